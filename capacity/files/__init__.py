@@ -1,0 +1,1 @@
+"""Switch files and rate tables, in and out."""

@@ -1,0 +1,157 @@
+"""The switch file. This module checks its shape; the model checks its values."""
+
+import json
+import math
+from dataclasses import MISSING, fields, replace
+from importlib import resources
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from capacity.files.documents import parse_document, require_format, table
+from capacity.files.text import read_text, source_name
+from capacity.model import Link, Purification, Request, Switch, values
+from capacity.model.names import NameIndex
+from capacity.model.request import checked_users
+from capacity.model.settings import LINK_KEYS, PURIFICATION_KEYS, SWITCH_KEYS
+from capacity.model.switch import require_size
+from capacity.model.vectors import require_switch
+from capacity.support.errors import InputError, choose, located
+from capacity.support.output import PathLike, replacing
+from capacity.support.text import quote
+
+FORMAT = 1
+MAX_MEGABYTES = 2
+
+_TOP_KEYS = ("format", "name", "links", "requests", "purification", *SWITCH_KEYS)
+_REQUEST_KEYS = ("users", "each", "q", "rate", "name")
+
+
+def load(source: PathLike) -> Switch:
+    """Open a TOML or JSON switch file: a path, "-" for standard input, or "example:NAME"."""
+    with located(source_name(source)):
+        if isinstance(source, str) and source.startswith("example:"):
+            return loads(example(source))
+        return loads(read_text(source, MAX_MEGABYTES))
+
+
+def loads(text: str) -> Switch:
+    """Read a switch from the text of a TOML or JSON file."""
+    return switch_from_document(parse_document(text))
+
+
+def save(switch: Switch, path: PathLike) -> None:
+    """Write a switch file that `load` reads back as an equal switch: JSON for .json, else TOML."""
+    require_switch(switch)
+    document = switch_to_document(switch)
+    if Path(path).suffix.lower() == ".json":
+        text = json.dumps(document, indent=2, ensure_ascii=False) + "\n"
+    else:
+        text = tomli_w.dumps(document)
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+def examples() -> tuple[str, ...]:
+    """Return the names of the switch files that come with the package."""
+    names = (file.name for file in resources.files("capacity.examples").iterdir())
+    return tuple(sorted(name.removesuffix(".toml") for name in names if name.endswith(".toml")))
+
+
+def example(name: str) -> str:
+    """Return the text of an example, to start a switch file from."""
+    known = choose(name.removeprefix("example:"), examples(), "example")
+    return resources.files("capacity.examples").joinpath(f"{known}.toml").read_text("utf-8")
+
+
+def switch_from_document(document: object) -> Switch:
+    """Build a switch from the tables and lists of its file."""
+    require_format(document, FORMAT)
+    entries = table(document, _TOP_KEYS, required=("links", "requests"))
+    entries.pop("format", None)
+    links = _links(entries.pop("links"))
+    requests = _requests(entries.pop("requests"), [link.name for link in links])
+    if "purification" in entries:
+        with located("purification"):
+            keys = table(entries["purification"], PURIFICATION_KEYS, required=PURIFICATION_KEYS)
+        entries["purification"] = Purification(**keys)
+    return Switch(links, requests, **entries)
+
+
+def switch_to_document(switch: Switch) -> dict[str, Any]:
+    """Return the tables and lists of a switch's file, leaving defaults out."""
+    document: dict[str, Any] = {"format": FORMAT} | _stated(switch)
+    if switch.purification:
+        document["purification"] = _stated(switch.purification)
+    links = {keys.pop("name"): keys for keys in map(_stated, document.pop("links"))}
+    requests = [_stated(request) for request in document.pop("requests")]
+    short = {name: keys["p"] if list(keys) == ["p"] else keys for name, keys in links.items()}
+    return document | {"links": short, "requests": requests}
+
+
+def _links(entries: object) -> tuple[Link, ...]:
+    if not isinstance(entries, dict) or not entries:
+        raise InputError(f"links must be a table, such as {{ alice = 0.7 }}, not {quote(entries)}.")
+    require_size(len(entries), 0, 0)
+    links = []
+    for name, entry in entries.items():
+        with located(f"link {quote(name)}"):
+            keys = _part(entry, LINK_KEYS) if isinstance(entry, dict) else {"p": entry}
+        links.append(Link(name, **keys))
+    return tuple(links)
+
+
+def _requests(entries: object, link_names: list[str]) -> tuple[Request, ...]:
+    listed = values.sequence(entries, "requests", "[[requests]] tables")
+    require_size(0, len(listed), 0)
+    index = NameIndex(link_names, "link")
+    families, types, users_in_all = [], 0, 0
+    for number, entry in enumerate(listed, 1):
+        with located(f"request {number}"):
+            keys = _part(entry, _REQUEST_KEYS, required=("users",))
+            if isinstance(keys["users"], str) and keys["users"].strip().casefold() == "all":
+                keys["users"] = link_names
+            named = checked_users(keys["users"])
+            with located("users"):
+                keys["users"] = [link_names[index[user]] for user in named]
+            each = _group_size(keys.pop("each"), len(named)) if "each" in keys else None
+            members = math.comb(len(named), each or len(named))
+            types, users_in_all = types + members, users_in_all + members * (each or len(named))
+            require_size(0, types, users_in_all)
+            if "name" in keys and each:
+                values.short_name(keys["name"], "name")
+            families.append((Request(**keys), each))
+    return tuple(request for family in families for request in _expanded(*family))
+
+
+def _part(entry: object, keys: tuple[str, ...], required: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Read a link's or a request's table, knowing that TOML files a late top-level key under it."""
+    for key in SWITCH_KEYS:
+        if isinstance(entry, dict) and key in entry:
+            raise InputError(f"{key} belongs to the whole switch. Move it to the top of the file.")
+    return table(entry, keys, required)
+
+
+def _group_size(each: object, users: int) -> int:
+    if (size := values.whole(each, "each")) > users:
+        raise InputError(f"each must be from 1 to the {users} users listed, not {size}.")
+    return size
+
+
+def _expanded(request: Request, each: int | None) -> list[Request]:
+    if each is None:
+        return [request]
+    return [
+        replace(request, users=users, name=request.name and f"{request.name}:{'-'.join(users)}")
+        for users in combinations(request.users, each)
+    ]
+
+
+def _stated(part: Link | Request | Purification | Switch) -> dict[str, Any]:
+    return {
+        field.name: getattr(part, field.name)
+        for field in fields(part)
+        if field.default is MISSING or getattr(part, field.name) != field.default
+    }

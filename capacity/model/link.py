@@ -1,0 +1,143 @@
+"""A link: the hardware between one user and the switch."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from capacity.model import units, values
+from capacity.support.arrays import Floats
+from capacity.support.errors import InputError, LimitError, located
+from capacity.support.text import listing, quote
+
+MAX_CHANNELS = 1000
+BUDGET_KEYS = ("length", "attenuation", "loss", "efficiency")
+QUANTITIES = {"length": units.LENGTH, "attenuation": units.ATTENUATION, "loss": units.LOSS}
+
+_TELECOM_FIBRE = "0.2 dB/km"
+
+
+@dataclass(frozen=True)
+class Link:
+    """One user's link, described in one of three ways.
+
+    Give `p`, the chance that one try makes a Bell pair; or a link budget (`length`, `attenuation`,
+    `loss`, `efficiency`), which works out to such a chance; or `pairs`, the chances of 0, 1, 2, …
+    pairs in a slot. `attempts` are tries in a row and `channels` tries in parallel. `fidelity` is
+    the Werner fidelity of a fresh pair.
+
+    >>> round(Link("alice", length="50 km", efficiency=0.5).try_probability, 12)
+    0.05
+    """
+
+    name: str
+    p: float | None = None
+    _: KW_ONLY
+    length: str | None = None
+    attenuation: str | None = None
+    loss: str | None = None
+    efficiency: float | None = None
+    attempts: int = 1
+    channels: int = 1
+    pairs: tuple[float, ...] | None = None
+    fidelity: float = 1.0
+
+    def __post_init__(self) -> None:
+        values.assign(self, name=values.short_name(self.name, "a link's name"))
+        with located(f"link {quote(self.name)}"):
+            self._check_values()
+            self._check_combination()
+
+    def _check_values(self) -> None:
+        checked: dict[str, object] = {
+            "attempts": values.whole(self.attempts, "attempts"),
+            "channels": values.whole(self.channels, "channels", most=MAX_CHANNELS),
+            "fidelity": values.probability(self.fidelity, "fidelity", least=0.25),
+        }
+        for key in ("p", "efficiency"):
+            if (value := getattr(self, key)) is not None:
+                checked[key] = values.probability(value, key)
+        for key, dimension in QUANTITIES.items():
+            if (value := getattr(self, key)) is not None:
+                checked[key] = dimension.checked(value, key)
+        if self.pairs is not None:
+            checked["pairs"] = _distribution(self.pairs)
+        values.assign(self, **checked)
+
+    def _check_combination(self) -> None:
+        budget = [key for key in BUDGET_KEYS if getattr(self, key) is not None]
+        given = [key for key in ("p", "pairs") if getattr(self, key) is not None] + budget[:1]
+        if len(given) != 1:
+            raise InputError(
+                "give one of p, pairs, or a link budget (length, loss, efficiency). "
+                f"It has {listing(given) or 'none'}."
+            )
+        if self.attenuation is not None and self.length is None:
+            raise InputError('attenuation needs a length, such as "20 km".')
+        if self.pairs is not None and (self.attempts > 1 or self.channels > 1):
+            raise InputError("pairs describes the whole slot, so it takes no attempts or channels.")
+
+    @property
+    def try_probability(self) -> float:
+        """The chance that one try succeeds: `p`, or what the budget gives. NaN with `pairs`."""
+        if self.pairs is not None:
+            return math.nan
+        if self.p is not None:
+            return self.p
+        fibre = units.LENGTH.read(self.length or "0 km", "length")
+        fibre *= units.ATTENUATION.read(self.attenuation or _TELECOM_FIBRE, "attenuation")
+        decibels = fibre + units.LOSS.read(self.loss or "0 dB", "loss")
+        return (1.0 if self.efficiency is None else self.efficiency) * math.pow(10, -decibels / 10)
+
+    @property
+    def slot_probability(self) -> float:
+        """The chance that one channel holds a pair after all its attempts: the paper's p.
+
+        With `pairs`, the chance of at least one.
+        """
+        if self.pairs is not None:
+            return min(1.0, math.fsum(self.pairs[1:]))
+        p = self.try_probability
+        # 1 − (1 − p)^n, written so that a tiny p keeps its digits.
+        return p if self.attempts == 1 or p == 1 else -math.expm1(self.attempts * math.log1p(-p))
+
+    @property
+    def most_pairs(self) -> int:
+        """The most pairs that the link can make in a slot, before purification."""
+        return self.channels if self.pairs is None else len(self.pairs) - 1
+
+
+def raw_pairs(link: Link) -> Floats:
+    """Return the chances of 0, 1, 2, … pairs in a slot, before purification."""
+    if link.pairs is not None:
+        return np.array(link.pairs) / math.fsum(link.pairs)
+    return binomial(link.channels, link.slot_probability)
+
+
+def raw_pairs_slope(link: Link) -> Floats:
+    """Return the derivative of `raw_pairs` in the link's `try_probability`."""
+    if link.pairs is not None:
+        return np.full(len(link.pairs), math.nan)
+    others = binomial(link.channels - 1, link.slot_probability)
+    through_attempts = link.attempts * (1 - link.try_probability) ** (link.attempts - 1)
+    return np.diff(others, prepend=0, append=0) * float(-link.channels * through_attempts)
+
+
+def binomial(trials: int, p: float) -> Floats:
+    """Return the chances of 0 … `trials` successes. scipy.stats takes too long to import."""
+    successes = np.arange(trials + 1)
+    ways = np.cumprod(np.append(1.0, (trials - successes[:-1]) / successes[1:]))
+    chances: Floats = ways * p**successes * (1 - p) ** (trials - successes)
+    return chances
+
+
+def _distribution(pairs: object) -> tuple[float, ...]:
+    entries = values.sequence(pairs, "pairs", "[0.1, 0.6, 0.3]")
+    if len(entries) > MAX_CHANNELS + 1:
+        raise LimitError(f"pairs goes up to {len(entries) - 1:,}; the limit is {MAX_CHANNELS:,}.")
+    chances = tuple(values.probability(entry, "each entry of pairs") for entry in entries)
+    if abs((total := math.fsum(chances)) - 1) > 1e-9:
+        raise InputError(
+            f"pairs lists the chances of 0, 1, 2, ... pairs and must add up to 1, not {total:.10g}."
+        )
+    return chances

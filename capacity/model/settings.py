@@ -1,0 +1,105 @@
+"""Changing a switch by key, as `--set` and `--vary` do."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from capacity.model import units, values
+from capacity.model.link import BUDGET_KEYS, QUANTITIES, Link
+from capacity.model.purification import Purification
+from capacity.model.request import Request
+from capacity.model.switch import Switch
+from capacity.support.errors import InputError, choose, located
+from capacity.support.text import quote
+
+LINK_KEYS = tuple(field.name for field in fields(Link) if field.name != "name")
+REQUEST_KEYS = ("q", "rate")
+PURIFICATION_KEYS = ("protocol", "target")
+SWITCH_KEYS = ("slot", "memories", "max_swaps")
+WHOLE_KEYS = ("attempts", "channels", "memories", "max_swaps")
+
+_KEYS = (*LINK_KEYS, *REQUEST_KEYS, *PURIFICATION_KEYS, *SWITCH_KEYS, "load")
+
+# Describing a link in one way takes back its description in another.
+_DISPLACED: dict[str, dict[str, object]] = {
+    "p": dict.fromkeys(("pairs", *BUDGET_KEYS)),
+    "length": dict.fromkeys(("p", "pairs")),
+    "pairs": dict.fromkeys(("p", *BUDGET_KEYS)) | {"attempts": 1, "channels": 1},
+}
+
+
+@dataclass(frozen=True)
+class Key:
+    """A key such as "q" or "alice.p", resolved against a switch.
+
+    Attributes:
+        text: The key as the switch spells it.
+        field: The part after the dot.
+        position: The link or request that it changes, or None for all.
+    """
+
+    text: str
+    field: str
+    position: int | None = None
+
+    @property
+    def dimension(self) -> units.Dimension | None:
+        """The kind of quantity, for a key whose values must carry a unit."""
+        return units.TIME if self.field == "slot" else QUANTITIES.get(self.field)
+
+
+def find_key(switch: Switch, text: str) -> Key:
+    """Resolve KEY or NAME.KEY."""
+    owner, dot, last = str(text).rpartition(".")
+    field = choose(last, _KEYS, "key")
+    if not dot or (field in PURIFICATION_KEYS and owner.strip().casefold() == "purification"):
+        return Key(field, field)
+    if field in LINK_KEYS:
+        position = switch.link_index(owner)
+        return Key(f"{switch.link_names[position]}.{field}", field, position)
+    if field in REQUEST_KEYS:
+        position = switch.request_index(owner)
+        return Key(f"{switch.request_names[position]}.{field}", field, position)
+    raise InputError(f"{field} belongs to the whole switch. Write {field}, not {quote(text)}.")
+
+
+def apply(switch: Switch, settings: Iterable[tuple[str, Any]]) -> Switch:
+    """Return a copy of `switch` with each key set, in order."""
+    links, requests = list(switch.links), list(switch.requests)
+    options: dict[str, Any] = {}
+    purification = dict(vars(switch.purification)) if switch.purification else {}
+    for text, value in settings:
+        key = find_key(switch, text)
+        if key.field in LINK_KEYS:
+            changes: dict[str, Any] = _DISPLACED.get(key.field, {}) | {key.field: value}
+            for j in _positions(key, len(links)):
+                links[j] = replace(links[j], **changes)
+        elif key.field in REQUEST_KEYS:
+            for i in _positions(key, len(requests)):
+                with located(f"request {quote(requests[i].name)}"):
+                    requests[i] = replace(requests[i], **{key.field: value})
+        elif key.field == "load":
+            factor = values.non_negative(value, "load")
+            requests = [_loaded(request, factor) for request in requests]
+        elif key.field in PURIFICATION_KEYS:
+            purification[key.field] = value
+        else:
+            options[key.field] = value
+    if purification:
+        if missing := [key for key in PURIFICATION_KEYS if key not in purification]:
+            raise InputError(f"the switch has no purification, so set {missing[0]} as well.")
+        options["purification"] = Purification(**purification)
+    return replace(switch, links=tuple(links), requests=tuple(requests), **options)
+
+
+def _positions(key: Key, size: int) -> Iterable[int]:
+    return range(size) if key.position is None else [key.position]
+
+
+def _loaded(request: Request, factor: float) -> Request:
+    if request.rate is None:
+        raise InputError(f"load multiplies the rates, and {quote(request.name)} has none.")
+    if isinstance(request.rate, str):
+        hertz = units.FREQUENCY.read(request.rate, "rate")
+        return replace(request, rate=units.FREQUENCY.write(hertz * factor))
+    return replace(request, rate=request.rate * factor)

@@ -1,0 +1,97 @@
+"""What a link hands to the swap in a slot. Solvers and simulators see a link only as this."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from capacity.model.link import Link, raw_pairs, raw_pairs_slope
+from capacity.model.purification import Purification, after_round, plan_rounds
+from capacity.support.arrays import Floats, frozen
+from capacity.support.text import count
+
+# Counts whose total contribution is this far below rounding error are merged into a lower count,
+# so that a link of 100 weak channels has about 20 states and not 101.
+_NEGLIGIBLE = 1e-18
+
+
+@dataclass(frozen=True, eq=False)
+class Supply:
+    """The usable pairs of one link.
+
+    Attributes:
+        distribution: The chances of 0, 1, 2, … usable pairs in a slot. The last is never zero, so
+            a link that gives nothing has the one entry 1.
+        rounds: The rounds of purification needed, or None if no number of them is enough.
+        fidelity: The fidelity after those rounds.
+        pair_yield: Usable pairs for each pair made, on average.
+        problem: Why the link gives nothing, in words, if that is so.
+    """
+
+    distribution: Floats
+    rounds: int | None
+    fidelity: float
+    pair_yield: float
+    problem: str | None
+
+    @property
+    def most(self) -> int:
+        """The most usable pairs in a slot."""
+        return len(self.distribution) - 1
+
+    @property
+    def mean(self) -> float:
+        """The mean number of usable pairs in a slot."""
+        return _mean(self.distribution)
+
+
+def supply_of(link: Link, purification: Purification | None) -> Supply:
+    """Work a link's hardware out to its usable pairs."""
+    successes, fidelity = list[float](), link.fidelity
+    if purification is not None:
+        if (plan := plan_rounds(purification, link.fidelity)) is None:
+            return Supply(frozen(np.ones(1)), None, fidelity, 0.0, _unreachable(link, purification))
+        successes, fidelity = plan
+    raw = raw_pairs(link)
+    usable = _without_tail(reduce(after_round, successes, raw))
+    problem = None
+    if not raw[1:].any():
+        problem = f"link {link.name} never makes a pair"
+    elif len(usable) == 1:
+        problem = (
+            f"link {link.name} needs {count(len(successes), 'round')} of purification, which takes "
+            f"{count(2 ** len(successes), 'pair')} in one slot, and it makes at most "
+            f"{np.flatnonzero(raw)[-1]}"
+        )
+    pair_yield = 0.0 if problem else _mean(usable) / _mean(raw)
+    return Supply(frozen(usable), len(successes), fidelity, pair_yield, problem)
+
+
+def supply_slope(link: Link, purification: Purification | None) -> Floats:
+    """Return the derivative of each chance of 0, 1, 2, … usable pairs in the link's p."""
+    plan = plan_rounds(purification, link.fidelity) if purification else ([], link.fidelity)
+    return np.zeros(1) if plan is None else reduce(after_round, plan[0], raw_pairs_slope(link))
+
+
+def _unreachable(link: Link, purification: Purification) -> str:
+    if link.fidelity <= 0.5:
+        reason = "purification improves only fidelities above 0.5"
+    elif purification.target == 1:
+        reason = "no number of rounds makes a noisy pair perfect"
+    else:
+        reason = "that would take more rounds than any link has pairs for"
+    return (
+        f"link {link.name} cannot be purified from fidelity {link.fidelity:g} to the "
+        f"{purification.link_target:.4g} that a target of {purification.target:g} needs: {reason}"
+    )
+
+
+def _mean(distribution: Floats) -> float:
+    return float(distribution @ np.arange(len(distribution)))
+
+
+def _without_tail(distribution: Floats) -> Floats:
+    at_least = np.cumsum(distribution[::-1])[::-1]
+    pairs_from = np.cumsum(at_least[::-1])[::-1]
+    kept = int(np.count_nonzero(pairs_from > _NEGLIGIBLE * distribution[1:].sum()))
+    return np.append(distribution[: kept - 1], min(1.0, at_least[kept - 1]))

@@ -1,0 +1,269 @@
+"""The switch: its links, its request types and its limits."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capacity.model import units, values
+from capacity.model.link import Link
+from capacity.model.names import NameIndex
+from capacity.model.purification import Purification
+from capacity.model.request import Request
+from capacity.model.supply import Supply, supply_of
+from capacity.support.arrays import Floats, frozen
+from capacity.support.errors import InputError, LimitError, located
+from capacity.support.text import count, quote
+
+MAX_LINKS = 2_000
+MAX_REQUESTS = 20_000
+MAX_USERS_IN_ALL = 200_000
+
+# A rate for each request type, in order or by name; a number a slot, or text such as "120 Hz".
+Rates = Sequence[float | str] | NDArray[Any] | Mapping[str, float | str]
+
+_Part = TypeVar("_Part", Link, Request)
+
+
+@dataclass(frozen=True, repr=False)
+class Switch:
+    """A quantum switch.
+
+    Attributes:
+        links: One for each user.
+        requests: The request types, in the order that every vector of rates follows.
+        slot: The length of a slot, such as "10 us". It lets rates be given and shown in Hz.
+        memories: The most links tried in a slot, chosen before their outcomes are known.
+        max_swaps: The most swaps attempted in a slot.
+        purification: Applied to each link before the swap.
+
+    >>> Switch.from_arrays(p=[0.7, 0.8, 0.6], requests=[(0, 1), (1, 2)], q=0.9).request_names
+    ('u1-u2', 'u2-u3')
+    """
+
+    links: tuple[Link, ...]
+    requests: tuple[Request, ...]
+    _: KW_ONLY
+    name: str | None = None
+    slot: str | None = None
+    memories: int | None = None
+    max_swaps: int | None = None
+    purification: Purification | None = None
+
+    def __post_init__(self) -> None:
+        links, requests = _parts(self.links, Link), _parts(self.requests, Request)
+        require_size(len(links), len(requests), sum(len(request.users) for request in requests))
+        values.assign(self, links=links)
+        values.assign(self, requests=self._resolved(requests))
+        self._check_options()
+        # Working these out is what finds a repeated name, or a rate in Hz with no slot.
+        _ = self._request_index, self.rates
+
+    def _resolved(self, requests: Sequence[Request]) -> tuple[Request, ...]:
+        """Spell each user as its link is spelt, and name the unnamed types."""
+        index, resolved = self._link_index, []
+        taken = Counter(request.name for request in requests)
+        for number, request in enumerate(requests, 1):
+            with located(f"request {number}: users"):
+                users = tuple(self.links[index[user]].name for user in request.users)
+                if (name := request.name) is None:
+                    taken[name := "-".join(users)] += 1
+                    name += f"#{taken[name]}" * (taken[name] > 1)
+                unchanged = (users, name) == (request.users, request.name)
+                resolved.append(request if unchanged else replace(request, users=users, name=name))
+        return tuple(resolved)
+
+    def _check_options(self) -> None:
+        if self.name is not None:
+            values.assign(self, name=values.short_name(self.name, "name"))
+        if self.slot is not None:
+            if units.TIME.read(self.slot, "slot") == 0:
+                raise InputError(f"slot must be longer than zero, not {quote(self.slot)}.")
+            values.assign(self, slot=values.tidy(self.slot))
+        for key in ("memories", "max_swaps"):
+            if (limit := getattr(self, key)) is not None:
+                values.assign(self, **{key: values.whole(limit, key)})
+        if not isinstance(self.purification, Purification | None):
+            raise InputError(f"purification must be a Purification: {quote(self.purification)}.")
+        multiplexed = next((link for link in self.links if link.most_pairs > 1), None)
+        if self.memories is not None and multiplexed:
+            raise InputError(
+                "memories cannot be combined with links that make several pairs a slot, and link "
+                f"{quote(multiplexed.name)} makes up to {multiplexed.most_pairs}. Remove memories, "
+                "or give every link one channel."
+            )
+
+    @classmethod
+    def from_arrays(
+        cls,
+        p: Iterable[float],
+        requests: Iterable[Iterable[int]],
+        q: float | Iterable[float] = 1.0,
+        rates: Iterable[float] | None = None,
+        *,
+        memories: int | None = None,
+        max_swaps: int | None = None,
+    ) -> Self:
+        """Build a switch from the paper's vectors.
+
+        Each request lists positions in `p`, counted from 0. The links are named u1, u2, …
+        """
+        chances: Any = values.sequence(p, "p", "[0.7, 0.8]")
+        links = tuple(Link(f"u{number}", chance) for number, chance in enumerate(chances, 1))
+        groups = values.sequence(requests, "requests", "[(0, 1), (1, 2)]")
+        rows = zip(groups, _each(q, "q", groups), _each(rates, "rates", groups), strict=True)
+        types = []
+        for number, (group, success, rate) in enumerate(rows, 1):
+            with located(f"request {number}"):
+                types.append(Request(_users_at(group, links), success, rate))
+        return cls(links, tuple(types), memories=memories, max_swaps=max_swaps)
+
+    def with_settings(self, settings: Mapping[str, object] = {}, /, **more: object) -> "Switch":
+        """Return a copy with some keys changed, as `--set` changes them.
+
+        A key such as `q` changes every link or request, "alice.p" changes one, and `load`
+        multiplies all the rates.
+        """
+        from capacity.model.settings import apply
+
+        return apply(self, [*settings.items(), *more.items()])
+
+    @cached_property
+    def link_names(self) -> tuple[str, ...]:
+        """The name of each link."""
+        return tuple(link.name for link in self.links)
+
+    @cached_property
+    def request_names(self) -> tuple[str, ...]:
+        """The name of each request type."""
+        return tuple(str(request.name) for request in self.requests)
+
+    @cached_property
+    def request_links(self) -> tuple[tuple[int, ...], ...]:
+        """For each request type, the positions of its links, in rising order."""
+        index = self._link_index
+        return tuple(tuple(sorted(index[user] for user in each.users)) for each in self.requests)
+
+    @cached_property
+    def supplies(self) -> tuple[Supply, ...]:
+        """For each link, the usable pairs that its hardware works out to."""
+        return tuple(supply_of(link, self.purification) for link in self.links)
+
+    @cached_property
+    def p(self) -> Floats:
+        """Each link's `slot_probability`."""
+        return frozen(np.array([link.slot_probability for link in self.links]))
+
+    @cached_property
+    def q(self) -> Floats:
+        """Each request type's chance that its swap succeeds."""
+        return frozen(np.array([request.q for request in self.requests]))
+
+    @cached_property
+    def rates(self) -> Floats:
+        """Each request type's own rate a slot; NaN where it has none."""
+        rates = np.full(len(self.requests), math.nan)
+        for position, request in enumerate(self.requests):
+            if request.rate is not None:
+                with located(f"request {position + 1}"):
+                    rates[position] = self.per_slot(request.rate)
+        return frozen(rates)
+
+    @cached_property
+    def slot_seconds(self) -> float | None:
+        """The length of a slot in seconds, if the switch states one."""
+        return None if self.slot is None else units.TIME.read(self.slot, "slot")
+
+    def per_slot(self, rate: object) -> float:
+        """Return a rate, which may be text such as "120 Hz", in requests a slot."""
+        if not units.has_unit(rate):
+            return values.non_negative(rate, "rate")
+        hertz = units.FREQUENCY.read(rate, "rate")
+        if self.slot_seconds is None:
+            raise InputError(
+                f'the rate {quote(rate)} needs the length of a slot. Add one, as slot = "10 us".'
+            )
+        return values.number(hertz * self.slot_seconds, "rate")
+
+    def link_index(self, name: str) -> int:
+        """Return the position of the link called `name`."""
+        return self._link_index[name]
+
+    def request_index(self, name: str) -> int:
+        """Return the position of the request type called `name`."""
+        return self._request_index[name]
+
+    def why_unservable(self, request: int) -> str | None:
+        """Say why the type at position `request` can never be served, or return None if it can."""
+        links = self.request_links[request]
+        if self.requests[request].q == 0:
+            return "its swap never succeeds (q = 0)"
+        if self.memories is not None and len(links) > self.memories:
+            return f"it needs {len(links)} links at once, and memories = {self.memories}"
+        return next(filter(None, (self.supplies[link].problem for link in links)), None)
+
+    @cached_property
+    def _link_index(self) -> NameIndex:
+        return NameIndex(self.link_names, "link")
+
+    @cached_property
+    def _request_index(self) -> NameIndex:
+        return NameIndex(self.request_names, "request type")
+
+    def __getstate__(self) -> dict[str, object]:
+        # Cached arrays would come back writeable, and are cheap to work out again.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __repr__(self) -> str:
+        title = f" {quote(self.name)}" if self.name else ""
+        sizes = f"{count(len(self.links), 'link')}, {count(len(self.requests), 'request type')}"
+        return f"<Switch{title}: {sizes}>"
+
+
+def require_size(links: int, requests: int, users_in_all: int) -> None:
+    """Refuse a switch that passes a limit on its size. It need not have been built."""
+    for size, limit, noun in (
+        (links, MAX_LINKS, "link"),
+        (requests, MAX_REQUESTS, "request type"),
+        (users_in_all, MAX_USERS_IN_ALL, "user"),
+    ):
+        if size > limit:
+            where = " over all its request types" * (noun == "user")
+            raise LimitError(f"the switch has {count(size, noun)}{where}; the limit is {limit:,}.")
+
+
+def _parts(given: object, kind: type[_Part]) -> tuple[_Part, ...]:
+    key = f"{kind.__name__.lower()}s"
+    parts: tuple[Any, ...] = values.sequence(given, key, f"[{kind.__name__}(...)]")
+    if not parts:
+        raise InputError(f"{key} is empty. A switch needs at least one.")
+    for part in parts:
+        if not isinstance(part, kind):
+            raise InputError(f"each of {key} must be a {kind.__name__}, not {quote(part)}.")
+    return parts
+
+
+def _each(given: object, key: str, requests: Sequence[object]) -> Sequence[Any]:
+    """Return one value for each request, from one value for all or a list of them."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return [given] * len(requests)
+    if len(entries := values.sequence(given, key, "[0.9, 0.8]")) != len(requests):
+        sizes = f"{count(len(entries), 'value')} for {count(len(requests), 'request type')}"
+        raise InputError(f"{key} has {sizes}. Give one for each.")
+    return entries
+
+
+def _users_at(group: object, links: Sequence[Link]) -> tuple[str, ...]:
+    entries = tuple(group) if isinstance(group, set | frozenset) else group
+    positions = [
+        values.whole(entry, "a link's position", least=0)
+        for entry in values.sequence(entries, "its links", "(0, 1)")
+    ]
+    if (last := max(positions, default=-1)) >= len(links):
+        raise InputError(f"there is no link {last}. Positions in p run from 0 to {len(links) - 1}.")
+    return tuple(links[position].name for position in positions)

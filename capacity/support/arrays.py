@@ -1,0 +1,19 @@
+"""Array types, and the one way to make an array safe to hand out."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+_Array = TypeVar("_Array", bound=NDArray[Any])
+
+
+def frozen(array: _Array) -> _Array:
+    """Return a read-only view."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
