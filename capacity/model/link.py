@@ -120,7 +120,8 @@ def raw_pairs_slope(link: Link) -> Floats:
         return np.full(len(link.pairs), math.nan)
     others = binomial(link.channels - 1, link.slot_probability)
     through_attempts = link.attempts * (1 - link.try_probability) ** (link.attempts - 1)
-    return np.diff(others, prepend=0, append=0) * float(-link.channels * through_attempts)
+    slope: Floats = -np.diff(others, prepend=0, append=0) * link.channels * through_attempts
+    return slope
 
 
 def binomial(trials: int, p: float) -> Floats:

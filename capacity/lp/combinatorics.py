@@ -1,0 +1,122 @@
+"""T-states and matchings, listed and counted.
+
+A T-state gives the pairs on each link. A matching gives the swaps attempted for each type. With one
+channel a link, both are vectors of 0 and 1, as in the paper.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations
+
+import numpy as np
+
+from capacity.lp.groups import Group
+from capacity.support.arrays import Bools, Floats, Ints
+
+
+def all_states(most: Ints) -> Ints:
+    """List the states with up to `most` pairs on each link. The first link changes fastest."""
+    radices = most + 1
+    states: Ints = np.arange(radices.prod())[:, None] // (radices.cumprod() // radices) % radices
+    return states
+
+
+def state_chances(distributions: Sequence[Floats], states: Ints) -> Floats:
+    """Return P(a) for each state a."""
+    factors = (chances[pairs] for chances, pairs in zip(distributions, states.T, strict=True))
+    return reduce(np.multiply, factors, np.ones(len(states)))
+
+
+def tried_sets(group: Group) -> list[Bools]:
+    """List the sets of links worth trying in a slot: all of them, unless memories are short."""
+    links = np.arange(len(group.links))
+    size = len(links) if group.memories is None else group.memories
+    return [np.isin(links, chosen) for chosen in combinations(links, size)]
+
+
+def all_matchings(needs: Bools, most: Ints, max_swaps: int | None) -> Ints:
+    """List the matchings that fit in `most` pairs on each link, the empty one first."""
+    # Each matching is an earlier one plus one swap, so the wide table is only filled in at the end.
+    spare, swaps = most[None].astype(np.int16), np.zeros(1, dtype=np.int64)
+    steps = []
+    for request in np.flatnonzero((needs <= most).all(axis=1)):
+        parents = np.arange(len(spare))
+        while True:
+            fits = (spare[parents][:, needs[request]] > 0).all(axis=1)
+            parents = parents[fits & (swaps[parents] != max_swaps)]
+            if not parents.size:
+                break
+            children = len(spare) + np.arange(len(parents))
+            steps.append((request, parents, children))
+            spare = np.vstack([spare, spare[parents] - needs[request]])
+            swaps = np.append(swaps, swaps[parents] + 1)
+            parents = children
+    matchings = np.zeros((len(spare), len(needs)), dtype=np.int64)
+    for request, parents, children in steps:
+        matchings[children] = matchings[parents]
+        matchings[children, request] += 1
+    return matchings
+
+
+def maximal_matchings(needs: Bools, most: Ints, max_swaps: int | None) -> tuple[Ints, Ints, Ints]:
+    """Pair each state with the matchings to which it allows no further swap.
+
+    Returns all the matchings, then for each such pair the position of its state in `all_states` and
+    the position of its matching.
+    """
+    matchings, states = all_matchings(needs, most, max_swaps), all_states(most)
+    strides = (most + 1).cumprod() // (most + 1)
+    used = matchings @ (needs @ strides)
+    at_limit = matchings.sum(axis=1) == max_swaps
+    useless = np.flatnonzero(_useless_leftovers(needs, most).ravel(order="F"))
+    # A matching is maximal in a state if what it leaves over is useless, or no swap is left.
+    kinds = 2 * used + at_limit
+    order = np.argsort(kinds, kind="stable")
+    state_of, matching_of = [], []
+    for alike in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1):
+        spare = most - states[used[alike[0]]]
+        if at_limit[alike[0]]:
+            left = all_states(spare) @ strides
+        else:
+            left = useless[(states[useless] <= spare).all(axis=1)]
+        state_of.append(np.tile(used[alike[0]] + left, len(alike)))
+        matching_of.append(np.repeat(alike, len(left)))
+    return matchings, np.concatenate(state_of), np.concatenate(matching_of)
+
+
+def count_matchings(needs: Bools, most: Ints, max_swaps: int | None) -> float:
+    """Count what `all_matchings` would list."""
+    return float(_matchings_by_use(needs, most, max_swaps).sum())
+
+
+def count_maximal_matchings(needs: Bools, most: Ints, max_swaps: int | None) -> float:
+    """Count the pairs that `maximal_matchings` would list."""
+    within = _matchings_by_use(needs, most, max_swaps)
+    for link in range(len(most)):
+        within = within.cumsum(axis=link)
+    beside = np.flip(within, axis=tuple(range(len(most))))  # By the pairs left over.
+    useless = _useless_leftovers(needs, most)
+    return float(beside[useless].sum() + (beside[~useless, -1].sum() if max_swaps else 0))
+
+
+def _matchings_by_use(needs: Bools, most: Ints, max_swaps: int | None) -> Floats:
+    """Count matchings by the pairs that they use on each link and, last, by their swaps."""
+    counts = np.zeros((*(most + 1), (max_swaps or 0) + 1))
+    counts.flat[0] = 1
+    for needed in needs[(needs <= most).all(axis=1)]:
+        moved = [*needed, max_swaps is not None]
+        source = tuple(slice(None, -1) if axis else slice(None) for axis in moved)
+        target = tuple(slice(1, None) if axis else slice(None) for axis in moved)
+        added = counts.copy()
+        for _ in range(most[needed].min()):
+            counts[target] += (added := added[source])
+            target = tuple(slice(cut.start and cut.start + 1, None) for cut in target)
+    return counts
+
+
+def _useless_leftovers(needs: Bools, most: Ints) -> Bools:
+    """Mark the states, indexed by link, in which no type can be served."""
+    useless = np.ones(most + 1, dtype=bool)
+    for needed in needs[(needs <= most).all(axis=1)]:
+        useless[tuple(slice(int(pair), None) for pair in needed)] = False
+    return useless

@@ -1,0 +1,183 @@
+"""Column generation: a mixture of the oracle's rules below, and the oracle's cuts above.
+
+The master works in units of each type's `solo` rate. Every entry then lies between 0 and 1, and an
+error of δ in a row costs δ of the time to repair, whether the rates are near 1 or near 1e-30.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from capacity.lp.bounds import Cut, Outcome, Stop, covering_plan, solo_cut, solo_rule
+from capacity.lp.groups import Group
+from capacity.lp.master import Master, Solution
+from capacity.lp.oracle import Oracle
+from capacity.lp.rules import GainRule, Rule
+from capacity.support.arrays import Floats
+
+# The master's prices jump about, so the oracle is asked nearer the best weights so far. Each step
+# toward the prices is taken only if the one before found no rule that the master can use.
+_SMOOTHING = (0.8, 0.5, 0.0)
+
+# How far a batch walks between queries, as a share of its start's distance from the best weights.
+_STRIDE = 0.3
+
+# From this many states on, an oracle call outweighs starting a thread, and two run at once.
+_TWO_LANES_FROM = 2**16
+
+# HiGHS ignores a column that improves on its prices by less than its own tolerance.
+_LEAST_IMPROVEMENT = 2e-10
+
+
+class Generator:
+    """One group's oracle, with the rules and cuts that earlier questions found useful."""
+
+    def __init__(self, group: Group) -> None:
+        self.group = group
+        self.oracle = Oracle(group)
+        self.solo_rules = [solo_rule(group, request) for request in range(len(group.requests))]
+        self.cuts: deque[Cut] = deque(maxlen=16)
+        self._useful: dict[Rule, None] = {}  # In order of last use.
+        # The size alone decides this, so that answers do not depend on the machine's cores.
+        self.lanes = 2 if self.oracle.size >= _TWO_LANES_FROM else 1
+        self._second_oracle = Oracle(group) if self.lanes == 2 else self.oracle
+
+    @property
+    def rules(self) -> list[Rule]:
+        """The columns to start a new question from."""
+        return list(dict.fromkeys([*self.solo_rules, *self._useful]))
+
+    def ask(self, queries: Sequence[Floats]) -> list[GainRule]:
+        """Return the oracle's rule for each of the weights."""
+        if self.lanes == 1 or len(queries) != 2:
+            return [self.oracle.best(weights) for weights in queries]
+        with ThreadPoolExecutor(1) as thread:
+            second = thread.submit(self._second_oracle.best, queries[1])
+            return [self.oracle.best(queries[0]), second.result()]
+
+    def support(self, weights: Floats) -> float:
+        """Return h(weights)."""
+        return self.oracle.support(weights)
+
+    def stretch(self, base: Floats, direction: Floats, stop: Stop) -> Outcome:
+        """Look for the largest ρ with base + ρ·direction in the region. `base` must be in it."""
+        return Search(self, base, direction[:, None]).maximise(np.ones(1), stop)
+
+    def remember(self, outcome: Outcome) -> None:
+        """Keep what an answer rested on, and forget the oldest so that masters stay small."""
+        for rule in outcome.plan.rules:
+            self._useful.pop(rule, None)
+            self._useful[rule] = None
+        for rule in list(self._useful)[: -(3 * len(self.group.requests) + 30)]:
+            del self._useful[rule]
+        if outcome.cut not in self.cuts:
+            self.cuts.append(outcome.cut)
+
+
+class Search:
+    """Maximises objectives over the x ≥ 0 that keep base + demands·x in the region."""
+
+    def __init__(self, generator: Generator, base: Floats, demands: Floats) -> None:
+        self._generator, self._group = generator, generator.group
+        self._base, self._demands = base, demands
+        solo = self._group.solo
+        in_solo_units = demands / solo[:, None]
+        self._units = 1 / in_solo_units.max(axis=0)
+        self._master = Master(base / solo, in_solo_units * self._units)
+        self._rules: list[Rule] = []
+        self._add(generator.rules)
+        self._batch = _batch_size(generator)
+
+    def maximise(self, objective: Floats, stop: Stop) -> Outcome:
+        """Improve both bounds until `stop` accepts them or the arithmetic can do no better."""
+        worth = objective * self._units
+        self._master.aim(worth / worth.max())
+        demand = self._demands @ (self._units * (worth / worth.max()))
+        self._objective, self._upper = objective, np.inf
+        self._cut = solo_cut(self._group, self._base, demand)
+        for cut in (self._cut, *self._generator.cuts):
+            self._consider(cut)
+        guessed = bool(self._generator.cuts)
+        while True:
+            solution = self._master.solve()
+            value = float(worth @ solution.amounts)
+            if stop(value, self._upper):
+                outcome = self._outcome(solution)
+                if stop(float(objective @ outcome.amounts) / outcome.overrun, self._upper):
+                    break
+            if not guessed:
+                self._add(self._ask(_likely_bottlenecks(self._group, self._base + demand)))
+                guessed = True
+            elif not self._add_columns(solution, value):
+                outcome = self._outcome(solution)
+                break
+        self._generator.remember(outcome)
+        return outcome
+
+    def _add_columns(self, solution: Solution, value: float) -> bool:
+        """Add a batch of rules, or return False if no rule can improve the master."""
+        prices = solution.prices / self._group.solo
+        hope = self._upper / value if self._upper < 2 * value else 1.0
+        target = self._base + self._demands @ (hope * solution.amounts * self._units)
+        for smoothing in _SMOOTHING:
+            centre = self._cut.weights * (solution.time_price / self._cut.bound)
+            rules = self._walk(smoothing * centre + (1 - smoothing) * prices, centre, target)
+            best = max(prices @ rule.service for rule in rules)
+            if best > solution.time_price + _LEAST_IMPROVEMENT:
+                self._add(rules)
+                return True
+        return False
+
+    def _walk(self, weights: Floats, centre: Floats, target: Floats) -> list[GainRule]:
+        """Ask at `weights`, then keep raising the weight of the types that fall short of `target`.
+
+        The rules found surround the target, so that one solve of the master can use them all.
+        """
+        q, lanes = self._group.q, self._generator.lanes
+        stride = _STRIDE * np.linalg.norm((weights - centre) * q)
+        rules: list[GainRule] = []
+        queries, latest = [weights], self._rules[len(self._rules) - lanes + 1 :]
+        while len(rules) < self._batch:
+            for rule in latest:
+                short = (target - rule.service) / q
+                weights = np.maximum(weights + stride * short / (np.linalg.norm(short) or 1) / q, 0)
+                queries.append(weights)
+            rules += self._ask(queries)
+            queries, latest = [], list(rules[-lanes:])
+        return rules
+
+    def _ask(self, queries: Sequence[Floats]) -> list[GainRule]:
+        rules = self._generator.ask(queries)
+        for weights, rule in zip(queries, rules, strict=True):
+            self._consider(Cut(weights, float(weights @ rule.service)))
+        return rules
+
+    def _add(self, rules: Sequence[Rule]) -> None:
+        self._rules += rules
+        self._master.add(np.array([rule.service for rule in rules]) / self._group.solo)
+
+    def _consider(self, cut: Cut) -> None:
+        if (upper := cut.ceiling(self._base, self._demands, self._objective)) < self._upper:
+            self._cut, self._upper = cut, upper
+
+    def _outcome(self, solution: Solution) -> Outcome:
+        amounts = solution.amounts * self._units
+        wanted = self._base + self._demands @ amounts
+        plan, overrun = covering_plan(self._group, self._rules, solution.shares, wanted)
+        return Outcome(amounts, plan, overrun, self._cut)
+
+
+def _batch_size(generator: Generator) -> int:
+    """Ask for as many rules as take a few times as long as a solve of the master."""
+    types = len(generator.group.requests)
+    master_microseconds, oracle_microseconds = 0.25 * types**2, 50 + generator.oracle.size / 120
+    return int(np.clip(3 * master_microseconds / oracle_microseconds, 1, 16))
+
+
+def _likely_bottlenecks(group: Group, demand: Floats) -> list[Floats]:
+    """Guess two cuts: the pairs of all the links together, and those of the busiest link."""
+    pairs = group.needs / group.q[:, None]
+    supply = np.array([group.switch.supplies[link].mean for link in group.links])
+    return [pairs.sum(axis=1), pairs[:, (demand @ pairs / supply).argmax()]]

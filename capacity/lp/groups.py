@@ -1,0 +1,155 @@
+"""Cutting a switch into the smallest parts that can be scheduled apart."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import rustworkx
+
+from capacity.model import Switch
+from capacity.support.arrays import Bools, Floats
+from capacity.support.errors import LimitError
+from capacity.support.text import count, listing
+
+# With the model's range of rates, this keeps every ratio of a rate to a capacity inside a double.
+_LEAST_SERVICE = 1e-180
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Some of a switch's request types and the links they use, as the solvers see them.
+
+    Attributes:
+        links: Positions in the switch.
+        requests: Positions in the switch. The group's vectors follow this order.
+        memories: The switch's limit, or None where it cannot bind.
+        max_swaps: Likewise.
+    """
+
+    switch: Switch
+    links: tuple[int, ...]
+    requests: tuple[int, ...]
+    memories: int | None
+    max_swaps: int | None
+
+    @cached_property
+    def needs(self) -> Bools:
+        """For each type and link, whether the type needs the link."""
+        column = {link: position for position, link in enumerate(self.links)}
+        needs = np.zeros((len(self.requests), len(self.links)), dtype=bool)
+        for row, request in enumerate(self.requests):
+            needs[row, [column[link] for link in self.switch.request_links[request]]] = True
+        return needs
+
+    @cached_property
+    def distributions(self) -> tuple[Floats, ...]:
+        """For each link, the chances of 0, 1, 2, … pairs."""
+        return tuple(self.switch.supplies[link].distribution for link in self.links)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """For each link, how many different counts of pairs it can hold."""
+        return tuple(map(len, self.distributions))
+
+    @cached_property
+    def state_count(self) -> int:
+        """The number of T-states."""
+        return math.prod(self.shape)
+
+    @cached_property
+    def q(self) -> Floats:
+        """Each type's chance that its swap succeeds."""
+        return self.take(self.switch.q)
+
+    @cached_property
+    def solo(self) -> Floats:
+        """Each type's rate when it has the switch to itself: the unit that keeps the LPs scaled."""
+        depth = min(max(self.shape) - 1, self.max_swaps or max(self.shape))
+        swaps = np.ones((len(self.requests), depth))  # The chance of at least 1, 2, … swaps.
+        for needed, chances in zip(self.needs.T, self.distributions, strict=True):
+            at_least = np.cumsum(chances[::-1])[::-1][1 : depth + 1]
+            swaps[needed, : len(at_least)] *= at_least
+            swaps[needed, len(at_least) :] = 0
+        solo: Floats = self.q * swaps.sum(axis=1)
+        if solo.min() < _LEAST_SERVICE:
+            name = self.switch.request_names[self.requests[solo.argmin()]]
+            raise LimitError(
+                f"{name} can be served less often than once in 1e180 slots, which is past the "
+                "range of the arithmetic. Check the units of its links."
+            )
+        return solo
+
+    def given(self, tried: Bools) -> list[Floats]:
+        """Return the links' distributions when only `tried` are tried."""
+        return [
+            chances if is_tried else np.eye(1, len(chances))[0]
+            for chances, is_tried in zip(self.distributions, tried, strict=True)
+        ]
+
+    def take(self, vector: Floats) -> Floats:
+        """Return the group's part of a vector over all the switch's types."""
+        return vector[list(self.requests)]
+
+    def spread(self, part: Floats) -> Floats:
+        """Return a vector over all the switch's types that is zero outside the group."""
+        vector = np.zeros(len(self.switch.requests))
+        vector[list(self.requests)] = part
+        return vector
+
+    def __str__(self) -> str:
+        names = listing([self.switch.link_names[link] for link in sorted(self.links)], most=3)
+        return f"{count(len(self.links), 'connected link')} ({names})"
+
+
+def split(switch: Switch, requests: Iterable[int]) -> list[Group]:
+    """Group servable request types so that no two groups compete for anything.
+
+    Links that none of them uses are dropped. A limit that can bind ties all the types together.
+    """
+    chosen = sorted(map(int, requests))
+    if not chosen:
+        return []
+    whole = group_of(switch, chosen)
+    if whole.memories is not None or whole.max_swaps is not None:
+        return [whole]
+    return [group_of(switch, part) for part in _connected(switch, chosen)]
+
+
+def group_of(switch: Switch, requests: Sequence[int], links: Sequence[int] | None = None) -> Group:
+    """Return one group of the given types, on `links` or else on the links that they use."""
+    if links is None:
+        links = sorted({link for request in requests for link in switch.request_links[request]})
+    memories, max_swaps = switch.memories, switch.max_swaps
+    if memories is not None and memories >= len(links):
+        memories = None
+    if max_swaps is not None and max_swaps >= _most_swaps(switch, requests):
+        max_swaps = None
+    return Group(switch, tuple(links), tuple(requests), memories, max_swaps)
+
+
+def _most_swaps(switch: Switch, requests: Sequence[int]) -> int:
+    """Bound the swaps in a slot from above, by counting pairs."""
+    total = 0
+    for part in _connected(switch, requests):
+        needs = [switch.request_links[request] for request in part]
+        pairs = sum(max(1, switch.supplies[link].most) for link in set().union(*needs))
+        total += pairs // min(map(len, needs))
+    return total
+
+
+def _connected(switch: Switch, requests: Sequence[int]) -> list[list[int]]:
+    graph: rustworkx.PyGraph[int, None] = rustworkx.PyGraph()
+    graph.add_nodes_from(range(len(switch.links)))
+    needs = [switch.request_links[request] for request in requests]
+    graph.add_edges_from_no_data([(first, link) for first, *rest in needs for link in rest])
+    labels = {
+        link: label
+        for label, links in enumerate(rustworkx.connected_components(graph))
+        for link in links
+    }
+    parts: dict[int, list[int]] = {}
+    for request, links in zip(requests, needs, strict=True):
+        parts.setdefault(labels[links[0]], []).append(request)
+    return list(parts.values())

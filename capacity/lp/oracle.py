@@ -1,0 +1,152 @@
+"""The one function through which the capacity region is known.
+
+Given weights w ≥ 0, the oracle returns the rule that picks the heaviest matching in every state.
+Its service maximises w·λ over the region; that maximum is h(w). Every hardware model enters here,
+and no analysis needs to know of it.
+"""
+
+import math
+from functools import cached_property, reduce
+
+import numpy as np
+
+from capacity.lp import kernels
+from capacity.lp.groups import Group
+from capacity.lp.lattice import WASTE, lattice_of, radices_of
+from capacity.lp.rules import GainRule
+from capacity.support.arrays import Bools, Floats, Ints
+from capacity.support.errors import LimitError
+from capacity.support.text import count
+
+MAX_STATES = 2**27
+MAX_TYPES = 2_000
+
+# A kernel call over this many states takes milliseconds, and sums few enough terms to stay exact
+# to about 1e-13.
+_STATES_A_CALL = 2**18
+
+
+def require_reachable(group: Group) -> None:
+    """Refuse a group that is too large for the oracle, before anything is allocated."""
+    states = math.prod(radices_of(group))
+    for size, limit, noun in (
+        (states, MAX_STATES, "state"),
+        (len(group.requests), MAX_TYPES, "request type"),
+    ):
+        if size > limit:
+            raise LimitError(
+                f"{group} have {count(size, noun)}, and the exact method's limit is {limit:,}"
+                f"{' (27 links of one channel)' * (noun == 'state')}. `simulate boundary` "
+                "estimates the margin of a larger switch, with a confidence interval."
+            )
+
+
+class Oracle:
+    """The oracle of one group. It owns its work arrays, so it serves one thread at a time."""
+
+    def __init__(self, group: Group) -> None:
+        require_reachable(group)
+        self.group = group
+        self.size = math.prod(radices_of(group))
+        self._lattice = lattice_of(group)
+        self._block = self._lattice.penalty.shape[1]
+        blocks, step = self.size // self._block, max(1, _STATES_A_CALL // self._block)
+        self._ranges = [(start, min(start + step, blocks)) for start in range(0, blocks, step)]
+        self._all_links = np.ones(len(group.links), dtype=bool)
+        self._move_of = np.argsort(self._lattice.request)[-len(group.requests) :]
+        # One array holds the states' values on the way up and their probabilities on the way down.
+        self._work = np.empty(self._block + self.size)
+        self._choices = np.empty(self.size, dtype=np.int16)
+
+    def best(self, weights: Floats) -> GainRule:
+        """Return a rule whose service maximises weights·λ."""
+        gains = weights * self.group.q
+        gains /= gains.max() or 1.0
+        self._choose(gains)
+        tried = self._best_links_to_try()
+        return GainRule(tried, gains, self._push(tried))
+
+    def support(self, weights: Floats) -> float:
+        """Return h(weights)."""
+        return float(weights @ self.best(weights).service)
+
+    def service(self, gains: Floats, tried: Bools) -> Floats:
+        """Return the service of the rule with these gains and links."""
+        self._choose(gains)
+        return self._push(tried)
+
+    def matchings(self, gains: Floats, states: Ints) -> Ints:
+        """Return the matching that the rule with these gains attempts in each of `states`."""
+        self._choose(gains)
+        at = np.ravel_multi_index(tuple(states.T), self.group.shape, order="F")
+        at = (at + 1) * self._swap_counts - 1
+        # The spare last column counts the wasted pairs.
+        matchings = np.zeros((len(states), len(gains) + 1), dtype=np.int64)
+        while (rows := np.flatnonzero(at)).size:
+            moves = self._choices[at[rows]]
+            matchings[rows, self._lattice.request[moves]] += 1
+            at[rows] -= self._lattice.offset[moves]
+        return matchings[:, :WASTE]
+
+    def worth_of_pairs(self, weights: Floats, tried: Bools) -> list[Floats]:
+        """For each link and count of pairs on it, return the mean weight of the best matching.
+
+        That is the derivative of h(weights) in the link's distribution, with the links to try held.
+        """
+        self._choose(weights * self.group.q)
+        values = self._values().reshape(self.group.shape[::-1])
+        distributions = self.group.given(tried)
+        worth = []
+        for link, chances in enumerate(distributions):
+            # The lower links are averaged out already; average out the higher ones.
+            higher = _joint(distributions[link + 1 :])
+            worth.append(tried[link] * (higher @ values.reshape(len(higher), -1)))
+            values = values @ chances
+        return worth
+
+    @property
+    def _swap_counts(self) -> int:
+        return self.size // self.group.state_count
+
+    def _values(self) -> Floats:
+        """Return the value of each T-state, with all of `max_swaps` left."""
+        return self._work[self._block + self._swap_counts - 1 :: self._swap_counts]
+
+    def _choose(self, gains: Floats) -> None:
+        move_gains = np.zeros(len(self._lattice.request))
+        move_gains[self._move_of] = gains
+        for start, stop in self._ranges:
+            kernels.choose(self._lattice, move_gains, self._work, self._choices, start, stop)
+
+    def _best_links_to_try(self) -> Bools:
+        if self.group.memories is None:
+            return self._all_links
+        p = np.array([chances[1] for chances in self.group.distributions])
+        values = np.ascontiguousarray(self._values())
+        bits = kernels.best_links_to_try(values, p, self.group.memories)
+        tried: Bools = (bits >> np.arange(len(p))) % 2 == 1
+        return tried
+
+    def _push(self, tried: Bools) -> Floats:
+        high, low = self._chances if tried is self._all_links else self._chances_given(tried)
+        np.outer(high, low, out=self._work[self._block :].reshape(len(high), -1))
+        flows = np.zeros((len(self._ranges), len(self._lattice.request)))
+        for flow, (start, stop) in zip(flows, reversed(self._ranges), strict=True):
+            kernels.push(self._lattice, self._choices, self._work, flow, start, stop)
+        service: Floats = self.group.q * flows.sum(axis=0)[self._move_of]
+        return service
+
+    @cached_property
+    def _chances(self) -> tuple[Floats, Floats]:
+        return self._chances_given(self._all_links)
+
+    def _chances_given(self, tried: Bools) -> tuple[Floats, Floats]:
+        """Return two short vectors whose outer product is the probability of every state."""
+        digits = [np.eye(1, self._swap_counts, self._swap_counts - 1)[0], *self.group.given(tried)]
+        middle = len(digits) // 2 + 1
+        return _joint(digits[middle:]), _joint(digits[:middle])
+
+
+def _joint(distributions: list[Floats]) -> Floats:
+    """Return the joint distribution of independent digits, given lowest first."""
+    return reduce(lambda lower, digit: np.outer(digit, lower).ravel(), distributions, np.ones(1))
