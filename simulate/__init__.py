@@ -1,1 +1,19 @@
-"""Simulation of a quantum switch."""
+"""Simulation of a quantum entanglement switch, as evidence whose error is known."""
+
+from simulate import plots
+from simulate.boundaries import Boundary, boundary
+from simulate.comparison import Comparison, compare
+from simulate.runs import Run, run
+from simulate.validation import Validation, validate
+
+__all__ = [
+    "Boundary",
+    "Comparison",
+    "Run",
+    "Validation",
+    "boundary",
+    "compare",
+    "plots",
+    "run",
+    "validate",
+]

@@ -1,0 +1,60 @@
+"""Any policy's own boundary along a direction, between loads found stable and unstable.
+
+Holding the backlog fixed is sound only for Max-Weight: what another policy achieves can depend on
+which queues run empty. So this runs the policy under Poisson arrivals, as it would really be used,
+and assumes only that a load below a stable one is stable.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import count
+
+from numpy.random import SeedSequence
+
+from capacity.support.arrays import Floats
+from capacity.support.errors import SolverError
+from simulate.closed_loop import Bracket, rough_ceiling
+from simulate.engine.arrivals import Poisson
+from simulate.engine.pacing import Pacer
+from simulate.engine.replication import Engine
+from simulate.engine.seeds import branch
+from simulate.trials import BATCHES, Trial
+from simulate.verdicts import Word
+
+_FIRST_EVENTS = 20_000
+
+# A policy that cannot carry this share of the rough ceiling is taken to carry nothing.
+_NEGLIGIBLE = 1e-6
+
+
+def brackets(
+    engine: Engine, direction: Floats, precision: float, seed: SeedSequence, pacer: Pacer
+) -> Iterator[Bracket]:
+    """Yield ever narrower brackets. A verdict errs far more rarely than any confidence allowed."""
+
+    def verdict(probe: tuple[float, float, SeedSequence]) -> Word:
+        scale, arrivals, stream = probe
+        slots = max(BATCHES, math.ceil(arrivals / (scale * direction.sum())))
+        return Trial(engine, Poisson(scale * direction), stream, pacer).run(slots).verdict.word
+
+    # Starting above the ceiling leaves both ends of the final bracket to be measured.
+    lower, upper = 0.0, 1.1 * rough_ceiling(engine, direction)
+    events, floor = float(_FIRST_EVENTS), _NEGLIGIBLE * upper
+    for number in count():
+        # The boundary cannot be close to both of two loads, so one at least is easy to judge.
+        middle = (lower + upper) / 2
+        step = max((upper - lower) / 6, 0.49 * precision * lower)
+        low, high = middle - step, middle + step
+        probes = [(low, events, branch(seed, number, 0)), (high, events, branch(seed, number, 1))]
+        at_low, at_high = pacer.map(verdict, probes)
+        if (at_low, at_high) == ("unstable", "stable"):
+            raise SolverError(
+                f"the policy is unstable at a scale of {low:.4g} and stable at {high:.4g}, so it "
+                "has no single boundary along this direction."
+            )
+        lower = high if at_high == "stable" else low if at_low == "stable" else lower
+        upper = low if at_low == "unstable" else high if at_high == "unstable" else upper
+        yield Bracket(lower, (lower + upper) / 2, upper)
+        if upper < floor:
+            return
+        events *= {0: 1, 1: 1.5, 2: 3}[[at_low, at_high].count("undecided")]

@@ -1,0 +1,178 @@
+"""`boundary`: how far rates can scale along a direction, measured by simulation alone."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from capacity.model import Rates, Switch, values
+from capacity.model.vectors import direction_vector
+from capacity.support.arrays import Floats
+from capacity.support.errors import InputError, LimitError, SolverError
+from capacity.support.results import Result
+from capacity.support.text import columns, paragraph, quote
+from simulate import bisection, closed_loop
+from simulate.closed_loop import Bracket
+from simulate.engine.layout import solo_rates
+from simulate.engine.pacing import OutOfTimeError
+from simulate.engine.policies import Policy
+from simulate.engine.replication import Engine, compile_loop
+from simulate.engine.seeds import branch, checked_seed
+from simulate.statistics import checked_confidence
+from simulate.wording import percent, time_unit
+
+PRECISION, TIME_LIMIT = 0.02, 120.0
+
+# Rarer than this, the slots between two events cannot be counted in 64 bits.
+_RAREST = 1e-18
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Boundary(Result):
+    """The largest multiple of a direction that a policy keeps stable.
+
+    Attributes:
+        scale: The estimate; NaN if time ran out before there was one.
+        lower, upper: An interval that holds the true value with chance `confidence`, or more.
+        precise: Whether the interval is as narrow as was asked for.
+        boundary: `scale` times the direction.
+    """
+
+    scale: float
+    lower: float
+    upper: float
+    confidence: float
+    precise: bool
+    policy: str
+    seed: int
+    requests: tuple[str, ...]
+    boundary: Floats
+    direction: Floats = field(repr=False)
+    switch: Switch = field(repr=False)
+
+    def _report(self) -> str:
+        if math.isnan(self.scale):
+            return f"No estimate: time ran out first. Raise --time-limit. Seed {self.seed}."
+        if self.upper == 0:
+            return paragraph(f"The scale is 0: {unservable(self.switch, self.direction)}.")
+        slot, per, _ = time_unit(self.switch)
+        width = f"{100 * (self.upper - self.lower) / self.scale:.2g}% wide"
+        shortfall = " The search stopped short of the precision asked for." * (not self.precise)
+        rows = zip(self.requests, self.direction / slot, self.boundary / slot, strict=True)
+        return "\n".join(
+            [
+                f"Under {self.policy}, the rates can be scaled by about {self.scale:.4g}.",
+                paragraph(
+                    f"With {percent(self.confidence)} confidence the scale is between "
+                    f"{self.lower:.4g} and {self.upper:.4g} ({width}). Seed {self.seed}.{shortfall}"
+                ),
+                "",
+                columns(["Request", f"Rate {per}", "At the boundary"], rows, most=12),
+            ]
+        )
+
+
+def boundary(
+    switch: Switch,
+    direction: Rates | None = None,
+    *,
+    seed: int | None = None,
+    policy: Policy = "max-weight",
+    priority: Sequence[str] | None = None,
+    precision: float = PRECISION,
+    confidence: float = 0.99,
+    time_limit: float | None = TIME_LIMIT,
+    workers: int | None = None,
+) -> Boundary:
+    """Measure the largest multiple of `direction` that a policy keeps stable.
+
+    For Max-Weight that is the edge of the capacity region, found with no linear program and on
+    switches far too large for one.
+
+    Args:
+        direction: By default the switch's own rates.
+        precision: Stop when the interval is at most this share of its lower end.
+        time_limit: Or stop after this many seconds, with the interval reached. Only a result that
+            is `precise` is sure to be repeated by its seed.
+        seed, policy, priority, workers: As for `run`.
+
+    >>> switch = Switch.from_arrays(p=[0.5, 0.8], requests=[(0, 1)], q=0.5)
+    >>> found = boundary(switch, [0.1], seed=0)
+    >>> found.lower < 0.5 * 0.8 * 0.5 / 0.1 < found.upper
+    True
+    """
+    vector = direction_vector(switch, direction)
+    seed, confidence = checked_seed(seed), checked_confidence(confidence)
+    precision = checked_precision(precision)
+    seconds = math.inf if time_limit is None else values.positive(time_limit, "time_limit")
+    engine = Engine(switch, policy, priority)
+    pacer = engine.pacer(workers)
+
+    best = Bracket(0.0, 0.0, 0.0)
+    if not unservable(switch, vector):
+        _require_countable(engine, vector)
+        compile_loop(engine)
+        pacer.allow(seconds)
+        best, stream = Bracket(0.0, math.nan, math.inf), branch(seed)
+        if engine.is_max_weight:
+            search = closed_loop.brackets(engine, vector, precision, confidence, stream, pacer)
+        else:
+            search = bisection.brackets(engine, vector, precision, stream, pacer)
+        with suppress(OutOfTimeError):
+            pacer.announce(f"Measuring the boundary of {engine.chooser.name}")
+            for best in search:
+                if _within(best, precision):
+                    break
+                pacer.announce(
+                    f"The boundary of {engine.chooser.name} is between {best.lower:.4g} and "
+                    f"{best.upper:.4g}"
+                )
+    if best.lower > best.upper:
+        raise SolverError(
+            f"the ends of the interval crossed, at {best.lower:.6g} and {best.upper:.6g}, which "
+            f"chance does less than {percent(1 - confidence)} of the time. The seed was {seed}."
+        )
+    return Boundary(
+        scale=best.scale,
+        lower=best.lower,
+        upper=best.upper,
+        confidence=confidence,
+        precise=_within(best, precision),
+        policy=engine.chooser.name,
+        seed=seed,
+        requests=switch.request_names,
+        boundary=best.scale * vector,
+        direction=vector,
+        switch=switch,
+    )
+
+
+def unservable(switch: Switch, direction: Floats) -> str | None:
+    """Say why no multiple of a direction can be served, or return None if one can."""
+    for request in map(int, np.flatnonzero(direction)):
+        if why := switch.why_unservable(request):
+            return f"{switch.request_names[request]} can never be served, since {why}"
+    return None
+
+
+def checked_precision(precision: object) -> float:
+    """Read the relative width of an interval."""
+    if not 1e-4 <= (width := values.probability(precision, "precision")) <= 0.5:
+        raise InputError(f"precision must be from 0.0001 to 0.5, not {quote(precision)}.")
+    return width
+
+
+def _within(bracket: Bracket, precision: float) -> bool:
+    return bracket.upper - bracket.lower <= precision * bracket.lower
+
+
+def _require_countable(engine: Engine, direction: Floats) -> None:
+    solo = np.where(direction > 0, solo_rates(engine.layout), 1.0)
+    if solo.min() < _RAREST:
+        raise LimitError(
+            f"{quote(engine.switch.request_names[solo.argmin()])} can be served at most "
+            f"{solo.min():.2g} times a slot, and simulation needs {_RAREST:g} or more. "
+            "capacity margin has no such limit."
+        )

@@ -1,0 +1,1 @@
+"""The switch, slot by slot. Nothing here knows the capacity region."""

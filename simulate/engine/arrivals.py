@@ -1,0 +1,189 @@
+"""How requests arrive. Each process draws a stretch of slots at a time."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from capacity.model import Rates, Switch, values
+from capacity.model.vectors import rate_vector
+from capacity.support.arrays import Floats, Ints
+from capacity.support.errors import InputError, LimitError, choose
+from capacity.support.text import count, quote
+
+NAMES = ("poisson", "bernoulli", "bursty")
+MAX_RATE = 100_000
+
+
+class Timetable(NamedTuple):
+    """`counts[k]` requests of type `types[k]` arrive in slot `slots[k]`."""
+
+    slots: Ints
+    types: Ints
+    counts: Ints
+
+    def in_order(self) -> "Timetable":
+        """Return the entries in order of time."""
+        order = np.argsort(self.slots)
+        return Timetable(self.slots[order], self.types[order], self.counts[order])
+
+
+class Arrivals(ABC):
+    """An arrival process. Each replication draws from a shallow copy of its own.
+
+    Attributes:
+        rates: The mean arrivals a slot.
+        variances: The variance that each slot adds to the total so far, in the long run.
+        memory: For how many slots the process remembers its past.
+    """
+
+    def __init__(self, rates: Floats, variances: Floats, memory: float = 0.0) -> None:
+        self.rates, self.variances, self.memory = rates, variances, memory
+
+    @abstractmethod
+    def draw(self, rng: Generator, slots: int) -> Timetable:
+        """Return the arrivals of the next `slots` slots, in any order."""
+
+
+class Independent(Arrivals):
+    """A process with no memory, so that many slots can be counted in one draw."""
+
+    @abstractmethod
+    def totals(self, rng: Generator, slots: Ints) -> Ints:
+        """Return the arrivals of each type (columns) in spans of these lengths (rows)."""
+
+    def draw_in_bulk(self, rng: Generator, edges: Ints) -> Timetable:
+        """Return one entry for each type and span between `edges`.
+
+        The queues at the edges are exact in distribution. Giving each entry a uniformly random
+        slot of its span leaves the mean queue unbiased.
+        """
+        totals = self.totals(rng, np.diff(edges))
+        spans, types = np.nonzero(totals)
+        return Timetable(rng.integers(edges[spans], edges[spans + 1]), types, totals[spans, types])
+
+
+class Poisson(Independent):
+    """A Poisson number of each type in each slot."""
+
+    def __init__(self, rates: Floats) -> None:
+        super().__init__(rates, rates)
+
+    def totals(self, rng: Generator, slots: Ints) -> Ints:
+        return rng.poisson(np.outer(slots, self.rates))
+
+    def draw(self, rng: Generator, slots: int) -> Timetable:
+        totals = rng.poisson(self.rates * slots)
+        return _singly(rng.integers(slots, size=totals.sum()), totals)
+
+
+class Bernoulli(Independent):
+    """At most one of each type in each slot."""
+
+    def __init__(self, rates: Floats) -> None:
+        super().__init__(rates, rates * (1 - rates))
+
+    def totals(self, rng: Generator, slots: Ints) -> Ints:
+        return rng.binomial(slots[:, None], self.rates)
+
+    def draw(self, rng: Generator, slots: int) -> Timetable:
+        totals = rng.binomial(slots, self.rates)
+        chosen = [rng.choice(slots, total, replace=False, shuffle=False) for total in totals]
+        return _singly(np.concatenate(chosen), totals)
+
+
+class Bursty(Arrivals):
+    """Each type is on and off for geometric spells of mean `burst`: Poisson at 2λ, then silent."""
+
+    def __init__(self, rates: Floats, burst: float) -> None:
+        super().__init__(rates, rates + rates**2 * (burst - 1), memory=burst)
+        self._on: NDArray[np.bool_] | None = None
+
+    def draw(self, rng: Generator, slots: int) -> Timetable:
+        # Offer arrivals at the full rate throughout, and look at the on/off chain only where one
+        # is offered. The cost then follows the arrivals, however many spells pass between them.
+        on = rng.random(len(self.rates)) < 0.5 if self._on is None else self._on
+        kept, last = [], []
+        for total, was_on in zip(rng.poisson(2 * self.rates * slots), on, strict=True):
+            offered = np.sort(rng.integers(slots, size=total))
+            gaps = np.diff(offered, prepend=0, append=slots)
+            flipped = rng.random(total + 1) < (1 - (1 - 2 / self.memory) ** gaps) / 2
+            states = np.logical_xor.accumulate(flipped) ^ was_on
+            kept.append(offered[states[:-1]])
+            last.append(states[-1])
+        self._on = np.array(last)
+        return _singly(np.concatenate(kept), np.array([len(each) for each in kept]))
+
+
+class Recorded(Arrivals):
+    """A user's own counts, a row for each slot. Its yardstick for noise is a Poisson process."""
+
+    def __init__(self, counts: Ints) -> None:
+        rates = counts.mean(axis=0)
+        super().__init__(rates, rates)
+        self.counts, self._played = counts, 0
+
+    def draw(self, rng: Generator, slots: int) -> Timetable:
+        counts = self.counts[self._played : self._played + slots]
+        self._played += slots
+        rows, types = np.nonzero(counts)
+        return Timetable(rows, types, counts[rows, types])
+
+
+def arrivals_for(switch: Switch, rates: Rates | None, given: object, burst: object) -> Arrivals:
+    """Return the process that a user's `arrivals` and `burst` describe."""
+    name = choose(given, NAMES, "kind of arrivals") if isinstance(given, str) else None
+    if (name == "bursty") != (burst is not None):
+        raise InputError(
+            "bursty arrivals and burst, the mean length of a burst in slots, go together. "
+            "Give both, or neither."
+        )
+    if name is None:
+        if rates is not None:
+            raise InputError("an array of arrivals has its own rates. Give one or the other.")
+        return Recorded(_checked_counts(given, len(switch.requests)))
+    vector = rate_vector(switch, rates)
+    if vector.sum() > MAX_RATE:
+        raise LimitError(
+            f"the rates add up to {vector.sum():.4g} requests a slot; the limit is {MAX_RATE:,}."
+        )
+    if name == "bursty":
+        if not 1 <= (length := values.number(burst, "burst")) <= 1e15:
+            raise InputError(f"burst must be from 1 to 1e15 slots, not {quote(burst)}.")
+        return Bursty(vector, length)
+    if name == "bernoulli" and vector.max() > 1:
+        raise InputError(
+            "Bernoulli arrivals bring at most one request a slot, and the rate of "
+            f"{quote(switch.request_names[vector.argmax()])} is {vector.max():g}."
+        )
+    return Poisson(vector) if name == "poisson" else Bernoulli(vector)
+
+
+def _singly(slots: Ints, totals: Ints) -> Timetable:
+    """Return one entry for each request, from slots that are grouped by type."""
+    return Timetable(slots, np.repeat(np.arange(len(totals)), totals), np.ones_like(slots))
+
+
+def _checked_counts(given: Any, types: int) -> Ints:
+    wanted = f"a row for each slot and {count(types, 'column')}, one for each request type"
+    try:
+        counts = np.asarray(given)
+    except ValueError:  # Rows of different lengths.
+        counts = np.asarray(None)
+    if counts.dtype.kind not in "biuf":
+        raise InputError(
+            f"arrivals must be {', '.join(NAMES)}, or an array of counts with {wanted}, "
+            f"not {quote(given)}."
+        )
+    if counts.ndim != 2 or counts.shape[1] != types or not len(counts):
+        raise InputError(f"arrivals needs {wanted}, and its shape is {counts.shape}.")
+    counts = counts.astype(np.int64) if counts.dtype.kind == "b" else counts
+    wrong = ~((counts >= 0) & (counts <= 10**9) & (np.floor(counts) == counts))
+    for row, column in np.argwhere(wrong)[:1]:
+        raise InputError(
+            f"arrivals[{row}, {column}] must be a whole number from 0 to 1e9, "
+            f"not {counts[row, column]}."
+        )
+    return counts.astype(np.int64, copy=False)

@@ -1,0 +1,121 @@
+"""The switch and the state of a slot as plain arrays, which is all that a kernel can read."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from capacity.model import Switch
+from capacity.support.arrays import Floats, Ints
+
+
+class Layout(NamedTuple):
+    """What never changes.
+
+    Attributes:
+        starts, links: Type i needs the links `links[starts[i]:starts[i + 1]]`.
+        q: The chance that each type's swap succeeds.
+        tails: `tails[j, k]` is the chance that link j holds more than k pairs. Rows end in 0.
+        chances: For each type, the chance that all its links hold a pair.
+        order: The types that can ever be served, with those that share links close together.
+        memories: The most links tried in a slot; the number of links if there is no limit.
+        max_swaps: The most swaps in a slot; the most pairs in a slot if there is no limit.
+    """
+
+    starts: Ints
+    links: Ints
+    q: Floats
+    tails: Floats
+    chances: Floats
+    order: Ints
+    memories: int
+    max_swaps: int
+
+    @property
+    def most_pairs(self) -> Ints:
+        """The most pairs that each link can hold."""
+        most: Ints = np.count_nonzero(self.tails, axis=1)
+        return most
+
+    @property
+    def short_of_memories(self) -> bool:
+        """Whether some links must be left untried."""
+        return self.memories < len(self.tails)
+
+    def links_of(self, request: int) -> list[int]:
+        """Return the links that a type needs."""
+        links: list[int] = self.links[self.starts[request] : self.starts[request + 1]].tolist()
+        return links
+
+
+class Slot(NamedTuple):
+    """What a policy sees, and where it writes its answer.
+
+    Attributes:
+        queues: The requests waiting, by type.
+        pairs: The pairs on each link. When memories are short this is what each link would hold
+            if tried, and a policy must choose its links before it looks.
+        ready: Starts with the types that have a request waiting and a pair on every link.
+        swaps: The policy writes one type here for each swap to attempt.
+    """
+
+    queues: Ints
+    pairs: Ints
+    ready: Ints
+    swaps: Ints
+
+
+def layout_of(switch: Switch) -> Layout:
+    """Flatten a switch."""
+    groups, supplies = switch.request_links, switch.supplies
+    tails = np.zeros((len(supplies), max(supply.most for supply in supplies) + 1))
+    for row, supply in zip(tails, supplies, strict=True):
+        row[: supply.most] = np.cumsum(supply.distribution[:0:-1])[::-1].clip(max=1.0)
+    chances = np.array([tails[list(links), 0].prod() for links in groups])
+    servable = [i for i in range(len(groups)) if chances[i] and not switch.why_unservable(i)]
+    position = _link_positions([groups[i] for i in servable], len(supplies))
+    servable.sort(key=lambda i: sorted(position[link] for link in groups[i]))
+    all_pairs = max(1, sum(supply.most for supply in supplies))
+    return Layout(
+        starts=np.cumsum([0, *map(len, groups)], dtype=np.int64),
+        links=np.array([link for links in groups for link in links], dtype=np.int64),
+        q=switch.q.copy(),
+        tails=tails,
+        chances=chances,
+        order=np.array(servable, dtype=np.int64),
+        memories=min(switch.memories or len(supplies), len(supplies)),
+        max_swaps=min(switch.max_swaps or all_pairs, all_pairs),
+    )
+
+
+def new_slot(layout: Layout, backlog: Ints) -> Slot:
+    """Return a slot whose queues start at `backlog`."""
+    sizes = len(layout.tails), len(layout.q), layout.max_swaps
+    return Slot(backlog.astype(np.int64), *(np.zeros(size, np.int64) for size in sizes))
+
+
+def solo_rates(layout: Layout) -> Floats:
+    """Return the rate at which each type would be served if it had the switch to itself."""
+    rates = np.zeros(len(layout.q))
+    for request in layout.order:
+        tails = layout.tails[layout.links_of(request), : layout.max_swaps]
+        rates[request] = layout.q[request] * tails.prod(axis=0).sum()
+    return rates
+
+
+def _link_positions(groups: list[tuple[int, ...]], links: int) -> dict[int, int]:
+    """Number the links breadth first, from the least used, so that neighbours stay close."""
+    uses: list[list[int]] = [[] for _ in range(links)]
+    for number, group in enumerate(groups):
+        for link in group:
+            uses[link].append(number)
+    position: dict[int, int] = {}
+    unseen = dict(enumerate(groups))
+    for root in sorted(range(links), key=lambda link: len(uses[link])):
+        waiting = deque([root])
+        while waiting:
+            if (link := waiting.popleft()) not in position:
+                position[link] = len(position)
+                for number in uses[link]:
+                    waiting.extend(unseen.pop(number, ()))
+    return position

@@ -1,0 +1,51 @@
+"""Scheduling policies: a file for each way of choosing a matching."""
+
+from collections.abc import Sequence
+
+from capacity.model import Switch
+from capacity.support.errors import InputError, choose
+from capacity.support.text import quote
+from simulate.engine.layout import Layout
+from simulate.engine.policies import blossom, custom, memories, ordered, packing, schedule
+from simulate.engine.policies.chooser import Chooser
+
+NAMES = ("max-weight", "greedy", "priority", "random")
+UNUSED_PRIORITY = 'priority is the order for the policy "priority", which is not in use.'
+
+Policy = str | schedule.Schedule | custom.Function
+
+
+def chooser_for(
+    switch: Switch, layout: Layout, policy: object, priority: Sequence[str] | None
+) -> Chooser:
+    """Make a user's `policy` ready for a switch."""
+    name = choose(policy, (*NAMES, "schedule"), "policy") if isinstance(policy, str) else None
+    if priority is not None and name != "priority":
+        raise InputError(UNUSED_PRIORITY)
+    match name:
+        case "max-weight":
+            return _max_weight(layout)
+        case "greedy":
+            return ordered.greedy(layout)
+        case "priority":
+            return ordered.by_priority(switch, layout, priority)
+        case "random":
+            return ordered.at_random(layout)
+        case "schedule":
+            raise InputError("pass the schedule itself: policy=capacity.margin(switch).schedule.")
+    if isinstance(policy, schedule.Schedule):
+        return schedule.following(switch, layout, policy)
+    if callable(policy):
+        return custom.calling(switch, layout, policy)
+    raise InputError(
+        f"policy must be {', '.join(NAMES)}, a schedule or a function, not {quote(policy)}."
+    )
+
+
+def _max_weight(layout: Layout) -> Chooser:
+    """Return the cheapest of three exact methods."""
+    if layout.short_of_memories:
+        return memories.max_weight(layout)
+    if blossom.cost(layout) < packing.cost(layout):
+        return blossom.max_weight(layout)
+    return packing.max_weight(layout)

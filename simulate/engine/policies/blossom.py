@@ -1,0 +1,404 @@
+"""Max-Weight for requests of one or two users, by Edmonds' blossom algorithm.
+
+Each pair on a link is a vertex, and each way to serve a request an edge. Alternating trees grow
+from every unmatched vertex at once, and the duals all start equal, so after k augmentations the
+matching is the heaviest with k edges. A limit on swaps therefore only stops it early.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from capacity.support.arrays import Ints
+from simulate.engine.compiling import lean_kernel, subroutine
+from simulate.engine.layout import Layout, Slot
+from simulate.engine.policies.chooser import FAILED, Chooser
+
+MAX_VERTICES = 2_048
+
+_FREE, _OUTER, _INNER = 0, 1, 2
+_NONE, _FAR = -1, 1 << 61
+
+# Weights become whole numbers up to this, so that tightness can be tested exactly.
+_HEAVIEST = 1 << 52
+
+
+class Plan(NamedTuple):
+    """Working space. A *node* is a vertex, or a blossom, numbered from the number of vertices.
+
+    Attributes:
+        weights, serves: For each edge, its weight and the type that it serves.
+        vertices: For each link, its first vertex.
+        allowance: For each type, the swaps left before its queue is used up; -1 once it is capped.
+        mate, top: For each vertex, its partner and the outermost node that holds it.
+        nearest, slack: For each vertex, its tightest edge to an outer vertex of another node.
+        dual, parent, base: For each node.
+        label, source, entry: A node's place in the forest, and the edge from the vertex `source`
+            to its own vertex `entry` by which it was reached.
+        first: For each blossom, the child that holds its base; -1 if the number is unused.
+        after, before, tail, head: The ring of a blossom's children. An edge runs from `tail[c]`, in
+            child c, to `head[c]`, in `after[c]`.
+        stack: Spare.
+    """
+
+    weights: Ints
+    serves: Ints
+    vertices: Ints
+    allowance: Ints
+    mate: Ints
+    top: Ints
+    nearest: Ints
+    slack: Ints
+    dual: Ints
+    parent: Ints
+    base: Ints
+    label: Ints
+    source: Ints
+    entry: Ints
+    first: Ints
+    after: Ints
+    before: Ints
+    tail: Ints
+    head: Ints
+    stack: Ints
+
+
+def max_weight(layout: Layout) -> Chooser:
+    """Return Max-Weight by this method."""
+    most, size = layout.most_pairs, _most_vertices(layout)
+
+    def new_plan() -> Plan:
+        edges = (np.zeros((size, size), np.int64) for _ in range(2))
+        lengths = [len(most), len(layout.q), *[2 * size] * (len(Plan._fields) - 5), 4 * size]
+        return Plan(*edges, *(np.zeros(length, np.int64) for length in lengths))
+
+    return Chooser("max-weight", _choose, new_plan)
+
+
+def cost(layout: Layout) -> float:
+    """Guess the steps a slot when every type waits; infinite if this method does not apply."""
+    if (np.diff(layout.starts)[layout.order] > 2).any() or layout.most_pairs.sum() > MAX_VERTICES:
+        return math.inf
+    return _steps(math.ceil(layout.tails.sum()))
+
+
+def _most_vertices(layout: Layout) -> int:
+    most = layout.most_pairs
+    groups = (layout.links_of(request) for request in layout.order)
+    extra = sum(2 * most[links].min() - len(links) for links in groups)
+    return int(min(most.sum() + extra, MAX_VERTICES)) + 1
+
+
+@subroutine
+def _steps(vertices: int) -> int:
+    return 100 + vertices * vertices * (30 + vertices) // 2
+
+
+@lean_kernel
+def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) -> tuple[int, int]:
+    # With several pairs on a link, a matching may serve a type more often than it is queued. Most
+    # do not, so a type is capped, which enlarges the graph, only once that has happened.
+    for request in slot.ready[:ready]:
+        plan.allowance[request] = 0
+    steps = 0
+    while True:
+        size, caps = _build_graph(plan, layout, slot, ready)
+        if size == FAILED:
+            return FAILED, 0
+        _match(plan, size, layout.max_swaps + caps)
+        steps += _steps(size)
+        swaps, overdrawn = 0, False
+        for vertex in range(size):
+            mate = plan.mate[vertex]
+            request = plan.serves[vertex, mate] if mate > vertex else _NONE
+            if request != _NONE:
+                slot.swaps[swaps] = request
+                swaps += 1
+                if plan.allowance[request] >= 0:
+                    plan.allowance[request] -= 1
+                    overdrawn |= plan.allowance[request] < 0
+        if not overdrawn:
+            return swaps, steps
+
+
+@subroutine
+def _build_graph(plan: Plan, layout: Layout, slot: Slot, ready: int) -> tuple[int, int]:
+    """Write the edges. Return the number of vertices, and of edges that caps add to a matching."""
+    starts, links, pairs, vertices = layout.starts, layout.links, slot.pairs, plan.vertices
+    vertices[:] = _NONE
+    size, extra, heaviest = 0, 0, 0.0
+    for request in slot.ready[:ready]:
+        one, other = links[starts[request]], links[starts[request + 1] - 1]
+        for link in (one, other):
+            if vertices[link] == _NONE:
+                vertices[link], size = size, size + pairs[link]
+        if one == other:
+            extra += min(slot.queues[request], pairs[one])
+        elif plan.allowance[request] < 0:
+            extra += 2 * slot.queues[request]
+        heaviest = max(heaviest, layout.q[request] * slot.queues[request])
+    if size + extra > len(plan.weights):
+        return FAILED, 0
+    for vertex in range(size + extra):
+        for neighbour in range(size + extra):
+            plan.weights[vertex, neighbour] = 0
+
+    caps = 0
+    for request in slot.ready[:ready]:
+        one, other = links[starts[request]], links[starts[request + 1] - 1]
+        queue, left, right = slot.queues[request], vertices[one], vertices[other]
+        weight = max(1, int(layout.q[request] * queue / heaviest * _HEAVIEST))
+        if plan.allowance[request] >= 0:
+            plan.allowance[request] = queue
+        if one == other:  # Each request of one user is a vertex of its own.
+            _connect(plan, left, pairs[one], size, min(queue, pairs[one]), weight, request)
+            size += min(queue, pairs[one])
+        elif plan.allowance[request] >= 0:
+            _connect(plan, left, pairs[one], right, pairs[other], weight, request)
+        else:
+            # Each request is two vertices, matched to each other, or else both to links, which
+            # takes one more edge and gains `weight`.
+            for _ in range(queue):
+                _connect(plan, left, pairs[one], size, 1, 2 * _HEAVIEST + weight, request)
+                _connect(plan, size, 1, size + 1, 1, 4 * _HEAVIEST, _NONE)
+                _connect(plan, size + 1, 1, right, pairs[other], 2 * _HEAVIEST, _NONE)
+                size, caps = size + 2, caps + 1
+    return size, caps
+
+
+@subroutine
+def _connect(
+    plan: Plan, left: int, lefts: int, right: int, rights: int, weight: int, request: int
+) -> None:
+    """Join two runs of vertices in every way, except where a heavier edge is already there."""
+    for one in range(left, left + lefts):
+        for other in range(right, right + rights):
+            if weight > plan.weights[one, other]:
+                plan.weights[one, other] = plan.weights[other, one] = weight
+                plan.serves[one, other] = plan.serves[other, one] = request
+
+
+@subroutine
+def _match(plan: Plan, size: int, most_edges: int) -> None:
+    """Fill `mate` with the heaviest matching of at most `most_edges` edges."""
+    top, label, slack, dual = plan.top, plan.label, plan.slack, plan.dual
+    level = 0  # The dual of every unmatched vertex. Duals are doubled, to stay whole.
+    for vertex in range(size):
+        for neighbour in range(vertex):
+            level = max(level, plan.weights[vertex, neighbour])
+    for vertex in range(size):
+        plan.mate[vertex], plan.parent[vertex], plan.first[size + vertex] = _NONE, _NONE, _NONE
+        top[vertex], plan.base[vertex], dual[vertex] = vertex, vertex, level
+
+    for _ in range(min(most_edges, size // 2)):
+        _plant_forest(plan, size)
+        augmented = False
+        while not augmented:
+            # Find what stops the duals first: a vertex's tightest edge, or an inner blossom.
+            change, event = level, _NONE
+            for vertex in range(size):
+                node = top[vertex]
+                if label[node] == _INNER:
+                    if node >= size and dual[node] < change:
+                        change, event = dual[node], node
+                    continue
+                if label[node] == _OUTER and top[plan.nearest[vertex]] == node:
+                    _find_nearest(plan, size, vertex)
+                gap = slack[vertex] // 2 if label[node] == _OUTER else slack[vertex]
+                if gap < change:
+                    change, event = gap, vertex
+            if event == _NONE:
+                return
+            if change:
+                level -= change
+                _move_duals(plan, size, change)
+
+            if event >= size:
+                _expand(plan, size, event)
+            elif label[top[event]] == _FREE:
+                _grow(plan, size, plan.nearest[event], event)
+            else:
+                other = plan.nearest[event]
+                fork = _fork(plan, event, other)
+                augmented = fork == _NONE
+                if augmented:
+                    _augment(plan, size, event, other)
+                    _augment(plan, size, other, event)
+                else:
+                    _shrink(plan, size, event, other, fork)
+
+
+@subroutine
+def _plant_forest(plan: Plan, size: int) -> None:
+    for vertex in range(size):
+        node = plan.top[vertex]
+        plan.label[node] = _OUTER if plan.mate[plan.base[node]] == _NONE else _FREE
+        plan.source[node], plan.slack[vertex], plan.nearest[vertex] = _NONE, _FAR, vertex
+    for vertex in range(size):
+        if plan.label[plan.top[vertex]] == _OUTER:
+            _offer_edges(plan, size, vertex)
+
+
+@subroutine
+def _offer_edges(plan: Plan, size: int, outer: int) -> None:
+    """Let every vertex compare its tightest edge with the one to a vertex that is newly outer."""
+    own, node = plan.dual[outer], plan.top[outer]
+    for vertex in range(size):
+        slack = own + plan.dual[vertex] - 2 * plan.weights[outer, vertex]
+        tighter = (slack < plan.slack[vertex]) & (plan.top[vertex] != node)
+        plan.nearest[vertex] = outer if tighter else plan.nearest[vertex]
+        plan.slack[vertex] = slack if tighter else plan.slack[vertex]
+
+
+@subroutine
+def _find_nearest(plan: Plan, size: int, vertex: int) -> None:
+    """Look again for a vertex's tightest edge, after a blossom has swallowed the last."""
+    plan.slack[vertex] = _FAR
+    for other in range(size):
+        if plan.label[plan.top[other]] == _OUTER and plan.top[other] != plan.top[vertex]:
+            slack = plan.dual[vertex] + plan.dual[other] - 2 * plan.weights[vertex, other]
+            if slack < plan.slack[vertex]:
+                plan.slack[vertex], plan.nearest[vertex] = slack, other
+
+
+@subroutine
+def _move_duals(plan: Plan, size: int, change: int) -> None:
+    for vertex in range(size):
+        node = plan.top[vertex]
+        fall = change * ((plan.label[node] == _OUTER) - (plan.label[node] == _INNER))
+        plan.dual[vertex] -= fall
+        plan.slack[vertex] -= change + fall
+        if node >= size and plan.base[node] == vertex:
+            plan.dual[node] += fall
+
+
+@subroutine
+def _attach(plan: Plan, size: int, label: int, source: int, entry: int) -> None:
+    """Add the node that holds the vertex `entry` to the tree of the vertex `source`."""
+    node = plan.top[entry]
+    plan.label[node], plan.source[node], plan.entry[node] = label, source, entry
+    if label == _OUTER:
+        for vertex in range(size):
+            if plan.top[vertex] == node:
+                _offer_edges(plan, size, vertex)
+
+
+@subroutine
+def _grow(plan: Plan, size: int, outer: int, free: int) -> None:
+    base = plan.base[plan.top[free]]
+    for label, source, entry in ((_INNER, outer, free), (_OUTER, base, plan.mate[base])):
+        _attach(plan, size, label, source, entry)
+
+
+@subroutine
+def _fork(plan: Plan, one: int, other: int) -> int:
+    """Return the node where the paths from two vertices to their roots meet, if they do."""
+    length = 0
+    while one != _NONE:
+        plan.stack[length] = plan.top[one]
+        one, length = plan.source[plan.top[one]], length + 1
+    while other != _NONE:
+        for node in plan.stack[:length]:
+            if node == plan.top[other]:
+                return int(node)
+        other = plan.source[plan.top[other]]
+    return _NONE
+
+
+@subroutine
+def _shrink(plan: Plan, size: int, one: int, other: int, fork: int) -> None:
+    """Make a blossom of the odd cycle through the edge from `one` to `other`."""
+    top, source, entry = plan.top, plan.source, plan.entry
+    blossom = size
+    while plan.first[blossom] != _NONE:
+        blossom += 1
+    _add_to_ring(plan, blossom, one, other)
+    while top[one] != fork:
+        _add_to_ring(plan, blossom, source[top[one]], entry[top[one]])
+        one = source[top[one]]
+    while top[other] != fork:
+        _add_to_ring(plan, blossom, entry[top[other]], source[top[other]])
+        other = source[top[other]]
+    plan.first[blossom], plan.base[blossom], plan.parent[blossom] = fork, plan.base[fork], _NONE
+    plan.label[blossom], source[blossom], entry[blossom] = _OUTER, source[fork], entry[fork]
+    plan.dual[blossom] = 0
+    for vertex in range(size):
+        node = top[vertex]
+        if plan.parent[node] == blossom:
+            top[vertex] = blossom
+            if plan.label[node] == _INNER:
+                _offer_edges(plan, size, vertex)
+
+
+@subroutine
+def _add_to_ring(plan: Plan, blossom: int, tail: int, head: int) -> None:
+    child, following = plan.top[tail], plan.top[head]
+    plan.after[child], plan.before[following] = following, child
+    plan.tail[child], plan.head[child], plan.parent[child] = tail, head, blossom
+
+
+@subroutine
+def _expand(plan: Plan, size: int, blossom: int) -> None:
+    """Dissolve an inner blossom. The even way round its ring stays in the tree."""
+    for vertex in range(size):
+        if plan.top[vertex] == blossom:
+            plan.top[vertex] = _child_holding(plan, blossom, vertex)
+    first, start = plan.first[blossom], plan.top[plan.entry[blossom]]
+    child, forward = first, False
+    while plan.parent[child] == blossom:
+        plan.parent[child], plan.label[child] = _NONE, _FREE
+        child = plan.after[child]
+    while child != start:
+        child, forward = plan.after[child], not forward
+    label, source, entry = _INNER, plan.source[blossom], plan.entry[blossom]
+    while True:
+        _attach(plan, size, label, source, entry)
+        child = plan.top[entry]
+        if child == first:
+            break
+        label, previous = _INNER + _OUTER - label, plan.before[child]
+        source = plan.tail[child] if forward else plan.head[previous]
+        entry = plan.head[child] if forward else plan.tail[previous]
+    plan.first[blossom] = _NONE
+
+
+@subroutine
+def _augment(plan: Plan, size: int, vertex: int, mate: int) -> None:
+    """Match `vertex` to `mate`, and flip the path from it to its root."""
+    while True:
+        above = plan.source[plan.top[vertex]]
+        _rebase(plan, size, vertex, mate)
+        if above == _NONE:
+            return
+        vertex, mate = plan.source[plan.top[above]], plan.entry[plan.top[above]]
+        _rebase(plan, size, mate, vertex)
+
+
+@subroutine
+def _rebase(plan: Plan, size: int, vertex: int, mate: int) -> None:
+    """Give a vertex a mate outside its node, and match the rest of that node among itself."""
+    stack, depth = plan.stack, 2
+    plan.mate[vertex], stack[0], stack[1] = mate, plan.top[vertex], vertex
+    while depth:
+        depth -= 2
+        node, base = stack[depth], stack[depth + 1]
+        while node >= size:
+            first = _child_holding(plan, node, base)
+            plan.first[node], plan.base[node] = first, base
+            child = plan.after[first]
+            while child != first:
+                tail, head, following = plan.tail[child], plan.head[child], plan.after[child]
+                plan.mate[tail], plan.mate[head] = head, tail
+                stack[depth], stack[depth + 1] = child, tail
+                stack[depth + 2], stack[depth + 3] = following, head
+                child, depth = plan.after[following], depth + 4
+            node = first
+
+
+@subroutine
+def _child_holding(plan: Plan, blossom: int, node: int) -> int:
+    while plan.parent[node] != blossom:
+        node = plan.parent[node]
+    return node

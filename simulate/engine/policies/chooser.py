@@ -1,0 +1,43 @@
+"""What the slot loop needs from a policy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.random import Generator
+
+from capacity.support.errors import LimitError
+from simulate.engine.layout import Layout, Slot
+
+# What a kernel returns in place of a number of swaps when it cannot decide.
+FAILED = -1
+
+
+def too_costly(why: str = "one slot offers too many ways to combine its requests") -> LimitError:
+    """Return the refusal to run Max-Weight, which is never replaced by an approximation."""
+    return LimitError(
+        f"exact Max-Weight is too costly on this switch: {why}. "
+        "The greedy policy (--policy greedy) works at any size."
+    )
+
+
+@dataclass(frozen=True)
+class Chooser:
+    """A policy, made ready for one switch.
+
+    Attributes:
+        name: The policy's name in reports.
+        choose: A kernel, called as `choose(plan, layout, slot, ready, rng)` when `ready` types, at
+            least one, could be served. It writes `slot.swaps`, never more of a type than are
+            queued, and may change `slot.pairs` and `slot.ready`. It returns the number of swaps
+            and a rough count of the nanoseconds spent.
+        new_plan: Returns the kernel's own tables and working space, for one replication.
+        failure: Returns the error to raise when the kernel returns FAILED.
+        thread_safe: Whether replications may run at the same time.
+    """
+
+    name: str
+    choose: Callable[[Any, Layout, Slot, int, Generator], tuple[int, int]]
+    new_plan: Callable[[], Any]
+    failure: Callable[[], BaseException] = too_costly
+    thread_safe: bool = True

@@ -1,0 +1,162 @@
+"""Max-Weight for requests of any size, by dynamic programming over the ready types.
+
+The types are taken one at a time. All that the later ones need to know of the earlier is how many
+pairs have been spent on each link that is still to be used, so partial matchings that agree on
+that are merged, and only the heaviest is kept. The cost follows the number of links that are open
+at once, which is small for a small switch, a sparse one, or one whose links are seldom up.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from capacity.support.arrays import Floats, Ints
+from simulate.engine.compiling import lean_kernel, subroutine
+from simulate.engine.layout import Layout, Slot
+from simulate.engine.policies.chooser import FAILED, Chooser
+
+MAX_PARTIAL_MATCHINGS = 1 << 20
+
+_SCRAMBLE = 0x2545F4914F6CDD1D
+
+
+class Plan(NamedTuple):
+    """Working space.
+
+    Attributes:
+        link_bits: A key has a field this wide for each open link, which counts its pairs spent.
+        swap_bits: Below those fields, this many bits count the swaps, if they are limited.
+        shifts: Where each open link's field starts; -1 before it opens.
+        last_uses: For each link, the place in `ready` of the last type that needs it.
+        keys, weights: For each partial matching, what it has spent and what it weighs.
+        parents, repeats: The partial matching it extends, and by how many swaps of the next type.
+        buckets, homes: A hash table of partial matchings by key, and the bucket of each. A bucket
+            counts as full only if its entry points back to it, so none ever needs clearing.
+    """
+
+    link_bits: int
+    swap_bits: int
+    shifts: Ints
+    last_uses: Ints
+    keys: Ints
+    weights: Floats
+    parents: Ints
+    repeats: Ints
+    buckets: Ints
+    homes: Ints
+
+
+def max_weight(layout: Layout) -> Chooser:
+    """Return Max-Weight by this method."""
+    most, size = layout.most_pairs, MAX_PARTIAL_MATCHINGS
+    link_bits = max(1, int(most.max()).bit_length())
+    swap_bits = layout.max_swaps.bit_length() if layout.max_swaps < most.sum() else 0
+
+    def new_plan() -> Plan:
+        shifts, last_uses = np.zeros((2, len(most)), np.int64)
+        # The system hands out zeroed memory only as it is touched, so a small switch pays little.
+        keys, parents, repeats, homes = (np.zeros(size, np.int64) for _ in range(4))
+        weights, buckets = np.zeros(size), np.zeros(2 * size, np.int64)
+        tables = keys, weights, parents, repeats, buckets, homes
+        return Plan(link_bits, swap_bits, shifts, last_uses, *tables)
+
+    return Chooser("max-weight", _choose, new_plan)
+
+
+def cost(layout: Layout) -> float:
+    """Guess the steps a slot, from the partial matchings there are when every type waits."""
+    means = layout.tails.sum(axis=1)
+    groups = [layout.links_of(request) for request in layout.order]
+    last_use = {link: place for place, links in enumerate(groups) for link in links}
+    opened: set[int] = set()
+    total = log_states = 0.0
+    for place, links in enumerate(groups):
+        log_states += sum(math.log1p(means[link]) for link in links if link not in opened)
+        opened.update(links)
+        total += layout.chances[layout.order[place]] * math.exp(min(log_states, 100))
+        log_states -= sum(math.log1p(means[link]) for link in links if last_use[link] == place)
+    return 5 * total
+
+
+@lean_kernel
+def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) -> tuple[int, int]:
+    starts, links, shifts, last_uses = layout.starts, layout.links, plan.shifts, plan.last_uses
+    keys, weights = plan.keys, plan.weights
+    for place in range(ready):
+        request = slot.ready[place]
+        for entry in range(starts[request], starts[request + 1]):
+            shifts[links[entry]], last_uses[links[entry]] = -1, place
+
+    field, swap_field = (1 << plan.link_bits) - 1, (1 << plan.swap_bits) - 1
+    in_use = 0
+    keys[0], weights[0] = 0, 0.0
+    begin, end = 0, 1
+    for place in range(ready):
+        request = slot.ready[place]
+        # One swap adds `spends` to a key. The fields in `closing` are not needed afterwards.
+        spends, closing, most = swap_field & 1, 0, slot.queues[request]
+        for entry in range(starts[request], starts[request + 1]):
+            link = links[entry]
+            if shifts[link] < 0:
+                shifts[link] = _free_field(in_use, plan.swap_bits, plan.link_bits)
+                if shifts[link] < 0:
+                    return FAILED, 0
+                in_use |= field << shifts[link]
+            spends += 1 << shifts[link]
+            closing |= (field << shifts[link]) * (last_uses[link] == place)
+            most = min(most, slot.pairs[link])
+        in_use &= ~closing
+
+        if end + (end - begin) * (most + 1) > len(keys):
+            return FAILED, 0
+        buckets = 4
+        while buckets < 2 * (end - begin) * (most + 1):
+            buckets *= 2
+        weight, size = layout.q[request] * slot.queues[request], end
+        for parent in range(begin, end):
+            room = min(most, layout.max_swaps - (keys[parent] & swap_field))
+            for entry in range(starts[request], starts[request + 1]):
+                link = links[entry]
+                room = min(room, slot.pairs[link] - (keys[parent] >> shifts[link] & field))
+            for repeats in range(room + 1):
+                key = (keys[parent] + repeats * spends) & ~closing
+                found = _find(plan, key, buckets, end, size)
+                if found == size or weights[parent] + repeats * weight > weights[found]:
+                    keys[found], weights[found] = key, weights[parent] + repeats * weight
+                    plan.parents[found], plan.repeats[found] = parent, repeats
+                    size += found == size
+        begin, end = end, size
+
+    best, swaps = begin, 0
+    for other in range(begin, end):
+        best = other if weights[other] > weights[best] else best
+    for place in range(ready - 1, -1, -1):
+        for _ in range(plan.repeats[best]):
+            slot.swaps[swaps] = slot.ready[place]
+            swaps += 1
+        best = plan.parents[best]
+    return swaps, 20 * ready + 12 * end
+
+
+@subroutine
+def _free_field(in_use: int, lowest: int, bits: int) -> int:
+    for shift in range(lowest, 64 - bits, bits):
+        if not in_use >> shift & 1:
+            return shift
+    return -1
+
+
+@subroutine
+def _find(plan: Plan, key: int, buckets: int, begin: int, end: int) -> int:
+    """Return the entry from `begin` to `end` that has `key`; or reserve a bucket for `end`."""
+    bucket = (key * _SCRAMBLE) >> 40 & (buckets - 1)
+    while True:
+        entry = plan.buckets[bucket]
+        if entry < begin or entry >= end or plan.homes[entry] != bucket:
+            plan.buckets[bucket], plan.homes[end] = end, bucket
+            return end
+        if plan.keys[entry] == key:
+            return int(entry)
+        bucket = (bucket + 1) & (buckets - 1)

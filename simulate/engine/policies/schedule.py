@@ -1,0 +1,153 @@
+"""Following a randomised schedule, such as the linear program's, that is handed in as data."""
+
+import math
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from capacity.model import DecisionTable, Switch
+from capacity.support.arrays import Floats, Ints
+from capacity.support.errors import InputError, LimitError
+from simulate.engine.compiling import lean_kernel, subroutine
+from simulate.engine.layout import Layout, Slot
+from simulate.engine.policies.chooser import Chooser
+
+_Number = TypeVar("_Number", bound=np.generic)
+
+
+@runtime_checkable
+class Schedule(Protocol):
+    """Anything that can write itself out, a table for each independent group of links."""
+
+    def tables(self) -> tuple[DecisionTable, ...]: ...
+
+
+class Plan(NamedTuple):
+    """All the tables, end to end.
+
+    Attributes:
+        groups: The trials of group g are those from `groups[g]` up to `groups[g + 1]`.
+        trial_shares: For each trial, its share of the slots.
+        trial_keys, digits: The key of a trial and state is `trial_keys[t] + digits[t] @ pairs`.
+        keys, shares: For each row, in rising order of key, its key and its share.
+        starts, swaps: Row r attempts a swap of each type in `swaps[starts[r]:starts[r + 1]]`.
+    """
+
+    groups: Ints
+    trial_shares: Floats
+    trial_keys: Ints
+    digits: Ints
+    keys: Ints
+    shares: Floats
+    starts: Ints
+    swaps: Ints
+
+
+def following(switch: Switch, layout: Layout, schedule: Schedule) -> Chooser:
+    """Return the policy that follows a schedule, skipping swaps for which no request waits."""
+    tables = schedule.tables()
+    _check(switch, layout, tables)
+    trial_keys: list[int] = []
+    digits, keys, swaps = [], [], []
+    next_key = 0
+    for table in tables:
+        links = list(table.links)
+        # The table may come from a switch whose links hold more pairs, or fewer, than these.
+        most = np.maximum(layout.most_pairs[links], table.states.max(axis=0, initial=0))
+        first_trial = len(trial_keys)
+        for tried in table.tried:
+            sizes = np.where(tried, most + 1, 1)
+            trial_keys.append(next_key)
+            if (next_key := next_key + math.prod(sizes.tolist())) >= 2**63:
+                raise LimitError("the schedule has too many states to follow.")
+            digits.append(np.zeros(len(layout.tails), np.int64))
+            digits[-1][links] = np.cumprod(sizes) // sizes * tried
+        own_keys = np.array(trial_keys[first_trial:], np.int64)[table.trials]
+        own_digits = np.array(digits[first_trial:]).reshape(-1, len(layout.tails))[:, links]
+        keys.append(own_keys + (own_digits[table.trials] * table.states).sum(axis=1))
+        rows, columns = np.nonzero(table.matchings)
+        repeats = table.matchings[rows, columns]
+        swaps.append(np.repeat(np.array(table.requests, np.int64)[columns], repeats))
+
+    all_keys = _joined(keys, np.int64)
+    order = np.argsort(all_keys, kind="stable")
+    lengths = _joined([table.matchings.sum(axis=1) for table in tables], np.int64)
+    plan = Plan(
+        groups=np.cumsum([0, *(len(table.tried) for table in tables)], dtype=np.int64),
+        trial_shares=_joined([table.trial_shares for table in tables], np.float64),
+        trial_keys=np.array(trial_keys, np.int64),
+        digits=np.array(digits, np.int64).reshape(-1, len(layout.tails)),
+        keys=all_keys[order],
+        shares=_joined([table.shares for table in tables], np.float64)[order],
+        starts=np.append(0, np.cumsum(lengths[order])),
+        swaps=_joined(swaps, np.int64)[np.argsort(np.repeat(all_keys, lengths), kind="stable")],
+    )
+    return Chooser("schedule", _choose, lambda: plan)
+
+
+def _joined(parts: list[Any], kind: type[_Number]) -> NDArray[_Number]:
+    return np.concatenate([np.zeros(0, kind), *parts]).astype(kind)
+
+
+def _check(switch: Switch, layout: Layout, tables: tuple[DecisionTable, ...]) -> None:
+    """Refuse a schedule that could do what this switch cannot."""
+    links = [link for table in tables for link in table.links]
+    requests = [request for table in tables for request in table.requests]
+    for used, available in ((links, switch.links), (requests, switch.requests)):
+        if len(set(used)) < len(used) or not set(used) <= set(range(len(available))):
+            raise _misfit("its links or request types are not this switch's")
+    for table in tables:
+        column = {link: place for place, link in enumerate(table.links)}
+        spent = np.zeros(table.states.shape, np.int64)
+        for request, swaps in zip(table.requests, table.matchings.T, strict=True):
+            if swaps.any():
+                if not column.keys() >= set(needed := layout.links_of(request)):
+                    raise _misfit("it serves a request type without all of its links")
+                spent[:, [column[link] for link in needed]] += swaps[:, None]
+        if (spent > table.states * table.tried[table.trials]).any():
+            raise _misfit("it spends pairs that a link does not hold")
+    if sum(table.tried.sum(axis=1).max(initial=0) for table in tables) > layout.memories:
+        raise _misfit("it tries more links than there are memories")
+    most_swaps = sum(table.matchings.sum(axis=1).max(initial=0) for table in tables)
+    if switch.max_swaps is not None and most_swaps > switch.max_swaps:
+        raise _misfit("it attempts more swaps in a slot than max_swaps allows")
+
+
+def _misfit(why: str) -> InputError:
+    return InputError(f"the schedule was made for another switch: {why}.")
+
+
+@lean_kernel
+def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) -> tuple[int, int]:
+    swaps = 0
+    for group in range(len(plan.groups) - 1):
+        trial = _draw(plan.trial_shares, plan.groups[group], plan.groups[group + 1], rng)
+        if trial < 0:
+            continue
+        key = plan.trial_keys[trial]
+        for link in range(len(slot.pairs)):
+            key += plan.digits[trial, link] * slot.pairs[link]
+        begin, end = np.searchsorted(plan.keys, key), np.searchsorted(plan.keys, key + 1)
+        row = _draw(plan.shares, begin, end, rng)
+        if row < 0:
+            continue
+        previous, repeats = -1, 0
+        for request in plan.swaps[plan.starts[row] : plan.starts[row + 1]]:
+            previous, repeats = request, repeats + 1 if request == previous else 1
+            if repeats <= slot.queues[request]:
+                slot.swaps[swaps] = request
+                swaps += 1
+    return swaps, 60 * len(plan.groups)
+
+
+@subroutine
+def _draw(shares: Floats, begin: int, end: int, rng: Generator) -> int:
+    """Pick a place from `begin` up to `end` by its share, or -1 with the share that is left."""
+    point = rng.random()
+    for place in range(begin, end):
+        point -= shares[place]
+        if point < 0:
+            return place
+    return -1

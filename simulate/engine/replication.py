@@ -1,0 +1,211 @@
+"""One history of a switch, advanced a stretch at a time so that memory stays flat."""
+
+import copy
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.random import SFC64, Generator, SeedSequence
+
+from capacity.model import Switch
+from capacity.support.arrays import Floats, Ints
+from simulate.engine import lookup
+from simulate.engine.arrivals import Arrivals, Independent, Poisson, Timetable
+from simulate.engine.layout import layout_of, new_slot
+from simulate.engine.pacing import Pacer
+from simulate.engine.policies import Policy, chooser_for
+from simulate.engine.slots import JUMP_BELOW, Ledger, Stretch, compiled_loop
+
+_ARRIVALS_A_STRETCH = 1 << 15
+_CELLS_A_STRETCH = 1 << 18
+_LONGEST_STRETCH = 1 << 62
+
+# The table has no jumps, so it pays only if requests come at least this often.
+_BUSY = 0.05
+
+_NOTHING = np.zeros(0, np.int64)
+
+
+class Tally(NamedTuple):
+    """What happened to each type over some slots. `area` is its queue summed over those slots."""
+
+    arrived: Ints
+    served: Ints
+    area: Floats
+
+
+class Observer(Protocol):
+    """Told of every request that comes and goes. Slots count from the start of the stretch."""
+
+    def arrive(self, start: int, arrivals: Timetable) -> None: ...
+
+    def depart(self, start: int, slots: Ints, types: Ints) -> None: ...
+
+
+class Engine:
+    """A switch under a policy: what all its replications share."""
+
+    def __init__(
+        self, switch: Switch, policy: Policy = "max-weight", priority: Sequence[str] | None = None
+    ) -> None:
+        self.switch = switch
+        self.layout = layout_of(switch)
+        self.chooser = chooser_for(switch, self.layout, policy, priority)
+        self.is_max_weight = self.chooser.name == "max-weight"
+        self.jump_below = JUMP_BELOW
+
+    @cached_property
+    def table(self) -> lookup.Table | None:
+        """The table for the faster loop, if this switch and policy can have one."""
+        return lookup.table_for(self.layout) if self.is_max_weight else None
+
+    @cached_property
+    def candidate_chance(self) -> float:
+        """The share of slots that must be looked at when every type is waiting."""
+        chance = float(self.layout.chances[self.layout.order].sum())
+        return chance if chance < self.jump_below else 1.0
+
+    def pacer(self, workers: int | None) -> Pacer:
+        """Return a pacer with as many of these workers as the policy can safely use."""
+        pacer = Pacer(workers)
+        return pacer if self.chooser.thread_safe else Pacer(1)
+
+    def is_flooded(self, arrivals: Arrivals) -> bool:
+        """Tell whether requests so outnumber chances to serve them that they come in bulk."""
+        many = arrivals.rates.sum() > 20 * len(arrivals.rates) * self.candidate_chance
+        return bool(many) and isinstance(arrivals, Independent)
+
+    def event_rate(self, arrivals: Arrivals) -> float:
+        """Return the entries of a timetable a slot, on average: the pace of the simulation."""
+        if self.is_flooded(arrivals):
+            return len(arrivals.rates) * self.candidate_chance
+        return float(arrivals.rates.sum())
+
+
+class Replication:
+    """One history.
+
+    Attributes:
+        queues: The requests waiting now.
+        now: The slots run so far.
+        steps: The work done so far. A step is about a nanosecond, but is counted and not timed, so
+            that whatever is decided by it can be repeated.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        arrivals: Arrivals,
+        seed: SeedSequence,
+        backlog: Ints,
+        observers: Sequence[Observer] = (),
+    ) -> None:
+        self._engine, self._arrivals, self._observers = engine, copy.copy(arrivals), observers
+        self._rng = Generator(SFC64(seed))
+        self._slot = new_slot(engine.layout, backlog)
+        self.queues, self.now, self.steps = self._slot.queues, 0, 0
+        self._flooded, pace = engine.is_flooded(arrivals), engine.event_rate(arrivals)
+        busy = min(pace, engine.candidate_chance) >= _BUSY and not self._flooded
+        self._table = engine.table if busy else None
+        self._stretch = Stretch(
+            0,
+            Timetable(_NOTHING, _NOTHING, _NOTHING),
+            engine.jump_below,
+            _NOTHING,
+            engine.candidate_chance,
+            ceiling=0.0,
+            shares=np.ones(0),
+            phase=self._rng.random(1),
+        )
+        if self._table is None:
+            self._longest = math.ceil(min(_LONGEST_STRETCH, _ARRIVALS_A_STRETCH / (pace or 1e-99)))
+            self._ledger = _new_ledger(len(backlog), _ARRIVALS_A_STRETCH + engine.layout.max_swaps)
+            self._plan = engine.chooser.new_plan()
+            examples = self._plan, engine.layout, self._slot, self._stretch, self._ledger, 0
+            self._loop = compiled_loop(engine.chooser.choose, *examples, self._rng)
+        else:
+            self._longest = math.ceil(_CELLS_A_STRETCH / max(len(backlog), pace))
+            self._ledger = _new_ledger(len(backlog), self._longest * self._table.matchings.shape[2])
+
+    def hold_backlog(self, direction: Floats, length: float) -> None:
+        """From now on admit requests, in these proportions, to keep the queue vector this long."""
+        totals = np.cumsum(direction)
+        self._stretch = self._stretch._replace(ceiling=length**2, shares=totals / totals[-1])
+
+    def advance(self, slots: int, pacer: Pacer) -> Tally:
+        """Run some more slots."""
+        ledger, end = self._ledger, self.now + slots
+        for counts in (ledger.arrived, ledger.served, ledger.area):
+            counts.fill(0)
+        while length := min(self._longest, end - self.now):
+            if self._table is None:
+                self._run_general(length, pacer)
+            else:
+                self._run_table(self._table, length, pacer)
+            self.now += length
+        return Tally(ledger.arrived.copy(), ledger.served.copy(), ledger.area.copy())
+
+    def _run_general(self, slots: int, pacer: Pacer) -> None:
+        engine, ledger = self._engine, self._ledger
+        arrivals, candidates = self._draw(slots)
+        stretch = self._stretch._replace(
+            end=slots, arrivals=arrivals.in_order(), candidates=candidates
+        )
+        arguments = engine.chooser.choose, self._plan, engine.layout, self._slot, stretch, ledger
+        now = 0
+        while now < slots:
+            reached, departures, steps, failed = self._loop(*arguments, now, self._rng)
+            if failed:
+                raise engine.chooser.failure()
+            self._log(departures)
+            pacer.tick(reached - now)
+            now, self.steps = reached, self.steps + steps
+        ledger.area[:] += self.queues * (slots - ledger.since).astype(float)
+        ledger.since.fill(0)
+        self.steps += 200_000 + 50 * len(arrivals.slots)
+
+    def _run_table(self, table: lookup.Table, slots: int, pacer: Pacer) -> None:
+        arrivals, _ = self._draw(slots)
+        joining = np.zeros((slots, len(self.queues)), np.int32)
+        lookup.spread(arrivals, joining, self._ledger.arrived)
+        padded, seed = np.append(self.queues, 0), self._rng.integers(2**64, dtype=np.uint64)
+        departures = lookup.advance(table, padded, joining, self._ledger, seed)
+        self.queues[:] = padded[:-1]
+        self._log(departures)
+        pacer.tick(slots)
+        self.steps += slots * (5 + table.matchings[0].size + len(self.queues))
+
+    def _draw(self, slots: int) -> tuple[Timetable, Ints]:
+        """Return the next arrivals, and the candidate slots if those have to come first."""
+        process, candidates = self._arrivals, _NOTHING
+        if not (self._flooded and isinstance(process, Independent)):
+            arrivals = process.draw(self._rng, slots)
+        elif (chance := self._engine.candidate_chance) == 1:
+            arrivals = process.draw_in_bulk(self._rng, np.arange(slots + 1))
+        else:
+            drawn = self._rng.choice(slots, self._rng.binomial(slots, chance), replace=False)
+            candidates = np.append(np.sort(drawn), slots)
+            arrivals = process.draw_in_bulk(self._rng, np.append(0, candidates))
+        for observer in self._observers:
+            observer.arrive(self.now, arrivals)
+        return arrivals, candidates
+
+    def _log(self, departures: int) -> None:
+        slots, types = self._ledger.departure_slots, self._ledger.departure_types
+        for observer in self._observers:
+            observer.depart(self.now, slots[:departures], types[:departures])
+
+
+def _new_ledger(types: int, departures: int) -> Ledger:
+    arrived, served, since = np.zeros((3, types), np.int64)
+    # The table's loop writes each swap down before it knows whether to keep it.
+    log_slots, log_types = np.empty((2, departures + 1), np.int64)
+    return Ledger(arrived, served, np.zeros(types), since, log_slots, log_types)
+
+
+def compile_loop(engine: Engine) -> None:
+    """Compile now, so that the wait does not count against a time limit."""
+    nothing = np.zeros(len(engine.layout.q), np.int64)
+    Replication(engine, Poisson(nothing.astype(float)), SeedSequence(0), nothing)

@@ -1,0 +1,141 @@
+"""Figures of the simulator's results. Matplotlib loads on first use."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from capacity.support.errors import InputError
+from capacity.support.figures import BLUE, GREY, ORANGE, PALETTE, VERMILION, literal, new_figure
+from capacity.support.text import quote
+from simulate.comparison import Comparison
+from simulate.runs import Run, Trace
+from simulate.validation import Validation
+from simulate.wording import percent, time_unit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["comparison", "trace", "validation"]
+
+_PROBE_COLOURS = (BLUE, ORANGE, VERMILION)
+
+
+def trace(result: Run, *, ax: Axes | None = None) -> Axes:
+    """Draw the queues of a run made with `trace=True`. Of many, it names only the longest."""
+    _require(result, Run)
+    record = _trace_of(result)
+    ax = ax or new_figure().add_subplot()
+    slot, _, unit = time_unit(result.switch)
+    times, longest_first = record.slots * slot, np.argsort(-record.queues.mean(axis=0))
+    named, others = sorted(longest_first[: len(PALETTE) - 1]), longest_first[len(PALETTE) - 1 :]
+    for request, colour in zip(named, PALETTE, strict=False):
+        name = literal(result.requests[request])
+        ax.plot(times, record.queues[:, request], color=colour, linewidth=1, label=name)
+    if len(others):
+        mean = record.queues[:, others].mean(axis=1)
+        ax.plot(times, mean, color=GREY, linewidth=1, label=f"mean of the other {len(others):,}")
+    ax.set(xlabel=f"Time ({unit})", ylabel="Requests waiting", xlim=(0, times[-1]))
+    ax.set_ylim(0, max(1, 1.25 * record.queues.max()))
+    ax.set_title(f"{result.verdict.capitalize()} under {literal(result.policy)}")
+    ax.legend(loc="upper left", ncols=2, fontsize="small", frameon=False)
+    return ax
+
+
+def validation(result: Validation) -> Figure:
+    """Draw a whole validation: the boundary, each probe's backlog, and each queue's growth."""
+    _require(result, Validation)
+    figure = new_figure(10, 6.2)
+    axes = figure.subplot_mosaic("AA;BC", height_ratios=(1, 2.6))
+    _draw_boundary(axes["A"], result)
+    _draw_backlogs(axes["B"], result)
+    _draw_growth(axes["C"], result)
+    answer = {True: "agree", False: "disagree", None: "could not be compared in full"}
+    figure.suptitle(f"Theory and simulation {answer[result.agree]}", fontweight="bold")
+    return figure
+
+
+def comparison(result: Comparison) -> Figure:
+    """Draw each policy's share of capacity beside its waits."""
+    _require(result, Comparison)
+    figure = new_figure(10, 1.9 + 0.45 * len(result.policies))
+    shares, waits = figure.subplots(1, 2, sharey=True)
+    slot, _, unit = time_unit(result.policies[0].run.switch)
+    for row, (each, colour) in enumerate(zip(result.policies, cycle(PALETTE))):
+        lower, share, upper = 100 * np.array([each.lower, each.scale, each.upper]) / result.capacity
+        shares.barh(row, share, height=0.6, color=colour)
+        shares.plot([lower, upper], [row, row], "|-", color="black")
+        shares.text(104, row, f"{each.share:.1%}", va="center")
+        if each.verdict == "stable":
+            by_type = each.mean_wait * slot
+            waits.plot(by_type, np.full_like(by_type, row), "|", color=colour, markersize=14, mew=2)
+            waits.plot(each.overall_wait * slot, row, "o", color=colour)
+        else:
+            waits.text(0.02, row, each.verdict, va="center", transform=waits.get_yaxis_transform())
+    shares.axvline(100, color=GREY, linewidth=1, linestyle="--")
+    shares.set_yticks(range(len(result.policies)), [literal(p.policy) for p in result.policies])
+    shares.set(title="Largest stable load", xlabel="Share of capacity (%), with its 99% interval")
+    shares.set(xlim=(0, 120), xticks=range(0, 101, 20), ylim=(len(result.policies) - 0.5, -0.5))
+    waits.set_title(f"Waits at {percent(result.load)} of capacity")
+    waits.set_xlabel(f"Mean wait ({unit}): dots for all requests, ticks for each type")
+    waits.set_xlim(left=0)
+    return figure
+
+
+def _draw_boundary(ax: Axes, result: Validation) -> None:
+    found, theory = result.simulated, result.theory.scale
+    if np.isfinite(found.upper):
+        label = f"simulation alone, {percent(found.confidence)} interval"
+        ax.axvspan(found.lower, found.upper, color=GREY, alpha=0.3, linewidth=0, label=label)
+    ax.axvline(theory, color="black", label=f"theory, {theory:.4g}")
+    for probe, colour in zip(result.probes, _PROBE_COLOURS, strict=True):
+        ax.plot(probe.load * theory, 0.3, "o", color=colour, markersize=9)
+        text = f"{percent(probe.load)} load:\n{probe.verdict}"
+        ax.text(probe.load * theory, 0.45, text, ha="center", color=colour)
+    ax.set(title="The boundary", xlabel="Multiple of the rates", ylim=(0, 1), yticks=[])
+    ax.margins(x=0.1)
+    ax.legend(loc="center", bbox_to_anchor=(0.63, 0.5), frameon=False)
+
+
+def _draw_backlogs(ax: Axes, result: Validation) -> None:
+    slot, _, unit = time_unit(result.simulated.switch)
+    for probe, colour in zip(result.probes, _PROBE_COLOURS, strict=True):
+        record = _trace_of(probe.run)
+        times, totals = record.slots * slot, record.queues.sum(axis=1)
+        ax.plot(times, totals, color=colour, linewidth=1.5, label=f"{percent(probe.load)} load")
+        if (predicted := probe.predicted_growth.sum()) > 0:
+            ax.plot(times, predicted * record.slots, color="black", linewidth=1, linestyle=":")
+    ax.plot([], [], color="black", linewidth=1, linestyle=":", label="theory")
+    # The runs differ in length, and the shortest would be lost beside the longest.
+    ax.set_xlim(0, min(probe.slots for probe in result.probes) * slot)
+    ax.set_yscale("symlog", linthresh=10)
+    ax.set_ylim(bottom=0)
+    ax.set(title="The backlog", xlabel=f"Time ({unit})", ylabel="Requests waiting")
+    ax.legend(loc="lower right", ncols=4, fontsize="small", columnspacing=1, framealpha=0.9)
+
+
+def _draw_growth(ax: Axes, result: Validation) -> None:
+    slot, per, _ = time_unit(result.simulated.switch)
+    ax.axline((0, 0), slope=1, color="black", linewidth=1, linestyle=":", label="equal")
+    for probe, colour in zip(result.probes, _PROBE_COLOURS, strict=True):
+        points = probe.predicted_growth / slot, probe.growth / slot, probe.tolerance / slot
+        ax.errorbar(
+            *points, fmt="o", color=colour, markersize=4, label=f"{percent(probe.load)} load"
+        )
+    ax.set(title="The growth of each queue", ylabel=f"Measured (requests {per})")
+    ax.set_xlabel(f"Predicted by projection (requests {per})")
+    ax.legend(loc="upper left", fontsize="small", frameon=False)
+
+
+def _trace_of(result: Run) -> Trace:
+    if result.trace is None:
+        raise InputError("this run kept no trace. Make it with trace=True.")
+    return result.trace
+
+
+def _require(result: object, kind: type) -> None:
+    if not isinstance(result, kind):
+        raise InputError(f"this plot needs a {kind.__name__}, not {quote(type(result).__name__)}.")

@@ -1,0 +1,279 @@
+"""`run`: simulate a switch at given rates, and say whether its queues are stable."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from types import MappingProxyType
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from capacity.model import Rates, Switch, values
+from capacity.model.vectors import by_request, require_switch
+from capacity.support.arrays import Floats, Ints, frozen
+from capacity.support.errors import InputError, LimitError
+from capacity.support.results import Result
+from capacity.support.text import columns, count, paragraph, quote
+from simulate.engine.arrivals import Arrivals, Recorded, arrivals_for
+from simulate.engine.observers import wait_percentiles
+from simulate.engine.policies import Policy
+from simulate.engine.replication import Engine
+from simulate.engine.seeds import branch, checked_seed
+from simulate.statistics import Estimate, checked_confidence, ratio
+from simulate.trials import MAX_SLOTS, Outcome, Trial
+from simulate.verdicts import Word
+from simulate.wording import percent, slot_count, time_unit
+
+MAX_REPLICATIONS = 256
+MAX_QUEUES = 200_000
+MAX_BACKLOG = 10**12
+
+# Requests and waits are counted in 64-bit integers.
+_MOST_COUNTED = 4 * 10**18
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Interval(Result):
+    """The ends of a confidence interval for each request type; NaN where there is none."""
+
+    lower: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trace(Result):
+    """The queues at up to 1,001 evenly spaced times: `queues[k]` is after `slots[k]` slots."""
+
+    slots: Floats
+    queues: Ints
+
+    def _report(self) -> str:
+        return f"The queues at {len(self.slots):,} times in {slot_count(int(self.slots[-1]))}."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run(Result):
+    """A simulation and its verdict. Vectors are by request type, in slots and requests a slot.
+
+    Attributes:
+        verdict, reason: "stable", "unstable" or "undecided", and why.
+        slots: Over all replications.
+        rates: The mean arrivals that were asked for.
+        arrivals, served, backlog: Counts over the whole run. A starting backlog counts as arrivals,
+            so arrivals = served + backlog.
+        mean_queue, mean_wait, throughput, growth: Means after the warm-up, which is the first fifth
+            of each replication. The queue is taken at the start of a slot, and the wait is the
+            queue over the arrivals a slot, by Little's law.
+        intervals: For each of those four means. Queues and waits have one only in a stable run.
+        wait_percentiles: For each percentile asked for, such as "99", the wait of each type.
+        trace: Of the first replication, if it was asked for.
+    """
+
+    verdict: Word
+    reason: str
+    policy: str
+    seed: int
+    slots: int
+    replications: int
+    requests: tuple[str, ...]
+    rates: Floats
+    arrivals: Ints
+    served: Ints
+    backlog: Ints
+    mean_queue: Floats
+    mean_wait: Floats
+    throughput: Floats
+    growth: Floats
+    confidence: float
+    intervals: Mapping[str, Interval]
+    wait_percentiles: Mapping[str, Floats]
+    trace: Trace | None = field(repr=False)
+    switch: Switch = field(repr=False)
+
+    def _report(self) -> str:
+        slot, per, unit = time_unit(self.switch)
+        table: dict[str, Sequence[object]] = {
+            "Request": self.requests,
+            "Rate": list(self.rates / slot),
+            "Throughput": self._with_errors("throughput", 1 / slot),
+        }
+        if self.verdict == "stable":
+            table["Mean queue"] = self._with_errors("mean_queue", 1.0)
+            table["Mean wait"] = self._with_errors("mean_wait", slot)
+        else:
+            table["Growth"] = self._with_errors("growth", 1 / slot)
+            table["Backlog"] = [f"{left:,}" for left in self.backlog]
+        table |= {f"Wait {key}%": list(row * slot) for key, row in self.wait_percentiles.items()}
+        advice = " A longer run (--slots) may decide it." * (self.verdict == "undecided")
+        split = f" in {self.replications} replications" * (self.replications > 1)
+        waits = f", waits in {unit}" * (self.verdict == "stable" or bool(self.wait_percentiles))
+        return "\n".join(
+            [
+                paragraph(f"{self.verdict.capitalize()}: {self.reason}{advice}"),
+                f"Policy {self.policy}, {slot_count(self.slots)}{split}, seed {self.seed}.",
+                "",
+                columns(list(table), zip(*table.values(), strict=True)),
+                "",
+                f"Rates are requests {per}{waits}, ± a {percent(self.confidence)} interval.",
+            ]
+        )
+
+    def _with_errors(self, key: str, factor: float) -> list[str]:
+        means = getattr(self, key)
+        errors = self.intervals[key].upper - means
+        return [
+            "-" if math.isnan(mean) else f"{mean:.4g}" + f" ± {error:.2g}" * (not math.isnan(error))
+            for mean, error in zip(means * factor, errors * factor, strict=True)
+        ]
+
+
+def run(
+    switch: Switch,
+    rates: Rates | None = None,
+    *,
+    slots: float | None = None,
+    seed: int | None = None,
+    policy: Policy = "max-weight",
+    priority: Sequence[str] | None = None,
+    arrivals: str | ArrayLike = "poisson",
+    burst: float | None = None,
+    backlog: Sequence[int] | Ints | Mapping[str, int] | None = None,
+    percentiles: Sequence[float] = (),
+    trace: bool = False,
+    confidence: float = 0.99,
+    replications: int = 1,
+    workers: int | None = None,
+) -> Run:
+    """Simulate a switch, and say whether its queues are stable.
+
+    Args:
+        rates: Requests a slot; by default the switch's own.
+        slots: The length of the run. By default, enough for about five million arrivals, and more
+            while the verdict is undecided.
+        seed: By default a fresh one, which the result reports.
+        policy: "max-weight", "greedy", "priority", "random", a schedule from `capacity`, or a
+            function of the queues and each link's pairs that returns the types to serve.
+        priority: For "priority", the types that go first. The rest follow in the switch's order.
+        arrivals: "poisson", "bernoulli", "bursty", or counts: a row a slot and a column a type.
+        burst: For "bursty", the mean length of a burst in slots.
+        backlog: The requests waiting at the start.
+        percentiles: Percentiles of the wait to measure, such as (50, 99).
+        trace: Whether to keep a thinned record of the queues.
+        replications: Independent histories, which share the slots and can use several cores.
+        workers: The most threads to use; by default one a core. It never changes the result.
+
+    >>> switch = Switch.from_arrays(p=[0.7, 0.8], requests=[(0, 1)], q=0.9)
+    >>> run(switch, [0.4], slots=10**6, seed=0).verdict
+    'stable'
+    """
+    require_switch(switch)
+    seed, confidence = checked_seed(seed), checked_confidence(confidence)
+    process = arrivals_for(switch, rates, arrivals, burst)
+    replications = _checked_replications(replications, process)
+    length = _checked_slots(slots, process, replications)
+    percents = _checked_percentiles(percentiles)
+    start = None if backlog is None else _checked_backlog(switch, backlog)
+    engine = Engine(switch, policy, priority)
+    trial = Trial(
+        engine,
+        process,
+        branch(seed),
+        engine.pacer(workers),
+        backlog=start,
+        replications=replications,
+        traced=bool(trace),
+        timed=bool(percents),
+    )
+    outcome = trial.run_until_decided() if length is None else trial.run(length)
+    return summarise(trial, outcome, seed, confidence, percents)
+
+
+def summarise(
+    trial: Trial, outcome: Outcome, seed: int, confidence: float, percents: Sequence[float] = ()
+) -> Run:
+    """Turn a trial's raw counts into its result."""
+    settled, risk = outcome.settled, (1 - confidence) / 2
+    longer = settled.in_pairs()  # A queue remembers its past for longer than its changes do.
+    means = {
+        "mean_queue": ratio(longer.area, longer.slots, risk),
+        "mean_wait": ratio(longer.area, longer.arrived, risk),
+        "throughput": settled.throughput(risk),
+        "growth": settled.growth(risk),
+    }
+    if outcome.verdict.word != "stable":
+        for key in ("mean_queue", "mean_wait"):
+            means[key] = Estimate(means[key].mean, means[key].error * math.nan)
+    intervals = {
+        key: Interval(each.lower if key == "growth" else each.lower.clip(min=0), each.upper)
+        for key, each in means.items()
+    }
+    waits = wait_percentiles(outcome.waits, percents) if percents else ()
+    by_percent = {f"{key:.12g}": frozen(row) for key, row in zip(percents, waits, strict=True)}
+    at_start = 0 if trial.backlog is None else trial.backlog * trial.replications
+    return Run(
+        verdict=outcome.verdict.word,
+        reason=outcome.verdict.reason,
+        policy=trial.engine.chooser.name,
+        seed=seed,
+        slots=outcome.slots,
+        replications=trial.replications,
+        requests=trial.engine.switch.request_names,
+        rates=trial.arrivals.rates,
+        arrivals=outcome.whole.arrived.sum(axis=(0, 1)) + at_start,
+        served=outcome.whole.served.sum(axis=(0, 1)),
+        backlog=outcome.backlog,
+        **{key: each.mean for key, each in means.items()},
+        confidence=confidence,
+        intervals=MappingProxyType(intervals),
+        wait_percentiles=MappingProxyType(by_percent),
+        trace=Trace(outcome.trace.slots, outcome.trace.queues()) if outcome.trace else None,
+        switch=trial.engine.switch,
+    )
+
+
+def _checked_replications(given: object, arrivals: Arrivals) -> int:
+    replications = values.whole(given, "replications", most=MAX_REPLICATIONS)
+    if replications > 1 and isinstance(arrivals, Recorded):
+        raise InputError("an array of arrivals is one history, so replications must be 1.")
+    if replications * len(arrivals.rates) > MAX_QUEUES:
+        raise LimitError(
+            f"{replications} replications of {len(arrivals.rates):,} request types pass the limit "
+            f"of {MAX_QUEUES:,} queues."
+        )
+    return replications
+
+
+def _checked_slots(given: object, arrivals: Arrivals, replications: int) -> int | None:
+    recorded = len(arrivals.counts) if isinstance(arrivals, Recorded) else None
+    if given is None:
+        return recorded
+    slots = values.whole(given, "slots", least=replications, most=MAX_SLOTS)
+    if recorded not in (None, slots):
+        raise InputError(
+            f"slots is {slots:,}, and the array of arrivals has {count(recorded or 0, 'row')}. "
+            "Leave slots out."
+        )
+    if (expected := arrivals.rates.sum() * slots) > _MOST_COUNTED:
+        raise LimitError(
+            f"about {expected:.1e} requests would arrive; the limit is {_MOST_COUNTED:.0e}."
+        )
+    return slots
+
+
+def _checked_percentiles(given: object) -> list[float]:
+    entries = values.sequence(given, "percentiles", "[50, 99]")
+    bare = [
+        entry.strip().removesuffix("%") if isinstance(entry, str) else entry for entry in entries
+    ]
+    percents = [values.number(entry, "each percentile") for entry in bare]
+    for entry, number in zip(entries, percents, strict=True):
+        if not 0 <= number <= 100:
+            raise InputError(f"each percentile must be from 0 to 100, not {quote(entry)}.")
+    return percents
+
+
+def _checked_backlog(switch: Switch, given: object) -> Ints:
+    def read(entry: object) -> float:
+        return values.whole(entry, "a queue", least=0, most=MAX_BACKLOG)
+
+    return by_request(switch, given, "backlog", read, omitted=0).astype(np.int64)

@@ -1,0 +1,151 @@
+"""Stable or unstable, from simulation alone. Each answer needs evidence; the default is neither.
+
+Stable. On or past the boundary some weighted sum of the queues has no pull towards zero, so it
+wanders at least as far as a random walk driven by the arrivals. A run is stable if no weighted sum
+wanders more than a small fraction of that.
+
+Unstable. A stable queue can rise for a long time, so a rise is only a suspicion. It is confirmed by
+showing that the queues would go on rising if they were already enormous.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from capacity.support.arrays import Bools, Floats
+from capacity.support.text import listing
+from simulate import saturation
+from simulate.engine.arrivals import Arrivals
+from simulate.engine.pacing import Pacer
+from simulate.engine.replication import Engine, Replication
+from simulate.engine.seeds import branch
+from simulate.statistics import Batches, collect, ratio
+
+Word = Literal["stable", "unstable", "undecided"]
+
+# A walk with no drift that is reflected at zero scores about 0.13, and under this about once in a
+# million runs.
+SETTLED = 0.002
+
+# The chance of a false alarm in each test for growth.
+_RISK = 1e-6
+
+_FEWEST_ARRIVALS = 50
+_FEWEST_BURSTS = 50
+_ENORMOUS = 2.0**40
+
+
+class Verdict(NamedTuple):
+    """The answer, why, and the steps of further simulation that it took."""
+
+    word: Word
+    reason: str
+    steps: int = 0
+
+
+@dataclass
+class Judge:
+    """Decides one run.
+
+    Attributes:
+        batches: The run after its warm-up.
+        seed: For any further simulation.
+    """
+
+    engine: Engine
+    arrivals: Arrivals
+    batches: Batches
+    seed: SeedSequence
+    pacer: Pacer
+    _steps: int = 0
+
+    def verdict(self) -> Verdict:
+        """Weigh the evidence."""
+        switch, loaded = self.engine.switch, self.arrivals.rates > 0
+        for request in map(int, np.flatnonzero(loaded)):
+            if why := switch.why_unservable(request):
+                name = switch.request_names[request]
+                return Verdict("unstable", f"{name} can never be served, since {why}.")
+        if self.batches.slots.shape[1] == 1:
+            return Verdict("undecided", "the run is too short to judge.")
+
+        if wander(self.batches, self.arrivals.variances) >= SETTLED:
+            confirm = self._overloaded if self.engine.is_max_weight else self._rising_when_lifted
+            if (growing := confirm()).any():
+                reason = f"requests for {self._names(growing)} pile up without limit."
+                return Verdict("unstable", reason, self._steps)
+            reason = "the queues have neither settled nor shown lasting growth."
+            return Verdict("undecided", reason, self._steps)
+        if (scarce := loaded & (self.batches.arrived.sum(axis=(0, 1)) < _FEWEST_ARRIVALS)).any():
+            return Verdict("undecided", f"too few requests for {self._names(scarce)} arrived.")
+        if self.batches.slots[0].sum() < _FEWEST_BURSTS * self.arrivals.memory:
+            return Verdict("undecided", "the run holds too few bursts.")
+        return Verdict("stable", "every queue has settled.")
+
+    def _overloaded(self) -> Bools:
+        """Return the types of a bottleneck that no policy could keep up with, if there is one."""
+        engine, rates, batches = self.engine, self.arrivals.rates, self.batches
+        growth = batches.growth(_RISK).mean
+        events = batches.slots.sum() * min(rates.sum(), engine.candidate_chance)
+        latest = batches.mean_queues[:, -4:].mean(axis=(0, 1)) * (rates > 0)
+        hopeful = [each for each in saturation.weightings(engine, latest) if each @ growth > 0]
+        for stage, share in enumerate((1 / 256, 1 / 16, 1)):
+            tried, hopeful = hopeful, []
+            for number, weights in enumerate(tried):
+                seed = branch(self.seed, stage, number)
+                service, steps = saturation.best_service(
+                    engine, weights, max(500, share * events), _RISK, seed, self.pacer
+                )
+                self._steps += steps
+                if service.upper < weights @ rates:
+                    growing: Bools = (weights > 0) & (growth > 0)
+                    return growing
+                # A longer sample is worth its time only if it might end below the demand.
+                if service.mean - service.error / 2 < weights @ rates:
+                    hopeful.append(weights)
+        return np.zeros(len(rates), np.bool_)
+
+    def _rising_when_lifted(self) -> Bools:
+        """Return some types whose queues all rise even when they start enormous, if there are any.
+
+        All are lifted by the same weight, so a policy that compares them sees no difference.
+        """
+        queues, q = self.batches.mean_queues.mean(axis=0), self.engine.layout.q
+        early, late = np.split(queues, 2)
+        rising: Bools = (late - early).mean(axis=0) > 3 * np.diff(queues, axis=0).std(axis=0)
+        rising &= self.arrivals.rates > 0
+        slots = [int(length) for length in self.batches.slots.sum(axis=(1, 2))]
+        for attempt in range(3):
+            if not rising.any():
+                break
+            backlog = (queues[-1] + rising * _ENORMOUS / q.clip(min=1e-6)).astype(np.int64)
+            replications = [
+                Replication(self.engine, self.arrivals, branch(self.seed, attempt, number), backlog)
+                for number in range(len(slots))
+            ]
+            lifted = collect(replications, slots, len(queues), self.pacer)
+            self._steps += sum(replication.steps for replication in replications)
+            rises = lifted.arrived - lifted.served
+            if (still_rising := rises.sum(axis=(0, 1)) > 0)[rising].all():
+                together = ratio(rises[..., rising].sum(axis=2, keepdims=True), lifted.slots, _RISK)
+                # As in any count of rare events, a handful proves nothing.
+                enough = rises[..., rising].sum() >= _FEWEST_ARRIVALS
+                return rising & bool(enough and together.lower[0] > 0)
+            rising &= still_rising
+        return np.zeros_like(rising)
+
+    def _names(self, chosen: Bools) -> str:
+        return listing([self.engine.switch.request_names[i] for i in np.flatnonzero(chosen)])
+
+
+def wander(batches: Batches, variances: Floats) -> float:
+    """Return the largest variance of a weighted sum of the queues' batch means.
+
+    It is given as a share of the variance of the same sum of the arrivals in one replication.
+    """
+    queues = batches.mean_queues.reshape(-1, len(variances))
+    # One request is added to the yardstick, for types whose arrivals have no noise at all.
+    spread = (queues - queues.mean(axis=0)) / np.sqrt(variances * batches.slots[0].sum() + 1)
+    return float(np.linalg.norm(spread, ord=2) ** 2 / len(queues))
