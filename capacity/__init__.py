@@ -1,16 +1,50 @@
-"""The capacity region of a quantum entanglement switch."""
+"""The capacity region of a quantum entanglement switch.
 
-from capacity.files.switch_file import load
-from capacity.model import Link, Purification, Request, Switch
+The names here and in `capacity.plots` are the public interface. The folders beneath are private.
+"""
+
+from capacity.analysis.answers import Check, Checks, Margin
+from capacity.analysis.certification import save_certificate
+from capacity.analysis.definition import LinkStates, Table, link_states, matchings
+from capacity.analysis.hardware import Description, describe
+from capacity.analysis.inequalities import Inequality
+from capacity.analysis.schedules import Schedule
+from capacity.analysis.solver import Solver, check, check_table, margin
+from capacity.certificates.verification import Verification, verify
+from capacity.files.switch_file import example, example_names, load, loads, save
+from capacity.model import DecisionTable, Link, Purification, Request, Switch
 from capacity.support.errors import InputError, LimitError, SolverError
 
 __all__ = [
+    "Check",
+    "Checks",
+    "DecisionTable",
+    "Description",
+    "Inequality",
     "InputError",
     "LimitError",
     "Link",
+    "LinkStates",
+    "Margin",
     "Purification",
     "Request",
+    "Schedule",
+    "Solver",
     "SolverError",
     "Switch",
+    "Table",
+    "Verification",
+    "check",
+    "check_table",
+    "describe",
+    "example",
+    "example_names",
+    "link_states",
     "load",
+    "loads",
+    "margin",
+    "matchings",
+    "save",
+    "save_certificate",
+    "verify",
 ]

@@ -54,7 +54,7 @@ def save(switch: Switch, path: PathLike) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
-def examples() -> tuple[str, ...]:
+def example_names() -> tuple[str, ...]:
     """Return the names of the switch files that come with the package."""
     names = (file.name for file in resources.files("capacity.examples").iterdir())
     return tuple(sorted(name.removesuffix(".toml") for name in names if name.endswith(".toml")))
@@ -62,7 +62,7 @@ def examples() -> tuple[str, ...]:
 
 def example(name: str) -> str:
     """Return the text of an example, to start a switch file from."""
-    known = choose(name.removeprefix("example:"), examples(), "example")
+    known = choose(name.removeprefix("example:"), example_names(), "example")
     return resources.files("capacity.examples").joinpath(f"{known}.toml").read_text("utf-8")
 
 

@@ -3,6 +3,8 @@
 A `Plan` shows that some rates can be served. A `Cut` shows that others cannot.
 """
 
+import math
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,14 +14,43 @@ import numpy as np
 
 from capacity.lp.groups import Group
 from capacity.lp.rules import GainRule, Rule
+from capacity.support import progress
 from capacity.support.arrays import Floats
 
 # Each bound is widened by this relative amount. Every sum behind it has only positive terms and
 # is a few thousand additions deep at most, so its rounding error is smaller.
 ROUNDING = 1e-12
 
-# Given the bounds so far, says whether they are good enough.
-Stop = Callable[[float, float], bool]
+
+@dataclass(frozen=True)
+class Goal:
+    """When a search may stop.
+
+    Attributes:
+        gap: Stop when the bounds are this near, relative to the lower.
+        deadline: Stop when `time.monotonic` passes this.
+        settled: Stop when this accepts the lower and the upper bound.
+    """
+
+    gap: float
+    deadline: float = math.inf
+    settled: Callable[[float, float], bool] = lambda lower, upper: False
+
+    def met_by(self, lower: float, upper: float) -> bool:
+        """Tell whether the bounds are all that was asked for."""
+        return upper - lower <= self.gap * lower or self.settled(lower, upper)
+
+    def stops_at(self, lower: float, upper: float) -> bool:
+        """Report the bounds, and tell whether to stop at them."""
+        gap = max((upper - lower) / upper, 1e-16) if 0 < upper < math.inf else 1.0
+        digits = math.log(gap) / math.log(max(self.gap, ROUNDING))
+        progress.report(f"Between {lower:.9g} and {upper:.9g} (gap {gap:.0e})", min(digits, 1.0))
+        return self.met_by(lower, upper) or self.expired
+
+    @property
+    def expired(self) -> bool:
+        """Whether time has run out."""
+        return time.monotonic() >= self.deadline
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +120,7 @@ def covering_plan(
     much time as the solver's error in units of `solo`, however small the type's rate is.
     """
     used = np.flatnonzero(shares > 0)
-    rules, times = [rules[k] for k in used], shares[used]
+    rules, times = [rules[k] for k in used.tolist()], shares[used]
     served = times @ np.array([rule.service for rule in rules]) if rules else 0.0
     extra = (wanted - served) / group.solo
     short = np.flatnonzero(extra > 0)
@@ -117,7 +148,7 @@ def solo_cut(group: Group, base: Floats, demand: Floats) -> Cut:
     return Cut(alone.gains, float(alone.service.max()))
 
 
-def simplified(weights: Floats, group: Group) -> Floats | None:
+def simple_weights(weights: Floats, group: Group) -> Floats | None:
     """Return nearby weights that are small whole multiples of one number per swap, if there are.
 
     The facets of the region have such weights, so this strips a solver's noise from them.
@@ -128,5 +159,6 @@ def simplified(weights: Floats, group: Group) -> Floats | None:
     fits = np.flatnonzero(np.abs(multiples - multiples.round()).max(axis=1) < 2e-3)
     if not fits.size:
         return None
-    whole: Floats = multiples[fits[0]].round()
-    return whole / whole.max() / group.q
+    whole = multiples[fits[0]].round()
+    simple: Floats = whole / whole.max() / group.q
+    return simple

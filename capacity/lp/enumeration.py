@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from capacity.lp import combinatorics
-from capacity.lp.bounds import Cut, Outcome, covering_plan, solo_cut
+from capacity.lp.bounds import Cut, Goal, Outcome, covering_plan, solo_cut
 from capacity.lp.groups import Group
 from capacity.lp.master import TOLERANCES
 from capacity.lp.rules import TableRule
@@ -45,8 +45,7 @@ def require_enumerable(group: Group) -> None:
                 f'"enumerate" is {limit:,}. The method "generate" reaches much further.'
             )
 
-    require(group.state_count * min(group.max_swaps or 1, 2**8), MAX_STATES * 2**3, "state")
-    require(group.state_count, MAX_STATES, "state")
+    require(group.state_count * ((group.max_swaps or 0) + 1), MAX_STATES, "state")
     require(len(group.requests), MAX_TYPES, "request type")
     require(math.comb(len(group.links), group.memories or 0), MAX_TRIED_SETS, "memory assignment")
     most = np.array(group.shape) - 1
@@ -69,7 +68,7 @@ class Enumeration:
         """Return h(weights), by looking at every matching in every state."""
         return max(trial.support(weights) for trial in self._trials)
 
-    def stretch(self, base: Floats, direction: Floats, deadline: float) -> Outcome:
+    def stretch(self, base: Floats, direction: Floats, goal: Goal) -> Outcome:
         """Look for the largest ρ with base + ρ·direction in the region. `base` must be in it."""
         import cvxpy as cp
         from scipy import sparse
@@ -92,7 +91,7 @@ class Enumeration:
         problem = cp.Problem(cp.Maximize(scale), [covered, *shared])
 
         cut = solo_cut(group, base, direction)
-        if not _solved(problem, deadline):
+        if not _solved(problem, goal.deadline):
             return self._without_solver(base, direction, cut)
         weights = np.maximum(covered.dual_value, 0.0) / group.solo
         cut = min(Cut(weights, self.support(weights)), cut, key=lambda c: c.reach(base, direction))

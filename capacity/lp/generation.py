@@ -10,16 +10,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from capacity.lp.bounds import Cut, Outcome, Stop, covering_plan, solo_cut, solo_rule
+from capacity.lp.bounds import Cut, Goal, Outcome, covering_plan, solo_cut, solo_rule
 from capacity.lp.groups import Group
 from capacity.lp.master import Master, Solution
 from capacity.lp.oracle import Oracle
 from capacity.lp.rules import GainRule, Rule
 from capacity.support.arrays import Floats
 
-# The master's prices jump about, so the oracle is asked nearer the best weights so far. Each step
-# toward the prices is taken only if the one before found no rule that the master can use.
-_SMOOTHING = (0.8, 0.5, 0.0)
+# The master's prices jump about, so the oracle is asked only this far from the best weights toward
+# them. Each longer pull is tried only if the one before found no rule that the master can use.
+_PULLS = (0.1, 0.4, 1.0)
 
 # How far a batch walks between queries, as a share of its start's distance from the best weights.
 _STRIDE = 0.3
@@ -61,9 +61,9 @@ class Generator:
         """Return h(weights)."""
         return self.oracle.support(weights)
 
-    def stretch(self, base: Floats, direction: Floats, stop: Stop) -> Outcome:
+    def stretch(self, base: Floats, direction: Floats, goal: Goal) -> Outcome:
         """Look for the largest ρ with base + ρ·direction in the region. `base` must be in it."""
-        return Search(self, base, direction[:, None]).maximise(np.ones(1), stop)
+        return Search(self, base, direction[:, None]).maximise(np.ones(1), goal)
 
     def remember(self, outcome: Outcome) -> None:
         """Keep what an answer rested on, and forget the oldest so that masters stay small."""
@@ -90,8 +90,8 @@ class Search:
         self._add(generator.rules)
         self._batch = _batch_size(generator)
 
-    def maximise(self, objective: Floats, stop: Stop) -> Outcome:
-        """Improve both bounds until `stop` accepts them or the arithmetic can do no better."""
+    def maximise(self, objective: Floats, goal: Goal) -> Outcome:
+        """Improve both bounds until they reach the goal or the arithmetic can do no better."""
         worth = objective * self._units
         self._master.aim(worth / worth.max())
         demand = self._demands @ (self._units * (worth / worth.max()))
@@ -103,9 +103,9 @@ class Search:
         while True:
             solution = self._master.solve()
             value = float(worth @ solution.amounts)
-            if stop(value, self._upper):
+            if goal.stops_at(value, self._upper):
                 outcome = self._outcome(solution)
-                if stop(float(objective @ outcome.amounts) / outcome.overrun, self._upper):
+                if goal.stops_at(float(objective @ outcome.amounts) / outcome.overrun, self._upper):
                     break
             if not guessed:
                 self._add(self._ask(_likely_bottlenecks(self._group, self._base + demand)))
@@ -119,11 +119,11 @@ class Search:
     def _add_columns(self, solution: Solution, value: float) -> bool:
         """Add a batch of rules, or return False if no rule can improve the master."""
         prices = solution.prices / self._group.solo
-        hope = self._upper / value if self._upper < 2 * value else 1.0
+        hope = self._upper / value if self._upper < 1e6 * value else 1.0
         target = self._base + self._demands @ (hope * solution.amounts * self._units)
-        for smoothing in _SMOOTHING:
+        for pull in _PULLS:
             centre = self._cut.weights * (solution.time_price / self._cut.bound)
-            rules = self._walk(smoothing * centre + (1 - smoothing) * prices, centre, target)
+            rules = self._walk(centre + pull * (prices - centre), centre, target)
             best = max(prices @ rule.service for rule in rules)
             if best > solution.time_price + _LEAST_IMPROVEMENT:
                 self._add(rules)
@@ -170,10 +170,10 @@ class Search:
 
 
 def _batch_size(generator: Generator) -> int:
-    """Ask for as many rules as take a few times as long as a solve of the master."""
+    """Ask for more rules at a time the cheaper they are beside a solve of the master."""
     types = len(generator.group.requests)
     master_microseconds, oracle_microseconds = 0.25 * types**2, 50 + generator.oracle.size / 120
-    return int(np.clip(3 * master_microseconds / oracle_microseconds, 1, 16))
+    return int(np.clip(20 * master_microseconds / oracle_microseconds, 1, min(12, types / 4 + 1)))
 
 
 def _likely_bottlenecks(group: Group, demand: Floats) -> list[Floats]:

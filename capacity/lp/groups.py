@@ -81,6 +81,11 @@ class Group:
             )
         return solo
 
+    @cached_property
+    def most_swaps(self) -> int:
+        """A number of swaps that no slot can pass."""
+        return self.max_swaps or _most_swaps(self.switch, self.requests)
+
     def given(self, tried: Bools) -> list[Floats]:
         """Return the links' distributions when only `tried` are tried."""
         return [

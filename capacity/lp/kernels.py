@@ -6,6 +6,9 @@ lanes read below state 0. Unsigned indices spare the check for negative ones, wh
 keep the loops from vectorising.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,7 +18,7 @@ from capacity.support.compiled import kernel
 
 Choices = NDArray[np.int16]
 
-_index = np.uint64
+_index: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 
 
 @kernel

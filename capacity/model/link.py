@@ -110,7 +110,7 @@ class Link:
 def raw_pairs(link: Link) -> Floats:
     """Return the chances of 0, 1, 2, … pairs in a slot, before purification."""
     if link.pairs is not None:
-        return np.array(link.pairs) / math.fsum(link.pairs)
+        return np.array(link.pairs, dtype=np.float64) / math.fsum(link.pairs)
     return binomial(link.channels, link.slot_probability)
 
 

@@ -46,6 +46,11 @@ def paragraph(text: str) -> str:
     return textwrap.fill(text, width=92, break_on_hyphens=False, break_long_words=False)
 
 
+def sections(*parts: str) -> str:
+    """Join the parts of a report that are not empty, with a blank line between them."""
+    return "\n\n".join(filter(None, parts))
+
+
 def columns(header: Sequence[str], rows: Iterable[Sequence[object]], *, most: int = 30) -> str:
     """Lay rows out under a header, the first column to the left and the rest to the right."""
     body = [[_cell(value) for value in row] for row in rows]

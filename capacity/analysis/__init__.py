@@ -1,0 +1,1 @@
+"""Questions about the capacity region, and their answers."""

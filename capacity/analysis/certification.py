@@ -1,0 +1,81 @@
+"""Writing the evidence behind an answer to a certificate."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from capacity.analysis.answers import Check, Margin
+from capacity.analysis.schedules import decision_table
+from capacity.certificates.proof import FORMAT, KIND, MAX_MEGABYTES
+from capacity.files.switch_file import switch_to_document
+from capacity.lp.bounds import ROUNDING, Plan
+from capacity.lp.rules import GainRule
+from capacity.support.errors import InputError, LimitError
+from capacity.support.output import PathLike, replacing
+
+# A group of up to this many states (11 links) is written as a table, which verifies exactly.
+TABLE_STATES = 2**11
+
+# Shares are written a hair small, so that they add up to at most 1 exactly. The bounds allow for it.
+_SHRINK = 1 - ROUNDING / 8
+
+
+def save_certificate(result: Check | Margin, path: PathLike) -> None:
+    """Write the switch, a schedule that achieves `lower` and the weights that prove `upper`."""
+    if not isinstance(result, Check | Margin):
+        raise InputError("a certificate is made from the result of check or margin.")
+    if (found := result._bracket) is None:
+        raise InputError("the rates are all zero, so there is nothing to certify.")
+    if found.on_edge:
+        raise InputError(
+            "the rates to start from are on the boundary to within rounding, so no schedule can be "
+            "proved to serve them. Start a little further inside."
+        )
+    document = {
+        "kind": KIND,
+        "format": FORMAT,
+        "lower": found.lower,
+        "upper": found.upper,
+        "from": found.base.tolist(),
+        "direction": found.direction.tolist(),
+        "weights": found.cut.weights.tolist(),
+        "service": result.schedule.rates.tolist(),
+        "switch": switch_to_document(result.switch),
+        "schedule": [_part(plan) for plan in found.plans],
+    }
+    lines = (f'"{key}": {json.dumps(v, separators=(",", ":"))}' for key, v in document.items())
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
+    if len(text) > MAX_MEGABYTES * 2**20:
+        raise LimitError(f"the certificate would be larger than the limit of {MAX_MEGABYTES} MB.")
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="ascii")
+
+
+def _part(plan: Plan) -> dict[str, Any]:
+    group, links = plan.group, np.array(plan.group.links)
+    compact = [
+        {
+            "share": _SHRINK * share,
+            "tried": links[rule.tried].tolist(),
+            "gains": rule.gains.tolist(),
+        }
+        for rule, share in zip(plan.rules, plan.shares.tolist(), strict=True)
+        if isinstance(rule, GainRule)
+    ]
+    as_table = group.state_count <= TABLE_STATES or len(compact) < len(plan.rules)
+    turns = _table_turns(plan) if as_table else compact
+    return {"links": group.links, "requests": group.requests, "turns": turns}
+
+
+def _table_turns(plan: Plan) -> list[dict[str, Any]]:
+    table = decision_table(plan)
+    turns: list[dict[str, Any]] = [
+        {"share": _SHRINK * share, "tried": np.array(table.links)[tried].tolist(), "rows": []}
+        for share, tried in zip(table.trial_shares.tolist(), table.tried, strict=True)
+    ]
+    requests = np.array(table.requests)
+    rows = zip(table.trials, table.states.tolist(), table.matchings, table.shares, strict=True)
+    for trial, state, matching, share in rows:
+        turns[trial]["rows"].append([state, requests.repeat(matching).tolist(), _SHRINK * share])
+    return turns

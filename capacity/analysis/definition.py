@@ -1,0 +1,169 @@
+"""The paper's own objects, for a whole switch: T-states, matchings and the table b[a,π]."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import product
+
+import numpy as np
+
+from capacity.analysis.schedules import Schedule
+from capacity.lp import combinatorics
+from capacity.lp.groups import Group, group_of
+from capacity.model import DecisionTable, Switch
+from capacity.model.vectors import require_switch
+from capacity.support.arrays import Bools, Floats, Ints, frozen
+from capacity.support.errors import LimitError
+from capacity.support.results import Result
+from capacity.support.text import columns, count
+
+MAX_STATES = 2**16
+MAX_ENTRIES = 2 * 10**7
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinkStates(Result):
+    """The T-states a: `states[k, j]` is the pairs on link j, with chance `probabilities[k]`."""
+
+    states: Ints
+    probabilities: Floats
+    switch: Switch = field(repr=False)
+
+    def _report(self) -> str:
+        rows = zip(self.states.tolist(), self.probabilities.tolist(), strict=True)
+        return columns([*self.switch.link_names, "P(a)"], ([*a, chance] for a, chance in rows))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table(Result):
+    """A table b[a,π] that meets the definition: every b > 0, and every row adds up to under 1.
+
+    Attributes:
+        states: The T-state a of each row.
+        probabilities: The chance of each row. When memories are short, that includes the chance of
+            trying the links `tried`, and a state may have a row for several such sets.
+        tried: For each row, the links that were tried.
+        matchings: The matching π of each column.
+        b: The chance of attempting each matching in each row.
+    """
+
+    states: Ints
+    probabilities: Floats
+    tried: Bools
+    matchings: Ints
+    b: Floats
+    switch: Switch = field(repr=False)
+
+    def service(self) -> Floats:
+        """Return Σ_a P(a) Σ_π b[a,π] r(a,π).
+
+        r_i is q_i·π_i if every link of type i has the pairs that π asks of it, and 0 otherwise.
+        """
+        needs = _whole(self.switch).needs
+        asked, rates = self.matchings @ needs, np.zeros(len(needs))
+        for state, chance, shares in zip(self.states, self.probabilities, self.b, strict=True):
+            served = ~((asked > state) @ needs.T)
+            rates += chance * (shares @ (self.matchings * served))
+        return rates * self.switch.q
+
+    def _report(self) -> str:
+        if len(self.matchings) > 8:
+            return f"b[a,π] for {len(self.states):,} states and {len(self.matchings):,} matchings."
+        header = ["a", "P(a)", *(f"π={_digits(matching)}" for matching in self.matchings)]
+        rows = zip(self.states, self.probabilities.tolist(), self.b.tolist(), strict=True)
+        return columns(header, ([_digits(state), chance, *b] for state, chance, b in rows))
+
+
+def link_states(switch: Switch) -> LinkStates:
+    """List the T-states, with their chances when every link is tried.
+
+    >>> link_states(Switch.from_arrays([0.5, 0.25], [(0, 1)])).probabilities
+    array([0.375, 0.375, 0.125, 0.125])
+    """
+    distributions, most = _distributions(switch)
+    states = combinatorics.all_states(most)
+    return LinkStates(states, combinatorics.state_chances(distributions, states), switch)
+
+
+def matchings(switch: Switch) -> Ints:
+    """List the matchings π, one to a row and the empty one first: the swaps for each type.
+
+    >>> matchings(Switch.from_arrays([1, 1, 1], [(0, 1), (1, 2), (2,)])).tolist()
+    [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1]]
+    """
+    _, most = _distributions(switch)
+    whole = _whole(switch)
+    size = combinatorics.count_matchings(whole.needs, most, whole.max_swaps)
+    _require_entries("the list of matchings", size * len(switch.requests))
+    return frozen(combinatorics.all_matchings(whole.needs, most, whole.max_swaps))
+
+
+def strict_table(schedule: Schedule, epsilon: float) -> Table:
+    """Follow `schedule` for 1 − ε of the time, and spread ε/2 over all matchings."""
+    switch = schedule.switch
+    every, tables = matchings(switch), schedule.tables()
+    distributions, most = _distributions(switch)
+    scheduled = [request for table in tables for request in table.requests]
+    within_groups = ~np.delete(every, scheduled, axis=1).any(axis=1)
+
+    blocks, entries = [], 0
+    for trials in product(*(range(len(table.tried)) for table in tables)):
+        tried, share = np.full(len(most), switch.memories is None), 1.0
+        for table, trial in zip(tables, trials, strict=True):
+            tried[list(table.links)] = table.tried[trial]
+            share *= table.trial_shares[trial]
+        states = combinatorics.all_states(most * tried)
+        _require_entries("the table b", entries := entries + len(states) * len(every))
+        b = np.tile(within_groups.astype(float), (len(states), 1))
+        for table, trial in zip(tables, trials, strict=True):
+            b *= _chances_in_group(table, trial, states, every)
+        given = [d if yes else np.ones(1) for d, yes in zip(distributions, tried, strict=True)]
+        chances = share * combinatorics.state_chances(given, states)
+        blocks.append((states, chances, np.tile(tried, (len(states), 1)), b))
+
+    states, chances, tried, b = (np.concatenate(part) for part in zip(*blocks, strict=True))
+    return Table(
+        states, chances, tried, every, (1 - epsilon) * b + epsilon / 2 / len(every), switch
+    )
+
+
+def _chances_in_group(table: DecisionTable, trial: int, states: Ints, every: Ints) -> Floats:
+    """For each state and matching of the switch, the chance that the group plays its part of it."""
+    own_states, state_of = np.unique(states[:, table.links], axis=0, return_inverse=True)
+    own_matchings, matching_of = np.unique(every[:, table.requests], axis=0, return_inverse=True)
+    rows = table.trials == trial
+    chances = np.zeros((len(own_states), len(own_matchings)))
+    at = _find(table.states[rows], own_states), _find(table.matchings[rows], own_matchings)
+    chances[at] = table.shares[rows]
+    chances[:, 0] = np.maximum(1 - chances.sum(axis=1), 0)  # Idle is the empty matching.
+    return chances[np.ix_(state_of.ravel(), matching_of.ravel())]
+
+
+def _find(rows: Ints, among: Ints) -> list[int]:
+    position = {tuple(row): k for k, row in enumerate(among.tolist())}
+    return [position[tuple(row)] for row in rows.tolist()]
+
+
+def _distributions(switch: Switch) -> tuple[list[Floats], Ints]:
+    """Return each link's chances and its most pairs. Even a dead link keeps its state "up"."""
+    require_switch(switch)
+    most = [max(1, supply.most) for supply in switch.supplies]
+    if (size := math.prod(pairs + 1 for pairs in most)) > MAX_STATES:
+        raise LimitError(f"the switch has {count(size, 'T-state')}; {MAX_STATES:,} can be listed.")
+    return [np.append(supply.distribution, 0.0) for supply in switch.supplies], np.array(most)
+
+
+def _whole(switch: Switch) -> Group:
+    return group_of(switch, range(len(switch.requests)), range(len(switch.links)))
+
+
+def _require_entries(what: str, entries: float) -> None:
+    if entries > MAX_ENTRIES:
+        raise LimitError(
+            f"{what} would have {entries:.3g} entries, and the limit is {MAX_ENTRIES:,}. "
+            "A result's schedule.tables() lists only the matchings that are used."
+        )
+
+
+def _digits(counts: Sequence[int] | Ints) -> str:
+    return ("," if max(counts) > 9 else "").join(map(str, counts))

@@ -1,0 +1,1 @@
+"""Proofs of a margin that can be saved, and rechecked with no LP solver."""

@@ -1,0 +1,167 @@
+"""Rechecking a certificate: exactly where it is small enough, and else with the oracle's kernels."""
+
+import math
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Literal
+
+import numpy as np
+
+from capacity.certificates import exact
+from capacity.certificates.exact import FlawError, require
+from capacity.certificates.proof import MAX_MEGABYTES, Part, Proof, parse_proof
+from capacity.files.text import read_text, source_name
+from capacity.lp.groups import Group, group_of
+from capacity.lp.oracle import Oracle
+from capacity.model import Switch
+from capacity.support import progress
+from capacity.support.errors import located
+from capacity.support.output import PathLike
+from capacity.support.results import Result
+from capacity.support.text import paragraph
+
+Arithmetic = Literal["exact", "floating-point"]
+
+# The weights are checked exactly on up to this many states, counted once for each swap allowed.
+_EXACT_STATES = 2**15
+
+# A table's shares are rounded when written, so its service is this near what was recorded.
+_RECORDED_TO = Fraction(1, 10**9)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification(Result):
+    """Whether a certificate proves that its margin lies between `lower` and `upper`.
+
+    Attributes:
+        arithmetic: "exact" if every step that was checked used rational numbers.
+        reason: What is wrong, if it is not valid.
+    """
+
+    valid: bool
+    arithmetic: Arithmetic
+    lower: float
+    upper: float
+    reason: str | None
+
+    def __bool__(self) -> bool:
+        return self.valid
+
+    def _report(self) -> str:
+        how = "exact rational" if self.arithmetic == "exact" else "floating-point"
+        answer = f"Valid: the margin lies between {self.lower!r} and {self.upper!r}."
+        if not self.valid:
+            answer = f"Not valid: {self.reason}."
+        return f"{paragraph(answer)}\nChecked in {how} arithmetic, with no LP solver."
+
+
+def verify(certificate: PathLike) -> Verification:
+    """Recheck the certificate in a file. A file that is no certificate raises InputError."""
+    with located(source_name(certificate)):
+        proof = parse_proof(read_text(certificate, MAX_MEGABYTES))
+        verifier, reason = _Verifier(proof), None
+        try:
+            verifier.check()
+        except FlawError as flaw:
+            reason = str(flaw)
+    return Verification(reason is None, verifier.arithmetic, proof.lower, proof.upper, reason)
+
+
+class _Verifier:
+    def __init__(self, proof: Proof) -> None:
+        self.proof, self.switch = proof, proof.switch
+        self.arithmetic: Arithmetic = "exact"
+
+    def check(self) -> None:
+        proof = self.proof
+        numbers = (proof.lower, proof.upper, *proof.start, *proof.direction, *proof.weights)
+        require(min(numbers) >= 0, "a bound, a rate or a weight is negative")
+        self._check_upper()
+        service = self._service()
+        for i, name in enumerate(self.switch.request_names):
+            wanted = Fraction(proof.start[i]) + Fraction(proof.lower) * Fraction(proof.direction[i])
+            require(service[i] >= wanted, f"the schedule serves {name} less than `lower` needs")
+            require(
+                abs(service[i] - Fraction(proof.service[i])) <= _RECORDED_TO * service[i],
+                f"the schedule does not serve {name} at the rate recorded beside it",
+            )
+
+    def _check_upper(self) -> None:
+        """Past `upper`, the weighted load must exceed the most that any schedule can serve."""
+        proof = self.proof
+        at_start, rise = (
+            sum(Fraction(w) * Fraction(rate) for w, rate in zip(proof.weights, rates, strict=True))
+            for rates in (proof.start, proof.direction)
+        )
+        require(rise > 0, "the weights ignore the direction")
+        require(
+            at_start + Fraction(proof.upper) * rise >= self._support(),
+            "the weights do not prove a bound as low as `upper`",
+        )
+
+    def _support(self) -> Fraction:
+        switch, weights = self.switch, self.proof.weights
+        requests = [i for i, w in enumerate(weights) if w and not switch.why_unservable(i)]
+        if not requests:
+            return Fraction(0)
+        group = group_of(switch, requests)
+        passes = min(switch.max_swaps or 1, sum(group.shape))
+        if group.state_count * passes <= _EXACT_STATES:
+            return exact.support(switch, weights, requests)
+        self.arithmetic = "floating-point"
+        # Scaling by a power of two is exact, and keeps any weights clear of overflow and underflow.
+        shift = math.frexp(max(weights[i] for i in requests))[1]
+        scaled = np.ldexp(group.take(np.array(weights)), -shift)
+        return Fraction(Oracle(group).support(scaled)) * Fraction(2) ** shift
+
+    def _service(self) -> dict[int, Fraction]:
+        """Check that the schedule is one that the switch can run, and return what it serves."""
+        switch, parts = self.switch, self.proof.schedule
+        uses = Counter(link for part in parts for link in part.links)
+        require(max(uses.values(), default=1) == 1, "the schedule uses a link twice")
+        service: dict[int, Fraction] = defaultdict(Fraction)
+        memories = swaps = 0
+        for part in parts:
+            shares = [Fraction(turn.share) for turn in part.turns]
+            require(
+                min(shares, default=0) >= 0 and sum(shares) <= 1,
+                "the shares of a group's turns are not chances that add up to at most 1",
+            )
+            memories += max((len(turn.tried) for turn in part.turns), default=0)
+            turns = self._turns(part)
+            swaps += max((most for _, most in turns), default=0)
+            for share, (served, _) in zip(shares, turns, strict=True):
+                for request, rate in served.items():
+                    service[request] += share * rate
+        require(memories <= (switch.memories or memories), "the schedule needs more memories")
+        require(swaps <= (switch.max_swaps or swaps), "the schedule passes max_swaps")
+        return service
+
+    def _turns(self, part: Part) -> list[tuple[dict[int, Fraction], int]]:
+        """Return each turn's service and the most swaps that it can attempt in a slot."""
+        oracle, turns = None, []
+        for number, turn in enumerate(part.turns):
+            progress.report("Checking the schedule", number / len(part.turns))
+            if turn.gains is None:
+                turns.append(exact.table_service(self.switch, part, turn))
+                continue
+            self.arithmetic = "floating-point"
+            oracle = oracle or Oracle(_group(self.switch, part))
+            require(0 <= min(turn.gains) <= max(turn.gains) <= 1, "a gain is not from 0 to 1")
+            rates = oracle.service(np.array(turn.gains), np.isin(part.links, list(turn.tried)))
+            served = dict(zip(part.requests, map(Fraction, rates.tolist()), strict=True))
+            turns.append((served, oracle.group.most_swaps))
+        return turns
+
+
+def _group(switch: Switch, part: Part) -> Group:
+    needed = {link for i in part.requests for link in switch.request_links[i]}
+    require(
+        bool(needed)
+        and needed == set(part.links)
+        and len(set(part.requests)) == len(part.requests)
+        and not any(map(switch.why_unservable, part.requests)),
+        "a group's links are not those of its request types, or it has a type that it cannot serve",
+    )
+    return group_of(switch, part.requests, part.links)
