@@ -3,11 +3,13 @@
 The names here and in `capacity.plots` are the public interface. The folders beneath are private.
 """
 
+from capacity.analysis.allocation import Allocation, allocate
 from capacity.analysis.answers import Check, Checks, Margin
 from capacity.analysis.certification import save_certificate
 from capacity.analysis.definition import LinkStates, Table, link_states, matchings
 from capacity.analysis.hardware import Description, describe
 from capacity.analysis.inequalities import Inequality
+from capacity.analysis.projection import Projection, project
 from capacity.analysis.schedules import Schedule
 from capacity.analysis.solver import Solver, check, check_table, margin
 from capacity.certificates.verification import Verification, verify
@@ -16,6 +18,7 @@ from capacity.model import DecisionTable, Link, Purification, Request, Switch
 from capacity.support.errors import InputError, LimitError, SolverError
 
 __all__ = [
+    "Allocation",
     "Check",
     "Checks",
     "DecisionTable",
@@ -26,6 +29,7 @@ __all__ = [
     "Link",
     "LinkStates",
     "Margin",
+    "Projection",
     "Purification",
     "Request",
     "Schedule",
@@ -34,6 +38,7 @@ __all__ = [
     "Switch",
     "Table",
     "Verification",
+    "allocate",
     "check",
     "check_table",
     "describe",
@@ -44,6 +49,7 @@ __all__ = [
     "loads",
     "margin",
     "matchings",
+    "project",
     "save",
     "save_certificate",
     "verify",

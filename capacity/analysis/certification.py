@@ -17,7 +17,7 @@ from capacity.support.output import PathLike, replacing
 # A group of up to this many states (11 links) is written as a table, which verifies exactly.
 TABLE_STATES = 2**11
 
-# Shares are written a hair small, so that they add up to at most 1 exactly. The bounds allow for it.
+# Shares are written a hair small, so that their exact sum is at most 1. The bounds allow for it.
 _SHRINK = 1 - ROUNDING / 8
 
 

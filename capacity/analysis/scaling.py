@@ -50,6 +50,18 @@ class Anchor:
         """Whether the base is on the boundary, as far as the arithmetic can tell."""
         return self.room < 1 + _EDGE
 
+    def secure(self, plan: Plan, overrun: float) -> tuple[float, Plan]:
+        """Mend a plan that serves (base + extra)/overrun so that it serves all of the base.
+
+        A little of the anchor's surplus makes up the difference. Returns the share of `extra` that
+        is left, and the mended plan.
+        """
+        kept = 1 / overrun
+        if self.on_edge:
+            return kept, plan
+        share = (1 - kept) / (self.room - kept)
+        return (1 - share) * kept, plan.blended(self.plan, share)
+
 
 def bracket(methods: Methods, base: Floats, direction: Floats, goal: Goal) -> Bracket:
     """Bound the margin along a direction that is not all zero, one group at a time."""
@@ -123,16 +135,12 @@ def _stretch(
     if anchor is None:
         outcome = method.stretch(base, direction, goal)
         return float(outcome.amounts[0]) / outcome.overrun, outcome.plan, outcome.cut
-    # Spend a tenth of the gap on the search, and leave the rest for the blend below.
+    # Spend a tenth of the gap on the search, and leave the rest for securing the base.
     outcome = method.stretch(
         base * min(1.0, anchor.room), direction, replace(goal, gap=goal.gap / 10)
     )
-    amount, kept = float(outcome.amounts[0]), 1 / outcome.overrun
-    if anchor.on_edge:
-        return amount * kept, outcome.plan, outcome.cut
-    # The plan serves a hair less than the base. A little of the anchor's surplus makes that up.
-    share = (1 - kept) / (anchor.room - kept)
-    return (1 - share) * amount * kept, outcome.plan.blended(anchor.plan, share), outcome.cut
+    kept, plan = anchor.secure(outcome.plan, outcome.overrun)
+    return kept * float(outcome.amounts[0]), plan, outcome.cut
 
 
 def _beside(goal: Goal, known_upper: float) -> Goal:
@@ -146,7 +154,7 @@ def _beside(goal: Goal, known_upper: float) -> Goal:
 
 def _simplest(method: Method, cut: Cut, base: Floats, direction: Floats) -> Cut:
     """Prefer whole-number weights, if they prove as much."""
-    if (weights := simple_weights(cut.weights, method.group)) is None:
+    if (weights := simple_weights(cut.weights, method.group.q, method.group.solo)) is None:
         return cut
     simple = Cut(weights, method.support(weights))
     as_good = simple.reach(base, direction) <= cut.reach(base, direction) * (1 + ROUNDING)

@@ -1,4 +1,4 @@
-"""Rechecking a certificate: exactly where it is small enough, and else with the oracle's kernels."""
+"""Rechecking a certificate: exactly if it is small enough, and else with the oracle's kernels."""
 
 import math
 from collections import Counter, defaultdict

@@ -148,17 +148,18 @@ def solo_cut(group: Group, base: Floats, demand: Floats) -> Cut:
     return Cut(alone.gains, float(alone.service.max()))
 
 
-def simple_weights(weights: Floats, group: Group) -> Floats | None:
+def simple_weights(weights: Floats, q: Floats, extent: Floats) -> Floats | None:
     """Return nearby weights that are small whole multiples of one number per swap, if there are.
 
-    The facets of the region have such weights, so this strips a solver's noise from them.
+    The facets of the region have such weights, so this strips a solver's noise from them. `extent`
+    is the largest rate that each type can have.
     """
-    felt = weights * group.solo
-    gains = np.where(felt > 1e-10 * felt.max(), weights * group.q, 0.0)
+    felt = weights * extent
+    gains = np.where(felt > 1e-10 * felt.max(), weights * q, 0.0)
     multiples = np.arange(1, 61)[:, None] * gains / gains.max()
     fits = np.flatnonzero(np.abs(multiples - multiples.round()).max(axis=1) < 2e-3)
     if not fits.size:
         return None
     whole = multiples[fits[0]].round()
-    simple: Floats = whole / whole.max() / group.q
+    simple: Floats = whole / whole.max() / q
     return simple

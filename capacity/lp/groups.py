@@ -17,6 +17,10 @@ from capacity.support.text import count, listing
 _LEAST_SERVICE = 1e-180
 
 
+class TooRareError(LimitError):
+    """A type can be served, but far less often than the least rate that it may be given."""
+
+
 @dataclass(frozen=True, eq=False)
 class Group:
     """Some of a switch's request types and the links they use, as the solvers see them.
@@ -75,7 +79,7 @@ class Group:
         solo: Floats = self.q * swaps.sum(axis=1)
         if solo.min() < _LEAST_SERVICE:
             name = self.switch.request_names[self.requests[solo.argmin()]]
-            raise LimitError(
+            raise TooRareError(
                 f"{name} can be served less often than once in 1e180 slots, which is past the "
                 "range of the arithmetic. Check the units of its links."
             )

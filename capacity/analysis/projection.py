@@ -1,0 +1,92 @@
+"""The servable load nearest to a given one, which says how fast Max-Weight's queues grow."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from capacity.analysis.hardware import request_table
+from capacity.lp.bounds import ROUNDING
+from capacity.lp.generation import Generator
+from capacity.lp.methods import Methods, servable
+from capacity.model import Rates, Switch
+from capacity.model.vectors import rate_vector
+from capacity.support import progress
+from capacity.support.arrays import Floats
+from capacity.support.errors import SolverError
+from capacity.support.results import Result
+from capacity.support.text import sections
+
+# Wolfe's method takes a few rounds for each type. This only guards against its cycling.
+_ROUNDS_A_TYPE = 500
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Projection(Result):
+    """A load, split into the part that Max-Weight serves and the part that piles up.
+
+    Attributes:
+        rates: The point in the closure of the region that is nearest to the load.
+        growth: The load minus `rates`: each queue's rise a slot. All zero for a servable load.
+    """
+
+    rates: Floats
+    growth: Floats
+    switch: Switch = field(repr=False)
+
+    def _report(self) -> str:
+        answer = "The load is servable, so no queue grows."
+        if self.growth.any():
+            answer = f"Overloaded: the queues grow by {self.growth.sum():.4g} requests a slot."
+        rates = {"served": self.rates, "growth": self.growth}
+        return sections(answer, request_table(self.switch, {}, rates))
+
+
+def project(switch: Switch, rates: Rates | None = None) -> Projection:
+    """Find the Euclidean projection of `rates`, or the switch's own, onto the region.
+
+    >>> switch = Switch.from_arrays(p=[0.5], requests=[(0,), (0,)])
+    >>> project(switch, [0.5, 0.2]).growth.round(9)
+    array([0.1, 0.1])
+    """
+    load = rate_vector(switch, rates)
+    growth, methods = load.copy(), Methods(switch)
+    for group in methods.groups(i for i in servable(switch) if load[i]):
+        growth[list(group.requests)] = _shortfall(Generator(group), group.take(load))
+    return Projection(load - growth, growth, switch)
+
+
+def _shortfall(generator: Generator, load: Floats) -> Floats:
+    """Run Wolfe's nearest-point method: ask for the rule that best serves what is still short."""
+    services = np.array([rule.service for rule in generator.solo_rules])
+    previous = np.full(len(load), np.inf)
+    for _ in range(_ROUNDS_A_TYPE * len(load)):
+        shares = _nearest_mixture(services, load)
+        services, served = services[shares > 0], shares @ services
+        short = np.where(served < load * (1 - ROUNDING), load - served, 0.0)
+        if not short.any() or np.allclose(short, previous, rtol=ROUNDING, atol=0):
+            return short
+        progress.report(f"Nearest load so far is short by {short.sum():.6g} a slot")
+        best = generator.oracle.best(short).service
+        if short @ best <= short @ served * (1 + ROUNDING):
+            return short
+        services, previous = np.vstack([services, best]), short
+    raise SolverError("the search for the nearest servable load did not settle.")
+
+
+def _nearest_mixture(services: Floats, load: Floats) -> Floats:
+    """Return the shares of the mixture that falls least short of `load`.
+
+    With each service taken relative to the load, this is a least-squares problem in non-negative
+    numbers. An active-set solver gets it right to rounding, where an interior-point one would lose
+    every type whose rate is a millionth of another's.
+    """
+    from scipy.optimize import nnls
+
+    relative = (services - load) / load.max()
+    sizes = np.maximum(np.abs(relative).max(axis=1), 1.0)
+    mixing = np.column_stack([relative, np.ones(len(services))]) / sizes[:, None]
+    discarding = -np.eye(len(load), len(load) + 1)
+    matrix = np.vstack([mixing, discarding]).T
+    amounts, _ = nnls(matrix, np.eye(1, len(matrix), len(load))[0], maxiter=100 * matrix.shape[1])
+    shares: Floats = amounts[: len(services)] / sizes
+    return shares / float(shares.sum())
