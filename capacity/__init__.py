@@ -3,6 +3,7 @@
 The names here and in `capacity.plots` are the public interface. The folders beneath are private.
 """
 
+from capacity import plots
 from capacity.analysis.allocation import Allocation, allocate
 from capacity.analysis.answers import Check, Checks, Margin
 from capacity.analysis.certification import save_certificate
@@ -10,8 +11,11 @@ from capacity.analysis.definition import LinkStates, Table, link_states, matchin
 from capacity.analysis.hardware import Description, describe
 from capacity.analysis.inequalities import Inequality
 from capacity.analysis.projection import Projection, project
+from capacity.analysis.regions import Region, region
 from capacity.analysis.schedules import Schedule
+from capacity.analysis.sensitivities import Sensitivity, sensitivity
 from capacity.analysis.solver import Solver, check, check_table, margin
+from capacity.analysis.thresholds import Threshold, threshold
 from capacity.certificates.verification import Verification, verify
 from capacity.files.switch_file import example, example_names, load, loads, save
 from capacity.model import DecisionTable, Link, Purification, Request, Switch
@@ -31,12 +35,15 @@ __all__ = [
     "Margin",
     "Projection",
     "Purification",
+    "Region",
     "Request",
     "Schedule",
+    "Sensitivity",
     "Solver",
     "SolverError",
     "Switch",
     "Table",
+    "Threshold",
     "Verification",
     "allocate",
     "check",
@@ -49,8 +56,12 @@ __all__ = [
     "loads",
     "margin",
     "matchings",
+    "plots",
     "project",
+    "region",
     "save",
     "save_certificate",
+    "sensitivity",
+    "threshold",
     "verify",
 ]

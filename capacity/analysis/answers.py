@@ -13,7 +13,7 @@ from capacity.model import Switch
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError
 from capacity.support.results import Result
-from capacity.support.text import columns, paragraph, sections
+from capacity.support.text import columns, outward, paragraph, sections
 
 Status = Literal["inside", "boundary", "outside", "undecided"]
 
@@ -60,8 +60,8 @@ class Margin(Result):
                 answer += f", {change} {'more' if self.scale >= 1 else 'less'} than given"
             answer += "."
         if self.converged:
-            lower = _outward(self.lower, decimal.ROUND_FLOOR)
-            proof = f"Proved to lie between {lower} and {_outward(self.upper, decimal.ROUND_UP)}."
+            lower = outward(self.lower, decimal.ROUND_FLOOR)
+            proof = f"Proved to lie between {lower} and {outward(self.upper, decimal.ROUND_UP)}."
         elif self.timed_out:
             proof = "The time limit stopped the search. These are the bounds proved by then."
         else:
@@ -169,8 +169,3 @@ def _percent(share: float, *, near: bool = True) -> str:
         return f"{100 * share:.3g}%"
     places = next((n for n in range(1, 12) if round(100 * share, n) != 100), 1) if near else 1
     return f"{100 * share:,.{places}f}%"
-
-
-def _outward(bound: float, rounding: str) -> str:
-    """Write a bound to ten digits, rounded so that it still holds."""
-    return f"{float(decimal.Context(10, rounding).create_decimal(bound)):.10g}"

@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from capacity.analysis.hardware import limits_of
+from capacity.lp.bounds import Cut
 from capacity.model import Switch
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
@@ -58,6 +59,11 @@ class Inequality(Result):
         q, factors = min(whole, key=lambda f: f[1].max(), default=(ones, weights / weights.max()))
         bound = self.bound * float(factors[0] / q[0] / weights[0])
         return list(zip(factors.tolist(), names, q.tolist(), strict=True)), bound
+
+
+def bottleneck_of(cut: Cut, switch: Switch) -> Inequality:
+    """Return a cut over all the switch's types as a public inequality."""
+    return Inequality(cut.weights, cut.bound, switch, tuple(range(len(switch.requests))))
 
 
 def explain(bottleneck: Inequality, rates: Floats | None) -> str:

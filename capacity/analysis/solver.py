@@ -6,8 +6,8 @@ import time
 from collections.abc import Iterable, Mapping
 
 from capacity.analysis.answers import Check, Checks, Margin, Status
-from capacity.analysis.inequalities import Inequality
-from capacity.analysis.scaling import Bracket, OutsideError, bracket
+from capacity.analysis.inequalities import bottleneck_of
+from capacity.analysis.scaling import OutsideError, bracket
 from capacity.analysis.schedules import Schedule
 from capacity.files.rate_table import read_rate_table
 from capacity.lp.bounds import Goal
@@ -68,7 +68,7 @@ class Solver:
             lower=lower,
             upper=upper,
             converged=found is None or Goal(GAP).met_by(lower, upper),
-            bottleneck=self._bottleneck(found) if found else None,
+            bottleneck=bottleneck_of(found.cut, self.switch) if found else None,
             rates=vector,
             epsilon=slack,
             method=self._methods.name,
@@ -108,7 +108,7 @@ class Solver:
             converged=converged,
             timed_out=timed_out,
             boundary=base + found.lower * step,
-            bottleneck=self._bottleneck(found),
+            bottleneck=bottleneck_of(found.cut, self.switch),
             direction=step,
             start=base,
             method=self._methods.name,
@@ -116,10 +116,6 @@ class Solver:
             switch=self.switch,
             _bracket=found,
         )
-
-    def _bottleneck(self, found: Bracket) -> Inequality:
-        every_type = tuple(range(len(self.switch.requests)))
-        return Inequality(found.cut.weights, found.cut.bound, self.switch, every_type)
 
 
 def check(

@@ -1,4 +1,4 @@
-"""A certificate's content, read from its file as plain data. docs/certificates.md has the format."""
+"""A certificate, read from its file as plain data. docs/certificates.md has the format."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ _Item = TypeVar("_Item")
 
 @dataclass(frozen=True)
 class Row:
-    """On finding `state`, attempt the swaps `matching` (types, with repeats) with chance `share`."""
+    """On finding `state`, attempt `matching` (types, with repeats) with chance `share`."""
 
     state: tuple[int, ...]
     matching: tuple[int, ...]

@@ -65,10 +65,12 @@ def examples(*commands: str) -> str:
     return "\n  ".join([f"\b\nExample{'s' * (len(commands) > 1)}:", *commands])
 
 
-def finish(result: Result, as_json: bool, answer: bool | None = True) -> NoReturn:
+def finish(result: Result | str, as_json: bool, answer: bool | None = True) -> NoReturn:
     """Print a result, and exit with the code for its answer: yes, no, or None for undecided."""
     _display.close()
-    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result, flush=True)
+    if as_json and isinstance(result, Result):
+        result = json.dumps(result.to_dict(), allow_nan=False)
+    print(result, flush=True)
     raise typer.Exit({True: Exit.YES, False: Exit.NO, None: Exit.UNDECIDED}[answer])
 
 

@@ -1,5 +1,6 @@
 """Small pieces of plain-text reports."""
 
+import decimal
 import json
 import re
 import reprlib
@@ -39,6 +40,11 @@ def count(number: int, noun: str) -> str:
     """Write "1 link" or "1,024 links"."""
     digits = f"{number:,}" if number < 10**15 else f"about 1e{int(number.bit_length() * 0.30103)}"
     return f"{digits} {noun}{'' if number == 1 else 's'}"
+
+
+def outward(bound: float, rounding: str, digits: int = 10) -> str:
+    """Write a bound short, with one of `decimal`'s roundings so that it still holds."""
+    return f"{float(decimal.Context(digits, rounding).create_decimal(str(bound))):.{digits}g}"
 
 
 def paragraph(text: str) -> str:

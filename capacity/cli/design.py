@@ -1,0 +1,113 @@
+"""`capacity region`, `sensitivity`, `threshold` and `allocate`: thin calls to their functions."""
+
+from collections.abc import Callable
+from typing import Annotated, cast
+
+import typer
+
+import capacity
+from capacity.analysis.allocation import GoalName
+from capacity.cli.options import (
+    DirectionOption,
+    JsonOption,
+    PlotOption,
+    RatesOption,
+    SetOption,
+    SwitchArgument,
+    open_switch,
+    parse_vector,
+    vector_option,
+)
+from capacity.cli.shell import finish
+from capacity.plots.regions import require_drawable
+from capacity.support.errors import InputError
+from capacity.support.figures import require_plot_path, save_figure
+
+
+def region(
+    source: SwitchArgument,
+    axes: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B[,C]",
+            help="Slice through these request types, holding the other rates.",
+            show_default=False,
+        ),
+    ] = None,
+    rates: RatesOption = None,
+    plot: PlotOption = None,
+    latex: Annotated[bool, typer.Option("--latex", help="Print the facets as LaTeX.")] = False,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """List the region's facets, vertices and volume."""
+    if latex and as_json:
+        raise InputError("choose either --latex or --json.")
+    switch, names = open_switch(source, settings), None if axes is None else axes.split(",")
+    if plot:
+        require_plot_path(plot)
+        require_drawable(len(names or switch.requests))
+    result = capacity.region(switch, names, rates=parse_vector(rates))
+    if plot:
+        save_figure(capacity.plots.region(result).figure, plot)
+    finish(result.latex() if latex and result.facets else result, as_json)
+
+
+def sensitivity(
+    source: SwitchArgument,
+    direction: DirectionOption = None,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Rank every p and q by what improving it would bring."""
+    finish(capacity.sensitivity(open_switch(source, settings), parse_vector(direction)), as_json)
+
+
+def threshold(
+    source: SwitchArgument,
+    vary: Annotated[
+        str,
+        typer.Option(metavar="KEY", help="A key, such as p, alice.length, channels or memories."),
+    ],
+    rates: RatesOption = None,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Find the value of a key at which the load just fits."""
+    finish(capacity.threshold(open_switch(source, settings), vary, parse_vector(rates)), as_json)
+
+
+def allocate(
+    source: SwitchArgument,
+    goal: Annotated[
+        str, typer.Option(metavar="NAME", help="proportional, max-min or throughput.")
+    ] = "proportional",
+    weights: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LIST",
+            help="Each type's weight, in the file's order (2,1) or by name (ab=2).",
+            show_default=False,
+        ),
+    ] = None,
+    minimum: Annotated[str | None, vector_option("--minimum", "The least rates to allow")] = None,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Share the switch out: find the best rates for a goal."""
+    switch, name = open_switch(source, settings), cast(GoalName, goal)
+    result = capacity.allocate(
+        switch, name, weights=parse_vector(weights), minimum=parse_vector(minimum)
+    )
+    finish(result, as_json)
+
+
+EXAMPLES: dict[Callable[..., None], tuple[str, ...]] = {
+    region: (
+        "capacity region example:paper --latex",
+        "capacity region example:metro --axes campus-bank,campus-lab --plot slice.png",
+    ),
+    sensitivity: ("capacity sensitivity example:metro",),
+    threshold: ("capacity threshold example:metro --vary observatory.length",),
+    allocate: ("capacity allocate example:paper --goal max-min --minimum alice-bob=0.3",),
+}

@@ -1,0 +1,122 @@
+"""`capacity check`, `margin` and `verify`: each a thin call to its function."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import capacity
+from capacity.analysis.solver import EPSILON, GAP
+from capacity.cli.options import (
+    DirectionOption,
+    JsonOption,
+    RatesOption,
+    SetOption,
+    SwitchArgument,
+    TimeLimitOption,
+    open_switch,
+    parse_vector,
+    vector_option,
+)
+from capacity.cli.shell import finish
+from capacity.support.errors import InputError
+from capacity.support.output import require_writable
+
+MethodOption = Annotated[str, typer.Option(metavar="NAME", help="auto, enumerate or generate.")]
+CertificateOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Save a proof for capacity verify.", show_default=False),
+]
+
+
+def check(
+    source: SwitchArgument,
+    rates: RatesOption = None,
+    table: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Check each row of a CSV file.", show_default=False),
+    ] = None,
+    epsilon: Annotated[
+        float, typer.Option(metavar="SLACK", help="The share of time that must be spare.")
+    ] = EPSILON,
+    method: MethodOption = "auto",
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Stop as soon as the answer is yes or no.")
+    ] = False,
+    time_limit: TimeLimitOption = None,
+    certificate: CertificateOption = None,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Say whether some scheduler can keep up with a load.
+
+    The exit code is 0 if it is feasible, 1 if it is not, and 3 if time ran out first. For a table,
+    0 means that every row is.
+    """
+    options: dict[str, Any] = {"method": method, "quick": quick, "time_limit": time_limit}
+    if table is not None and (rates is not None or certificate):
+        raise InputError("--table checks many loads, so it takes no --rates or --certificate.")
+    if table == source == "-":
+        raise InputError("the switch and the table cannot both come from standard input.")
+    switch = open_switch(source, settings)
+    if table is not None:
+        results = capacity.check_table(switch, table, epsilon=epsilon, **options)
+        finish(results, as_json, results.feasible)
+    _prepare(certificate)
+    result = capacity.check(switch, parse_vector(rates), epsilon=epsilon, **options)
+    if certificate:
+        capacity.save_certificate(result, certificate)
+    finish(result, as_json, result.feasible)
+
+
+def margin(
+    source: SwitchArgument,
+    direction: DirectionOption = None,
+    start: Annotated[str | None, vector_option("--from", "Where to start, if not at zero")] = None,
+    method: MethodOption = "auto",
+    gap: Annotated[
+        float, typer.Option(metavar="SHARE", help="How far apart the bounds may be.")
+    ] = GAP,
+    time_limit: TimeLimitOption = None,
+    certificate: CertificateOption = None,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Find how far the rates can scale, with proved bounds."""
+    switch = open_switch(source, settings)
+    _prepare(certificate)
+    options: dict[str, Any] = {"method": method, "gap": gap, "time_limit": time_limit}
+    result = capacity.margin(switch, parse_vector(direction), start=parse_vector(start), **options)
+    if certificate:
+        capacity.save_certificate(result, certificate)
+    finish(result, as_json)
+
+
+def verify(
+    certificate: Annotated[
+        str, typer.Argument(metavar="CERTIFICATE", help="A file, or - for standard input.")
+    ],
+    as_json: JsonOption = False,
+) -> None:
+    """Recheck a certificate, with no LP solver.
+
+    The exit code is 0 if it is valid and 1 if it is not.
+    """
+    result = capacity.verify(certificate)
+    finish(result, as_json, result.valid)
+
+
+EXAMPLES: dict[Callable[..., None], tuple[str, ...]] = {
+    check: (
+        "capacity check example:three-users --rates 0.3,0.1,0.1",
+        "capacity check example:paper --set q=1",
+    ),
+    margin: ("capacity margin example:paper --direction 1,1,1 --certificate proof.json",),
+    verify: ("capacity verify proof.json",),
+}
+
+
+def _prepare(certificate: Path | None) -> None:
+    if certificate:
+        require_writable(certificate)

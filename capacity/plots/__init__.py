@@ -1,0 +1,5 @@
+"""Plots of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from capacity.plots.regions import region
+
+__all__ = ["region"]
