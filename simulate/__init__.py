@@ -4,6 +4,7 @@ from simulate import plots
 from simulate.boundaries import Boundary, boundary
 from simulate.comparison import Comparison, compare
 from simulate.runs import Run, run
+from simulate.sweeps import sweep
 from simulate.validation import Validation, validate
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "compare",
     "plots",
     "run",
+    "sweep",
     "validate",
 ]

@@ -1,0 +1,124 @@
+"""The result of a sweep, whether it has just been run or is read from its file."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from capacity.support.errors import InputError, choose, located
+from capacity.support.output import PathLike
+from capacity.support.results import Result
+from capacity.support.text import columns, count, listing, paragraph, sections
+from capacity.sweeps import records
+from capacity.sweeps.records import Identity, Row
+
+_SHOWN = ("scale", "feasible", "verdict", "mean_queue", "growth")
+_FEASIBLE = {True: "feasible", False: "not feasible", None: "not settled"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Result):
+    """A row for each point of a grid.
+
+    Attributes:
+        kind: "capacity" or "simulate".
+        varied: The keys of the grid.
+        units: For each key that has one, the unit of its values.
+        settings: The options that shaped the rows, a simulation's seed among them.
+        rows: Each maps the keys, the results and "error" to values; None where there is none.
+        computed: How many rows this call worked out. The others were in the file.
+        failed: How many rows have an "error" in place of results.
+        out: The results file, if there is one.
+    """
+
+    kind: str
+    varied: tuple[str, ...]
+    units: Mapping[str, str]
+    settings: Mapping[str, Any]
+    rows: tuple[Mapping[str, Any], ...]
+    computed: int
+    failed: int
+    out: str | None
+
+    def column(self, name: str) -> NDArray[Any]:
+        """Return one entry for each row. In a column of numbers, a missing one is NaN."""
+        name = choose(name, self.rows[0], "column")
+        cells = [row[name] for row in self.rows]
+        if name == "error" or any(isinstance(cell, str) for cell in cells):
+            return np.array(cells, dtype=object)
+        return np.array(cells, dtype=float if None in cells else None)
+
+    def label(self, key: str) -> str:
+        """Return a key with its unit, as "alice.length (km)"."""
+        return f"{key} ({self.units[key]})" if key in self.units else key
+
+    def _report(self) -> str:
+        shown = [name for name in _SHOWN if any(row.get(name) is not None for row in self.rows)]
+        cells = ([_word(row[name]) for name in (*self.varied, *shown)] for row in self.rows)
+        table = columns([*map(self.label, self.varied), *shown], cells)
+        return sections(self._summary(), table, self._legend(shown))
+
+    def _summary(self) -> str:
+        answered = [row for row in self.rows if not row["error"]]
+        lines = [f"Swept {listing(self.varied)} over {count(len(self.rows), 'point')}."]
+        if any(row["scale"] is not None for row in answered):
+            lines.append(f"Theory: {_tally([_FEASIBLE[row['feasible']] for row in answered])}.")
+        if answered and self.kind == "simulate":
+            verdicts = _tally([row["verdict"] for row in answered])
+            lines.append(f"Simulation, with seed {self.settings['seed']}: {verdicts}.")
+        for row in [row for row in self.rows if row["error"]][:1]:
+            place = ", ".join(f"{self.label(key)} = {row[key]}" for key in self.varied)
+            first = "the first at" if self.failed > 1 else "at"
+            lines.append(f"{count(self.failed, 'point')} failed, {first} {place}: {row['error']}")
+        if self.out is not None:
+            reused = len(self.rows) - self.computed
+            before = f", which already had {reused:,} of them" * (reused > 0 and self.computed > 0)
+            where = "are in" if self.computed else "were read from"
+            lines.append(f"The rows {where} {self.out}{before}.")
+        return "\n".join(map(paragraph, lines))
+
+    def _legend(self, shown: Sequence[str]) -> str:
+        notes = {
+            "scale": "scale is the largest multiple of the rates that can be served.",
+            "growth": "mean_queue and growth (requests a slot) are totals over all request types.",
+        }
+        return "\n".join(note for name, note in notes.items() if name in shown)
+
+
+def read_sweep(path: PathLike) -> Sweep:
+    """Open the results file of either kind of sweep, finished or not, without changing it."""
+    with located(str(path)):
+        identity, rows = records.parse(records.read_bytes(path))
+        if identity is None:
+            raise InputError("it has no finished rows yet.")
+    return summarise(identity, [rows[point] for point in sorted(rows)], 0, path)
+
+
+def summarise(
+    identity: Identity, rows: Sequence[Row], computed: int, out: PathLike | None
+) -> Sweep:
+    """Freeze rows into a result."""
+    settings = dict(identity.settings)
+    units = zip(identity.keys, settings.pop("units", ()), strict=False)
+    return Sweep(
+        kind=identity.kind,
+        varied=identity.keys,
+        units=MappingProxyType({key: unit for key, unit in units if unit}),
+        settings=MappingProxyType(settings),
+        rows=tuple(map(MappingProxyType, rows)),
+        computed=computed,
+        failed=sum(bool(row["error"]) for row in rows),
+        out=None if out is None else str(out),
+    )
+
+
+def _tally(words: Sequence[str]) -> str:
+    return listing([f"{times:,} {word}" for word, times in sorted(Counter(words).items())])
+
+
+def _word(cell: object) -> object:
+    return ("yes" if cell else "no") if isinstance(cell, bool) else cell

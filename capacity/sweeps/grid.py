@@ -1,0 +1,182 @@
+"""The points of a sweep: every combination of the values given for each key."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice, permutations, product
+
+from capacity.model import Purification, Switch, units, values
+from capacity.model.link import BUDGET_KEYS
+from capacity.model.settings import WHOLE_KEYS, Key, apply, find_key
+from capacity.support.errors import InputError, LimitError, choose, located
+from capacity.support.text import count, printable, quote
+
+MAX_POINTS = 250_000
+
+Value = float | str
+Point = tuple[Value, ...]
+
+# For each key, its values: a list, or text such as "0.5:1:11", "1e-4:1:5:log" or "1,2,4".
+Vary = Mapping[str, str | float | Iterable[float | str]]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A key and its values, which are bare numbers of `unit` if it has one."""
+
+    key: Key
+    unit: str | None
+    values: tuple[Value, ...]
+
+    @property
+    def name(self) -> str:
+        """The name of its column."""
+        return printable(self.key.text)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Iterates over its points, with the last axis changing fastest."""
+
+    axes: tuple[Axis, ...]
+
+    def __len__(self) -> int:
+        return math.prod(len(axis.values) for axis in self.axes)
+
+    def __iter__(self) -> Iterator[Point]:
+        return product(*(axis.values for axis in self.axes))
+
+    def settings(self, point: Point) -> list[tuple[str, Value]]:
+        """Return what to set at `point`, so that no key undoes another.
+
+        A key for everyone comes before a key for one, and `load` multiplies whatever rates result.
+        """
+        pairs = sorted(zip(self.axes, point, strict=True), key=lambda pair: _turn(pair[0].key))
+        return [(axis.key.text, f"{x} {axis.unit}" if axis.unit else x) for axis, x in pairs]
+
+    def require_usable(self, switch: Switch, accept: Callable[[Switch], object]) -> None:
+        """Raise unless one of a dozen points, spread over the grid, gives a switch to `accept`.
+
+        One bad point is that point's failure. When all are bad, it is the input that is wrong.
+        """
+        errors = []
+        wanted = {round(step * (len(self) - 1) / 11) for step in range(12)}
+        for point in (point for index, point in enumerate(self) if index in wanted):
+            try:
+                accept(apply(switch, self.settings(point)))
+            except InputError as error:
+                errors.append(error)
+            else:
+                return
+        raise errors[0]
+
+
+def grid_of(switch: Switch, vary: Vary) -> Grid:
+    """Read a user's keys and values."""
+    if not isinstance(vary, Mapping) or not vary:
+        raise InputError(
+            f'vary must map keys to values, as {{"p": "0.5:1:11"}} does, not {quote(vary)}.'
+        )
+    axes, size = [], 1
+    for text, given in vary.items():
+        with located(f"vary {quote(text)}"):
+            axes.append(_axis(find_key(switch, text), given))
+        _require_size(size := size * len(axes[-1].values))
+    _require_independent([axis.key for axis in axes])
+    return Grid(tuple(axes))
+
+
+def _axis(key: Key, given: object) -> Axis:
+    if key.field == "pairs":
+        raise InputError("pairs is a list, so it cannot be varied. Vary p or channels.")
+    is_range = isinstance(given, str) and ":" in given
+    entries = str(given).split(":") if is_range else _entries(given)
+    in_hertz = key.field == "rate" and any(map(units.has_unit, entries[:2]))
+    dimension = units.FREQUENCY if in_hertz else key.dimension
+    read = partial(_value, key.field, dimension)
+    found = _range(key, entries, read) if is_range else list(map(read, entries))
+    if not found:
+        raise InputError("there are no values.")
+    if len(set(found)) < len(found):
+        raise InputError(f"the value {quote(Counter(found).most_common(1)[0][0])} comes twice.")
+    return Axis(key, dimension.unit if dimension else None, tuple(found))
+
+
+def _entries(given: object) -> Sequence[object]:
+    if isinstance(given, str):
+        return given.strip(" []").split(",", MAX_POINTS)
+    if isinstance(given, range | Iterator):  # It may be endless.
+        given = list(islice(given, MAX_POINTS + 1))
+    if not isinstance(given, Iterable):
+        return [given]
+    entries = values.sequence(given, "the values", "[0.5, 0.75, 1]")
+    _require_size(len(entries))
+    return entries
+
+
+def _value(field: str, dimension: units.Dimension | None, entry: object) -> Value:
+    if field == "protocol":
+        return Purification(str(entry), 1.0).protocol
+    if field in WHOLE_KEYS:
+        return values.whole(entry, field)
+    return _rounded(
+        dimension.read(entry, field) if dimension else values.non_negative(entry, field)
+    )
+
+
+def _range(key: Key, parts: Sequence[object], read: Callable[[object], Value]) -> list[Value]:
+    if len(parts) not in (3, 4):
+        raise InputError("a range is FIRST:LAST:COUNT, as 0.5:1:11, with :log added for log steps.")
+    if key.field == "protocol":
+        raise InputError("protocol takes a list, such as dejmps,bbpssw.")
+    first, last = (float(read(end)) for end in parts[:2])
+    size = values.whole(parts[2], "the COUNT of FIRST:LAST:COUNT", least=1 + (first != last))
+    _require_size(size)
+    shares = [step / (size - 1) for step in range(1, size - 1)]
+    if logarithmic := len(parts) == 4 and choose(parts[3], ("linear", "log"), "spacing") == "log":
+        if not first or not last:
+            raise InputError("log steps cannot start or end at 0.")
+        between = [first ** (1 - share) * last**share for share in shares]
+    else:
+        between = [first * (1 - share) + last * share for share in shares]
+    spread = [first, *map(_rounded, between), last][:size]
+    if key.field not in WHOLE_KEYS:
+        return list(spread)
+    if logarithmic:
+        return list(dict.fromkeys(map(round, spread)))
+    if uneven := [value for value in spread if not value.is_integer()]:
+        raise InputError(
+            f"{key.field} is a whole number, and this range holds {uneven[0]:g}. "
+            f"A COUNT of {abs(last - first) + 1:.0f} gives steps of one."
+        )
+    return list(map(int, spread))
+
+
+def _rounded(value: float) -> float:
+    """Keep 12 digits, so that 0.6 is the same point in every grid that passes through it."""
+    return float(f"{value:.12g}")
+
+
+def _turn(key: Key) -> tuple[bool, bool, str]:
+    return key.field == "load", key.position is not None, key.text
+
+
+def _require_size(points: int) -> None:
+    if points > MAX_POINTS:
+        raise LimitError(
+            f"the grid has at least {count(points, 'point')}; the limit is {MAX_POINTS:,}."
+        )
+
+
+def _require_independent(keys: Sequence[Key]) -> None:
+    for key, times in Counter(keys).items():
+        if times > 1:
+            raise InputError(f"{quote(key.text)} is varied twice.")
+    for one, other in permutations([key for key in keys if key.field in ("p", *BUDGET_KEYS)], 2):
+        if one.field == "p" and one.position == other.position:
+            raise InputError(
+                f"{quote(one.text)} and {quote(other.text)} cannot both vary: "
+                "a link has either p or a link budget."
+            )

@@ -1,0 +1,53 @@
+"""One sweep at a time on a file. The system frees the lock however its holder ends."""
+
+import errno
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from capacity.support.errors import InputError
+from capacity.support.output import PathLike, writing
+
+
+@contextmanager
+def exclusive(path: PathLike) -> Iterator[None]:
+    """Lock a hidden file beside `path`, which itself gets replaced and so cannot hold the lock."""
+    target = Path(os.path.realpath(path))
+    marker = target.with_name(f".{target.name}.lock")
+    with writing(path):
+        file = marker.open("ab")
+    with file:
+        if not _take(file) or not _is_at(file, marker):
+            raise InputError(f"{path}: another sweep is writing to it. Wait, or use another file.")
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                marker.unlink()
+
+
+def _take(file: BinaryIO) -> bool:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        # Some cluster file systems have no locks at all, which is no reason to refuse to run.
+        return error.errno not in (errno.EACCES, errno.EAGAIN)
+    return True
+
+
+def _is_at(file: BinaryIO, marker: Path) -> bool:
+    """Tell whether `file` is still the marker: its last holder may just have removed it."""
+    try:
+        return os.path.samestat(os.fstat(file.fileno()), marker.stat())
+    except FileNotFoundError:
+        return False

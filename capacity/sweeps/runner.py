@@ -1,0 +1,126 @@
+"""The runner that both sweeps share. It knows nothing of what is measured at a point."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from capacity.model import Rates, Switch
+from capacity.model.settings import apply
+from capacity.model.vectors import rate_vector, require_switch
+from capacity.support import progress
+from capacity.support.errors import InputError, LimitError, SolverError
+from capacity.support.output import PathLike
+from capacity.support.text import printable
+from capacity.sweeps.answers import Sweep, summarise
+from capacity.sweeps.grid import MAX_POINTS, Grid, Point, Value, Vary, grid_of
+from capacity.sweeps.journal import open_journal
+from capacity.sweeps.pools import Pool
+from capacity.sweeps.records import Identity, Row, digest, fingerprint
+
+_LONGEST_REASON = 300
+_DIED = "the worker process died each time it tried this point. It may have run out of memory."
+
+
+@dataclass(frozen=True)
+class Question:
+    """What a sweep asks at each point.
+
+    Attributes:
+        kind: The package that asks it.
+        columns: What `measure` returns, starting with "scale".
+        settings: All that the answers depend on besides the switch, as JSON values. None stands
+            for a default. A "seed" among them gives each point a seed of its own.
+        measure: Takes a point's switch and seed. It must survive pickling.
+        accept: Raises, quickly, if `measure` would refuse a switch or its own options.
+        unchosen: The settings that the user left open, for a results file to decide.
+    """
+
+    kind: str
+    columns: tuple[str, ...]
+    settings: Mapping[str, Any]
+    measure: Callable[[Switch, int | None], Mapping[str, Any]]
+    accept: Callable[[Switch], object]
+    unchosen: tuple[str, ...] = ()
+
+
+class _Job(NamedTuple):
+    point: Point
+    changes: list[tuple[str, Value]]
+    seed: int | None
+
+
+def run(question: Question, switch: Switch, vary: Vary, out: PathLike | None, pool: Pool) -> Sweep:
+    """Answer `question` at each point of the grid for which `out` has no answer yet."""
+    grid = grid_of(switch, vary)
+    grid.require_usable(switch, question.accept)
+    with open_journal(out, _identity(question, switch, grid), question.unchosen) as journal:
+        identity, rows = journal.identity, journal.rows
+        if len({*rows, *grid}) > MAX_POINTS:
+            raise LimitError(f"{out} would pass the limit of {MAX_POINTS:,} points. Start another.")
+        missing = [point for point in grid if point not in rows or rows[point]["error"]]
+        done = len(grid) - len(missing)
+
+        def keep(job: _Job, found: Row | None) -> None:
+            nonlocal done
+            place = dict(zip(identity.keys, job.point, strict=True))
+            journal.add(dict.fromkeys(identity.columns) | place | (found or {"error": _DIED}))
+            done += 1
+            _report(done, len(grid))
+
+        if missing:
+            _report(done, len(grid))
+            jobs = (_job(grid, point, identity.settings.get("seed")) for point in missing)
+            pool.each(partial(_attempt, question.measure, switch), jobs, keep)
+        journal.rewrite()
+    return summarise(identity, [rows[point] for point in grid], len(missing), out)
+
+
+def with_rates(switch: Switch, rates: Rates | None) -> Switch:
+    """Make `rates` the switch's own, so that `load` scales them and its fingerprint covers them."""
+    require_switch(switch)
+    if rates is None:
+        return switch
+    pairs = zip(switch.requests, rate_vector(switch, rates).tolist(), strict=True)
+    return replace(switch, requests=tuple(replace(request, rate=rate) for request, rate in pairs))
+
+
+def _identity(question: Question, switch: Switch, grid: Grid) -> Identity:
+    units = [axis.unit for axis in grid.axes]
+    settings = {**question.settings, "units": units if any(units) else None}
+    return Identity(
+        question.kind,
+        fingerprint(switch),
+        {key: value for key, value in sorted(settings.items()) if value is not None},
+        (*(axis.name for axis in grid.axes), *question.columns, "error"),
+    )
+
+
+def _job(grid: Grid, point: Point, sweep_seed: int | None) -> _Job:
+    """Seed a point by what it is and not by its turn. 48 bits are exact even as a float."""
+    changes = grid.settings(point)
+    seed = None if sweep_seed is None else int(digest([sweep_seed, changes])[-12:], 16)
+    return _Job(point, changes, seed)
+
+
+def _attempt(
+    measure: Callable[[Switch, int | None], Mapping[str, Any]], switch: Switch, job: _Job
+) -> Row:
+    """Return a point's results, or why there are none. This is what a worker runs."""
+    try:
+        with progress.watch(None):
+            found = measure(apply(switch, job.changes), job.seed)
+    except SystemError:  # How Ctrl-C comes out of compiled code.
+        raise
+    except Exception as error:
+        reason = str(error) if isinstance(error, InputError | SolverError) else repr(error)
+        return {"error": printable(" ".join(reason.split()))[:_LONGEST_REASON].strip()}
+    return {
+        key: None if isinstance(value, float) and math.isnan(value) else value
+        for key, value in found.items()
+    }
+
+
+def _report(done: int, total: int) -> None:
+    progress.report(f"{done:,} of {total:,} points", done / total)
