@@ -20,6 +20,7 @@ from capacity.certificates.verification import Verification, verify
 from capacity.files.switch_file import example, example_names, load, loads, save
 from capacity.model import DecisionTable, Link, Purification, Request, Switch
 from capacity.support.errors import InputError, LimitError, SolverError
+from capacity.sweeps import Sweep, read_sweep, sweep
 
 __all__ = [
     "Allocation",
@@ -41,6 +42,7 @@ __all__ = [
     "Sensitivity",
     "Solver",
     "SolverError",
+    "Sweep",
     "Switch",
     "Table",
     "Threshold",
@@ -58,10 +60,12 @@ __all__ = [
     "matchings",
     "plots",
     "project",
+    "read_sweep",
     "region",
     "save",
     "save_certificate",
     "sensitivity",
+    "sweep",
     "threshold",
     "verify",
 ]

@@ -7,6 +7,7 @@ by a solver's tolerance; the plan beside it shows by how much.
 import math
 import warnings
 from collections.abc import Callable
+from itertools import compress
 
 import numpy as np
 
@@ -24,10 +25,14 @@ _GAP = 1e-10
 _FELT = 1e-6
 
 # How many rules proportional fairness gathers for each solve, which costs far more than they do.
-_RULES_A_SOLVE = 10
+_RULES_A_SOLVE, _MOST_SOLVES = 10, 1000
 
-# Past this gap in the mean logarithm of the rates, an answer is a failure.
-_USELESS_GAP = 1e-6
+# An interior-point solver leaves every rule some share. One with less than this is not in use.
+_IDLE = 1e-8
+
+# Gaps in the mean logarithm of the rates: Newton's method takes over within the first, and an
+# answer outside the second is a failure.
+_NEWTON_FROM, _USELESS_GAP = 1e-9, 1e-6
 _CLARABEL = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
 
 
@@ -73,10 +78,12 @@ def _next_level(level: float, to_next: float) -> Goal:
 def proportional(generator: Generator, floor: Floats, weights: Floats) -> tuple[Floats, Plan]:
     """Maximise Σ weight·log λ over mixtures of rules, adding rules until none would help."""
     group, weights = generator.group, weights / weights.sum()
-    rules, best_bound, centre = generator.rules, math.inf, np.zeros(len(floor))
-    while True:
+    rules = serving_floor = generator.rules
+    best_bound, centre = math.inf, np.zeros(len(floor))
+    near: Floats | None = None
+    for _ in range(_MOST_SOLVES):
         services = np.array([rule.service for rule in rules])
-        shares, prices = _fairest_mixture(services / group.solo, floor / group.solo, weights)
+        shares, prices = _fairest_mixture(services / group.solo, floor / group.solo, weights, near)
         plan, prices = Plan(group, tuple(rules), shares), prices / group.solo
         value = float(weights[weights > 0] @ np.log(plan.service[weights > 0]))
         found = []
@@ -87,10 +94,16 @@ def proportional(generator: Generator, floor: Floats, weights: Floats) -> tuple[
                 best_bound, centre = bound, query
         progress.report(f"Within {max(best_bound - value, 0):.0e} of the fairest rates")
         # The solver's prices are inexact, so the mixture's own best rule sets the bar for others.
-        if prices @ found[0].service <= (services @ prices).max() * (1 + _GAP):
+        complete = prices @ found[0].service <= (services @ prices).max() * (1 + _GAP)
+        if near is not None and complete:
             break
-        distinct = {rule.service.tobytes(): rule for rule in [*rules, *found]}
-        rules = list(distinct.values())
+        if near is not None or complete or best_bound - value < _NEWTON_FROM:
+            near = plan.service / group.solo
+        # The margin's search is quick at finding the many rules that span a facet.
+        with progress.watch(None):
+            ahead = generator.stretch(0 * floor, plan.service, Goal(_GAP)).plan.rules
+        useful = (*serving_floor, *compress(rules, shares > _IDLE), *found, *ahead)
+        rules = list({rule.service.tobytes(): rule for rule in useful}.values())
     if best_bound - value > _USELESS_GAP:
         raise SolverError(f"the fair rates could be found only to {best_bound - value:.0e}.")
     return np.where(weights > 0, np.maximum(plan.service, floor), floor), plan
@@ -104,14 +117,23 @@ def _dual_bound(prices: Floats, service: Floats, floor: Floats, weights: Floats)
     return float(weights[buying] @ np.log(bought[buying]) + prices @ (service - bought))
 
 
-def _fairest_mixture(services: Floats, floor: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Return the best shares of the rules, and the price of each type's service."""
+def _fairest_mixture(
+    services: Floats, floor: Floats, weights: Floats, near: Floats | None
+) -> tuple[Floats, Floats]:
+    """Return the best shares of the rules, and the price of each type's service.
+
+    The logarithm's cone yields about six digits. Given rates `near` the best, its second-order
+    expansion there takes its place, and that Newton step doubles them.
+    """
     import cvxpy as cp
 
     shares, rates = cp.Variable(len(services), nonneg=True), cp.Variable(len(floor))
-    served = rates <= services.T @ shares
-    buying = np.flatnonzero(weights)
-    objective = cp.Maximize(weights[buying] @ cp.log(rates[buying]))
+    served, buying = rates <= services.T @ shares, np.flatnonzero(weights)
+    if near is None:
+        utility = cp.log(rates[buying])
+    else:
+        utility = -cp.square(rates[buying] / near[buying] - 2) / 2
+    objective = cp.Maximize(weights[buying] @ utility)
     problem = cp.Problem(objective, [served, rates >= floor, cp.sum(shares) == 1])
     try:
         with warnings.catch_warnings(action="ignore"):  # The caller measures the accuracy itself.

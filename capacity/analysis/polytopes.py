@@ -16,7 +16,8 @@ from capacity.support.arrays import Bools, Floats, Ints
 from capacity.support.errors import LimitError, SolverError
 
 # Qhull's time and memory follow the simplices on the hull, which can far outnumber its facets.
-MAX_SIMPLICES = 100_000
+# The limit holds up to six dimensions. Above that each simplex costs more, and the limit falls.
+MAX_SIMPLICES = 250_000
 MAX_DIMENSION = 12
 
 Farthest = Callable[[Floats], Floats]
@@ -66,9 +67,9 @@ def _hull(points: Floats) -> Any:
             hull = ConvexHull(points, qhull_options="QJ")
         except QhullError:
             raise SolverError("Qhull could not build the hull of the region.") from None
-    if len(hull.simplices) > MAX_SIMPLICES:
+    if len(hull.simplices) > (limit := int(MAX_SIMPLICES * min(1.0, 6 / points.shape[1]) ** 6)):
         raise HullTooLargeError(
-            f"its hull passed the limit of {MAX_SIMPLICES:,} simplices, with {len(points):,} "
+            f"its hull passed the limit of {limit:,} simplices, with {len(points):,} "
             "vertices found so far"
         )
     return hull

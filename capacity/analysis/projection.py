@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from capacity.analysis.hardware import request_table
-from capacity.lp.bounds import ROUNDING
+from capacity.lp.bounds import ROUNDING, Goal
 from capacity.lp.generation import Generator
 from capacity.lp.methods import Methods, servable
 from capacity.model import Rates, Switch
@@ -44,6 +44,8 @@ class Projection(Result):
 def project(switch: Switch, rates: Rates | None = None) -> Projection:
     """Find the Euclidean projection of `rates`, or the switch's own, onto the region.
 
+    Each growth is good to about 1e-8 of the largest rate that its type is connected to.
+
     >>> switch = Switch.from_arrays(p=[0.5], requests=[(0,), (0,)])
     >>> project(switch, [0.5, 0.2]).growth.round(9)
     array([0.1, 0.1])
@@ -51,13 +53,22 @@ def project(switch: Switch, rates: Rates | None = None) -> Projection:
     load = rate_vector(switch, rates)
     growth, methods = load.copy(), Methods(switch)
     for group in methods.groups(i for i in servable(switch) if load[i]):
-        growth[list(group.requests)] = _shortfall(Generator(group), group.take(load))
+        generator, part = Generator(group), group.take(load)
+        fits = _servable(generator, part)
+        growth[list(group.requests)] = 0.0 if fits else _shortfall(generator, part)
     return Projection(load - growth, growth, switch)
+
+
+def _servable(generator: Generator, load: Floats) -> bool:
+    """Ask the LP, which unlike a distance sees a tiny rate as sharply as a large one."""
+    goal = Goal(0.0, settled=lambda lower, upper: lower >= 1 or upper < 1)
+    outcome = generator.stretch(0 * load, load, goal)
+    return bool(outcome.amounts[0] >= outcome.overrun)
 
 
 def _shortfall(generator: Generator, load: Floats) -> Floats:
     """Run Wolfe's nearest-point method: ask for the rule that best serves what is still short."""
-    services = np.array([rule.service for rule in generator.solo_rules])
+    services = np.array([rule.service for rule in generator.rules])
     previous = np.full(len(load), np.inf)
     for _ in range(_ROUNDS_A_TYPE * len(load)):
         shares = _nearest_mixture(services, load)

@@ -1,14 +1,15 @@
 """The `capacity` command."""
 
-from capacity.cli import design, feasibility, shell, switches
+from capacity.cli import design, feasibility, shell, sweep, switches
 
 app = shell.new_app(
     "capacity",
     "What can a quantum switch serve? Check a load, find its margin, and see what to improve.",
     "capacity check example:three-users",
 )
-for command, examples in (feasibility.EXAMPLES | design.EXAMPLES | switches.EXAMPLES).items():
-    app.command(epilog=shell.examples(*examples))(command)
+for module in (feasibility, design, sweep, switches):
+    for command, examples in module.EXAMPLES.items():
+        app.command(epilog=shell.examples(*examples))(command)
 
 
 def main() -> None:

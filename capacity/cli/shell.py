@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import sys
+import threading
 import time
 import warnings
 from contextlib import ExitStack
@@ -90,9 +91,11 @@ def run(app: typer.Typer) -> None:
         # Typer answers a closed pipe with exit code 1, which here would read as "no".
         if isinstance(stop.__context__, BrokenPipeError):
             os._exit(128 + getattr(signal, "SIGPIPE", 13))
+        if stop.code == Exit.INTERRUPTED:
+            _interrupt()
         raise
     except KeyboardInterrupt:
-        _fail("interrupted.", Exit.INTERRUPTED)
+        _interrupt()
     except InputError as error:
         _fail(str(error), Exit.BAD_INPUT)
     except MemoryError:
@@ -101,7 +104,7 @@ def run(app: typer.Typer) -> None:
         _fail(str(error), Exit.UNDECIDED)
     except Exception as error:
         if _interrupted(error):
-            _fail("interrupted.", Exit.INTERRUPTED)
+            _interrupt()
         if os.environ.get("QSWITCH_TRACEBACK"):
             raise
         _fail(f"internal failure: {error!r}. QSWITCH_TRACEBACK=1 shows where.", Exit.UNDECIDED)
@@ -112,6 +115,13 @@ def _interrupted(error: BaseException | None) -> bool:
     return error is not None and (
         isinstance(error, KeyboardInterrupt) or _interrupted(error.__cause__ or error.__context__)
     )
+
+
+def _interrupt() -> NoReturn:
+    _say("Interrupted.")
+    if any(thread.daemon for thread in threading.enumerate()):
+        os._exit(Exit.INTERRUPTED)  # A thread left inside HiGHS can crash an orderly shutdown.
+    sys.exit(Exit.INTERRUPTED)
 
 
 def _say(message: str) -> None:

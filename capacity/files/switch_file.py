@@ -87,8 +87,10 @@ def switch_to_document(switch: Switch) -> dict[str, Any]:
         document["purification"] = _stated(switch.purification)
     links = {keys.pop("name"): keys for keys in map(_stated, document.pop("links"))}
     requests = [_stated(request) for request in document.pop("requests")]
-    short = {name: keys["p"] if list(keys) == ["p"] else keys for name, keys in links.items()}
-    return document | {"links": short, "requests": requests}
+    # All or none are written short: TOML puts numbers before tables, which would reorder the links.
+    if all(list(keys) == ["p"] for keys in links.values()):
+        links = {name: keys["p"] for name, keys in links.items()}
+    return document | {"links": links, "requests": requests}
 
 
 def _links(entries: object) -> tuple[Link, ...]:

@@ -40,17 +40,19 @@ def region(regions: Region | Mapping[str, Region], *, ax: Any = None) -> Any:
     frame = _Frame.around(list(labelled.values()), point)
     if solid:
         ax.computed_zorder = False
-        ax.view_init(elev=22, azim=35)
+        ax.view_init(elev=18, azim=72)  # From the diagonal, the ray would be seen end on.
     for (label, each), colour, line in zip(labelled.items(), cycle(PALETTE), cycle(_LINES)):
         faces = [frame.shown(face, each) for face in _faces(each)]
-        _fill(ax, faces, colour, line, literal(label, most=60) + " (empty)" * (not faces))
+        remark = " (empty)" if not faces else " (flat)" * (each.note is not None)
+        _fill(ax, faces, colour, line, literal(label) + remark)
     if not np.isnan(point).any():
         if len(labelled) == 1 and point.any() and first.volume > 0:
             _draw_ray(ax, first, point, frame)
-        ax.plot(*frame.shown(point[None], first).T, "o", color="black", label="load", zorder=6)
+        load = frame.shown(point[None], first).T
+        ax.plot(*load, "o", color="black", label="load", zorder=6, clip_on=False)
     frame.label(ax, first.axes)
     # Above the axes, the legend can cover nothing.
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, frameon=False)
     return ax
 
 
@@ -98,14 +100,15 @@ class _Frame:
         return scaled
 
     def label(self, ax: Any, names: Sequence[str]) -> None:
-        unit = "Hz" if self.hertz else "a slot"
+        unit = "Hz" if self.hertz else "per slot"
         for axis, name, power, most in zip("xyz", names, self.powers, self.reach, strict=False):
             factor = f"$10^{{{power}}}$ " * (power != 0)
             text = f"{literal(name, most=28)} ({factor}{unit})"
             ax.set(**{f"{axis}label": text, f"{axis}lim": (0, 1.06 * most)})
         if len(names) == 3:
-            ax.set_box_aspect(None, zoom=0.86)
-            ax.locator_params(nbins=5)
+            ax.set_box_aspect(None, zoom=0.92)
+            ax.locator_params(nbins=4)
+            ax.grid(False)
         else:
             ax.spines[["top", "right"]].set_visible(False)
 
@@ -142,7 +145,8 @@ def _fill(ax: Any, faces: list[Floats], colour: str, line: str, label: str) -> N
     if ax.name == "3d":
         ax.add_collection(Poly3DCollection(faces, facecolor=(colour, 0.1), linewidth=1, **style))
     else:
-        ax.add_collection(PolyCollection(faces, facecolor=(colour, 0.15), linewidth=1.6, **style))
+        style |= {"facecolor": (colour, 0.15), "linewidth": 1.6, "clip_on": False}
+        ax.add_collection(PolyCollection(faces, **style))
 
 
 def _draw_ray(ax: Any, each: Region, point: Floats, frame: _Frame) -> None:

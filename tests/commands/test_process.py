@@ -1,0 +1,63 @@
+"""What only a real process shows: signals, pipes, encodings, terminals and start-up."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+from families import CASES
+
+pty = pytest.importorskip("pty")
+
+CAPACITY = [sys.executable, "-m", "capacity"]
+
+
+def test_a_closed_pipe_is_quiet_and_is_not_an_answer():
+    reader, writer = os.pipe()
+    os.close(reader)
+    ran = subprocess.run([*CAPACITY, "describe", "example:paper"], stdout=writer, stderr=-1)
+    os.close(writer)
+    assert (ran.returncode, ran.stderr) == (141, b"")
+
+
+def test_a_terminal_that_is_not_utf_8():
+    text = '[links]\n"東京" = 0.5\n[[requests]]\nusers = ["東京"]\n'.encode()
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    ran = subprocess.run([*CAPACITY, "describe", "-"], input=text, env=ascii_only, stdout=-1)
+    assert ran.returncode == 0
+    assert rb"\u6771\u4eac" in ran.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "shown"),
+    [(["pairs-24.json"], b"(gap "), (["pairs-11.json", "--method", "enumerate"], b"enumerated LP")],
+)
+def test_a_long_solve_shows_progress_and_stops_at_ctrl_c(arguments, shown):
+    screen, terminal = pty.openpty()
+    with subprocess.Popen(
+        [*CAPACITY, "margin", *arguments],
+        cwd=CASES,
+        env=os.environ | {"TERM": "xterm", "COLUMNS": "120"},
+        stdout=subprocess.PIPE,
+        stderr=terminal,
+        # A test run in the background would hand down its own deafness to Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        os.close(terminal)
+        seen = b""
+        while shown not in seen:
+            seen += os.read(screen, 4096)
+        process.send_signal(signal.SIGINT)
+        assert (process.wait(60), process.stdout.read()) == (130, b"")
+    os.close(screen)
+
+
+def test_the_first_run_says_that_it_is_compiling_and_imports_nothing_heavy(tmp_path):
+    command = [sys.executable, "-X", "importtime", "-m", "capacity", "check", "example:three-users"]
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (subprocess.run(command, env=cold, capture_output=True) for _ in range(2))
+    assert b"Compiling" in first.stderr
+    assert second.stdout.startswith(b"Feasible")
+    for absent in (b"Compiling", b"cvxpy", b"matplotlib", b"distributed"):
+        assert absent not in second.stderr

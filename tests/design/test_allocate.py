@@ -1,0 +1,112 @@
+import brute_force
+import numpy as np
+import pytest
+from families import any_switch, seeds, symmetric
+from hypothesis import given
+from hypothesis import strategies as st
+from tolerance import near
+
+import capacity
+from capacity import InputError, Switch
+
+GOALS = ["proportional", "max-min", "throughput"]
+ONE_LINK = Switch.from_arrays([0.9], [(0,)] * 3)
+
+
+def random_terms(switch, seed):
+    """Weights, and minimum rates for about half of the types."""
+    rng, size = np.random.default_rng(seed), len(switch.requests)
+    minimum = capacity.margin(switch).boundary * rng.uniform(0, 1, size) * rng.integers(0, 2, size)
+    return rng.uniform(0.2, 3, size), minimum
+
+
+def test_the_papers_proportionally_fair_rates(paper):
+    assert capacity.allocate(paper, "proportional").rates == near(paper.q * 0.704 / 3)
+
+
+def test_the_papers_max_min_fair_rates(paper):
+    # All three reach 0.1792, where u2 + u3 <= 0.48 binds. The first type is not in that facet, so
+    # it goes on until u1 + u2 + u3 <= 0.704 does.
+    assert capacity.allocate(paper, "max-min").rates == near([0.9 * 0.224, 0.1792, 0.1792])
+
+
+def test_the_papers_greatest_throughput(paper):
+    assert capacity.allocate(paper, "throughput").rates == near([0.9 * 0.56, 0.8 * 0.144, 0])
+
+
+@pytest.mark.parametrize("goal", GOALS)
+def test_equal_users_reach_the_symmetric_closed_form(goal):
+    assert capacity.allocate(symmetric(6, 0.5), goal).total == near((3 - 1 / 2) / 2)
+
+
+@pytest.mark.parametrize(
+    ("goal", "weights", "minimum", "rates"),
+    [
+        ("proportional", [1, 2, 3], None, [0.15, 0.3, 0.45]),
+        ("proportional", [1, 2, 3], [0.4, 0, 0], [0.4, 0.2, 0.3]),
+        ("proportional", [0, 1, 1], [0.1, 0, 0], [0.1, 0.4, 0.4]),
+        ("max-min", [1, 2, 3], None, [0.15, 0.3, 0.45]),
+        ("max-min", None, [0.5, 0.1, 0], [0.5, 0.2, 0.2]),
+        ("max-min", None, [0.3, 0.3, 0.3], [0.3, 0.3, 0.3]),
+        ("throughput", {"u1#2": 2}, {"u1": 0.1}, [0.1, 0.8, 0]),
+    ],
+)
+def test_weights_and_minimum_rates_on_one_link(goal, weights, minimum, rates):
+    result = capacity.allocate(ONE_LINK, goal, weights=weights, minimum=minimum)
+    assert result.rates == near(rates, 1e-6)
+
+
+@given(any_switch(), seeds, st.sampled_from(GOALS))
+def test_the_rates_are_servable_and_meet_their_minimum(switch, seed, goal):
+    weights, minimum = random_terms(switch, seed)
+    result = capacity.allocate(switch, goal, weights=weights, minimum=minimum)
+    assert (result.rates >= minimum).all()
+    assert (result.schedule.rates >= result.rates).all()
+    assert capacity.margin(switch, result.rates).scale == near(1, 1e-6)
+
+
+@given(any_switch(most_links=5), seeds)
+def test_no_servable_rates_are_proportionally_better(switch, seed):
+    weights, _ = random_terms(switch, seed)
+    rates = capacity.allocate(switch, weights=weights).rates
+    assert brute_force.support(switch, weights / rates) == near(weights.sum(), 1e-5)
+
+
+@given(any_switch(most_links=5), seeds)
+def test_no_servable_rates_have_more_throughput(switch, seed):
+    weights, _ = random_terms(switch, seed)
+    rates = capacity.allocate(switch, "throughput", weights=weights).rates
+    assert weights @ rates == near(brute_force.support(switch, weights))
+
+
+@given(any_switch(most_types=5), seeds)
+def test_max_min_rates_rise_only_at_the_cost_of_poorer_types(switch, seed):
+    weights, minimum = random_terms(switch, seed)
+    rates = capacity.allocate(switch, "max-min", weights=weights, minimum=minimum).rates
+    for level in rates / weights:
+        poorer = rates / weights <= level * (1 + 1e-7)
+        for equal in np.flatnonzero(rates / weights == level):
+            raised = np.where(poorer, rates, minimum)
+            raised[equal] *= 1.001
+            assert capacity.margin(switch, raised, gap=1e-10).lower < 1
+
+
+@pytest.mark.parametrize("goal", GOALS)
+def test_a_type_that_can_never_be_served_gets_nothing(paper, goal):
+    result = capacity.allocate(paper.with_settings({"carol.p": 0}), goal)
+    assert result.rates == near([0.504, 0, 0])
+    assert "bob-carol can never be served" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"goal": "maxmin"}, 'Did you mean "max-min"'),
+        ({"weights": [0, 0, 0]}, "all zero"),
+        ({"weights": [1, -1, 1]}, "weight must be 0 or more"),
+        ({"minimum": [0.35, 0.2, 0.15]}, "minimum rates are outside the region"),
+    ],
+)
+def test_bad_terms(paper, arguments, message):
+    with pytest.raises(InputError, match=message):
+        capacity.allocate(paper, **arguments)

@@ -1,0 +1,70 @@
+"""Switches for tests: the saved cases, families with closed forms, and random ones."""
+
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+from hypothesis import strategies as st
+
+import capacity
+from capacity import Link, Purification, Request, Switch
+
+CASES = Path(__file__).parents[1] / "cases"
+
+seeds = st.integers(0, 2**32)
+
+
+def case(name):
+    return capacity.load(CASES / f"{name}.json")
+
+
+def symmetric(links, p, size=2, q=1.0, **limits):
+    """Every set of `size` equal links, at equal rates that add up to 1."""
+    groups = list(combinations(range(links), size))
+    return Switch.from_arrays([p] * links, groups, q, [1 / len(groups)] * len(groups), **limits)
+
+
+def random_switch(seed, *, hardware=False, tiny=False, most_links=6, most_types=7):
+    """Requests of one to four users, each at a rate near what it could have alone."""
+    rng = np.random.default_rng(seed)
+    several_pairs = hardware and rng.random() < 0.6
+    size = rng.integers(2, min(most_links, 4 if several_pairs else most_links) + 1)
+    p = rng.uniform(0.15, 1.0, size) * (1e-5 if tiny else 1)
+    purified = several_pairs and not tiny and rng.random() < 0.4
+    links = [_link(rng, f"u{j}", p[j], hardware, several_pairs, purified) for j in range(size)]
+    limits = {}
+    if hardware and not several_pairs and rng.random() < 0.7:
+        limits["memories"] = int(rng.integers(2, size + 1))
+    if hardware and rng.random() < 0.4:
+        limits["max_swaps"] = int(rng.integers(1, 4))
+    if purified:
+        limits["purification"] = Purification(rng.choice(["dejmps", "bbpssw"]), 0.85)
+
+    requests = []
+    for _ in range(rng.integers(1, most_types + 1)):
+        users = rng.choice(size, rng.integers(1, min(4, limits.get("memories", size)) + 1), False)
+        rate = rng.uniform(0.05, 0.6) * p[users].prod()
+        requests.append(Request([f"u{j}" for j in users], rng.uniform(0.3, 0.98), rate))
+    return Switch(links, requests, **limits)
+
+
+def any_switch(**sizes):
+    """A strategy for random switches, with and without hardware keys and tiny probabilities."""
+    return st.builds(
+        random_switch,
+        seeds,
+        hardware=st.booleans(),
+        tiny=st.booleans(),
+        **{key: st.just(size) for key, size in sizes.items()},
+    )
+
+
+def _link(rng, name, p, hardware, several_pairs, purified):
+    if purified:
+        return Link(name, p, channels=int(rng.integers(2, 5)), fidelity=rng.choice([0.9, 0.95]))
+    if not hardware:
+        return Link(name, p)
+    if several_pairs and p > 0.1 and rng.random() < 0.25:
+        return Link(name, pairs=rng.dirichlet(np.ones(3)))
+    channels = int(rng.integers(1, 4)) if several_pairs else 1
+    return Link(name, p, attempts=int(rng.integers(1, 3)), channels=channels)

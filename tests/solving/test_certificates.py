@@ -1,0 +1,135 @@
+"""A true certificate verifies, and an altered one does not."""
+
+import json
+
+import highspy
+import pytest
+from families import any_switch, case, symmetric
+from hypothesis import given
+from hypothesis import strategies as st
+
+import capacity
+from capacity import InputError
+
+methods = st.sampled_from(["enumerate", "generate"])
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "proof.json"
+
+
+def verify_altered(result, path, alter):
+    capacity.save_certificate(result, path)
+    document = json.loads(path.read_text())
+    alter(document)
+    path.write_text(json.dumps(document))
+    return capacity.verify(path)
+
+
+def raise_lower(document):
+    document["lower"] *= 1 + 1e-7
+
+
+def lower_upper(document):
+    document["upper"] *= 1 - 1e-7
+
+
+def largest_turn(document):
+    return max(document["schedule"][0]["turns"], key=lambda turn: turn["share"])
+
+
+def shrink_a_turn(document):
+    largest_turn(document)["share"] *= 0.999
+
+
+def overbook_time(document):
+    largest_turn(document)["share"] += 1e-6
+
+
+def drop_a_group(document):
+    del document["schedule"][0]
+
+
+def repeat_a_group(document):
+    document["schedule"].append(document["schedule"][0])
+
+
+def lighten_the_load(document):
+    document["direction"] = [rate / 2 for rate in document["direction"]]
+
+
+alterations = [
+    raise_lower,
+    lower_upper,
+    shrink_a_turn,
+    overbook_time,
+    drop_a_group,
+    repeat_a_group,
+    lighten_the_load,
+]
+
+
+@given(any_switch(), methods, st.booleans())
+def test_every_certificate_verifies_exactly(path, switch, method, moved):
+    start = capacity.margin(switch).boundary / 2 if moved else None
+    result = capacity.margin(switch, start=start, method=method)
+    capacity.save_certificate(result, path)
+    verdict = capacity.verify(path)
+    assert (verdict.valid, verdict.arithmetic) == (True, "exact"), verdict.reason
+    assert (verdict.lower, verdict.upper) == (result.lower, result.upper)
+
+
+@given(any_switch(), methods, st.sampled_from(alterations))
+def test_an_altered_certificate_is_rejected(path, switch, method, alter):
+    assert not verify_altered(capacity.margin(switch, method=method), path, alter).valid
+
+
+def test_ten_links_verify_exactly_with_no_solver(path, monkeypatch):
+    capacity.save_certificate(capacity.margin(symmetric(10, 0.6)), path)
+    monkeypatch.delattr(highspy, "Highs")
+    monkeypatch.delattr("capacity.certificates.verification.Oracle")
+    assert "exact rational" in str(verdict := capacity.verify(path))
+    assert verdict.valid
+
+
+@pytest.mark.parametrize("limits", [{}, {"memories": 6}, {"max_swaps": 2}])
+def test_larger_switches_verify_in_floating_point(path, limits):
+    result = capacity.margin(symmetric(12, 0.6, **limits))
+    capacity.save_certificate(result, path)
+    verdict = capacity.verify(path)
+    assert (verdict.valid, verdict.arithmetic) == (True, "floating-point"), verdict.reason
+    assert not any(verify_altered(result, path, alter).valid for alter in alterations)
+
+
+@pytest.mark.parametrize(("name", "key"), [("memories-6", "memories"), ("swaps-7", "max_swaps")])
+def test_a_schedule_may_not_pass_the_switchs_limits(path, name, key):
+    def tighten(document):
+        document["switch"][key] -= 1
+
+    verdict = verify_altered(capacity.margin(case(name)), path, tighten)
+    assert not verdict.valid
+    assert key in verdict.reason
+
+
+def test_a_matching_may_not_spend_a_pair_twice(paper, path):
+    def double(document):
+        row = largest_turn(document)["rows"][-1]
+        row[1] *= 2
+
+    assert "pairs" in verify_altered(capacity.margin(paper), path, double).reason
+
+
+def test_bounds_cut_short_or_of_zero_verify_too(paper, path):
+    dead = capacity.check(paper.with_settings({"carol.p": 0}))
+    for result in (dead, capacity.margin(case("pairs-8"), time_limit=1e-9)):
+        capacity.save_certificate(result, path)
+        assert capacity.verify(path).valid
+
+
+def test_a_file_that_is_no_certificate_is_bad_input(paper, path):
+    capacity.save(paper, path)
+    with pytest.raises(InputError, match=r"proof\.json: this is not a certificate"):
+        capacity.verify(path)
+    with pytest.raises(InputError, match="format 2"):
+        verify_altered(capacity.margin(paper), path, lambda document: document.update(format=2))
