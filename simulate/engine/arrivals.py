@@ -24,6 +24,12 @@ class Timetable(NamedTuple):
     types: Ints
     counts: Ints
 
+    @classmethod
+    def of(cls, counts: NDArray[Any]) -> "Timetable":
+        """List an array that has a row for each slot and a column for each type."""
+        slots, types = np.nonzero(counts)
+        return cls(slots, types, counts[slots, types].astype(np.int64))
+
     def in_order(self) -> "Timetable":
         """Return the entries in order of time."""
         order = np.argsort(self.slots)
@@ -128,8 +134,7 @@ class Recorded(Arrivals):
     def draw(self, rng: Generator, slots: int) -> Timetable:
         counts = self.counts[self._played : self._played + slots]
         self._played += slots
-        rows, types = np.nonzero(counts)
-        return Timetable(rows, types, counts[rows, types])
+        return Timetable.of(counts)
 
 
 def arrivals_for(switch: Switch, rates: Rates | None, given: object, burst: object) -> Arrivals:

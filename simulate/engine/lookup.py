@@ -5,20 +5,28 @@ every state has the same number of matchings of the same length, padded with a t
 a request, so every slot runs the same instructions.
 """
 
+import math
+from collections.abc import Sized
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import NDArray
 
 from capacity.support.arrays import Floats, Ints
-from simulate.engine.arrivals import Timetable
+from simulate.engine.arrivals import Arrivals, Poisson, Timetable
 from simulate.engine.compiling import lean_kernel, subroutine
 from simulate.engine.layout import Layout
 from simulate.engine.slots import Ledger
 
 _MOST_LINKS, _MOST_TYPES, _MOST_MATCHINGS = 8, 32, 128
+_CELLS_A_STRETCH = 1 << 18
 
+# A table with at most this many entries a state gets a kernel of its own, with no inner loops.
+_MOST_UNROLLED = 6
+
+Masks = NDArray[np.uint32]
 Words = NDArray[np.uint64]
 
 
@@ -27,15 +35,20 @@ class Table(NamedTuple):
 
     Attributes:
         matchings: `matchings[state, number]` lists the types of one maximal matching.
+        masks: The same, as a bit for each type.
         up: Each link is up when a random 63-bit number is less than this.
-        success: Likewise for each type's swap, and then for the padding.
-        q: Each type's q, and then 0.
+        success: Likewise for each type's swap.
+        q: Each type's q.
+        sizes: As long as the types, a state's matchings and a matching. The length of a tuple is
+            known to the compiler, and that of an array is not.
     """
 
     matchings: NDArray[np.uint8]
+    masks: Masks
     up: Words
     success: Words
     q: Floats
+    sizes: tuple[Sized, ...]
 
 
 def table_for(layout: Layout) -> Table | None:
@@ -69,66 +82,131 @@ def table_for(layout: Layout) -> Table | None:
     for state, listed in enumerate(options):
         for number, matching in enumerate(listed):
             matchings[state, number, : len(matching)] = matching
-    q = np.append(layout.q, 0.0)
-    up, success = ((chances * 2.0**63).astype(np.uint64) for chances in (layout.tails[:, 0], q))
-    return Table(matchings, up, success, q)
+    masks = ((1 << matchings.astype(np.int64)) * (matchings < types)).sum(axis=2).astype(np.uint32)
+    up, success = ((each * 2.0**63).astype(np.uint64) for each in (layout.tails[:, 0], layout.q))
+    unrolled = max(types, matchings[0].size) <= _MOST_UNROLLED
+    sizes = tuple((0,) * size if unrolled else np.zeros(size) for size in (types, *shape[1:]))
+    return Table(matchings, masks, up, success, layout.q, sizes)
 
 
-@lean_kernel
-def spread(arrivals: Timetable, joining: NDArray[np.int32], arrived: Ints) -> None:
-    """Add a timetable to `joining`, which has a row for each slot and a column for each type."""
-    for entry in range(len(arrivals.slots)):
-        request, number = np.uint64(arrivals.types[entry]), arrivals.counts[entry]
-        joining[np.uint64(arrivals.slots[entry]), request] += number
-        arrived[request] += number
+class Loop:
+    """One replication's working space, kept so that no stretch has to ask for fresh memory.
 
+    Attributes:
+        longest: The most slots in a stretch.
+    """
 
-@lean_kernel
-def advance(
-    table: Table, queues: Ints, joining: NDArray[np.int32], ledger: Ledger, seed: np.uint64
-) -> int:
-    """Run a slot for each row of `joining`. `queues` ends in a 0. Return the departures logged."""
-    matchings, up, success, q = table
-    area, served = ledger.area, ledger.served
-    departure_slots, departure_types = ledger.departure_slots, ledger.departure_types
-    _, options, length = matchings.shape
-    departures = np.uint64(0)
-    for now in range(len(joining)):
-        state = np.uint64(0)
-        for link in range(len(up)):
-            seed, draw = _random(seed)
-            state |= np.uint64(draw < up[link]) << np.uint64(link)
+    def __init__(self, table: Table, arrivals: Arrivals, rng: Generator) -> None:
+        self._table, self._arrivals, self._rng = table, arrivals, rng
+        self.longest = math.ceil(_CELLS_A_STRETCH / max(len(table.q), arrivals.rates.sum()))
+        self._masks = np.zeros((2, self.longest), np.uint32)
+        self._joining = np.zeros((self.longest, len(table.q)), np.int32)
 
-        best, heaviest = np.uint64(0), 0.0
-        for option in range(options):
-            weight = 0.0
-            for place in range(length):
-                request = matchings[state, option, place]
-                weight += q[request] * queues[request]
-            best = np.uint64(option) if weight > heaviest else best
-            heaviest = max(heaviest, weight)
+    def advance(self, queues: Ints, slots: int, ledger: Ledger) -> int:
+        """Run a stretch, and return the steps taken."""
+        table, rng, joining = self._table, self._rng, self._joining[:slots]
+        states, left = self._masks[0, :slots], self._masks[1, :slots]
+        seeds = rng.integers(2**64, size=3, dtype=np.uint64)
+        _toss(table.up, states, seeds[0])
+        _toss(table.success, left, seeds[1])
+        joining.fill(0)
+        if isinstance(self._arrivals, Poisson):
+            _scatter(rng.poisson(self._arrivals.rates * slots), joining, ledger.arrived, seeds[2])
+        else:
+            _spread(self._arrivals.draw(rng, slots), joining, ledger.arrived)
+        weights, area = np.append(table.q * queues, 0.0), np.zeros(len(queues))
+        _serve(table, queues, weights, area, states, joining, left)
+        _count(left, ledger.served)
+        ledger.area[:] += area
+        return slots * (5 + table.matchings[0].size + len(queues))
 
-        for request in range(len(area)):
-            area[request] += queues[request]
-        for place in range(length):
-            request = matchings[state, best, place]
-            seed, draw = _random(seed)
-            leaves = (draw < success[request]) & (queues[request] > 0)
-            queues[request] -= leaves
-            departure_slots[departures], departure_types[departures] = now, request
-            departures += np.uint64(leaves)
-
-        for request in range(len(area)):
-            queues[request] += joining[now, request]
-    for entry in range(departures):
-        served[np.uint64(departure_types[entry])] += 1
-    return int(departures)
+    def history(self, slots: int) -> tuple[Timetable, Ints, Ints]:
+        """Return the last stretch's arrivals, and the slot and type of each request that left."""
+        bits = np.arange(len(self._table.q), dtype=np.uint32)
+        when, types = np.nonzero(self._masks[1, :slots, None] >> bits & 1)
+        return Timetable.of(self._joining[:slots]), when, types
 
 
 @subroutine
 def _random(state: np.uint64) -> tuple[np.uint64, np.uint64]:
-    """Return the next state and 63 random bits, by SplitMix64, which lives in one register."""
+    """Return the next state and 63 random bits, by SplitMix64, which vectorises."""
     state += np.uint64(0x9E3779B97F4A7C15)
-    bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state, (bits ^ (bits >> np.uint64(31))) >> np.uint64(1)
+    bits = (state ^ state >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return state, (bits ^ bits >> np.uint64(31)) >> np.uint64(1)
+
+
+@lean_kernel
+def _toss(chances: Words, masks: Masks, state: np.uint64) -> None:
+    """Set each bit of each mask with its own chance."""
+    for slot in range(len(masks)):
+        masks[slot] = 0
+    for bit in range(len(chances)):
+        chance, flag = chances[bit], np.uint32(1 << bit)
+        for slot in range(len(masks)):
+            state, draw = _random(state)
+            masks[slot] |= flag * np.uint32(draw < chance)
+
+
+@lean_kernel
+def _scatter(totals: Ints, joining: NDArray[np.int32], arrived: Ints, state: np.uint64) -> None:
+    """Give each arrival a slot at random, which is how a Poisson process spreads its total."""
+    for request in range(len(totals)):
+        arrived[request] += totals[request]
+        for _ in range(totals[request]):
+            state, draw = _random(state)
+            fraction = np.int64(draw >> np.uint64(10)) * 2.0**-53
+            joining[np.uint64(np.int64(fraction * len(joining))), request] += 1
+
+
+@lean_kernel
+def _spread(arrivals: Timetable, joining: NDArray[np.int32], arrived: Ints) -> None:
+    for entry in range(len(arrivals.slots)):
+        request, number = arrivals.types[entry], arrivals.counts[entry]
+        joining[arrivals.slots[entry], request] += number
+        arrived[request] += number
+
+
+@lean_kernel
+def _serve(
+    table: Table,
+    queues: Ints,
+    weights: Floats,
+    area: Floats,
+    states: Masks,
+    joining: NDArray[np.int32],
+    left: Masks,
+) -> None:
+    """Run the slots. `left` comes in as the swaps that would succeed, if they were attempted."""
+    matchings, masks, q = table.matchings, table.masks, table.q
+    types, options, length = len(table.sizes[0]), len(table.sizes[1]), len(table.sizes[2])
+    waiting = 0
+    for request in range(types):
+        waiting |= (queues[request] > 0) << request
+    for now in range(len(states)):
+        state, chosen, heaviest = states[now], 0, 0
+        for option in range(options):
+            weight = weights[matchings[state, option, 0]]
+            for place in range(1, length):
+                weight += weights[matchings[state, option, place]]
+            # Weights that are not negative have the same order as their bits. Comparing them as
+            # numbers would be compiled to a branch, which doubles the time of a slot.
+            bits = np.float64(weight).view(np.int64)
+            chosen ^= (chosen ^ masks[state, option]) & ((heaviest - bits) >> 63)
+            heaviest = max(heaviest, bits)
+        leaving, waiting = chosen & left[now] & waiting, 0
+        left[now] = leaving
+        for request in range(types):
+            area[request] += queues[request]
+            queue = queues[request] - (leaving >> request & 1) + joining[now, request]
+            queues[request], weights[request] = queue, q[request] * queue
+            waiting |= (queue > 0) << request
+
+
+@lean_kernel
+def _count(left: Masks, served: Ints) -> None:
+    for request in range(len(served)):
+        total = 0
+        for slot in range(len(left)):
+            total += left[slot] >> request & 1
+        served[request] += total

@@ -19,7 +19,6 @@ from simulate.engine.policies import Policy, chooser_for
 from simulate.engine.slots import JUMP_BELOW, Ledger, Stretch, compiled_loop
 
 _ARRIVALS_A_STRETCH = 1 << 15
-_CELLS_A_STRETCH = 1 << 18
 _LONGEST_STRETCH = 1 << 62
 
 # The table has no jumps, so it pays only if requests come at least this often.
@@ -108,7 +107,8 @@ class Replication:
         self.queues, self.now, self.steps = self._slot.queues, 0, 0
         self._flooded, pace = engine.is_flooded(arrivals), engine.event_rate(arrivals)
         busy = min(pace, engine.candidate_chance) >= _BUSY and not self._flooded
-        self._table = engine.table if busy else None
+        table = engine.table if busy else None
+        self._lookup = lookup.Loop(table, self._arrivals, self._rng) if table else None
         self._stretch = Stretch(
             0,
             Timetable(_NOTHING, _NOTHING, _NOTHING),
@@ -119,15 +119,14 @@ class Replication:
             shares=np.ones(0),
             phase=self._rng.random(1),
         )
-        if self._table is None:
+        self._ledger = _new_ledger(len(backlog), _ARRIVALS_A_STRETCH + engine.layout.max_swaps)
+        if self._lookup is None:
             self._longest = math.ceil(min(_LONGEST_STRETCH, _ARRIVALS_A_STRETCH / (pace or 1e-99)))
-            self._ledger = _new_ledger(len(backlog), _ARRIVALS_A_STRETCH + engine.layout.max_swaps)
             self._plan = engine.chooser.new_plan()
             examples = self._plan, engine.layout, self._slot, self._stretch, self._ledger, 0
             self._loop = compiled_loop(engine.chooser.choose, *examples, self._rng)
         else:
-            self._longest = math.ceil(_CELLS_A_STRETCH / max(len(backlog), pace))
-            self._ledger = _new_ledger(len(backlog), self._longest * self._table.matchings.shape[2])
+            self._longest = self._lookup.longest
 
     def hold_backlog(self, direction: Floats, length: float) -> None:
         """From now on admit requests, in these proportions, to keep the queue vector this long."""
@@ -140,10 +139,10 @@ class Replication:
         for counts in (ledger.arrived, ledger.served, ledger.area):
             counts.fill(0)
         while length := min(self._longest, end - self.now):
-            if self._table is None:
+            if self._lookup is None:
                 self._run_general(length, pacer)
             else:
-                self._run_table(self._table, length, pacer)
+                self._run_table(self._lookup, length, pacer)
             self.now += length
         return Tally(ledger.arrived.copy(), ledger.served.copy(), ledger.area.copy())
 
@@ -159,23 +158,23 @@ class Replication:
             reached, departures, steps, failed = self._loop(*arguments, now, self._rng)
             if failed:
                 raise engine.chooser.failure()
-            self._log(departures)
+            for observer in self._observers:
+                log = ledger.departure_slots[:departures], ledger.departure_types[:departures]
+                observer.depart(self.now, *log)
             pacer.tick(reached - now)
             now, self.steps = reached, self.steps + steps
         ledger.area[:] += self.queues * (slots - ledger.since).astype(float)
         ledger.since.fill(0)
         self.steps += 200_000 + 50 * len(arrivals.slots)
 
-    def _run_table(self, table: lookup.Table, slots: int, pacer: Pacer) -> None:
-        arrivals, _ = self._draw(slots)
-        joining = np.zeros((slots, len(self.queues)), np.int32)
-        lookup.spread(arrivals, joining, self._ledger.arrived)
-        padded, seed = np.append(self.queues, 0), self._rng.integers(2**64, dtype=np.uint64)
-        departures = lookup.advance(table, padded, joining, self._ledger, seed)
-        self.queues[:] = padded[:-1]
-        self._log(departures)
+    def _run_table(self, loop: lookup.Loop, slots: int, pacer: Pacer) -> None:
+        self.steps += loop.advance(self.queues, slots, self._ledger)
+        if self._observers:
+            arrivals, *departures = loop.history(slots)
+            for observer in self._observers:
+                observer.arrive(self.now, arrivals)
+                observer.depart(self.now, *departures)
         pacer.tick(slots)
-        self.steps += slots * (5 + table.matchings[0].size + len(self.queues))
 
     def _draw(self, slots: int) -> tuple[Timetable, Ints]:
         """Return the next arrivals, and the candidate slots if those have to come first."""
@@ -192,17 +191,10 @@ class Replication:
             observer.arrive(self.now, arrivals)
         return arrivals, candidates
 
-    def _log(self, departures: int) -> None:
-        slots, types = self._ledger.departure_slots, self._ledger.departure_types
-        for observer in self._observers:
-            observer.depart(self.now, slots[:departures], types[:departures])
-
 
 def _new_ledger(types: int, departures: int) -> Ledger:
     arrived, served, since = np.zeros((3, types), np.int64)
-    # The table's loop writes each swap down before it knows whether to keep it.
-    log_slots, log_types = np.empty((2, departures + 1), np.int64)
-    return Ledger(arrived, served, np.zeros(types), since, log_slots, log_types)
+    return Ledger(arrived, served, np.zeros(types), since, *np.zeros((2, departures), np.int64))
 
 
 def compile_loop(engine: Engine) -> None:

@@ -6,7 +6,15 @@ from capacity.model import Switch
 from capacity.support.errors import InputError, choose
 from capacity.support.text import quote
 from simulate.engine.layout import Layout
-from simulate.engine.policies import blossom, custom, memories, ordered, packing, schedule
+from simulate.engine.policies import (
+    blossom,
+    custom,
+    memories,
+    ordered,
+    packing,
+    pairings,
+    schedule,
+)
 from simulate.engine.policies.chooser import Chooser
 
 NAMES = ("max-weight", "greedy", "priority", "random")
@@ -43,9 +51,13 @@ def chooser_for(
 
 
 def _max_weight(layout: Layout) -> Chooser:
-    """Return the cheapest of three exact methods."""
+    """Return the cheapest of the exact methods."""
     if layout.short_of_memories:
         return memories.max_weight(layout)
-    if blossom.cost(layout) < packing.cost(layout):
-        return blossom.max_weight(layout)
-    return packing.max_weight(layout)
+    methods = [
+        (packing.cost(layout), packing.max_weight),
+        (pairings.cost(layout), pairings.max_weight),
+        (blossom.cost(layout), blossom.max_weight),
+    ]
+    _, cheapest = min(methods, key=lambda method: method[0])
+    return cheapest(layout)
