@@ -20,7 +20,8 @@ from simulate.engine.pacing import OutOfTimeError
 from simulate.engine.policies import Policy
 from simulate.engine.replication import Engine, compile_loop
 from simulate.engine.seeds import branch, checked_seed
-from simulate.statistics import checked_confidence
+from simulate.statistics import CONFIDENCE, checked_confidence
+from simulate.verdicts import unservable
 from simulate.wording import percent, time_unit
 
 PRECISION, TIME_LIMIT = 0.02, 120.0
@@ -82,7 +83,7 @@ def boundary(
     policy: Policy = "max-weight",
     priority: Sequence[str] | None = None,
     precision: float = PRECISION,
-    confidence: float = 0.99,
+    confidence: float = CONFIDENCE,
     time_limit: float | None = TIME_LIMIT,
     workers: int | None = None,
 ) -> Boundary:
@@ -105,7 +106,7 @@ def boundary(
     """
     vector = direction_vector(switch, direction)
     seed, confidence = checked_seed(seed), checked_confidence(confidence)
-    precision = checked_precision(precision)
+    precision = _checked_precision(precision)
     seconds = math.inf if time_limit is None else values.positive(time_limit, "time_limit")
     engine = Engine(switch, policy, priority)
     pacer = engine.pacer(workers)
@@ -117,7 +118,7 @@ def boundary(
         pacer.allow(seconds)
         best, stream = Bracket(0.0, math.nan, math.inf), branch(seed)
         if engine.is_max_weight:
-            search = closed_loop.brackets(engine, vector, precision, confidence, stream, pacer)
+            search = closed_loop.brackets(engine, vector, confidence, stream, pacer)
         else:
             search = bisection.brackets(engine, vector, precision, stream, pacer)
         with suppress(OutOfTimeError):
@@ -149,16 +150,7 @@ def boundary(
     )
 
 
-def unservable(switch: Switch, direction: Floats) -> str | None:
-    """Say why no multiple of a direction can be served, or return None if one can."""
-    for request in map(int, np.flatnonzero(direction)):
-        if why := switch.why_unservable(request):
-            return f"{switch.request_names[request]} can never be served, since {why}"
-    return None
-
-
-def checked_precision(precision: object) -> float:
-    """Read the relative width of an interval."""
+def _checked_precision(precision: object) -> float:
     if not 1e-4 <= (width := values.probability(precision, "precision")) <= 0.5:
         raise InputError(f"precision must be from 0.0001 to 0.5, not {quote(precision)}.")
     return width

@@ -24,9 +24,15 @@ from simulate.engine.layout import solo_rates
 from simulate.engine.pacing import Pacer
 from simulate.engine.replication import Engine, Replication
 from simulate.engine.seeds import branch
+from simulate.saturation import Saturated
 from simulate.statistics import Batches, collect
 
-_ROUNDS, _REPLICATIONS, _BATCHES = 32, 4, 8
+# Every replication has to slide the whole way, so a few long ones do better than many short ones.
+_ROUNDS, _REPLICATIONS, _BATCHES = 32, 2, 16
+
+# The queue vector's length over the root of a replication's services. A longer one slides more
+# slowly, and a shorter one gives coarser weights.
+_LENGTH = 0.5
 
 # The most time that the lower end may set aside for types that were served too little.
 _MOST_SET_ASIDE = 0.005
@@ -51,40 +57,39 @@ def rough_ceiling(engine: Engine, direction: Floats) -> float:
 
 
 def brackets(
-    engine: Engine,
-    direction: Floats,
-    precision: float,
-    confidence: float,
-    seed: SeedSequence,
-    pacer: Pacer,
+    engine: Engine, direction: Floats, confidence: float, seed: SeedSequence, pacer: Pacer
 ) -> Iterator[Bracket]:
     """Yield ever narrower brackets. All of them hold at once with the given confidence."""
     risk = (1 - confidence) / 2 / _ROUNDS
     solo, queues = solo_rates(engine.layout), np.zeros_like(direction)
     pace = rough_ceiling(engine, direction) * direction.sum()
     services = max(2_000, 10 * int(np.count_nonzero(direction)))
-    events = _REPLICATIONS * services / max(1.0, pace)
     lower, upper = 0.0, math.inf
     for number in range(_ROUNDS):
         slots = max(_BATCHES, math.ceil(services / pace))
-        length = math.sqrt(services)
-        batches = _hold(engine, direction, queues, length, slots, branch(seed, number, 0), pacer)
+        length, stream = _LENGTH * math.sqrt(services), branch(seed, number, 0)
+        batches, steps = _hold(engine, direction, queues, length, slots, stream, pacer)
         service, queues = batches.throughput(risk), batches.mean_queues.mean(axis=(0, 1))
         lower = max(lower, _scale_achieved(service.lower.clip(min=0), direction, solo))
 
-        ends = []
-        for place, weights in enumerate(saturation.weightings(engine, queues)):
-            share, stream = risk / len(saturation.CUTOFFS), branch(seed, number, 1, place)
-            best, _ = saturation.best_service(engine, weights, events, share, stream, pacer)
-            sides = best.upper, best.mean, weights @ service.mean
-            ends.append([float(side / (weights @ direction)) for side in sides])
-        end, from_above, from_below = min(ends)
-        upper = min(upper, end)
-        yield Bracket(lower, min(max((from_above + from_below) / 2, lower), upper), upper)
-
-        # Once sampling adds little to the upper end, only a better w can lower it.
-        events *= 2 if end - from_above > precision / 6 * from_above else 1
+        suspects = saturation.suggested(engine, queues, branch(seed, number, 1), pacer)
+        tightest = _tightest(suspects, direction, steps / 16, risk)
+        best = tightest.best_service(tightest.events_for(steps / 3), risk)
+        demand = tightest.weights @ direction
+        upper = min(upper, float(best.upper / demand))
+        through_bottleneck = float(tightest.weights @ service.mean / demand)
+        yield Bracket(lower, min(max(through_bottleneck, lower), upper), upper)
         services, pace = 2 * services, max(service.mean.sum(), pace / 8)
+
+
+def _tightest(suspects: list[Saturated], direction: Floats, steps: float, risk: float) -> Saturated:
+    """Return the weights that give the least upper end for the same work."""
+
+    def end(suspect: Saturated) -> float:
+        best = suspect.best_service(suspect.events_for(steps), risk)
+        return float((best.mean + best.error / 2) / (suspect.weights @ direction))
+
+    return min(suspects, key=end) if len(suspects) > 1 else suspects[0]
 
 
 def _hold(
@@ -95,8 +100,8 @@ def _hold(
     slots: int,
     seed: SeedSequence,
     pacer: Pacer,
-) -> Batches:
-    """Run with a queue vector of this length, starting in this shape."""
+) -> tuple[Batches, int]:
+    """Run with a queue vector of this length, starting in this shape. Also return the steps."""
     backlog = np.round(shape * length / (np.linalg.norm(shape) or 1.0)).astype(np.int64)
     silence = Poisson(np.zeros_like(direction))
     replications = [
@@ -105,7 +110,8 @@ def _hold(
     ]
     for replication in replications:
         replication.hold_backlog(direction, length)
-    return collect(replications, [slots] * _REPLICATIONS, _BATCHES, pacer)
+    batches = collect(replications, [slots] * _REPLICATIONS, _BATCHES, pacer)
+    return batches, sum(replication.steps for replication in replications)
 
 
 def _scale_achieved(service: Floats, direction: Floats, solo: Floats) -> float:

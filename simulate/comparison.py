@@ -11,13 +11,13 @@ from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, LimitError, SolverError, choose
 from capacity.support.results import Result
 from capacity.support.text import columns, paragraph, quote
-from simulate.boundaries import PRECISION, TIME_LIMIT, Boundary, boundary, unservable
+from simulate.boundaries import PRECISION, TIME_LIMIT, Boundary, boundary
 from simulate.engine import policies as built_in
 from simulate.engine.policies import Policy
 from simulate.engine.replication import Engine
 from simulate.engine.seeds import checked_seed
 from simulate.runs import Run, run
-from simulate.verdicts import Word
+from simulate.verdicts import Word, unservable
 from simulate.wording import percent, time_unit
 
 LOAD = 0.8

@@ -13,7 +13,7 @@ from capacity.support.text import quote
 from simulate.comparison import Comparison
 from simulate.runs import Run, Trace
 from simulate.validation import Validation
-from simulate.wording import percent, time_unit
+from simulate.wording import agreement, percent, time_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,8 +53,7 @@ def validation(result: Validation) -> Figure:
     _draw_boundary(axes["A"], result)
     _draw_backlogs(axes["B"], result)
     _draw_growth(axes["C"], result)
-    answer = {True: "agree", False: "disagree", None: "could not be compared in full"}
-    figure.suptitle(f"Theory and simulation {answer[result.agree]}", fontweight="bold")
+    figure.suptitle(agreement(result.agree), fontweight="bold")
     return figure
 
 

@@ -19,7 +19,7 @@ from simulate.engine.observers import wait_percentiles
 from simulate.engine.policies import Policy
 from simulate.engine.replication import Engine
 from simulate.engine.seeds import branch, checked_seed
-from simulate.statistics import Estimate, checked_confidence, ratio
+from simulate.statistics import CONFIDENCE, Estimate, checked_confidence, ratio
 from simulate.trials import MAX_SLOTS, Outcome, Trial
 from simulate.verdicts import Word
 from simulate.wording import percent, slot_count, time_unit
@@ -27,9 +27,6 @@ from simulate.wording import percent, slot_count, time_unit
 MAX_REPLICATIONS = 256
 MAX_QUEUES = 200_000
 MAX_BACKLOG = 10**12
-
-# Requests and waits are counted in 64-bit integers.
-_MOST_COUNTED = 4 * 10**18
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +101,7 @@ class Run(Result):
             table["Growth"] = self._with_errors("growth", 1 / slot)
             table["Backlog"] = [f"{left:,}" for left in self.backlog]
         table |= {f"Wait {key}%": list(row * slot) for key, row in self.wait_percentiles.items()}
-        advice = " A longer run (--slots) may decide it." * (self.verdict == "undecided")
+        advice = " More slots may decide it." * (self.verdict == "undecided")
         split = f" in {self.replications} replications" * (self.replications > 1)
         waits = f", waits in {unit}" * (self.verdict == "stable" or bool(self.wait_percentiles))
         return "\n".join(
@@ -140,7 +137,7 @@ def run(
     backlog: Sequence[int] | Ints | Mapping[str, int] | None = None,
     percentiles: Sequence[float] = (),
     trace: bool = False,
-    confidence: float = 0.99,
+    confidence: float = CONFIDENCE,
     replications: int = 1,
     workers: int | None = None,
 ) -> Run:
@@ -184,7 +181,7 @@ def run(
         traced=bool(trace),
         timed=bool(percents),
     )
-    outcome = trial.run_until_decided() if length is None else trial.run(length)
+    outcome = trial.run_until(Outcome.is_decided) if length is None else trial.run(length)
     return summarise(trial, outcome, seed, confidence, percents)
 
 
@@ -252,10 +249,6 @@ def _checked_slots(given: object, arrivals: Arrivals, replications: int) -> int 
         raise InputError(
             f"slots is {slots:,}, and the array of arrivals has {count(recorded or 0, 'row')}. "
             "Leave slots out."
-        )
-    if (expected := arrivals.rates.sum() * slots) > _MOST_COUNTED:
-        raise LimitError(
-            f"about {expected:.1e} requests would arrive; the limit is {_MOST_COUNTED:.0e}."
         )
     return slots
 

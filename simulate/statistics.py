@@ -16,6 +16,8 @@ from capacity.support.text import quote
 from simulate.engine.pacing import Pacer
 from simulate.engine.replication import Replication
 
+CONFIDENCE = 0.99
+
 
 class Estimate(NamedTuple):
     """A mean for each column, and how far the truth may lie to either side of it."""

@@ -11,21 +11,24 @@ from capacity.support.arrays import Floats
 from capacity.support.errors import InputError
 from capacity.support.results import Result
 from capacity.support.text import columns, paragraph
-from simulate.boundaries import PRECISION, TIME_LIMIT, Boundary, boundary, unservable
+from simulate.boundaries import PRECISION, TIME_LIMIT, Boundary, boundary
 from simulate.engine.arrivals import Poisson
 from simulate.engine.replication import Engine
 from simulate.engine.seeds import branch, checked_seed
 from simulate.runs import Run, summarise
-from simulate.statistics import critical_value
+from simulate.statistics import CONFIDENCE, Batches, Estimate, critical_value
 from simulate.trials import Outcome, Trial
-from simulate.verdicts import Word
-from simulate.wording import percent
+from simulate.verdicts import Word, unservable
+from simulate.wording import agreement, percent, short_count
 
 # Just inside, just outside, and far enough outside for the growth of each queue to be sharp.
 LOADS = (0.96, 1.04, 1.25)
 
 # The chance that noise alone fails the test of growth in one probe, over all its queues.
 _RISK = 1e-4
+
+# A probe starts at this share of a usual run, and goes on unless it misses by this many tolerances.
+_EFFORT, _CLEAR_MISS = 0.2, 3
 
 # The probes' streams must differ from those of the boundary, whose paths start with a round.
 _PROBES = 1_000_000
@@ -83,20 +86,19 @@ class Validation(Result):
 
     def _report(self) -> str:
         found = self.simulated
-        answer = {True: "agree", False: "disagree", None: "could not be compared in full"}
         rows = [
             (
                 percent(probe.load),
                 probe.expected,
                 probe.verdict,
-                f"{probe.slots:.2g}",
+                short_count(probe.slots),
                 "as predicted" if probe.growth_agrees else "not as predicted",
             )
             for probe in self.probes
         ]
         return "\n".join(
             [
-                paragraph(f"Theory and simulation {answer[self.agree]}: {self.reason}"),
+                paragraph(f"{agreement(self.agree)}: {self.reason}"),
                 "",
                 f"Scale by theory      {self.theory.scale:.4g}",
                 f"Scale by simulation  {found.scale:.4g}, between {found.lower:.4g} and "
@@ -141,30 +143,31 @@ def validate(
         simulated, vector, seed=seed, precision=precision, time_limit=time_limit, workers=workers
     )
 
-    engine = Engine(simulated)
+    engine, edge = Engine(simulated), theory.scale * vector
     pacer = engine.pacer(workers)
-    trials = [
-        Trial(engine, Poisson(load * theory.scale * vector), stream, pacer, traced=True)
-        for number, load in enumerate(LOADS)
-        for stream in [branch(seed, _PROBES, number)]
-    ]
+    predictions = [capacity.project(switch, load * edge).growth for load in LOADS]
+
+    def probe(number: int) -> Probe:
+        arrivals, stream = Poisson(LOADS[number] * edge), branch(seed, _PROBES, number)
+        trial = Trial(engine, arrivals, stream, pacer, traced=True)
+        return _probe(trial, LOADS[number], predictions[number], seed)
+
     pacer.announce("Probing both sides of the boundary")
-    outcomes = pacer.map(Trial.run_until_decided, trials)
-    probes = tuple(
-        _probe(switch, load, trial, outcome, seed)
-        for load, trial, outcome in zip(LOADS, trials, outcomes, strict=True)
-    )
+    probes = tuple(pacer.map(probe, range(len(LOADS))))
     agree, reason = _conclusion(theory, found, probes)
     return Validation(agree, reason, seed, switch.request_names, theory, found, probes)
 
 
-def _probe(switch: Switch, load: float, trial: Trial, outcome: Outcome, seed: int) -> Probe:
-    rates, batches = trial.arrivals.rates, outcome.settled
-    predicted = capacity.project(switch, rates).growth if load > 1 else np.zeros_like(rates)
-    risk = _RISK / 2 / len(rates)
-    growth = batches.growth(risk)
-    # A queue that seldom changes may look quite still in every batch.
-    tolerance = growth.error + critical_value(batches.slots.size, risk) / batches.slots.sum()
+def _probe(trial: Trial, load: float, predicted: Floats, seed: int) -> Probe:
+    def enough(outcome: Outcome) -> bool:
+        # A narrow miss may be the start of the run, when queues have yet to take their final shape.
+        # A longer run removes that, and makes a true difference clearer.
+        growth = _growth(outcome.settled)
+        miss = (abs(growth.mean - predicted) / growth.error).max()
+        return outcome.is_decided() and not 1 < miss < _CLEAR_MISS
+
+    outcome = trial.run_until(enough, _EFFORT)
+    growth = _growth(outcome.settled)
     return Probe(
         load=load,
         expected="stable" if load < 1 else "unstable",
@@ -172,10 +175,18 @@ def _probe(switch: Switch, load: float, trial: Trial, outcome: Outcome, seed: in
         slots=outcome.slots,
         predicted_growth=predicted,
         growth=growth.mean,
-        tolerance=tolerance,
-        growth_agrees=bool((abs(growth.mean - predicted) <= tolerance).all()),
-        run=summarise(trial, outcome, seed, confidence=0.99),
+        tolerance=growth.error,
+        growth_agrees=bool((abs(growth.mean - predicted) <= growth.error).all()),
+        run=summarise(trial, outcome, seed, CONFIDENCE),
     )
+
+
+def _growth(batches: Batches) -> Estimate:
+    """Estimate each queue's growth, with errors that hold for all of them at once."""
+    risk = _RISK / 2 / batches.arrived.shape[2]
+    mean, error = batches.growth(risk)
+    # A queue that seldom changes may look quite still in every batch.
+    return Estimate(mean, error + critical_value(batches.slots.size, risk) / batches.slots.sum())
 
 
 def _conclusion(

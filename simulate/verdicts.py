@@ -2,7 +2,8 @@
 
 Stable. On or past the boundary some weighted sum of the queues has no pull towards zero, so it
 wanders at least as far as a random walk driven by the arrivals. A run is stable if no weighted sum
-wanders more than a small fraction of that.
+wanders more than a small fraction of that. A user's own arrivals may have less noise than they are
+credited with, so neither may any queue, or their total, climb steadily.
 
 Unstable. A stable queue can rise for a long time, so a rise is only a suspicion. It is confirmed by
 showing that the queues would go on rising if they were already enormous.
@@ -14,6 +15,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.random import SeedSequence
 
+from capacity.model import Switch
 from capacity.support.arrays import Bools, Floats
 from capacity.support.text import listing
 from simulate import saturation
@@ -25,9 +27,8 @@ from simulate.statistics import Batches, collect, ratio
 
 Word = Literal["stable", "unstable", "undecided"]
 
-# A walk with no drift that is reflected at zero scores about 0.13, and under this about once in a
-# million runs.
-SETTLED = 0.002
+# A walk with no drift that is reflected at zero scores about 0.1, and almost never under this.
+_SETTLED = 0.002
 
 # The chance of a false alarm in each test for growth.
 _RISK = 1e-6
@@ -63,48 +64,50 @@ class Judge:
 
     def verdict(self) -> Verdict:
         """Weigh the evidence."""
-        switch, loaded = self.engine.switch, self.arrivals.rates > 0
-        for request in map(int, np.flatnonzero(loaded)):
-            if why := switch.why_unservable(request):
-                name = switch.request_names[request]
-                return Verdict("unstable", f"{name} can never be served, since {why}.")
+        if why := unservable(self.engine.switch, self.arrivals.rates):
+            return Verdict("unstable", f"{why}.")
         if self.batches.slots.shape[1] == 1:
             return Verdict("undecided", "the run is too short to judge.")
 
-        if wander(self.batches, self.arrivals.variances) >= SETTLED:
+        if not self._settled():
             confirm = self._overloaded if self.engine.is_max_weight else self._rising_when_lifted
             if (growing := confirm()).any():
                 reason = f"requests for {self._names(growing)} pile up without limit."
                 return Verdict("unstable", reason, self._steps)
             reason = "the queues have neither settled nor shown lasting growth."
             return Verdict("undecided", reason, self._steps)
+        loaded = self.arrivals.rates > 0
         if (scarce := loaded & (self.batches.arrived.sum(axis=(0, 1)) < _FEWEST_ARRIVALS)).any():
             return Verdict("undecided", f"too few requests for {self._names(scarce)} arrived.")
         if self.batches.slots[0].sum() < _FEWEST_BURSTS * self.arrivals.memory:
             return Verdict("undecided", "the run holds too few bursts.")
         return Verdict("stable", "every queue has settled.")
 
+    def _settled(self) -> bool:
+        queues = self.batches.mean_queues.mean(axis=0)
+        climbing = _climbing(np.column_stack([queues, queues.sum(axis=1)]))
+        return _wander(self.batches, self.arrivals.variances) < _SETTLED and not climbing.any()
+
     def _overloaded(self) -> Bools:
         """Return the types of a bottleneck that no policy could keep up with, if there is one."""
         engine, rates, batches = self.engine, self.arrivals.rates, self.batches
-        growth = batches.growth(_RISK).mean
+        growth = batches.growth(0.01)
         events = batches.slots.sum() * min(rates.sum(), engine.candidate_chance)
         latest = batches.mean_queues[:, -4:].mean(axis=(0, 1)) * (rates > 0)
-        hopeful = [each for each in saturation.weightings(engine, latest) if each @ growth > 0]
-        for stage, share in enumerate((1 / 256, 1 / 16, 1)):
+        suspects = saturation.suggested(engine, latest, self.seed, self.pacer)
+        hopeful = [each for each in suspects if each.weights @ growth.mean > 0]
+        for share in (1 / 256, 1 / 16, 1):
             tried, hopeful = hopeful, []
-            for number, weights in enumerate(tried):
-                seed = branch(self.seed, stage, number)
-                service, steps = saturation.best_service(
-                    engine, weights, max(500, share * events), _RISK, seed, self.pacer
-                )
-                self._steps += steps
-                if service.upper < weights @ rates:
-                    growing: Bools = (weights > 0) & (growth > 0)
-                    return growing
+            for suspect in tried:
+                service = suspect.best_service(max(500, share * events), _RISK)
+                self._steps = sum(each.steps for each in suspects)
+                if service.upper < (demand := suspect.weights @ rates):
+                    # Weights may fall on short queues too. Name those that clearly grew, if any.
+                    clear: Bools = (suspect.weights > 0) & (growth.lower > 0)
+                    return clear if clear.any() else (suspect.weights > 0) & (growth.mean > 0)
                 # A longer sample is worth its time only if it might end below the demand.
-                if service.mean - service.error / 2 < weights @ rates:
-                    hopeful.append(weights)
+                if service.mean - service.error / 2 < demand:
+                    hopeful.append(suspect)
         return np.zeros(len(rates), np.bool_)
 
     def _rising_when_lifted(self) -> Bools:
@@ -113,9 +116,7 @@ class Judge:
         All are lifted by the same weight, so a policy that compares them sees no difference.
         """
         queues, q = self.batches.mean_queues.mean(axis=0), self.engine.layout.q
-        early, late = np.split(queues, 2)
-        rising: Bools = (late - early).mean(axis=0) > 3 * np.diff(queues, axis=0).std(axis=0)
-        rising &= self.arrivals.rates > 0
+        rising = _climbing(queues) & (self.arrivals.rates > 0)
         slots = [int(length) for length in self.batches.slots.sum(axis=(1, 2))]
         for attempt in range(3):
             if not rising.any():
@@ -140,7 +141,22 @@ class Judge:
         return listing([self.engine.switch.request_names[i] for i in np.flatnonzero(chosen)])
 
 
-def wander(batches: Batches, variances: Floats) -> float:
+def unservable(switch: Switch, rates: Floats) -> str | None:
+    """Say why no multiple of these rates can be served, or return None if one can."""
+    for request in map(int, np.flatnonzero(rates)):
+        if why := switch.why_unservable(request):
+            return f"{switch.request_names[request]} can never be served, since {why}"
+    return None
+
+
+def _climbing(queues: Floats) -> Bools:
+    """Tell which columns rise from the first half of the rows to the second, far beyond noise."""
+    early, late = np.split(queues, 2)
+    climbing: Bools = (late - early).mean(axis=0) > 3 * np.diff(queues, axis=0).std(axis=0)
+    return climbing
+
+
+def _wander(batches: Batches, variances: Floats) -> float:
     """Return the largest variance of a weighted sum of the queues' batch means.
 
     It is given as a share of the variance of the same sum of the arrivals in one replication.

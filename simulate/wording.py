@@ -3,9 +3,20 @@
 from capacity.model import Switch
 
 
+def short_count(number: int) -> str:
+    """Write "40,000" or "1e12"."""
+    return f"{number:,}" if number < 10**10 else f"{number:.3g}".replace("e+", "e")
+
+
 def slot_count(slots: int) -> str:
-    """Write "40,000 slots" or "1e+12 slots"."""
-    return f"{slots:,} slot{'s' * (slots != 1)}" if slots < 10**10 else f"{slots:.3g} slots"
+    """Write "40,000 slots" or "1e12 slots"."""
+    return f"{short_count(slots)} slot{'s' * (slots != 1)}"
+
+
+def agreement(agree: bool | None) -> str:
+    """Write the headline of a validation."""
+    answer = {True: "agree", False: "disagree", None: "could not be compared in full"}
+    return f"Theory and simulation {answer[agree]}"
 
 
 def percent(share: float) -> str:

@@ -8,7 +8,7 @@ a request, so every slot runs the same instructions.
 import math
 from collections.abc import Sized
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -118,7 +118,7 @@ class Loop:
         _serve(table, queues, weights, area, states, joining, left)
         _count(left, ledger.served)
         ledger.area[:] += area
-        return slots * (5 + table.matchings[0].size + len(queues))
+        return slots * (5 + int(table.matchings[0].size) + len(queues))
 
     def history(self, slots: int) -> tuple[Timetable, Ints, Ints]:
         """Return the last stretch's arrivals, and the slot and type of each request that left."""
@@ -191,7 +191,7 @@ def _serve(
                 weight += weights[matchings[state, option, place]]
             # Weights that are not negative have the same order as their bits. Comparing them as
             # numbers would be compiled to a branch, which doubles the time of a slot.
-            bits = np.float64(weight).view(np.int64)
+            bits: Any = np.float64(weight).view(np.int64)
             chosen ^= (chosen ^ masks[state, option]) & ((heaviest - bits) >> 63)
             heaviest = max(heaviest, bits)
         leaving, waiting = chosen & left[now] & waiting, 0

@@ -10,13 +10,15 @@ import numpy as np
 from numpy.random import SFC64, Generator, SeedSequence
 
 from capacity.model import Switch
-from capacity.support.arrays import Floats, Ints
+from capacity.support.arrays import Bools, Floats, Ints
 from simulate.engine import lookup
 from simulate.engine.arrivals import Arrivals, Independent, Poisson, Timetable
 from simulate.engine.layout import layout_of, new_slot
 from simulate.engine.pacing import Pacer
 from simulate.engine.policies import Policy, chooser_for
 from simulate.engine.slots import JUMP_BELOW, Ledger, Stretch, compiled_loop
+
+STEPS_A_STRETCH = 200_000
 
 _ARRIVALS_A_STRETCH = 1 << 15
 _LONGEST_STRETCH = 1 << 62
@@ -65,6 +67,12 @@ class Engine:
         """The share of slots that must be looked at when every type is waiting."""
         chance = float(self.layout.chances[self.layout.order].sum())
         return chance if chance < self.jump_below else 1.0
+
+    def serving(self, wanted: Bools) -> "Engine":
+        """Return a copy that saves the time of looking at other types, which must never wait."""
+        narrowed, order = copy.copy(self), self.layout.order
+        narrowed.layout = self.layout._replace(order=order[wanted[order]])
+        return narrowed
 
     def pacer(self, workers: int | None) -> Pacer:
         """Return a pacer with as many of these workers as the policy can safely use."""
@@ -165,7 +173,7 @@ class Replication:
             now, self.steps = reached, self.steps + steps
         ledger.area[:] += self.queues * (slots - ledger.since).astype(float)
         ledger.since.fill(0)
-        self.steps += 200_000 + 50 * len(arrivals.slots)
+        self.steps += STEPS_A_STRETCH + 50 * len(arrivals.slots)
 
     def _run_table(self, loop: lookup.Loop, slots: int, pacer: Pacer) -> None:
         self.steps += loop.advance(self.queues, slots, self._ledger)

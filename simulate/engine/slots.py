@@ -18,6 +18,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numba
+import numpy as np
 from numpy.random import Generator
 
 from capacity.support.arrays import Floats, Ints
@@ -111,7 +112,7 @@ def _advance(
     departures, steps = 0, 0
     room = len(ledger.departure_slots) - len(slot.swaps)
     while now < end and steps < _STEPS_A_CALL and departures <= room:
-        steps += 30 + 3 * len(slot.pairs) + len(layout.links)
+        steps += 30 + 3 * len(slot.pairs) + 2 * len(layout.order)
         if stretch.ceiling:
             _admit(queues, ledger, stretch, now)
 
@@ -162,11 +163,12 @@ def _bring_up_links(layout: Layout, slot: Slot, given: int, rng: Generator) -> i
             pairs[link] = max(1, _pairs(tails, link, rng.random() * tails[link, 0]))
     ready = 0
     for request in layout.order:
-        least = slot.queues[request]
-        for entry in range(starts[request], starts[request + 1]):
-            least = min(least, pairs[links[entry]])
-        slot.ready[ready] = request
-        ready += least > 0
+        least = slot.queues[np.uint64(request)]
+        if least:
+            for entry in range(starts[request], starts[request + 1]):
+                least = min(least, pairs[links[entry]])
+            slot.ready[ready] = request
+            ready += least > 0
     return ready
 
 

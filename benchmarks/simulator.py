@@ -1,0 +1,206 @@
+"""The simulator's speed beside the loops that one would write without it.
+
+    python -m benchmarks.simulator [--quick]
+
+Both sides of a comparison simulate the same switch at the same load on one core, and each is timed
+by its fastest of several turns, taken alternately. Exits with 1 if a target is missed.
+"""
+
+import argparse
+import math
+import random
+import sys
+import time
+from collections.abc import Callable, Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import rustworkx
+
+import capacity
+import simulate
+from capacity import Switch
+
+LOAD, P, Q = 0.9, 0.7, 0.9
+
+
+class Row(NamedTuple):
+    cells: tuple[str, ...]
+    met: bool
+
+
+def all_pairs(links: int) -> tuple[Switch, float]:
+    """Return a switch whose rates add up to 1, and its margin by the symmetric closed form."""
+    pairs = list(combinations(range(links), 2))
+    switch = Switch.from_arrays([P] * links, pairs, Q, [1 / len(pairs)] * len(pairs))
+    return switch, Q / 2 * (links * P - (1 - (1 - 2 * P) ** links) / 2)
+
+
+def plain_loop(switch: Switch, rates: np.ndarray, slots: int) -> float:
+    """Max-Weight in plain Python, with each state's maximal matchings listed in advance."""
+    p, q, types = switch.p.tolist(), switch.q.tolist(), range(len(rates))
+    needs = [sum(1 << link for link in links) for links in switch.request_links]
+    options = [_maximal_matchings(state, needs) for state in range(1 << len(p))]
+    arrivals = np.random.default_rng(0).poisson(rates, (slots, len(rates))).T.tolist()
+    uniform, queues, area, served = random.Random(0).random, [0] * len(q), [0] * len(q), 0
+    for joining in zip(*arrivals, strict=True):
+        state = 0
+        for link, chance in enumerate(p):
+            if uniform() < chance:
+                state |= 1 << link
+        best, heaviest = (), 0.0
+        for matching in options[state]:
+            weight = 0.0
+            for request in matching:
+                weight += q[request] * queues[request]
+            if weight > heaviest:
+                best, heaviest = matching, weight
+        for request in best:
+            if queues[request] and uniform() < q[request]:
+                queues[request] -= 1
+                served += 1
+        for request in types:
+            queues[request] += joining[request]
+            area[request] += queues[request]
+    return served / slots
+
+
+def _maximal_matchings(state: int, needs: list[int]) -> list[tuple[int, ...]]:
+    free_after: dict[tuple[int, ...], int] = {(): state}
+    for request, need in enumerate(needs):
+        for matching, free in list(free_after.items()):
+            if need & free == need:
+                free_after[(*matching, request)] = free ^ need
+    return [each for each, free in free_after.items() if all(need & ~free for need in needs)]
+
+
+def rustworkx_loop(switch: Switch, rates: np.ndarray, slots: int) -> float:
+    """Max-Weight with numpy for the queues and one call to rustworkx in each slot."""
+    rng, (one, other) = np.random.default_rng(0), np.array(switch.request_links).T
+    number = {pair: request for request, pair in enumerate(switch.request_links)}
+    queues, area, served = np.zeros(len(rates), int), np.zeros(len(rates)), 0
+    states = rng.random((slots, len(switch.links))) < switch.p
+    for up, joining in zip(states, rng.poisson(rates, (slots, len(rates))), strict=True):
+        ready = (up[one] & up[other] & (queues > 0)).nonzero()[0]
+        graph = rustworkx.PyGraph()
+        # Every q is the same, so the queues themselves serve as whole-number weights.
+        edges = zip(one[ready].tolist(), other[ready].tolist(), queues[ready].tolist(), strict=True)
+        graph.extend_from_weighted_edge_list(list(edges))
+        for a, b in rustworkx.max_weight_matching(graph, weight_fn=int):
+            if rng.random() < Q:
+                queues[number[(a, b) if a < b else (b, a)]] -= 1
+                served += 1
+        queues += joining
+        area += queues
+    return served / slots
+
+
+def our_loop(switch: Switch, rates: np.ndarray, slots: int) -> float:
+    """The whole of `simulate.run`, with its statistics and its verdict."""
+    return simulate.run(switch, rates, slots=slots, seed=0, workers=1).served.sum() / slots
+
+
+def race(turns: int, *tasks: Callable[[], float]) -> tuple[list[float], list[float]]:
+    """Return each task's least time in seconds, and its answer. An untimed turn compiles."""
+    answers, seconds = [task() for task in tasks], [math.inf] * len(tasks)
+    for _ in range(turns):
+        for place, task in enumerate(tasks):
+            started = time.perf_counter()
+            task()
+            seconds[place] = min(seconds[place], time.perf_counter() - started)
+    return seconds, answers
+
+
+def against(
+    title: str,
+    switch: Switch,
+    rates: np.ndarray,
+    baseline: Callable[[Switch, np.ndarray, int], float],
+    slots: tuple[int, int],
+    target: float,
+    turns: int,
+) -> Row:
+    """Race a baseline against the simulator, each for its own number of slots."""
+    seconds, throughputs = race(
+        turns, lambda: baseline(switch, rates, slots[0]), lambda: our_loop(switch, rates, slots[1])
+    )
+    if not np.allclose(throughputs, rates.sum(), rtol=0.05):
+        raise RuntimeError(f"{title}: served {throughputs} a slot, and {rates.sum()} arrived.")
+    theirs, ours = np.divide(slots, seconds)
+    name = baseline.__name__.replace("_", " ")
+    cells = title, name, f"{theirs:,.0f}", f"{ours:,.0f}", f"{ours / theirs:.1f}", f"{target}"
+    return Row(cells, ours / theirs >= target)
+
+
+def speeds(turns: int) -> Iterator[Row]:
+    paper = capacity.load("example:paper")
+    rates = LOAD * capacity.margin(paper).boundary
+    yield against("The paper's switch", paper, rates, plain_loop, (10**6, 10**8), 100, turns)
+    for links, slots, target in ((12, 400_000, 10), (20, 200_000, 3), (64, 100_000, 1)):
+        switch, scale = all_pairs(links)
+        title, rates = f"All pairs, {links} links", LOAD * scale * switch.rates
+        yield against(title, switch, rates, rustworkx_loop, (slots // 20, slots), target, turns)
+
+
+def jumps(turns: int) -> Iterator[Row]:
+    usual = capacity.load("example:paper")
+    rare, rates = usual.with_settings(p=1e-3), LOAD * capacity.margin(usual).boundary
+    loads = {
+        "90% of capacity along the paper's rates": LOAD * capacity.margin(rare).boundary,
+        "90% of capacity along (1, 1, p)": LOAD * capacity.margin(rare, [1, 1, 1e-3]).boundary,
+        "The paper's rates unchanged": usual.rates,
+    }
+    for title, load in loads.items():
+        (short, long), _ = race(
+            turns,
+            lambda: our_loop(usual, rates, 10**7),
+            lambda load=load: our_loop(rare, load, 10**12),
+        )
+        cells = title, f"{short:.3f}", f"{long:.3f}", f"{long / short:.2f}", "10"
+        yield Row(cells, long <= 10 * short)
+
+
+def boundaries(sizes: tuple[int, ...]) -> Iterator[Row]:
+    cases = {f"All pairs, {links} links": all_pairs(links) for links in sizes}
+    equal, _ = all_pairs(40)
+    # So weak a link is served whenever it is up, and nothing else comes near its own limit.
+    cases["40 links, one of p = 0.05"] = equal.with_settings({"u1.p": 0.05}), 0.05 * Q * 780 / 39
+    for title, (switch, truth) in cases.items():
+        started = time.perf_counter()
+        found = simulate.boundary(switch, seed=0)
+        seconds, width = time.perf_counter() - started, (found.upper - found.lower) / found.lower
+        interval = f"{found.lower:.4f} to {found.upper:.4f}"
+        in_time = len(switch.links) > 40 or (width <= 0.02 and seconds < 60)
+        cells = title, f"{truth:.4f}", interval, f"{width:.2%}", f"{seconds:.1f}"
+        yield Row(cells, found.lower <= truth <= found.upper and in_time)
+
+
+def table(header: str, rows: Iterator[Row]) -> bool:
+    """Print each row as it is measured, and return whether all met their targets."""
+    print(f"| {header} | Met |\n|{' --- |' * (header.count('|') + 2)}")
+    met = True
+    for row in rows:
+        print(f"| {' | '.join(row.cells)} | {'yes' if row.met else 'NO'} |", flush=True)
+        met &= row.met
+    print()
+    return met
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="one turn each, and no boundaries")
+    quick = parser.parse_args().quick
+    turns = 1 if quick else 3
+    met = [
+        table("Switch | Baseline | Its slots a second | Ours | Ratio | Target", speeds(turns)),
+        table("Load at p = 1e-3 | 1e7 usual slots (s) | 1e12 (s) | Ratio | Limit", jumps(turns)),
+    ]
+    if not quick:
+        header = "Switch | Closed form | 99% interval | Width | Seconds"
+        met.append(table(header, boundaries((12, 20, 40, 64))))
+    return int(not all(met))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
