@@ -11,6 +11,8 @@ from typing import BinaryIO
 from capacity.support.errors import InputError
 from capacity.support.output import PathLike, writing
 
+_held: set[BinaryIO] = set()
+
 
 @contextmanager
 def exclusive(path: PathLike) -> Iterator[None]:
@@ -22,9 +24,11 @@ def exclusive(path: PathLike) -> Iterator[None]:
     with file:
         if not _take(file) or not _is_at(file, marker):
             raise InputError(f"{path}: another sweep is writing to it. Wait, or use another file.")
+        _held.add(file)
         try:
             yield
         finally:
+            _held.discard(file)
             with suppress(OSError):
                 marker.unlink()
 
@@ -51,3 +55,13 @@ def _is_at(file: BinaryIO, marker: Path) -> bool:
         return os.path.samestat(os.fstat(file.fileno()), marker.stat())
     except FileNotFoundError:
         return False
+
+
+def _let_go() -> None:
+    """A forked worker of a user's executor may outlive the sweep, and must not keep its lock."""
+    while _held:
+        _held.pop().close()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_let_go)
