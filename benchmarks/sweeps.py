@@ -1,0 +1,82 @@
+"""How sweeps scale with workers and with points.
+
+    python -m benchmarks.sweeps [--repeats 3]
+
+Needs two idle cores, and takes about four minutes. Exits with 1 if a target is missed.
+"""
+
+import argparse
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import capacity
+import simulate
+
+SWITCH = capacity.load("example:paper")
+SIMULATED_POINTS, SLOTS = 100, 10**7
+FEW_POINTS = 500
+LEAST_SPEED_UP, MOST_GROWTH = 1.7, 11.0
+
+Task = Callable[[Path], capacity.Sweep]
+
+
+def simulated(points: int, workers: int, out: Path) -> capacity.Sweep:
+    vary = {"p": f"0.7:1:{points}"}
+    return simulate.sweep(SWITCH, vary, slots=SLOTS, seed=0, workers=workers, out=out)
+
+
+def solved(points: int, workers: int, out: Path) -> capacity.Sweep:
+    """Points this cheap leave the runner's own cost nowhere to hide."""
+    return capacity.sweep(SWITCH, {"p": f"0.5:1:{points}"}, workers=workers, out=out)
+
+
+def seconds(task: Task) -> float:
+    """Time a whole sweep into a new file, the start and the end of its workers included."""
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        if task(Path(folder, "results.csv")).failed:
+            sys.exit("A point failed, so the time would mean nothing.")
+        return time.perf_counter() - start
+
+
+def medians(first: Task, second: Task, repeats: int) -> tuple[float, float]:
+    """Take turns, so that a change in the machine's pace falls on both."""
+    one, other = zip(*((seconds(first), seconds(second)) for _ in range(repeats)), strict=True)
+    return statistics.median(one), statistics.median(other)
+
+
+def show(name: str, times: tuple[float, float], ratio: float, target: str, met: bool) -> bool:
+    cells = name, f"{times[0]:.2f} s, {times[1]:.2f} s", f"{ratio:.2f}", target
+    print("|", " | ".join([*cells, "yes" if met else "NO"]), "|", flush=True)
+    return met
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="How sweeps scale with workers and with points.")
+    parser.add_argument("--repeats", type=int, default=3)
+    repeats = parser.parse_args().repeats
+    seconds(partial(simulated, 2, 1))  # Compile the kernels.
+
+    print("| Sweep | Median times | Ratio | Target | Met |\n| --- | --- | --- | --- | --- |")
+    long = partial(simulated, SIMULATED_POINTS)
+    times = medians(partial(long, 1), partial(long, 2), repeats)
+    name, ratio = f"{SIMULATED_POINTS} runs of {SLOTS:,} slots: 1 worker, 2", times[0] / times[1]
+    met = show(name, times, ratio, f"at least {LEAST_SPEED_UP:g}", ratio >= LEAST_SPEED_UP)
+    for workers, where in ((1, "1 worker"), (2, "2 workers")):
+        few, many = (partial(solved, points, workers) for points in (FEW_POINTS, 10 * FEW_POINTS))
+        times = medians(few, many, repeats)
+        name, ratio = (
+            f"LPs on {where}: {FEW_POINTS} points, {10 * FEW_POINTS:,}",
+            times[1] / times[0],
+        )
+        met &= show(name, times, ratio, f"at most {MOST_GROWTH:g}", ratio <= MOST_GROWTH)
+    sys.exit(0 if met else 1)
+
+
+if __name__ == "__main__":
+    main()
