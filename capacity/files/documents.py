@@ -28,6 +28,7 @@ def parse_document(text: str) -> object:
     if not text.strip():
         raise InputError("the file is empty.")
     _require_shallow(text)
+    text = text.replace("\xa0", " ")  # Pasted text brings no-break spaces, which neither allows.
     if re.match(r"\s*(\{|\[\s*\{|//)", text):
         return parse_json(text)
     try:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import MISSING, fields, replace
+from dataclasses import MISSING, fields
 from importlib import resources
 from itertools import combinations
 from pathlib import Path
@@ -130,9 +130,12 @@ def _requests(entries: object, link_names: list[str]) -> tuple[Request, ...]:
 
 def _part(entry: object, keys: tuple[str, ...], required: tuple[str, ...] = ()) -> dict[str, Any]:
     """Read a link's or a request's table, knowing that TOML files a late top-level key under it."""
-    for key in SWITCH_KEYS:
-        if isinstance(entry, dict) and key in entry:
+    for key, value in entry.items() if isinstance(entry, dict) else ():
+        if key in SWITCH_KEYS:
             raise InputError(f"{key} belongs to the whole switch. Move it to the top of the file.")
+        # The defaults are those of perfect hardware, so a lost value must not fall back on one.
+        if value is None and key not in ("name", "rate"):
+            raise InputError(f"{quote(key)} is null. Give it a value, or leave it out.")
     return table(entry, keys, required)
 
 
@@ -146,7 +149,9 @@ def _expanded(request: Request, each: int | None) -> list[Request]:
     if each is None:
         return [request]
     return [
-        replace(request, users=users, name=request.name and f"{request.name}:{'-'.join(users)}")
+        Request(
+            users, request.q, request.rate, request.name and f"{request.name}:{'-'.join(users)}"
+        )
         for users in combinations(request.users, each)
     ]
 

@@ -27,7 +27,7 @@ def number(value: object, key: str) -> float:
     if isinstance(value, str):
         if match := _WRITTEN.fullmatch(tidy(value).replace("−", "-")):
             result = _from_digits(match[1], match[2], key)
-    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+    elif isinstance(value, float | numbers.Real) and not isinstance(value, bool):
         try:
             result = float(value)
         except OverflowError:
@@ -89,11 +89,11 @@ def whole(value: object, key: str, *, least: int = 1, most: int = 10**18) -> int
 
 def name(value: object, key: str) -> str:
     """Read a name: any text, or a whole number as its digits."""
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+    if not isinstance(value, str | bool) and isinstance(value, numbers.Integral):
         value = quote(int(value))
     if not isinstance(value, str) or not (text := tidy(value)):
         raise InputError(f"{key} must be some text, not {quote(value)}.")
-    if re.search("[\ud800-\udfff]", text):
+    if not text.isascii() and re.search("[\ud800-\udfff]", text):
         raise InputError(f"{key} {quote(text)} is not valid Unicode.")
     return text
 

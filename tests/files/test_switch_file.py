@@ -37,7 +37,7 @@ def test_any_encoding_and_line_ends(tmp_path, encoding, ending):
     ("old", "new"),
     [
         ("[links]", "[Links]"),
-        ("rate =", "  RATE   ="),
+        ("rate =", "  RATE \xa0 ="),
         ('"bob"]', '" Bob "]'),
         ('["zoë"', '["zoe\u0308"'),
         ("0.7", '"70%"'),
@@ -66,6 +66,7 @@ def test_other_ways_to_write_the_same_thing(old, new):
         ("[links]", "format = 2\nnovelty = 1\n[links]", "format 2"),
         ('"bob"]', "“bob”]", "straight quotes"),
         (CLEAN, "", "empty"),
+        (CLEAN, '{"links": {"a": {"loss": null}}, "requests": []}', '"loss" is null'),
         (CLEAN, '{"links": {"a": 1,\n"a": 0}}', '"a" is given twice in one object, at line 2'),
     ],
 )

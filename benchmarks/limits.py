@@ -1,0 +1,130 @@
+"""How quickly too much input is refused, how cost grows below the limits, and Ctrl-C.
+
+    python -m benchmarks.limits
+
+Needs Linux and an idle machine, and takes about three minutes. Exits with 1 if a target is missed.
+"""
+
+import json
+import resource
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import capacity
+from benchmarks.measuring import duration, heading, measure, row
+from benchmarks.methods import CASES
+
+CAPACITY = [sys.executable, "-m", "capacity"]
+MEMORY_CAP, SECONDS, MOST_GROWTH = 4 * 2**30, 2.0, 13.0
+
+
+def every(size: int, links: int) -> str:
+    requests = [{"users": "all", "each": size, "rate": 1}]
+    return json.dumps({"links": {f"u{j}": 0.5 for j in range(links)}, "requests": requests})
+
+
+def separate_pairs(links: int) -> str:
+    names = "".join(f"u{j} = 0.5\n" for j in range(links))
+    request = '[[requests]]\nusers = ["u{}", "u{}"]\nrate = 0.1\n'
+    return f"[links]\n{names}" + "".join(request.format(j, j + 1) for j in range(0, links, 2))
+
+
+def table(rows: int) -> str:
+    lines = (f"{0.3 * n / rows},0.1,0.1\n" for n in range(rows))
+    return "alice-bob,bob-carol,alice-bob-carol\n" + "".join(lines)
+
+
+def refusals(file: Path) -> Iterator[bool]:
+    heading("Refused, as a whole process under a 4 GB cap", "Time", "Within 2 s")
+    in_a_table = ["check", "example:paper", "--table"]
+    grid = ["sweep", "--vary=p=0:1:100000", "--vary=q=0:1:100000", f"--out={file}.csv"]
+    for name, text, arguments in (
+        ("A file of 200 MB", "#" * 200 * 2**20, ["check"]),
+        ("A million open brackets", "a = " + "[" * 10**6, ["check"]),
+        ("50,000 links", every(2, 50_000), ["check"]),
+        ("Every 500 of 1,000 users", every(500, 1000), ["check"]),
+        ("A table of 150,000 rows", "alice-bob\n" + "0\n" * 150_000, in_a_table),
+        ("A grid of 1e10 points", every(2, 3), grid),
+        ("`generate` on 200 connected links", every(2, 200), ["margin"]),
+        ("`enumerate` on 15 links", every(2, 15), ["margin", "--method=enumerate"]),
+        ("`enumerate` on every 3 of 14 links", every(3, 14), ["margin", "--method=enumerate"]),
+    ):
+        file.write_text(text)
+        cap = partial(resource.setrlimit, resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+        start = time.perf_counter()
+        ran = subprocess.run([*CAPACITY, *arguments, file], capture_output=True, preexec_fn=cap)
+        seconds, refused = (
+            time.perf_counter() - start,
+            ran.returncode == 2 and b"limit" in ran.stderr,
+        )
+        yield row([name, duration(seconds)], refused and seconds <= SECONDS)
+
+
+def check_switch(file: Path) -> None:
+    capacity.check(capacity.load(file))
+
+
+def describe_switch(file: Path) -> None:
+    capacity.describe(capacity.load(file))
+
+
+def check_table(file: Path) -> None:
+    capacity.check_table(capacity.load("example:paper"), file)
+
+
+def allocated(task: Callable[[], None]) -> int:
+    tracemalloc.start()
+    task()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def growth(file: Path) -> Iterator[bool]:
+    heading("Ten times the input", "Times", "Time grows by", "Memory grows by", "About tenfold")
+    for name, texts, task in (
+        ("200 and 2,000 links, checked", map(separate_pairs, (200, 2000)), check_switch),
+        ("1,953 and 19,503 types, read", (every(2, 63), every(2, 198)), describe_switch),
+        ("500 and 5,000 rows, checked", map(table, (500, 5000)), check_table),
+    ):
+        times, sizes = [], []
+        for text in texts:
+            file.write_text(text)
+            times.append(measure(partial(task, file)).seconds)
+            task(file)  # So that what is loaded once is not counted.
+            sizes.append(allocated(partial(task, file)))
+        ratios = times[1] / times[0], sizes[1] / sizes[0]
+        cells = [name, ", ".join(map(duration, times)), *(f"{ratio:.1f}" for ratio in ratios)]
+        yield row(cells, max(ratios) <= MOST_GROWTH)
+
+
+def interruptions() -> Iterator[bool]:
+    heading("Ctrl-C, five seconds in", "Time to exit", "Within 2 s")
+    for name, method in (("pairs-24", "generate"), ("pairs-11", "enumerate")):
+        command = [*CAPACITY, "margin", CASES / f"{name}.json", "--method", method]
+        listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+        with subprocess.Popen(command, stderr=subprocess.DEVNULL, preexec_fn=listen) as process:
+            time.sleep(5)
+            start = time.perf_counter()
+            process.send_signal(signal.SIGINT)
+            code, seconds = process.wait(), time.perf_counter() - start
+        yield row(
+            [f"`{method}` on `{name}`", duration(seconds)], code == 130 and seconds <= SECONDS
+        )
+
+
+def main() -> int:
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "input")
+        return int(not all([*refusals(file), *growth(file), *interruptions()]))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
