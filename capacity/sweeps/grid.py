@@ -106,8 +106,8 @@ def _axis(key: Key, given: object) -> Axis:
 
 def _entries(given: object) -> Sequence[object]:
     if isinstance(given, str):
-        return given.strip(" []").split(",", MAX_POINTS)
-    if isinstance(given, range | Iterator):  # It may be endless.
+        given = given.strip(" []").split(",", MAX_POINTS)
+    elif isinstance(given, range | Iterator):  # It may be endless.
         given = list(islice(given, MAX_POINTS + 1))
     if not isinstance(given, Iterable):
         return [given]

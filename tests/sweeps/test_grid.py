@@ -78,6 +78,7 @@ def test_mistakes_are_named(vary, message):
     [
         {"p": "0:1:1e15"},
         {"p": "0:1:501", "q": "0:1:500"},
+        {"p": "0," * MAX_POINTS + "1"},
         {"attempts": range(1, 10**15)},
         {"attempts": itertools.count(1)},
     ],
