@@ -2,7 +2,7 @@
 
     python -m benchmarks.sweeps [--repeats 3]
 
-Needs two idle cores, and takes about four minutes. Exits with 1 if a target is missed.
+Needs two idle cores, and takes about five minutes. Exits with 1 if a target is missed.
 """
 
 import argparse
@@ -16,9 +16,10 @@ from pathlib import Path
 
 import capacity
 import simulate
+from benchmarks.measuring import duration, heading, row
 
 SWITCH = capacity.load("example:paper")
-SIMULATED_POINTS, SLOTS = 100, 10**7
+SIMULATED_POINTS, SLOTS = 200, 10**7
 FEW_POINTS = 500
 LEAST_SPEED_UP, MOST_GROWTH = 1.7, 11.0
 
@@ -51,9 +52,7 @@ def medians(first: Task, second: Task, repeats: int) -> tuple[float, float]:
 
 
 def show(name: str, times: tuple[float, float], ratio: float, target: str, met: bool) -> bool:
-    cells = name, f"{times[0]:.2f} s, {times[1]:.2f} s", f"{ratio:.2f}", target
-    print("|", " | ".join([*cells, "yes" if met else "NO"]), "|", flush=True)
-    return met
+    return row([name, ", ".join(map(duration, times)), f"{ratio:.2f}", target], met)
 
 
 def main() -> None:
@@ -62,7 +61,7 @@ def main() -> None:
     repeats = parser.parse_args().repeats
     seconds(partial(simulated, 2, 1))  # Compile the kernels.
 
-    print("| Sweep | Median times | Ratio | Target | Met |\n| --- | --- | --- | --- | --- |")
+    heading("Sweep", "Median times", "Ratio", "Target", "Met")
     long = partial(simulated, SIMULATED_POINTS)
     times = medians(partial(long, 1), partial(long, 2), repeats)
     name, ratio = f"{SIMULATED_POINTS} runs of {SLOTS:,} slots: 1 worker, 2", times[0] / times[1]

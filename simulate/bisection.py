@@ -7,6 +7,7 @@ and assumes only that a load below a stable one is stable.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import count
 
 from numpy.random import SeedSequence
@@ -31,12 +32,6 @@ def brackets(
     engine: Engine, direction: Floats, precision: float, seed: SeedSequence, pacer: Pacer
 ) -> Iterator[Bracket]:
     """Yield ever narrower brackets. A verdict errs far more rarely than any confidence allowed."""
-
-    def verdict(probe: tuple[float, float, SeedSequence]) -> Word:
-        scale, arrivals, stream = probe
-        slots = max(BATCHES, math.ceil(arrivals / (scale * direction.sum())))
-        return Trial(engine, Poisson(scale * direction), stream, pacer).run(slots).verdict.word
-
     # Starting above the ceiling leaves both ends of the final bracket to be measured.
     lower, upper = 0.0, 1.1 * rough_ceiling(engine, direction)
     events, floor = float(_FIRST_EVENTS), _NEGLIGIBLE * upper
@@ -45,8 +40,11 @@ def brackets(
         middle = (lower + upper) / 2
         step = max((upper - lower) / 6, 0.49 * precision * lower)
         low, high = middle - step, middle + step
-        probes = [(low, events, branch(seed, number, 0)), (high, events, branch(seed, number, 1))]
-        at_low, at_high = pacer.map(verdict, probes)
+        probes = [
+            (scale * direction, events, branch(seed, number, side))
+            for side, scale in enumerate((low, high))
+        ]
+        at_low, at_high = pacer.map(partial(_verdict, engine, pacer), probes)
         if (at_low, at_high) == ("unstable", "stable"):
             raise SolverError(
                 f"the policy is unstable at a scale of {low:.4g} and stable at {high:.4g}, so it "
@@ -58,3 +56,9 @@ def brackets(
         if upper < floor:
             return
         events *= {0: 1, 1: 1.5, 2: 3}[[at_low, at_high].count("undecided")]
+
+
+def _verdict(engine: Engine, pacer: Pacer, probe: tuple[Floats, float, SeedSequence]) -> Word:
+    rates, arrivals, seed = probe
+    slots = max(BATCHES, math.ceil(arrivals / rates.sum()))
+    return Trial(engine, Poisson(rates), seed, pacer).run(slots).verdict.word

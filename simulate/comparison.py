@@ -17,8 +17,9 @@ from simulate.engine.policies import Policy
 from simulate.engine.replication import Engine
 from simulate.engine.seeds import checked_seed
 from simulate.runs import Run, run
+from simulate.statistics import CONFIDENCE
 from simulate.verdicts import Word, unservable
-from simulate.wording import percent, time_unit
+from simulate.wording import percent, share, time_unit
 
 LOAD = 0.8
 
@@ -68,8 +69,8 @@ class Comparison(Result):
         rows = [
             (
                 each.policy,
-                f"{each.share:.1%}",
-                f"{each.lower / self.capacity:.1%} to {each.upper / self.capacity:.1%}"
+                share(each.share),
+                f"{share(each.lower / self.capacity)} to {share(each.upper / self.capacity)}"
                 + " *" * (not each.precise),
                 each.overall_wait * slot if each.verdict == "stable" else each.verdict,
                 max((wait * slot for wait in each.mean_wait if wait > 0), default=None),
@@ -83,7 +84,8 @@ class Comparison(Result):
         )
         if not all(each.precise for each in self.policies):
             notes += " * The search stopped short of the precision asked for."
-        header = ["Policy", "Share of capacity", "99% interval", "Wait", "Wait of slowest type"]
+        interval = f"{percent(CONFIDENCE)} interval"
+        header = ["Policy", "Share of capacity", interval, "Wait", "Wait of slowest type"]
         return "\n".join(
             [paragraph(self._headline()), "", columns(header, rows), "", paragraph(notes)]
         )

@@ -13,7 +13,7 @@ from capacity.support.text import quote
 from simulate.comparison import Comparison
 from simulate.runs import Run, Trace
 from simulate.validation import Validation
-from simulate.wording import agreement, percent, time_unit
+from simulate.wording import agreement, percent, share, time_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,10 +64,12 @@ def comparison(result: Comparison) -> Figure:
     shares, waits = figure.subplots(1, 2, sharey=True)
     slot, _, unit = time_unit(result.policies[0].run.switch)
     for row, (each, colour) in enumerate(zip(result.policies, cycle(PALETTE))):
-        lower, share, upper = 100 * np.array([each.lower, each.scale, each.upper]) / result.capacity
-        shares.barh(row, share, height=0.6, color=colour)
+        lower, reached, upper = (
+            100 * np.array([each.lower, each.scale, each.upper]) / result.capacity
+        )
+        shares.barh(row, reached, height=0.6, color=colour)
         shares.plot([lower, upper], [row, row], "|-", color="black")
-        shares.text(104, row, f"{each.share:.1%}", va="center")
+        shares.text(104, row, share(each.share), va="center")
         if each.verdict == "stable":
             by_type = each.mean_wait * slot
             waits.plot(by_type, np.full_like(by_type, row), "|", color=colour, markersize=14, mew=2)

@@ -1,5 +1,7 @@
 """Phrases that several reports share."""
 
+import math
+
 from capacity.model import Switch
 
 
@@ -22,6 +24,11 @@ def agreement(agree: bool | None) -> str:
 def percent(share: float) -> str:
     """Write 0.99 as "99%" and 0.01234 as "1.234%"."""
     return f"{100 * share:.4g}%"
+
+
+def share(fraction: float) -> str:
+    """Write a share of capacity as "92.9%", or "?" if it was not measured."""
+    return f"{fraction:.1%}" if math.isfinite(fraction) else "?"
 
 
 def time_unit(switch: Switch) -> tuple[float, str, str]:
