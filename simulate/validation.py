@@ -30,6 +30,9 @@ _RISK = 1e-4
 # A probe starts at this share of a usual run, and goes on unless it misses by this many tolerances.
 _EFFORT, _CLEAR_MISS = 0.2, 3
 
+# The last probe also goes on until every tolerance is under this share of the fastest growth.
+_SHARPNESS = 0.1
+
 # The probes' streams must differ from those of the boundary, whose paths start with a round.
 _PROBES = 1_000_000
 
@@ -164,7 +167,8 @@ def _probe(trial: Trial, load: float, predicted: Floats, seed: int) -> Probe:
         # A longer run removes that, and makes a true difference clearer.
         growth = _growth(outcome.settled)
         miss = (abs(growth.mean - predicted) / growth.error).max()
-        return outcome.is_decided() and not 1 < miss < _CLEAR_MISS
+        sharp = load < LOADS[-1] or growth.error.max() < _SHARPNESS * predicted.max()
+        return outcome.is_decided() and (miss >= _CLEAR_MISS or (sharp and miss <= 1))
 
     outcome = trial.run_until(enough, _EFFORT)
     growth = _growth(outcome.settled)

@@ -23,7 +23,7 @@ from capacity.cli.sweep import (
     checked_grid,
     conclude,
 )
-from simulate import sweep_plot
+from simulate import plots
 from simulate.cli.options import PolicyOption, PriorityOption, SlotsOption, option, parse_list
 
 
@@ -68,7 +68,7 @@ def sweep(
         scheduler=scheduler,
         **unread,
     )
-    conclude(result, sweep_plot.sweep, plot, as_json)
+    conclude(result, plots.sweep, plot, as_json)
 
 
 EXAMPLES: dict[Callable[..., None], tuple[str, ...]] = {

@@ -117,7 +117,9 @@ def test_a_jump_counts_a_slot_once_when_several_types_are_ready():
 
 
 def test_the_table_and_the_general_loop_agree():
-    switch = Switch.from_arrays([0.9, 0.5, 0.7, 0.8], (*symmetric(4, 1).request_links, (1,)), 0.8)
+    # The loops break ties differently, so no sum of these q is a simple multiple of another.
+    q = np.sqrt([2, 3, 5, 7, 11, 13, 17]) % 0.4 + 0.6
+    switch = Switch.from_arrays([0.9, 0.5, 0.7, 0.8], (*symmetric(4, 1).request_links, (1,)), q)
     arrivals, start = Poisson(0.85 * capacity.margin(switch, range(1, 8)).boundary), np.zeros(7)
     tabled, general = Engine(switch), Engine(switch)
     general.table = None

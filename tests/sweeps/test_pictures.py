@@ -11,7 +11,6 @@ from typer.testing import CliRunner
 import capacity.cli
 import simulate.cli
 from capacity import InputError, Link, Request, Switch, plots, sweep
-from simulate import sweep_plot
 
 
 def simulated(vary):
@@ -38,7 +37,7 @@ def test_two_keys_give_a_map_with_the_true_boundary():
 
 
 def test_the_simulated_curve_marks_the_threshold():
-    ax = sweep_plot.sweep(simulated({"p": "0.8:1:5"}))
+    ax = simulate.plots.sweep(simulated({"p": "0.8:1:5"}))
     marks = {line.get_label(): list(line.get_xdata()) for line in ax.lines}
     assert 0.8 in marks["unstable"]
     assert 1 in marks["stable"]
@@ -46,7 +45,7 @@ def test_the_simulated_curve_marks_the_threshold():
 
 
 def test_the_map_of_verdicts_has_each_in_its_place():
-    ax = sweep_plot.sweep(simulated({"p": [0.5, 1, 2], "load": [2, 0.8]}))
+    ax = simulate.plots.sweep(simulated({"p": [0.5, 1, 2], "load": [2, 0.8]}))
     stable, unstable = 0, 2
     cells = ax.collections[0].get_array().filled(np.nan)
     np.testing.assert_equal(cells, [[unstable, stable, np.nan], [unstable, unstable, np.nan]])
@@ -64,7 +63,7 @@ def test_the_map_of_verdicts_has_each_in_its_place():
 def test_awkward_sweeps_can_be_drawn(vary):
     switch = Switch([Link("$x^$", 0.5)], [Request(["$x^$"], rate=0.1)])
     result = simulate.sweep(switch, vary, slots=1000, seed=0, workers=1)
-    for draw in (plots.sweep, sweep_plot.sweep):
+    for draw in (plots.sweep, simulate.plots.sweep):
         ax = draw(result)
         ax.figure.savefig(io.BytesIO(), dpi=20)
         assert ax.get_xlabel().replace("\\", "") == next(iter(vary))
@@ -74,7 +73,7 @@ def test_a_plot_says_what_it_needs():
     with pytest.raises(InputError, match="needs a Sweep"):
         plots.sweep(PAPER)
     with pytest.raises(InputError, match="simulated nothing"):
-        sweep_plot.sweep(sweep(PAPER, {"p": [1]}, workers=1))
+        simulate.plots.sweep(sweep(PAPER, {"p": [1]}, workers=1))
 
 
 @pytest.mark.parametrize(("package", "more"), [(capacity, ""), (simulate, "--slots 1e3 --seed 0")])

@@ -1,4 +1,4 @@
-"""Figures of the simulator's results. Matplotlib loads on first use."""
+"""The figures of a run, a validation and a comparison."""
 
 from __future__ import annotations
 
@@ -18,8 +18,6 @@ from simulate.wording import agreement, percent, share, time_unit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-__all__ = ["comparison", "trace", "validation"]
 
 _PROBE_COLOURS = (BLUE, ORANGE, VERMILION)
 
