@@ -62,12 +62,9 @@ class Cut:
 
     def ceiling(self, base: Floats, demands: Floats, objective: Floats) -> float:
         """Bound objective·x over the x ≥ 0 that keep base + demands·x in the region."""
-        costs, wanted = self.weights @ demands, objective > 0
-        if not (costs[wanted] > 0).all():
-            return np.inf
         room = max(0.0, self.bound * (1 + ROUNDING) - float(self.weights @ base))
-        with np.errstate(over="ignore"):
-            return float((room * objective[wanted] / costs[wanted]).max())
+        terms = zip(objective.tolist(), (self.weights @ demands).tolist(), strict=True)
+        return max(room * worth / cost if cost else math.inf for worth, cost in terms if worth > 0)
 
     def reach(self, base: Floats, direction: Floats) -> float:
         """Bound the ρ that keeps base + ρ·direction in the region."""

@@ -24,6 +24,9 @@ _PULLS = (0.1, 0.4, 1.0)
 # How far a batch walks between queries, as a share of its start's distance from the best weights.
 _STRIDE = 0.3
 
+# The oracle may round a query by this share of its distance from the best weights.
+_LEEWAY = 0.02
+
 # From this many states on, an oracle call outweighs starting a thread, and two run at once.
 _TWO_LANES_FROM = 2**16
 
@@ -49,13 +52,13 @@ class Generator:
         """The columns to start a new question from."""
         return list(dict.fromkeys([*self.solo_rules, *self._useful]))
 
-    def ask(self, queries: Sequence[Floats]) -> list[GainRule]:
+    def ask(self, queries: Sequence[Floats], leeway: float) -> list[GainRule]:
         """Return the oracle's rule for each of the weights."""
         if self.lanes == 1 or len(queries) != 2:
-            return [self.oracle.best(weights) for weights in queries]
+            return [self.oracle.best(weights, leeway) for weights in queries]
         with ThreadPoolExecutor(1) as thread:
-            second = thread.submit(self._second_oracle.best, queries[1])
-            return [self.oracle.best(queries[0]), second.result()]
+            second = thread.submit(self._second_oracle.best, queries[1], leeway)
+            return [self.oracle.best(queries[0], leeway), second.result()]
 
     def support(self, weights: Floats) -> float:
         """Return h(weights)."""
@@ -123,14 +126,19 @@ class Search:
         target = self._base + self._demands @ (hope * solution.amounts * self._units)
         for pull in _PULLS:
             centre = self._cut.weights * (solution.time_price / self._cut.bound)
-            rules = self._walk(centre + pull * (prices - centre), centre, target)
+            step = pull * (prices - centre)
+            # Only the exact answer at the prices themselves can show that no rule would help.
+            leeway = _LEEWAY * float(abs(step) @ self._group.solo) * (pull < 1)
+            rules = self._walk(centre + step, centre, target, leeway)
             best = max(prices @ rule.service for rule in rules)
             if best > solution.time_price + _LEAST_IMPROVEMENT:
                 self._add(rules)
                 return True
         return False
 
-    def _walk(self, weights: Floats, centre: Floats, target: Floats) -> list[GainRule]:
+    def _walk(
+        self, weights: Floats, centre: Floats, target: Floats, leeway: float
+    ) -> list[GainRule]:
         """Ask at `weights`, then keep raising the weight of the types that fall short of `target`.
 
         The rules found surround the target, so that one solve of the master can use them all.
@@ -144,13 +152,14 @@ class Search:
                 short = (target - rule.service) / q
                 weights = np.maximum(weights + stride * short / (np.linalg.norm(short) or 1) / q, 0)
                 queries.append(weights)
-            rules += self._ask(queries)
+            rules += self._ask(queries, leeway)
             queries, latest = [], list(rules[-lanes:])
         return rules
 
-    def _ask(self, queries: Sequence[Floats]) -> list[GainRule]:
-        rules = self._generator.ask(queries)
-        for weights, rule in zip(queries, rules, strict=True):
+    def _ask(self, queries: Sequence[Floats], leeway: float = 0.0) -> list[GainRule]:
+        rules = self._generator.ask(queries, leeway)
+        for rule in rules:
+            weights = rule.gains / self._group.q
             self._consider(Cut(weights, float(weights @ rule.service)))
         return rules
 
@@ -173,7 +182,7 @@ def _batch_size(generator: Generator) -> int:
     """Ask for more rules at a time the cheaper they are beside a solve of the master."""
     types = len(generator.group.requests)
     master_microseconds, oracle_microseconds = 0.25 * types**2, 50 + generator.oracle.size / 120
-    return int(np.clip(20 * master_microseconds / oracle_microseconds, 1, min(12, types / 4 + 1)))
+    return int(np.clip(60 * master_microseconds / oracle_microseconds, 1, min(12, types / 4 + 1)))
 
 
 def _likely_bottlenecks(group: Group, demand: Floats) -> list[Floats]:

@@ -1,7 +1,7 @@
 """The oracle's inner loops. `lattice` explains states, moves and blocks.
 
 Each kernel fills arrays that its caller owns, over a range of blocks, so that a long pass can be
-interrupted between calls. `values` and `mass` have one spare block in front, which lets masked
+interrupted between calls. `values` has one spare block in front, which lets masked
 lanes read below state 0. Unsigned indices spare the check for negative ones, which would otherwise
 keep the loops from vectorising.
 """
@@ -17,23 +17,27 @@ from capacity.support.arrays import Floats
 from capacity.support.compiled import kernel
 
 Choices = NDArray[np.int16]
+Values = NDArray[np.floating[Any]]
 
 _index: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 
 
 @kernel
 def choose(
-    lattice: Lattice, gains: Floats, values: Floats, choices: Choices, start: int, stop: int
+    lattice: Lattice, gains: Values, values: Values, choices: Choices, start: int, stop: int
 ) -> None:
     """Record each state's best total gain, and the first move that achieves it.
 
-    Blocks below `start` must be done already.
+    Blocks below `start` must be done already. The gains, the values and the lattice's penalties
+    are all of one precision, single or double.
     """
     size = lattice.penalty.shape[1]
     offset, penalty, pattern = lattice.offset, lattice.penalty, lattice.pattern
     if start == 0:
         _choose_in_first_block(lattice, gains, values, choices)
-    best, pick = np.empty(size), np.empty(size, dtype=np.int64)
+    # A move's number is held as a float too, so that one vector instruction selects both.
+    best, pick = np.empty(size, values.dtype), np.empty(size, values.dtype)
+    numbers = np.arange(len(gains)).astype(values.dtype)
     moves = np.empty(len(gains) + 3, dtype=np.int64)
     for block in range(max(start, 1), stop):
         top, live = _high_digits(lattice, block)
@@ -51,7 +55,8 @@ def choose(
             a, b, c, d = moves[k], moves[k + 1], moves[k + 2], moves[k + 3]
             below = here - offset[a], here - offset[b], here - offset[c], here - offset[d]
             row = pattern[a], pattern[b], pattern[c], pattern[d]
-            gain, move_of = (gains[a], gains[b], gains[c], gains[d]), (a, b, c, d)
+            gain = gains[a], gains[b], gains[c], gains[d]
+            move_of = numbers[a], numbers[b], numbers[c], numbers[d]
             for x in range(_index(size)):
                 value, choice = best[x], pick[x]
                 for n in range(4):
@@ -61,12 +66,12 @@ def choose(
                 best[x], pick[x] = value, choice
         for x in range(_index(size)):
             values[_index(here) + x] = best[x]
-            choices[_index(here - size) + x] = pick[x]
+            choices[_index(here - size) + x] = np.int32(pick[x])
 
 
 @kernel
 def _choose_in_first_block(
-    lattice: Lattice, gains: Floats, values: Floats, choices: Choices
+    lattice: Lattice, gains: Values, values: Values, choices: Choices
 ) -> None:
     """Do the states whose top digit is low. They depend on each other, so they go one by one."""
     size = lattice.penalty.shape[1]
@@ -97,20 +102,31 @@ def _high_digits(lattice: Lattice, block: int) -> tuple[int, int]:
 
 @kernel
 def push(
-    lattice: Lattice, choices: Choices, mass: Floats, flow: Floats, start: int, stop: int
+    lattice: Lattice,
+    choices: Choices,
+    chances: tuple[Floats, Floats],
+    inflow: Floats,
+    flow: Floats,
+    start: int,
+    stop: int,
 ) -> None:
     """Send each state's probability down its chosen move, and add up the `flow` through each move.
 
-    Blocks from `stop` upward must be done already.
+    A state's own probability is the product of the `chances` of its block and of its place there.
+    `inflow` gathers what comes from above. It ends where the top digit is full, since no move leads
+    there. Blocks from `stop` upward must be done already.
     """
-    size, offset = lattice.penalty.shape[1], lattice.offset
+    (of_block, of_place), size, offset = chances, lattice.penalty.shape[1], lattice.offset
     # Neighbours often make the same move. Separate sums keep them from waiting on each other.
     sums = np.zeros((4, len(flow)))
     for block in range(stop - 1, start - 1, -1):
-        for state in range((block + 1) * size - 1, max(block * size, 1) - 1, -1):
-            move, chance = _index(choices[_index(state)]), mass[_index(size + state)]
+        first, high = block * size, of_block[block]
+        for state in range(first + size - 1, max(first, 1) - 1, -1):
+            move, chance = _index(choices[_index(state)]), high * of_place[_index(state - first)]
+            if state < len(inflow):
+                chance += inflow[_index(state)]
             sums[_index(state & 3), move] += chance
-            mass[_index(size + state - offset[move])] += chance
+            inflow[_index(state - offset[move])] += chance
         top = _high_digits(lattice, block)[0]
         for move in range(lattice.first_move[top] if block else 0, lattice.first_move[top + 1]):
             for lane in range(4):

@@ -7,6 +7,7 @@ and no analysis needs to know of it.
 
 import math
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,11 @@ MAX_TYPES = 2_000
 # A kernel call over this many states takes milliseconds, and sums few enough terms to stay exact
 # to about 1e-13.
 _STATES_A_CALL = 2**18
+
+# Single precision doubles the speed of choosing. From this many states on, that repays compiling.
+_SINGLE_FROM = 2**16
+
+Precision = type[np.floating[Any]]
 
 
 def require_reachable(group: Group) -> None:
@@ -49,6 +55,8 @@ class Oracle:
         self.group = group
         self.size = math.prod(radices_of(group))
         self._lattice = lattice_of(group)
+        single = self._lattice._replace(penalty=self._lattice.penalty.astype(np.float32))
+        self._lattices = {np.float64: self._lattice, np.float32: single}
         self._block = self._lattice.penalty.shape[1]
         blocks, step = self.size // self._block, max(1, _STATES_A_CALL // self._block)
         self._ranges = [(start, min(start + step, blocks)) for start in range(0, blocks, step)]
@@ -58,12 +66,23 @@ class Oracle:
         self._work = np.empty(self._block + self.size)
         self._choices = np.empty(self.size, dtype=np.int16)
 
-    def best(self, weights: Floats) -> GainRule:
-        """Return a rule whose service maximises weights·λ."""
+    def best(self, weights: Floats, leeway: float = 0.0) -> GainRule:
+        """Return a rule whose service maximises weights·λ.
+
+        If that is quicker, it may be the best rule for other weights, `gains / q`, which differ
+        so little that the worth of no servable rates changes by more than `leeway`.
+        """
         gains = weights * self.group.q
-        gains /= gains.max() or 1.0
-        self._choose(gains)
-        tried = self._best_links_to_try()
+        gains /= (unit := gains.max() or 1.0)
+        precision: Precision = np.float64
+        if leeway and self.size >= _SINGLE_FROM:
+            # A slot's worth of whole multiples of this add up exactly in the 24 bits of a single.
+            grain = 2.0 ** (self.group.most_swaps.bit_length() - 24)
+            rounded = np.ceil(gains / grain) * grain
+            if unit * ((rounded - gains) / self.group.q @ self.group.solo) <= leeway:
+                gains, precision = rounded, np.float32
+        values = self._choose(gains, precision)
+        tried = self._best_links_to_try(values)
         return GainRule(tried, gains, self._push(tried))
 
     def support(self, weights: Floats) -> float:
@@ -93,8 +112,7 @@ class Oracle:
 
         That is the derivative of h(weights) in the link's distribution, with the links to try held.
         """
-        self._choose(weights * self.group.q)
-        values = self._values().reshape(self.group.shape[::-1])
+        values = self._choose(weights * self.group.q).reshape(self.group.shape[::-1])
         distributions = self.group.given(tried)
         worth = []
         for link, chances in enumerate(distributions):
@@ -108,31 +126,32 @@ class Oracle:
     def _swap_counts(self) -> int:
         return self.size // self.group.state_count
 
-    def _values(self) -> Floats:
-        """Return the value of each T-state, with all of `max_swaps` left."""
-        return self._work[self._block + self._swap_counts - 1 :: self._swap_counts]
-
-    def _choose(self, gains: Floats) -> None:
-        move_gains = np.zeros(len(self._lattice.request))
+    def _choose(self, gains: Floats, precision: Precision = np.float64) -> kernels.Values:
+        """Record the best moves. Return the value of each T-state, with all of `max_swaps` left."""
+        lattice, values = self._lattices[precision], self._work.view(precision)
+        move_gains = np.zeros(len(lattice.request), precision)
         move_gains[self._move_of] = gains
         for start, stop in self._ranges:
-            kernels.choose(self._lattice, move_gains, self._work, self._choices, start, stop)
+            kernels.choose(lattice, move_gains, values, self._choices, start, stop)
+        swaps = self._swap_counts
+        return values[self._block + swaps - 1 : self._block + self.size : swaps]
 
-    def _best_links_to_try(self) -> Bools:
+    def _best_links_to_try(self, values: kernels.Values) -> Bools:
         if self.group.memories is None:
             return self._all_links
         p = np.array([chances[1] for chances in self.group.distributions])
-        values = np.ascontiguousarray(self._values())
+        values = np.ascontiguousarray(values, dtype=np.float64)
         bits = kernels.best_links_to_try(values, p, self.group.memories)
         tried: Bools = (bits >> np.arange(len(p))) % 2 == 1
         return tried
 
     def _push(self, tried: Bools) -> Floats:
-        high, low = self._chances if tried is self._all_links else self._chances_given(tried)
-        np.outer(high, low, out=self._work[self._block :].reshape(len(high), -1))
+        chances = self._chances if tried is self._all_links else self._chances_given(tried)
+        inflow = self._work[: self.size - self.size // self.group.shape[-1]]
+        inflow.fill(0.0)
         flows = np.zeros((len(self._ranges), len(self._lattice.request)))
         for flow, (start, stop) in zip(flows, reversed(self._ranges), strict=True):
-            kernels.push(self._lattice, self._choices, self._work, flow, start, stop)
+            kernels.push(self._lattice, self._choices, chances, inflow, flow, start, stop)
         service: Floats = self.group.q * flows.sum(axis=0)[self._move_of]
         return service
 
@@ -141,10 +160,11 @@ class Oracle:
         return self._chances_given(self._all_links)
 
     def _chances_given(self, tried: Bools) -> tuple[Floats, Floats]:
-        """Return two short vectors whose outer product is the probability of every state."""
-        digits = [np.eye(1, self._swap_counts, self._swap_counts - 1)[0], *self.group.given(tried)]
-        middle = len(digits) // 2 + 1
-        return _joint(digits[middle:]), _joint(digits[:middle])
+        """Return the probability of each block, and of each place within a block."""
+        digits, low = self.group.given(tried), self._lattice.low_digits
+        if self.group.max_swaps is not None:
+            digits.insert(0, np.eye(self._swap_counts)[-1])
+        return _joint(digits[low:]), _joint(digits[:low])
 
 
 def _joint(distributions: list[Floats]) -> Floats:
