@@ -24,6 +24,9 @@ _GAP = 1e-10
 # A type that makes up less of a cut than this may be there only as the solver's noise.
 _FELT = 1e-6
 
+# Types that have stopped give up this share. With less room than its tolerance, HiGHS can fail.
+_SLACK = 1e-9
+
 # How many rules proportional fairness gathers for each solve, which costs far more than they do.
 _RULES_A_SOLVE, _MOST_SOLVES = 10, 1000
 
@@ -65,10 +68,11 @@ def max_min(generator: Generator, floor: Floats, weights: Floats) -> tuple[Float
             continue
         level += step
         felt = outcome.cut.weights * rates
-        stopped = stopped | (felt > _FELT * felt.sum())
-        stopped[(outcome.cut.weights * direction).argmax()] = True
-        if stopped.all():
+        binding = felt > _FELT * felt.sum()
+        binding[(outcome.cut.weights * direction).argmax()] = True
+        if (stopped | binding).all():
             return rates, outcome.plan
+        rates, stopped = rates * (1 - _SLACK * (binding & ~stopped)), stopped | binding
 
 
 def _next_level(level: float, to_next: float) -> Goal:

@@ -12,12 +12,14 @@ from capacity.model import Rates, Switch
 from capacity.model.vectors import rate_vector
 from capacity.support import progress
 from capacity.support.arrays import Floats
-from capacity.support.errors import SolverError
 from capacity.support.results import Result
 from capacity.support.text import sections
 
-# Wolfe's method takes a few rounds for each type. This only guards against its cycling.
-_ROUNDS_A_TYPE = 500
+# Each round of Wolfe's method comes nearer, until rounding hides it. A few more rounds may still
+# help the types whose rates are too small to show in the distance.
+_STALLS_A_TYPE = 3
+
+_DWARFED, _ACCURACY = 1e-2, 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,10 +55,19 @@ def project(switch: Switch, rates: Rates | None = None) -> Projection:
     load = rate_vector(switch, rates)
     growth, methods = load.copy(), Methods(switch)
     for group in methods.groups(i for i in servable(switch) if load[i]):
-        generator, part = Generator(group), group.take(load)
-        fits = _servable(generator, part)
-        growth[list(group.requests)] = 0.0 if fits else _shortfall(generator, part)
+        growth[list(group.requests)] = _growth(Generator(group), group.take(load))
     return Projection(load - growth, growth, switch)
+
+
+def _growth(generator: Generator, load: Floats) -> Floats:
+    if _servable(generator, load):
+        return 0 * load
+    # Large rates blur the distance. If they fit beside the others' projection, it is the answer.
+    if (small := load * (load < _DWARFED * load.max())).any():
+        growth = _growth(generator, small)
+        if growth.any() and _servable(generator, (load - growth) * (1 - _ACCURACY)):
+            return growth
+    return _shortfall(generator, load)
 
 
 def _servable(generator: Generator, load: Floats) -> bool:
@@ -69,19 +80,20 @@ def _servable(generator: Generator, load: Floats) -> bool:
 def _shortfall(generator: Generator, load: Floats) -> Floats:
     """Run Wolfe's nearest-point method: ask for the rule that best serves what is still short."""
     services = np.array([rule.service for rule in generator.rules])
-    previous = np.full(len(load), np.inf)
-    for _ in range(_ROUNDS_A_TYPE * len(load)):
+    nearest, stalls = np.inf, 0
+    while True:
         shares = _nearest_mixture(services, load)
         services, served = services[shares > 0], shares @ services
         short = np.where(served < load * (1 - ROUNDING), load - served, 0.0)
-        if not short.any() or np.allclose(short, previous, rtol=ROUNDING, atol=0):
+        distance = float(np.linalg.norm(short / load.max()))
+        nearest, stalls = (distance, 0) if distance < nearest else (nearest, stalls + 1)
+        if not distance or stalls > _STALLS_A_TYPE * len(load):
             return short
         progress.report(f"Nearest load so far is short by {short.sum():.6g} a slot")
         best = generator.oracle.best(short).service
         if short @ best <= short @ served * (1 + ROUNDING):
             return short
-        services, previous = np.vstack([services, best]), short
-    raise SolverError("the search for the nearest servable load did not settle.")
+        services = np.vstack([services, best])
 
 
 def _nearest_mixture(services: Floats, load: Floats) -> Floats:

@@ -41,7 +41,7 @@ def shape_of(generator: Generator, free: list[int], held: Floats) -> Shape | Non
     tolerance = _ORACLE_TOLERANCE
     if held.any():
         tolerance = max(_SEARCH_TOLERANCE, 10 * ROUNDING * float((section.solo / extent).max()))
-    polytope = refine(lambda w: section.best(w / extent)[0] / extent, len(free), tolerance)
+    polytope = refine(lambda w: section.best(w / extent) / extent, len(free), tolerance)
     vertices = polytope.vertices * extent
     facets = [section.facet(normal / extent, vertices, tolerance) for normal in polytope.normals]
     return Shape(free, facets, vertices, polytope.volume * float(extent.prod()))
@@ -52,24 +52,22 @@ class _Section:
 
     def __init__(self, generator: Generator, free: list[int], held: Floats) -> None:
         group = generator.group
-        self._oracle, self._held = generator.oracle, held
+        self._oracle = generator.oracle
         self._axes = np.equal.outer(group.requests, free).astype(float)
         self.q, self.solo = group.q @ self._axes, group.solo @ self._axes
         self._search = None
         if held.any():
             with progress.watch(None):
-                self._held = held * min(1.0, find_anchor(generator, held).room)
-            self._search = Search(generator, self._held, self._axes)
-        self.extent = np.array([self.best(axis)[0] @ axis for axis in np.eye(len(free))])
+                held = held * min(1.0, find_anchor(generator, held).room)
+            self._search = Search(generator, held, self._axes)
+        self.extent = np.array([self.best(axis) @ axis for axis in np.eye(len(free))])
 
-    def best(self, weights: Floats) -> tuple[Floats, float]:
-        """Return the free rates that maximise weights·λ, and a bound on that maximum."""
+    def best(self, weights: Floats) -> Floats:
+        """Return the free rates that maximise weights·λ."""
         if self._search is None:
-            point = self._oracle.best(self._axes @ weights).service @ self._axes
-            return point, float(weights @ point)
+            return self._oracle.best(self._axes @ weights).service @ self._axes
         with progress.watch(None):
-            outcome = self._search.maximise(weights, Goal(_GAP))
-        return outcome.amounts, outcome.cut.ceiling(self._held, self._axes, weights)
+            return self._search.maximise(weights, Goal(_GAP)).amounts
 
     def facet(self, weights: Floats, vertices: Floats, tolerance: float) -> Cut:
         """Return the facet with this normal, in whole numbers if they touch the same vertices."""
@@ -79,4 +77,4 @@ class _Section:
             if tidy[rough >= rough.max() - tolerance].min() >= tidy.max() * (1 - 4 * tolerance):
                 weights = simple
         weights = weights / (weights * self.q).max()
-        return Cut(weights, self.best(weights)[1])
+        return Cut(weights, float((vertices @ weights).max()))

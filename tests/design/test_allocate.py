@@ -1,7 +1,7 @@
 import brute_force
 import numpy as np
 import pytest
-from families import any_switch, seeds, symmetric
+from families import any_switch, random_switch, seeds, symmetric
 from hypothesis import given
 from hypothesis import strategies as st
 from tolerance import near
@@ -89,6 +89,14 @@ def test_max_min_rates_rise_only_at_the_cost_of_poorer_types(switch, seed):
             raised = np.where(poorer, rates, minimum)
             raised[equal] *= 1.001
             assert capacity.margin(switch, raised, gap=1e-10).lower < 1
+
+
+@pytest.mark.parametrize("seed", [718, 906])
+def test_max_min_goes_on_past_a_type_that_has_all_it_could_have_alone(seed):
+    switch = random_switch(seed, tiny=True, most_types=5)
+    weights, minimum = random_terms(switch, seed)
+    rates = capacity.allocate(switch, "max-min", weights=weights, minimum=minimum).rates
+    assert capacity.margin(switch, rates, method="enumerate").scale == near(1)
 
 
 @pytest.mark.parametrize("goal", GOALS)

@@ -26,6 +26,12 @@ def test_a_tiny_rate_keeps_its_digits_beside_large_ones(paper):
     assert result.growth == near([0, 0, 3e-16], 1e-6)
 
 
+def test_a_rate_that_fits_does_not_blur_the_growth_of_far_smaller_ones():
+    switch = capacity.Switch.from_arrays([1e-5] * 3, [(0,), (0, 1, 2), (0, 1, 2)])
+    # The last two share 1e-15 swaps a slot, and the shortfall is split evenly.
+    assert capacity.project(switch, [4e-6, 2e-15, 1.5e-15]).growth == near([0, 1.25e-15, 1.25e-15])
+
+
 def test_a_type_that_can_never_be_served_grows_at_its_rate(paper):
     assert capacity.project(paper.with_settings({"carol.p": 0})).growth == near([0, 0.2, 0.15])
 
