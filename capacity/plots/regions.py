@@ -31,7 +31,7 @@ def region(regions: Region | Mapping[str, Region], *, ax: Any = None) -> Any:
     first = next(iter(labelled.values()))
     solid = len(first.axes) == 3
     if ax is None:
-        ax = new_figure(6.0, 5.2 if solid else 4.6).add_subplot(projection="3d" if solid else None)
+        ax = _new_solid_axes() if solid else new_figure(6.0, 4.6).add_subplot()
     elif solid != (ax.name == "3d"):
         needed = 'projection="3d"' if solid else "no projection"
         raise InputError(f"a region of {len(first.axes)} axes needs an ax made with {needed}.")
@@ -40,7 +40,7 @@ def region(regions: Region | Mapping[str, Region], *, ax: Any = None) -> Any:
     frame = _Frame.around(list(labelled.values()), point)
     if solid:
         ax.computed_zorder = False
-        ax.view_init(elev=18, azim=72)  # From the diagonal, the ray would be seen end on.
+        ax.view_init(elev=22, azim=66)  # From the diagonal, the ray would be seen end on.
     for (label, each), colour, line in zip(labelled.items(), cycle(PALETTE), cycle(_LINES)):
         faces = [frame.shown(face, each) for face in _faces(each)]
         remark = " (empty)" if not faces else " (flat)" * (each.note is not None)
@@ -52,7 +52,9 @@ def region(regions: Region | Mapping[str, Region], *, ax: Any = None) -> Any:
         ax.plot(*load, "o", color="black", label="load", zorder=6, clip_on=False)
     frame.label(ax, first.axes)
     # Above the axes, the legend can cover nothing.
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, frameon=False)
+    ax.legend(
+        loc="lower center", bbox_to_anchor=(0.5, 0.9 if solid else 1.0), ncols=2, frameon=False
+    )
     return ax
 
 
@@ -61,6 +63,12 @@ def require_drawable(axes: int) -> None:
     if axes not in (2, 3):
         remedy = " Choose two or three with --axes." * (axes > 3)
         raise InputError(f"a plot needs two or three request types, and there are {axes}.{remedy}")
+
+
+def _new_solid_axes() -> Any:
+    figure = new_figure(5.6, 5.0)
+    figure.set_layout_engine("none")  # It misjudges 3-D labels, and shrinks the axes to make room.
+    return figure.add_axes((0.14, 0.06, 0.84, 0.89), projection="3d")
 
 
 def _labelled(regions: Region | Mapping[str, Region]) -> dict[str, Region]:
@@ -100,15 +108,16 @@ class _Frame:
         return scaled
 
     def label(self, ax: Any, names: Sequence[str]) -> None:
-        unit = "Hz" if self.hertz else "per slot"
+        unit, gap = "Hz" if self.hertz else "per slot", "\n" if len(names) == 3 else " "
         for axis, name, power, most in zip("xyz", names, self.powers, self.reach, strict=False):
             factor = f"$10^{{{power}}}$ " * (power != 0)
-            text = f"{literal(name, most=28)} ({factor}{unit})"
+            text = gap.join([literal(name, most=28), f"({factor}{unit})"])
             ax.set(**{f"{axis}label": text, f"{axis}lim": (0, 1.06 * most)})
         if len(names) == 3:
             ax.set_box_aspect(None, zoom=0.92)
             ax.locator_params(nbins=4)
             ax.grid(False)
+            ax.xaxis.labelpad = ax.yaxis.labelpad = ax.zaxis.labelpad = 12
         else:
             ax.spines[["top", "right"]].set_visible(False)
 

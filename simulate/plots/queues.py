@@ -111,9 +111,9 @@ def _draw_backlogs(ax: Axes, result: Validation) -> None:
     # The runs differ in length, and the shortest would be lost beside the longest.
     ax.set_xlim(0, min(probe.slots for probe in result.probes) * slot)
     ax.set_yscale("symlog", linthresh=10)
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 8 * ax.get_ylim()[1])  # Leaves room for the legend.
     ax.set(title="The backlog", xlabel=f"Time ({unit})", ylabel="Requests waiting")
-    ax.legend(loc="lower right", ncols=4, fontsize="small", columnspacing=1, framealpha=0.9)
+    ax.legend(loc="upper left", ncols=4, fontsize="small", columnspacing=1, frameon=False)
 
 
 def _draw_growth(ax: Axes, result: Validation) -> None:

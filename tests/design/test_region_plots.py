@@ -40,7 +40,7 @@ def test_several_regions_on_one_pair_of_axes(paper):
 
 def test_axes_are_in_hertz_or_scaled_by_a_power_of_ten(paper):
     ax = capacity.plots.region(capacity.region(paper.with_settings(p=1e-5, load=1e-20)))
-    assert ax.get_zlabel() == "alice-bob-carol ($10^{-16}$ per slot)"
+    assert ax.get_zlabel() == "alice-bob-carol\n($10^{-16}$ per slot)"
     assert 7 < ax.get_zlim()[1] < 8
     ax = capacity.plots.region(capacity.region(paper.with_settings(slot="1 ms"), AXES))
     assert ax.get_xlabel() == "alice-bob (Hz)"
