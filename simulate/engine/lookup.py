@@ -31,11 +31,11 @@ Words = NDArray[np.uint64]
 
 
 class Table(NamedTuple):
-    """Max-Weight's options.
+    """Max-Weight's options. The arrays are flat, so that their strides are constants.
 
     Attributes:
-        matchings: `matchings[state, number]` lists the types of one maximal matching.
-        masks: The same, as a bit for each type.
+        matchings: For each state, for each of its maximal matchings, the types in it.
+        masks: The same, with each matching as a bit for each type.
         up: Each link is up when a random 63-bit number is less than this.
         success: Likewise for each type's swap.
         q: Each type's q.
@@ -86,7 +86,7 @@ def table_for(layout: Layout) -> Table | None:
     up, success = ((each * 2.0**63).astype(np.uint64) for each in (layout.tails[:, 0], layout.q))
     unrolled = max(types, matchings[0].size) <= _MOST_UNROLLED
     sizes = tuple((0,) * size if unrolled else np.zeros(size) for size in (types, *shape[1:]))
-    return Table(matchings, masks, up, success, layout.q, sizes)
+    return Table(matchings.ravel(), masks.ravel(), up, success, layout.q, sizes)
 
 
 class Loop:
@@ -114,11 +114,11 @@ class Loop:
             _scatter(rng.poisson(self._arrivals.rates * slots), joining, ledger.arrived, seeds[2])
         else:
             _spread(self._arrivals.draw(rng, slots), joining, ledger.arrived)
-        weights, area = np.append(table.q * queues, 0.0), np.zeros(len(queues))
-        _serve(table, queues, weights, area, states, joining, left)
+        weights, area = np.append(table.q * queues, 0.0), queues.astype(float)
+        _serve(table, queues, weights, area, states, joining.ravel(), left)
         _count(left, ledger.served)
-        ledger.area[:] += area
-        return slots * (5 + int(table.matchings[0].size) + len(queues))
+        ledger.area[:] += area - queues  # A queue counts as it stands at the start of a slot.
+        return slots * (5 + len(table.sizes[1]) * len(table.sizes[2]) + len(queues))
 
     def history(self, slots: int) -> tuple[Timetable, Ints, Ints]:
         """Return the last stretch's arrivals, and the slot and type of each request that left."""
@@ -184,21 +184,23 @@ def _serve(
     for request in range(types):
         waiting |= (queues[request] > 0) << request
     for now in range(len(states)):
-        state, chosen, heaviest = states[now], 0, 0
+        first, chosen, heaviest = states[now] * options, 0, 0
         for option in range(options):
-            weight = weights[matchings[state, option, 0]]
+            start = (first + option) * length
+            weight = weights[matchings[np.uint64(start)]]
             for place in range(1, length):
-                weight += weights[matchings[state, option, place]]
+                weight += weights[matchings[np.uint64(start + place)]]
             # Weights that are not negative have the same order as their bits. Comparing them as
             # numbers would be compiled to a branch, which doubles the time of a slot.
             bits: Any = np.float64(weight).view(np.int64)
-            chosen ^= (chosen ^ masks[state, option]) & ((heaviest - bits) >> 63)
+            chosen ^= (chosen ^ masks[np.uint64(first + option)]) & ((heaviest - bits) >> 63)
             heaviest = max(heaviest, bits)
         leaving, waiting = chosen & left[now] & waiting, 0
         left[now] = leaving
         for request in range(types):
-            area[request] += queues[request]
-            queue = queues[request] - (leaving >> request & 1) + joining[now, request]
+            queue = queues[request] + joining[np.uint64(now * types + request)]
+            queue -= leaving >> request & 1
+            area[request] += queue
             queues[request], weights[request] = queue, q[request] * queue
             waiting |= (queue > 0) << request
 
