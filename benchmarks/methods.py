@@ -2,7 +2,7 @@
 
     python -m benchmarks.methods [--most-links 26] [--plot docs/images/scaling.png]
 
-Needs two idle cores, and takes about ten minutes. Exits with 1 if a target is missed.
+Needs two idle cores, and takes about three minutes. Exits with 1 if a target is missed.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
     python -m benchmarks.sweeps [--repeats 3]
 
-Needs two idle cores, and takes about five minutes. Exits with 1 if a target is missed.
+Needs two idle cores, and takes about eight minutes. Exits with 1 if a target is missed.
 """
 
 import argparse
@@ -45,9 +45,15 @@ def seconds(task: Task) -> float:
         return time.perf_counter() - start
 
 
-def medians(first: Task, second: Task, repeats: int) -> tuple[float, float]:
-    """Take turns, so that a change in the machine's pace falls on both."""
-    one, other = zip(*((seconds(first), seconds(second)) for _ in range(repeats)), strict=True)
+def medians(first: Task, second: Task, repeats: int, batch: int = 1) -> tuple[float, float]:
+    """Take turns of about equal length, so that a change in the machine's pace falls on both.
+
+    A turn of the first task is the mean of `batch` sweeps.
+    """
+    one, other = [], []
+    for _ in range(repeats):
+        one.append(statistics.mean(seconds(first) for _ in range(batch)))
+        other.append(seconds(second))
     return statistics.median(one), statistics.median(other)
 
 
@@ -68,7 +74,7 @@ def main() -> None:
     met = show(name, times, ratio, f"at least {LEAST_SPEED_UP:g}", ratio >= LEAST_SPEED_UP)
     for workers, where in ((1, "1 worker"), (2, "2 workers")):
         few, many = (partial(solved, points, workers) for points in (FEW_POINTS, 10 * FEW_POINTS))
-        times = medians(few, many, repeats)
+        times = medians(few, many, repeats, batch=10)
         name, ratio = (
             f"LPs on {where}: {FEW_POINTS} points, {10 * FEW_POINTS:,}",
             times[1] / times[0],

@@ -105,7 +105,7 @@ def test_the_table_lists_the_heaviest_matching_of_every_state():
         switch = drawn(rng, 5, (1, 2, 3), 1, True)
         table = lookup.table_for(layout_of(switch))
         queues = rng.integers(1, 50, len(switch.requests))
-        for state, masks in enumerate(table.masks):
+        for state, masks in enumerate(table.masks.reshape(2 ** len(switch.links), -1)):
             pairs = [state >> link & 1 for link in range(len(switch.links))]
             options = masks[:, None] >> np.arange(len(queues)) & 1
             assert set(map(tuple, options)) <= set(map(tuple, allowed(switch, queues, pairs)))
