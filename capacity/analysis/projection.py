@@ -12,6 +12,7 @@ from capacity.model import Rates, Switch
 from capacity.model.vectors import rate_vector
 from capacity.support import progress
 from capacity.support.arrays import Floats
+from capacity.support.errors import SolverError
 from capacity.support.results import Result
 from capacity.support.text import sections
 
@@ -20,6 +21,9 @@ from capacity.support.text import sections
 _STALLS_A_TYPE = 3
 
 _DWARFED, _ACCURACY = 1e-2, 1e-8
+
+# The duality gap, over the square of the largest rate, at which a stall is a failure.
+_WIDEST_GAP = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,11 +91,15 @@ def _shortfall(generator: Generator, load: Floats) -> Floats:
         short = np.where(served < load * (1 - ROUNDING), load - served, 0.0)
         distance = float(np.linalg.norm(short / load.max()))
         nearest, stalls = (distance, 0) if distance < nearest else (nearest, stalls + 1)
-        if not distance or stalls > _STALLS_A_TYPE * len(load):
+        if not distance:
             return short
         progress.report(f"Nearest load so far is short by {short.sum():.6g} a slot")
         best = generator.oracle.best(short).service
         if short @ best <= short @ served * (1 + ROUNDING):
+            return short
+        if stalls > _STALLS_A_TYPE * len(load):
+            if short @ (best - served) > _WIDEST_GAP * load.max() ** 2:
+                raise SolverError("the search for the nearest servable load stalled short of it.")
             return short
         services = np.vstack([services, best])
 

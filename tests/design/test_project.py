@@ -46,3 +46,9 @@ def test_the_projection_is_servable_and_nothing_servable_is_nearer(switch, load)
     result = capacity.project(switch, load * capacity.margin(switch).boundary)
     assert capacity.margin(switch, np.maximum(result.rates, 1e-90)).scale == near(1)
     assert result.growth @ result.rates == near(brute_force.support(switch, result.growth))
+
+
+def test_a_least_squares_solver_that_goes_wrong_is_noticed(paper, monkeypatch):
+    monkeypatch.setattr("scipy.optimize.nnls", lambda a, b, maxiter: (np.eye(a.shape[1])[0], 0.0))
+    with pytest.raises(capacity.SolverError, match="stalled"):
+        capacity.project(paper)
