@@ -22,8 +22,8 @@ _STALLS_A_TYPE = 3
 
 _DWARFED, _ACCURACY = 1e-2, 1e-8
 
-# The duality gap, over the square of the largest rate, at which a stall is a failure.
-_WIDEST_GAP = 1e-6
+# A stall is a failure if a step of this share of the largest rate would still come nearer.
+_MISSED_STEP = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,7 +98,8 @@ def _shortfall(generator: Generator, load: Floats) -> Floats:
         if short @ best <= short @ served * (1 + ROUNDING):
             return short
         if stalls > _STALLS_A_TYPE * len(load):
-            if short @ (best - served) > _WIDEST_GAP * load.max() ** 2:
+            way = (best - served) / load.max()
+            if short @ way > _MISSED_STEP * load.max() * max(1.0, float(np.linalg.norm(way))):
                 raise SolverError("the search for the nearest servable load stalled short of it.")
             return short
         services = np.vstack([services, best])
