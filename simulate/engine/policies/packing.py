@@ -50,13 +50,16 @@ class Plan(NamedTuple):
 
 def max_weight(layout: Layout) -> Chooser:
     """Return Max-Weight by this method."""
-    most, size = layout.most_pairs, MAX_PARTIAL_MATCHINGS
+    most = layout.most_pairs
     link_bits = max(1, int(most.max()).bit_length())
     swap_bits = layout.max_swaps.bit_length() if layout.max_swaps < most.sum() else 0
+    # Each type adds at most one entry for each key, and the last needs room to try its repeats.
+    distinct = math.prod((most + 1).tolist()) << swap_bits
+    needed = distinct * (len(layout.q) + int(most.max()) + 1)
+    size = min(MAX_PARTIAL_MATCHINGS, 1 << needed.bit_length())
 
     def new_plan() -> Plan:
         shifts, last_uses = np.zeros((2, len(most)), np.int64)
-        # The system hands out zeroed memory only as it is touched, so a small switch pays little.
         keys, parents, repeats, homes = (np.zeros(size, np.int64) for _ in range(4))
         weights, buckets = np.zeros(size), np.zeros(2 * size, np.int64)
         tables = keys, weights, parents, repeats, buckets, homes
