@@ -65,7 +65,8 @@ class _Section:
     def best(self, weights: Floats) -> Floats:
         """Return the free rates that maximise weights·λ."""
         if self._search is None:
-            return self._oracle.best(self._axes @ weights).service @ self._axes
+            rates: Floats = self._oracle.best(self._axes @ weights).service @ self._axes
+            return rates
         with progress.watch(None):
             return self._search.maximise(weights, Goal(_GAP)).amounts
 
