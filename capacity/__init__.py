@@ -4,19 +4,19 @@ The names here and in `capacity.plots` are the public interface. The folders ben
 """
 
 from capacity import plots
-from capacity.analysis.allocation import Allocation, allocate
-from capacity.analysis.answers import Check, Checks, Margin
-from capacity.analysis.certification import save_certificate
-from capacity.analysis.definition import LinkStates, Table, link_states, matchings
-from capacity.analysis.hardware import Description, describe
-from capacity.analysis.inequalities import Inequality
-from capacity.analysis.projection import Projection, project
-from capacity.analysis.regions import Region, region
-from capacity.analysis.schedules import Schedule
-from capacity.analysis.sensitivities import Sensitivity, sensitivity
-from capacity.analysis.solver import Solver, check, check_table, margin
-from capacity.analysis.thresholds import Threshold, threshold
+from capacity.analysis.description import Description, describe
+from capacity.analysis.design.allocate import Allocation, allocate
+from capacity.analysis.design.sensitivity import Sensitivity, sensitivity
+from capacity.analysis.design.threshold import Threshold, threshold
+from capacity.analysis.geometry.project import Projection, project
+from capacity.analysis.geometry.region import Region, region
+from capacity.analysis.margins.bottlenecks import Inequality
+from capacity.analysis.margins.check import Solver, check, check_table, margin
+from capacity.analysis.margins.check_result import Check, Checks, Margin
+from capacity.analysis.margins.schedules import Schedule
+from capacity.analysis.margins.table_b import LinkStates, Table, link_states, matchings
 from capacity.certificates.verification import Verification, verify
+from capacity.certificates.writing import save_certificate
 from capacity.files.switch_file import example, example_names, load, loads, save
 from capacity.model import DecisionTable, Link, Purification, Request, Switch
 from capacity.support.errors import InputError, LimitError, SolverError

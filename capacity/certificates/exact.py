@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from itertools import product
 
-from capacity.certificates.proof import Part, Turn
+from capacity.certificates.reading import Part, Turn
 from capacity.model import Switch
 
 State = tuple[int, ...]

@@ -10,10 +10,10 @@ import numpy as np
 
 from capacity.certificates import exact
 from capacity.certificates.exact import FlawError, require
-from capacity.certificates.proof import MAX_MEGABYTES, Part, Proof, parse_proof
+from capacity.certificates.reading import MAX_MEGABYTES, Part, Proof, parse_proof
 from capacity.files.text import read_text, source_name
 from capacity.lp.groups import Group, group_of
-from capacity.lp.oracle import Oracle
+from capacity.lp.oracles.one_slot.oracle import Oracle
 from capacity.model import Switch
 from capacity.support import progress
 from capacity.support.errors import located

@@ -6,7 +6,7 @@ from typing import Annotated, cast
 import typer
 
 import capacity
-from capacity.analysis.allocation import GoalName
+from capacity.analysis.design.allocate import GoalName
 from capacity.cli.options import (
     DirectionOption,
     JsonOption,

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import capacity
-from capacity.analysis.solver import EPSILON, GAP
+from capacity.analysis.margins.check import EPSILON, GAP
 from capacity.cli.options import (
     DirectionOption,
     JsonOption,

@@ -7,7 +7,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from capacity import sweeps
-from capacity.analysis.solver import EPSILON
+from capacity.analysis.margins.check import EPSILON
 from capacity.cli.options import (
     JsonOption,
     PlotOption,

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from capacity.lp.groups import Group
-from capacity.lp.rules import GainRule, Rule
+from capacity.lp.oracles.one_slot.rules import GainRule, Rule
 from capacity.support import progress
 from capacity.support.arrays import Floats
 

@@ -13,8 +13,8 @@ import numpy as np
 from capacity.lp.bounds import Cut, Goal, Outcome, covering_plan, solo_cut, solo_rule
 from capacity.lp.groups import Group
 from capacity.lp.master import Master, Solution
-from capacity.lp.oracle import Oracle
-from capacity.lp.rules import GainRule, Rule
+from capacity.lp.oracles.one_slot.oracle import Oracle
+from capacity.lp.oracles.one_slot.rules import GainRule, Rule
 from capacity.support.arrays import Floats
 
 # The master's prices jump about, so the oracle is asked only this far from the best weights toward

@@ -6,10 +6,10 @@ from typing import Literal, Protocol
 import numpy as np
 
 from capacity.lp.bounds import Goal, Outcome
-from capacity.lp.enumeration import Enumeration, require_enumerable
+from capacity.lp.enumerated.one_slot import Enumeration, require_enumerable
 from capacity.lp.generation import Generator
 from capacity.lp.groups import Group, split
-from capacity.lp.oracle import require_reachable
+from capacity.lp.oracles.one_slot.oracle import require_reachable
 from capacity.model import Switch
 from capacity.support.arrays import Floats
 from capacity.support.errors import choose

@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from capacity.analysis.solver import EPSILON, check
+from capacity.analysis.margins.check import EPSILON, check
 from capacity.lp.methods import MethodName
 from capacity.model import Rates, Switch, values
 from capacity.model.vectors import rate_vector

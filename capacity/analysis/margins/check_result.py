@@ -4,11 +4,11 @@ import decimal
 from dataclasses import dataclass, field
 from typing import Literal
 
-from capacity.analysis.definition import Table, strict_table
-from capacity.analysis.hardware import hardware_note, request_table
-from capacity.analysis.inequalities import Inequality, explain, weight_column
-from capacity.analysis.scaling import Bracket
-from capacity.analysis.schedules import Schedule
+from capacity.analysis.description import hardware_note, request_table
+from capacity.analysis.margins.bottlenecks import Inequality, explain, weight_column
+from capacity.analysis.margins.bracket import Bracket
+from capacity.analysis.margins.schedules import Schedule
+from capacity.analysis.margins.table_b import Table, strict_table
 from capacity.model import Switch
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError

@@ -11,7 +11,7 @@ from tolerance import near
 
 import capacity
 from capacity import InputError, LimitError, Switch
-from capacity.lp.oracle import Oracle
+from capacity.lp.oracles.one_slot.oracle import Oracle
 
 both_methods = pytest.mark.parametrize("method", ["enumerate", "generate"])
 ONE_QUEUE = Switch.from_arrays([0.5, 0.8], [(0, 1)])  # It serves 0.4 a slot.

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Literal
 
-from capacity.analysis.inequalities import Inequality, bottleneck_of, explain
-from capacity.analysis.scaling import bracket
+from capacity.analysis.margins.bottlenecks import Inequality, bottleneck_of, explain
+from capacity.analysis.margins.bracket import bracket
 from capacity.lp.bounds import Goal
 from capacity.lp.groups import TooRareError
 from capacity.lp.methods import Methods

@@ -6,7 +6,7 @@ from families import symmetric
 from tolerance import near
 
 from capacity.lp.methods import Methods
-from capacity.lp.oracle import Oracle
+from capacity.lp.oracles.one_slot.oracle import Oracle
 
 LARGE = {
     "plain": symmetric(16, 0.6),

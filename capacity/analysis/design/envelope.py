@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from capacity.analysis.scaling import Bracket
-from capacity.lp.oracle import Oracle
+from capacity.analysis.margins.bracket import Bracket
+from capacity.lp.oracles.one_slot.oracle import Oracle
 from capacity.model import Switch
 from capacity.model.supply import supply_slope
 from capacity.support.arrays import Floats

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from capacity.lp.bounds import Plan
-from capacity.lp.combinatorics import all_states
-from capacity.lp.oracle import Oracle
-from capacity.lp.rules import Rule, TableRule
+from capacity.lp.enumerated.combinatorics import all_states
+from capacity.lp.oracles.one_slot.oracle import Oracle
+from capacity.lp.oracles.one_slot.rules import Rule, TableRule
 from capacity.model import DecisionTable, Switch
 from capacity.support.arrays import Floats, Ints, frozen
 from capacity.support.errors import LimitError

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from capacity.analysis.hardware import request_table
+from capacity.analysis.description import request_table
 from capacity.lp.bounds import ROUNDING, Goal
 from capacity.lp.generation import Generator
 from capacity.lp.methods import Methods, servable

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from capacity.lp import kernels
 from capacity.lp.groups import Group
-from capacity.lp.lattice import WASTE, lattice_of, radices_of
-from capacity.lp.rules import GainRule
+from capacity.lp.oracles.one_slot import kernels
+from capacity.lp.oracles.one_slot.lattice import WASTE, lattice_of, radices_of
+from capacity.lp.oracles.one_slot.rules import GainRule
 from capacity.support.arrays import Bools, Floats, Ints
 from capacity.support.errors import LimitError
 from capacity.support.text import count

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from capacity.analysis.derivatives import p_slopes, q_slopes
-from capacity.analysis.inequalities import Inequality, bottleneck_of, explain
-from capacity.analysis.scaling import Bracket, bracket, require_servable
+from capacity.analysis.design.envelope import p_slopes, q_slopes
+from capacity.analysis.margins.bottlenecks import Inequality, bottleneck_of, explain
+from capacity.analysis.margins.bracket import Bracket, bracket, require_servable
 from capacity.lp.bounds import Goal
 from capacity.lp.methods import Methods
 from capacity.model import Rates, Switch

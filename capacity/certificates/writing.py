@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from capacity.analysis.answers import Check, Margin
-from capacity.analysis.schedules import decision_table
-from capacity.certificates.proof import FORMAT, KIND, MAX_MEGABYTES
+from capacity.analysis.margins.check_result import Check, Margin
+from capacity.analysis.margins.schedules import decision_table
+from capacity.certificates.reading import FORMAT, KIND, MAX_MEGABYTES
 from capacity.files.switch_file import switch_to_document
 from capacity.lp.bounds import ROUNDING, Plan
-from capacity.lp.rules import GainRule
+from capacity.lp.oracles.one_slot.rules import GainRule
 from capacity.support.errors import InputError, LimitError
 from capacity.support.output import PathLike, replacing
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from capacity.lp.lattice import Lattice
+from capacity.lp.oracles.one_slot.lattice import Lattice
 from capacity.support.arrays import Floats
 from capacity.support.compiled import kernel
 

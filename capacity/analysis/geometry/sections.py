@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capacity.analysis.polytopes import refine
-from capacity.analysis.scaling import find_anchor
+from capacity.analysis.geometry.hulls import refine
+from capacity.analysis.margins.bracket import find_anchor
 from capacity.lp.bounds import ROUNDING, Cut, Goal, simple_weights
 from capacity.lp.generation import Generator, Search
 from capacity.support import progress

@@ -19,11 +19,11 @@ from typing import Any
 
 import numpy as np
 
-from capacity.lp import combinatorics
 from capacity.lp.bounds import Cut, Goal, Outcome, covering_plan, solo_cut
+from capacity.lp.enumerated import combinatorics
 from capacity.lp.groups import Group
 from capacity.lp.master import TOLERANCES
-from capacity.lp.rules import TableRule
+from capacity.lp.oracles.one_slot.rules import TableRule
 from capacity.support import progress
 from capacity.support.arrays import Bools, Floats
 from capacity.support.errors import LimitError, SolverError

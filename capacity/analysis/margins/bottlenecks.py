@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from capacity.analysis.hardware import limits_of
+from capacity.analysis.description import limits_of
 from capacity.lp.bounds import Cut
 from capacity.model import Switch
 from capacity.support.arrays import Floats

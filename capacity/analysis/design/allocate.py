@@ -5,10 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from capacity.analysis import fairness
-from capacity.analysis.hardware import request_table
-from capacity.analysis.scaling import OutsideError, find_anchor, require_servable
-from capacity.analysis.schedules import Schedule
+from capacity.analysis.description import request_table
+from capacity.analysis.design import goals
+from capacity.analysis.margins.bracket import OutsideError, find_anchor, require_servable
+from capacity.analysis.margins.schedules import Schedule
 from capacity.lp.bounds import Plan, covering_plan
 from capacity.lp.generation import Generator
 from capacity.lp.methods import Methods, servable
@@ -21,10 +21,10 @@ from capacity.support.text import paragraph, sections
 
 GoalName = Literal["proportional", "max-min", "throughput"]
 
-_GOALS: dict[str, tuple[fairness.Allocator, str]] = {
-    "proportional": (fairness.proportional, "The proportionally fair rates"),
-    "max-min": (fairness.max_min, "The max-min fair rates"),
-    "throughput": (fairness.throughput, "The rates of greatest throughput"),
+_GOALS: dict[str, tuple[goals.Allocator, str]] = {
+    "proportional": (goals.proportional, "The proportionally fair rates"),
+    "max-min": (goals.max_min, "The max-min fair rates"),
+    "throughput": (goals.throughput, "The rates of greatest throughput"),
 }
 
 

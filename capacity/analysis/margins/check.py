@@ -5,10 +5,10 @@ import os
 import time
 from collections.abc import Iterable, Mapping
 
-from capacity.analysis.answers import Check, Checks, Margin, Status
-from capacity.analysis.inequalities import bottleneck_of
-from capacity.analysis.scaling import OutsideError, bracket
-from capacity.analysis.schedules import Schedule
+from capacity.analysis.margins.bottlenecks import bottleneck_of
+from capacity.analysis.margins.bracket import OutsideError, bracket
+from capacity.analysis.margins.check_result import Check, Checks, Margin, Status
+from capacity.analysis.margins.schedules import Schedule
 from capacity.files.rate_table import read_rate_table
 from capacity.lp.bounds import Goal
 from capacity.lp.methods import MethodName, Methods

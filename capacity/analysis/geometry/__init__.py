@@ -1,0 +1,1 @@
+"""The shape of the region, and the point of it that is nearest to a load."""

@@ -1,0 +1,1 @@
+"""Does a load fit, and how far can it grow?"""

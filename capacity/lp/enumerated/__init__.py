@@ -1,0 +1,1 @@
+"""The definition written out as one LP: the reference that column generation is held to."""
