@@ -2,58 +2,27 @@
 
 import math
 from collections import Counter, defaultdict
-from dataclasses import dataclass
 from fractions import Fraction
-from typing import Literal
 
 import numpy as np
 
 from capacity.certificates import exact
 from capacity.certificates.exact import FlawError, require
 from capacity.certificates.reading import MAX_MEGABYTES, Part, Proof, parse_proof
+from capacity.certificates.verification_result import Arithmetic, Verification
 from capacity.files.text import read_text, source_name
 from capacity.lp.groups import Group, group_of
-from capacity.lp.oracles.one_slot.oracle import Oracle
+from capacity.lp.oracles.one_slot.matcher import Matcher
 from capacity.model import Switch
 from capacity.support import progress
 from capacity.support.errors import located
 from capacity.support.output import PathLike
-from capacity.support.results import Result
-from capacity.support.text import paragraph
-
-Arithmetic = Literal["exact", "floating-point"]
 
 # The weights are checked exactly on up to this many states, counted once for each swap allowed.
 _EXACT_STATES = 2**15
 
 # A table's shares are rounded when written, so its service is this near what was recorded.
 _RECORDED_TO = Fraction(1, 10**9)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Verification(Result):
-    """Whether a certificate proves that its margin lies between `lower` and `upper`.
-
-    Attributes:
-        arithmetic: "exact" if every step that was checked used rational numbers.
-        reason: What is wrong, if it is not valid.
-    """
-
-    valid: bool
-    arithmetic: Arithmetic
-    lower: float
-    upper: float
-    reason: str | None
-
-    def __bool__(self) -> bool:
-        return self.valid
-
-    def _report(self) -> str:
-        how = "exact rational" if self.arithmetic == "exact" else "floating-point"
-        answer = f"Valid: the margin lies between {self.lower!r} and {self.upper!r}."
-        if not self.valid:
-            answer = f"Not valid: {self.reason}."
-        return f"{paragraph(answer)}\nChecked in {how} arithmetic, with no LP solver."
 
 
 def verify(certificate: PathLike) -> Verification:
@@ -113,7 +82,7 @@ class _Verifier:
         # Scaling by a power of two is exact, and keeps any weights clear of overflow and underflow.
         shift = math.frexp(max(weights[i] for i in requests))[1]
         scaled = np.ldexp(group.take(np.array(weights)), -shift)
-        return Fraction(Oracle(group).support(scaled)) * Fraction(2) ** shift
+        return Fraction(Matcher(group).support(scaled)) * Fraction(2) ** shift
 
     def _service(self) -> dict[int, Fraction]:
         """Check that the schedule is one that the switch can run, and return what it serves."""
@@ -140,18 +109,18 @@ class _Verifier:
 
     def _turns(self, part: Part) -> list[tuple[dict[int, Fraction], int]]:
         """Return each turn's service and the most swaps that it can attempt in a slot."""
-        oracle, turns = None, []
+        matcher, turns = None, []
         for number, turn in enumerate(part.turns):
             progress.report("Checking the schedule", number / len(part.turns))
             if turn.gains is None:
                 turns.append(exact.table_service(self.switch, part, turn))
                 continue
             self.arithmetic = "floating-point"
-            oracle = oracle or Oracle(_group(self.switch, part))
+            matcher = matcher or Matcher(_group(self.switch, part))
             require(0 <= min(turn.gains) <= max(turn.gains) <= 1, "a gain is not from 0 to 1")
-            rates = oracle.service(np.array(turn.gains), np.isin(part.links, list(turn.tried)))
+            rates = matcher.service(np.array(turn.gains), np.isin(part.links, list(turn.tried)))
             served = dict(zip(part.requests, map(Fraction, rates.tolist()), strict=True))
-            turns.append((served, oracle.group.most_swaps))
+            turns.append((served, matcher.group.most_swaps))
         return turns
 
 

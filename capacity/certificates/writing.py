@@ -1,31 +1,40 @@
 """Writing the evidence behind an answer to a certificate."""
 
 import json
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from capacity.analysis.margins.check_result import Check, Margin
-from capacity.analysis.margins.schedules import decision_table
 from capacity.certificates.reading import FORMAT, KIND, MAX_MEGABYTES
 from capacity.files.switch_file import switch_to_document
-from capacity.lp.bounds import ROUNDING, Plan
-from capacity.lp.oracles.one_slot.rules import GainRule
+from capacity.lp.bounds import ROUNDING, Bracket, Plan, service_of
+from capacity.lp.tables import decision_table
+from capacity.model import Switch
 from capacity.support.errors import InputError, LimitError
 from capacity.support.output import PathLike, replacing
-
-# A group of up to this many states (11 links) is written as a table, which verifies exactly.
-TABLE_STATES = 2**11
 
 # Shares are written a hair small, so that their exact sum is at most 1. The bounds allow for it.
 _SHRINK = 1 - ROUNDING / 8
 
 
-def save_certificate(result: Check | Margin, path: PathLike) -> None:
+@runtime_checkable
+class Provable(Protocol):
+    """A result that keeps the evidence for its bounds: a `Check` or a `Margin`."""
+
+    @property
+    def switch(self) -> Switch:
+        """The switch that it speaks of."""
+
+    @property
+    def _bracket(self) -> Bracket | None: ...
+
+
+def save_certificate(result: Provable, path: PathLike) -> None:
     """Write the switch, a schedule that achieves `lower` and the weights that prove `upper`."""
-    if not isinstance(result, Check | Margin):
+    if not isinstance(result, Provable):
         raise InputError("a certificate is made from the result of check or margin.")
-    if (found := result._bracket) is None:
+    found = result._bracket
+    if found is None:
         raise InputError("the rates are all zero, so there is nothing to certify.")
     if found.on_edge:
         raise InputError(
@@ -40,7 +49,7 @@ def save_certificate(result: Check | Margin, path: PathLike) -> None:
         "from": found.base.tolist(),
         "direction": found.direction.tolist(),
         "weights": found.cut.weights.tolist(),
-        "service": result.schedule.rates.tolist(),
+        "service": service_of(result.switch, found.plans).tolist(),
         "switch": switch_to_document(result.switch),
         "schedule": [_part(plan) for plan in found.plans],
     }
@@ -53,19 +62,19 @@ def save_certificate(result: Check | Margin, path: PathLike) -> None:
 
 
 def _part(plan: Plan) -> dict[str, Any]:
-    group, links = plan.group, np.array(plan.group.links)
-    compact = [
-        {
-            "share": _SHRINK * share,
-            "tried": links[rule.tried].tolist(),
-            "gains": rule.gains.tolist(),
-        }
-        for rule, share in zip(plan.rules, plan.shares.tolist(), strict=True)
-        if isinstance(rule, GainRule)
-    ]
-    as_table = group.state_count <= TABLE_STATES or len(compact) < len(plan.rules)
-    turns = _table_turns(plan) if as_table else compact
-    return {"links": group.links, "requests": group.requests, "turns": turns}
+    group = plan.group
+    return {"links": group.links, "requests": group.requests, "turns": _turns(plan)}
+
+
+def _turns(plan: Plan) -> list[dict[str, Any]]:
+    """Let each rule write itself, or write one table if any of them asks for that."""
+    turns = []
+    for rule, share in zip(plan.rules, plan.shares.tolist(), strict=True):
+        turn = rule.turn(plan.group)
+        if turn is None:
+            return _table_turns(plan)
+        turns.append({"share": _SHRINK * share, **turn})
+    return turns
 
 
 def _table_turns(plan: Plan) -> list[dict[str, Any]]:

@@ -7,7 +7,8 @@ from typing import Annotated, Any
 import typer
 
 import capacity
-from capacity.analysis.margins.check import EPSILON, GAP
+from capacity.analysis.margins.check import EPSILON
+from capacity.analysis.margins.margin import GAP
 from capacity.cli.options import (
     DirectionOption,
     JsonOption,

@@ -6,14 +6,15 @@ A `Plan` shows that some rates can be served. A `Cut` shows that others cannot.
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
 from capacity.lp.groups import Group
-from capacity.lp.oracles.one_slot.rules import GainRule, Rule
+from capacity.lp.rules import Rule
+from capacity.model import Switch
 from capacity.support import progress
 from capacity.support.arrays import Floats
 
@@ -55,16 +56,24 @@ class Goal:
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """The inequality weights·λ ≤ bound, where `bound` is h(weights)."""
+    """The inequality weights·λ ≤ bound, where `bound` is proved to be at least h(weights)."""
 
     weights: Floats
     bound: float
 
+    def scaled(self, divisor: float) -> "Cut":
+        """Return the same inequality with both sides divided by a positive number."""
+        return replace(self, weights=self.weights / divisor, bound=self.bound / divisor)
+
     def ceiling(self, base: Floats, demands: Floats, objective: Floats) -> float:
         """Bound objective·x over the x ≥ 0 that keep base + demands·x in the region."""
         room = max(0.0, self.bound * (1 + ROUNDING) - float(self.weights @ base))
-        terms = zip(objective.tolist(), (self.weights @ demands).tolist(), strict=True)
-        return max(room * worth / cost if cost else math.inf for worth, cost in terms if worth > 0)
+        wanted = objective > 0
+        costs = (self.weights @ demands)[wanted]
+        if not costs.all():
+            return math.inf
+        terms = zip(objective[wanted].tolist(), costs.tolist(), strict=True)
+        return float(max(room * worth / cost for worth, cost in terms))
 
     def reach(self, base: Floats, direction: Floats) -> float:
         """Bound the ρ that keeps base + ρ·direction in the region."""
@@ -108,41 +117,99 @@ class Outcome:
     cut: Cut
 
 
+@dataclass(frozen=True, eq=False)
+class Bracket:
+    """Bounds on the largest ρ with base + ρ·direction in the region, and the evidence for them.
+
+    Attributes:
+        plans: Together they serve base + lower·direction.
+        cut: Over all the switch's types. It proves `upper`.
+        on_edge: The base is on the boundary, so the plans serve it only to within rounding.
+    """
+
+    base: Floats
+    direction: Floats
+    lower: float
+    upper: float
+    plans: tuple[Plan, ...]
+    cut: Cut
+    on_edge: bool
+
+
+class Solos(Protocol):
+    """What each of a group's types can have when it has the switch to itself."""
+
+    @property
+    def group(self) -> Group:
+        """The group."""
+
+    @property
+    def rates(self) -> Floats:
+        """The rate at which each type's `rule` serves it: the unit that keeps the LPs scaled."""
+
+    @property
+    def ceilings(self) -> Floats:
+        """The bound of each type's `cut`."""
+
+    def rule(self, request: int) -> Rule:
+        """Return a rule that serves only the group's type number `request`."""
+
+    def cut(self, request: int) -> Cut:
+        """Return the cut that has a weight of 1 on that type, and no other."""
+
+
+class Method(Protocol):
+    """A way to solve one group's LP."""
+
+    @property
+    def solos(self) -> Solos:
+        """What each type can have alone."""
+
+    @property
+    def size(self) -> int:
+        """How many states it keeps arrays for."""
+
+    def cut(self, weights: Floats) -> Cut:
+        """Return a cut at these weights, or as near them as the method can."""
+
+    def stretch(self, base: Floats, direction: Floats, goal: Goal) -> Outcome:
+        """Look for the largest ρ with base + ρ·direction in the region. `base` must be in it."""
+
+
 def covering_plan(
-    group: Group, rules: Sequence[Rule], shares: Floats, wanted: Floats
+    solos: Solos, rules: Sequence[Rule], shares: Floats, wanted: Floats
 ) -> tuple[Plan, float]:
     """Turn a solver's inexact `shares` into a plan that provably serves `wanted` / overrun.
 
     Whatever a type is short of is made up by serving it alone for a little longer. That costs as
-    much time as the solver's error in units of `solo`, however small the type's rate is.
+    much time as the solver's error in units of its solo rate, however small that rate is.
     """
     used = np.flatnonzero(shares > 0)
     rules, times = [rules[k] for k in used.tolist()], shares[used]
     served = times @ np.array([rule.service for rule in rules]) if rules else 0.0
-    extra = (wanted - served) / group.solo
+    extra = (wanted - served) / solos.rates
     short = np.flatnonzero(extra > 0)
     times = np.append(times, extra[short])
     if not times.size:  # Nothing is wanted, and any rule will do.
-        return Plan(group, (solo_rule(group, 0),), np.ones(1)), 1 + ROUNDING
-    all_rules = (*rules, *(solo_rule(group, int(i)) for i in short))
+        return Plan(solos.group, (solos.rule(0),), np.ones(1)), 1 + ROUNDING
+    all_rules = (*rules, *map(solos.rule, short.tolist()))
     total = float(times.sum())
-    return Plan(group, all_rules, times / total), max(total, 1.0) * (1 + ROUNDING)
+    return Plan(solos.group, all_rules, times / total), max(total, 1.0) * (1 + ROUNDING)
 
 
-def solo_rule(group: Group, request: int) -> GainRule:
-    """Return the rule that serves only the group's type number `request`."""
-    gains = np.zeros(len(group.requests))
-    gains[request] = 1.0
-    everything = np.ones(len(group.links), dtype=bool)
-    tried = everything if group.memories is None else group.needs[request]
-    return GainRule(tried, gains, gains * group.solo)
+def service_of(switch: Switch, plans: Sequence[Plan]) -> Floats:
+    """Return the rate at which the plans of separate groups serve each of the switch's types."""
+    rates = np.zeros(len(switch.requests))
+    for plan in plans:
+        rates[list(plan.group.requests)] = plan.service
+    return rates
 
 
-def solo_cut(group: Group, base: Floats, demand: Floats) -> Cut:
+def solo_cut(solos: Solos, base: Floats, demand: Floats) -> Cut:
     """Return the tightest cut, along `demand`, that says no type beats its rate when alone."""
-    room = np.divide(group.solo - base, demand, out=np.full(len(base), np.inf), where=demand > 0)
-    alone = solo_rule(group, int(room.argmin()))
-    return Cut(alone.gains, float(alone.service.max()))
+    room = np.full(len(base), np.inf)
+    np.divide(solos.ceilings - base, demand, out=room, where=demand > 0)
+    return solos.cut(int(room.argmin()))
 
 
 def simple_weights(weights: Floats, q: Floats, extent: Floats) -> Floats | None:

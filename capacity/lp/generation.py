@@ -1,20 +1,19 @@
 """Column generation: a mixture of the oracle's rules below, and the oracle's cuts above.
 
-The master works in units of each type's `solo` rate. Every entry then lies between 0 and 1, and an
+The master works in units of each type's solo rate. Every entry then lies between 0 and 1, and an
 error of δ in a row costs δ of the time to repair, whether the rates are near 1 or near 1e-30.
 """
 
 from collections import deque
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from capacity.lp.bounds import Cut, Goal, Outcome, covering_plan, solo_cut, solo_rule
+from capacity.lp.bounds import Cut, Goal, Outcome, covering_plan, solo_cut
 from capacity.lp.groups import Group
 from capacity.lp.master import Master, Solution
-from capacity.lp.oracles.one_slot.oracle import Oracle
-from capacity.lp.oracles.one_slot.rules import GainRule, Rule
+from capacity.lp.oracles.protocol import Oracle
+from capacity.lp.rules import Rule
 from capacity.support.arrays import Floats
 
 # The master's prices jump about, so the oracle is asked only this far from the best weights toward
@@ -27,9 +26,6 @@ _STRIDE = 0.3
 # The oracle may round a query by this share of its distance from the best weights.
 _LEEWAY = 0.02
 
-# From this many states on, an oracle call outweighs starting a thread, and two run at once.
-_TWO_LANES_FROM = 2**16
-
 # HiGHS ignores a column that improves on its prices by less than its own tolerance.
 _LEAST_IMPROVEMENT = 2e-10
 
@@ -37,32 +33,21 @@ _LEAST_IMPROVEMENT = 2e-10
 class Generator:
     """One group's oracle, with the rules and cuts that earlier questions found useful."""
 
-    def __init__(self, group: Group) -> None:
-        self.group = group
-        self.oracle = Oracle(group)
-        self.solo_rules = [solo_rule(group, request) for request in range(len(group.requests))]
+    def __init__(self, oracle: Oracle) -> None:
+        self.oracle = oracle
+        self.group, self.solos, self.size = oracle.group, oracle.solos, oracle.size
         self.cuts: deque[Cut] = deque(maxlen=16)
+        self._solo_rules = [self.solos.rule(i) for i in range(len(self.group.requests))]
         self._useful: dict[Rule, None] = {}  # In order of last use.
-        # The size alone decides this, so that answers do not depend on the machine's cores.
-        self.lanes = 2 if self.oracle.size >= _TWO_LANES_FROM else 1
-        self._second_oracle = Oracle(group) if self.lanes == 2 else self.oracle
 
     @property
     def rules(self) -> list[Rule]:
         """The columns to start a new question from."""
-        return list(dict.fromkeys([*self.solo_rules, *self._useful]))
+        return list(dict.fromkeys([*self._solo_rules, *self._useful]))
 
-    def ask(self, queries: Sequence[Floats], leeway: float) -> list[GainRule]:
-        """Return the oracle's rule for each of the weights."""
-        if self.lanes == 1 or len(queries) != 2:
-            return [self.oracle.best(weights, leeway) for weights in queries]
-        with ThreadPoolExecutor(1) as thread:
-            second = thread.submit(self._second_oracle.best, queries[1], leeway)
-            return [self.oracle.best(queries[0], leeway), second.result()]
-
-    def support(self, weights: Floats) -> float:
-        """Return h(weights)."""
-        return self.oracle.support(weights)
+    def cut(self, weights: Floats) -> Cut:
+        """Return the oracle's cut for these weights."""
+        return self.oracle.reply(weights).cut
 
     def stretch(self, base: Floats, direction: Floats, goal: Goal) -> Outcome:
         """Look for the largest ρ with base + ρ·direction in the region. `base` must be in it."""
@@ -85,7 +70,7 @@ class Search:
     def __init__(self, generator: Generator, base: Floats, demands: Floats) -> None:
         self._generator, self._group = generator, generator.group
         self._base, self._demands = base, demands
-        solo = self._group.solo
+        self._solo = solo = generator.solos.rates
         in_solo_units = demands / solo[:, None]
         self._units = 1 / in_solo_units.max(axis=0)
         self._master = Master(base / solo, in_solo_units * self._units)
@@ -99,7 +84,7 @@ class Search:
         self._master.aim(worth / worth.max())
         demand = self._demands @ (self._units * (worth / worth.max()))
         self._objective, self._upper = objective, np.inf
-        self._cut = solo_cut(self._group, self._base, demand)
+        self._cut = solo_cut(self._generator.solos, self._base, demand)
         for cut in (self._cut, *self._generator.cuts):
             self._consider(cut)
         guessed = bool(self._generator.cuts)
@@ -113,7 +98,7 @@ class Search:
             if not guessed:
                 self._add(self._ask(_likely_bottlenecks(self._group, self._base + demand)))
                 guessed = True
-            elif not self._add_columns(solution, value):
+            elif not (self._add_columns(solution, value) or self._generator.oracle.sharpen()):
                 outcome = self._outcome(solution)
                 break
         self._generator.remember(outcome)
@@ -121,14 +106,14 @@ class Search:
 
     def _add_columns(self, solution: Solution, value: float) -> bool:
         """Add a batch of rules, or return False if no rule can improve the master."""
-        prices = solution.prices / self._group.solo
+        prices = solution.prices / self._solo
         hope = self._upper / value if self._upper < 1e6 * value else 1.0
         target = self._base + self._demands @ (hope * solution.amounts * self._units)
         for pull in _PULLS:
             centre = self._cut.weights * (solution.time_price / self._cut.bound)
             step = pull * (prices - centre)
             # Only the exact answer at the prices themselves can show that no rule would help.
-            leeway = _LEEWAY * float(abs(step) @ self._group.solo) * (pull < 1)
+            leeway = _LEEWAY * float(abs(step) @ self._solo) * (pull < 1)
             rules = self._walk(centre + step, centre, target, leeway)
             best = max(prices @ rule.service for rule in rules)
             if best > solution.time_price + _LEAST_IMPROVEMENT:
@@ -136,16 +121,14 @@ class Search:
                 return True
         return False
 
-    def _walk(
-        self, weights: Floats, centre: Floats, target: Floats, leeway: float
-    ) -> list[GainRule]:
+    def _walk(self, weights: Floats, centre: Floats, target: Floats, leeway: float) -> list[Rule]:
         """Ask at `weights`, then keep raising the weight of the types that fall short of `target`.
 
         The rules found surround the target, so that one solve of the master can use them all.
         """
-        q, lanes = self._group.q, self._generator.lanes
+        q, lanes = self._group.q, self._generator.oracle.lanes
         stride = _STRIDE * np.linalg.norm((weights - centre) * q)
-        rules: list[GainRule] = []
+        rules: list[Rule] = []
         queries, latest = [weights], self._rules[len(self._rules) - lanes + 1 :]
         while len(rules) < self._batch:
             for rule in latest:
@@ -153,35 +136,35 @@ class Search:
                 weights = np.maximum(weights + stride * short / (np.linalg.norm(short) or 1) / q, 0)
                 queries.append(weights)
             rules += self._ask(queries, leeway)
-            queries, latest = [], list(rules[-lanes:])
+            queries, latest = [], rules[-lanes:]
         return rules
 
-    def _ask(self, queries: Sequence[Floats], leeway: float = 0.0) -> list[GainRule]:
-        rules = self._generator.ask(queries, leeway)
-        for rule in rules:
-            weights = rule.gains / self._group.q
-            self._consider(Cut(weights, float(weights @ rule.service)))
-        return rules
+    def _ask(self, queries: Sequence[Floats], leeway: float = 0.0) -> list[Rule]:
+        replies = self._generator.oracle.replies(queries, leeway)
+        for reply in replies:
+            self._consider(reply.cut)
+        return [reply.rule for reply in replies]
 
     def _add(self, rules: Sequence[Rule]) -> None:
         self._rules += rules
-        self._master.add(np.array([rule.service for rule in rules]) / self._group.solo)
+        self._master.add(np.array([rule.service for rule in rules]) / self._solo)
 
     def _consider(self, cut: Cut) -> None:
-        if (upper := cut.ceiling(self._base, self._demands, self._objective)) < self._upper:
+        upper = cut.ceiling(self._base, self._demands, self._objective)
+        if upper < self._upper:
             self._cut, self._upper = cut, upper
 
     def _outcome(self, solution: Solution) -> Outcome:
         amounts = solution.amounts * self._units
         wanted = self._base + self._demands @ amounts
-        plan, overrun = covering_plan(self._group, self._rules, solution.shares, wanted)
+        plan, overrun = covering_plan(self._generator.solos, self._rules, solution.shares, wanted)
         return Outcome(amounts, plan, overrun, self._cut)
 
 
 def _batch_size(generator: Generator) -> int:
     """Ask for more rules at a time the cheaper they are beside a solve of the master."""
     types = len(generator.group.requests)
-    master_microseconds, oracle_microseconds = 0.25 * types**2, 50 + generator.oracle.size / 120
+    master_microseconds, oracle_microseconds = 0.25 * types**2, generator.oracle.microseconds
     return int(np.clip(60 * master_microseconds / oracle_microseconds, 1, min(12, types / 4 + 1)))
 
 

@@ -68,24 +68,6 @@ class Group:
         return self.take(self.switch.q)
 
     @cached_property
-    def solo(self) -> Floats:
-        """Each type's rate when it has the switch to itself: the unit that keeps the LPs scaled."""
-        depth = min(max(self.shape) - 1, self.max_swaps or max(self.shape))
-        swaps = np.ones((len(self.requests), depth))  # The chance of at least 1, 2, … swaps.
-        for needed, chances in zip(self.needs.T, self.distributions, strict=True):
-            at_least = np.cumsum(chances[::-1])[::-1][1 : depth + 1]
-            swaps[needed, : len(at_least)] *= at_least
-            swaps[needed, len(at_least) :] = 0
-        solo: Floats = self.q * swaps.sum(axis=1)
-        if solo.min() < _LEAST_SERVICE:
-            name = self.switch.request_names[self.requests[solo.argmin()]]
-            raise TooRareError(
-                f"{name} can be served less often than once in 1e180 slots, which is past the "
-                "range of the arithmetic. Check the units of its links."
-            )
-        return solo
-
-    @cached_property
     def most_swaps(self) -> int:
         """A number of swaps that no slot can pass."""
         return self.max_swaps or _most_swaps(self.switch, self.requests)
@@ -96,6 +78,15 @@ class Group:
             chances if is_tried else np.eye(1, len(chances))[0]
             for chances, is_tried in zip(self.distributions, tried, strict=True)
         ]
+
+    def require_not_too_rare(self, solo_rates: Floats) -> None:
+        """Refuse the group if a type, even alone, is served too seldom for the arithmetic."""
+        if solo_rates.min() < _LEAST_SERVICE:
+            name = self.switch.request_names[self.requests[solo_rates.argmin()]]
+            raise TooRareError(
+                f"{name} can be served less often than once in 1e180 slots, which is past the "
+                "range of the arithmetic. Check the units of its links."
+            )
 
     def take(self, vector: Floats) -> Floats:
         """Return the group's part of a vector over all the switch's types."""

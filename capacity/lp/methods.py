@@ -1,16 +1,17 @@
 """The two methods behind one interface, and a store that lets questions share their work."""
 
 from collections.abc import Callable, Iterable
-from typing import Literal, Protocol
+from typing import Literal
 
 import numpy as np
 
-from capacity.lp.bounds import Goal, Outcome
-from capacity.lp.enumerated.one_slot import Enumeration, require_enumerable
+from capacity.lp.bounds import Method
+from capacity.lp.enumerated.choice import enumeration_for, require_enumerable
 from capacity.lp.generation import Generator
 from capacity.lp.groups import Group, split
-from capacity.lp.oracles.one_slot.oracle import require_reachable
+from capacity.lp.oracles.choice import oracle_for, require_reachable
 from capacity.model import Switch
+from capacity.model.vectors import require_switch
 from capacity.support.arrays import Floats
 from capacity.support.errors import choose
 
@@ -21,21 +22,14 @@ _STATES_KEPT = 2**23
 _GROUPS_KEPT = 1_000
 
 
-class Method(Protocol):
-    """A way to solve one group's LP."""
-
-    group: Group
-
-    def support(self, weights: Floats) -> float:
-        """Return h(weights)."""
-
-    def stretch(self, base: Floats, direction: Floats, goal: Goal) -> Outcome:
-        """Look for the largest ρ with base + ρ·direction in the region."""
+def generator_for(group: Group) -> Generator:
+    """Start column generation on the group's oracle."""
+    return Generator(oracle_for(group))
 
 
 _METHODS: dict[str, tuple[Callable[[Group], None], Callable[[Group], Method]]] = {
-    "generate": (require_reachable, Generator),
-    "enumerate": (require_enumerable, Enumeration),
+    "generate": (require_reachable, generator_for),
+    "enumerate": (require_enumerable, enumeration_for),
 }
 
 
@@ -43,6 +37,7 @@ class Methods:
     """One method's state for each group of a switch that has been asked about."""
 
     def __init__(self, switch: Switch, name: str = "auto") -> None:
+        require_switch(switch)
         chosen = choose(name, ("auto", *_METHODS), "method")
         self.switch, self.name = switch, "generate" if chosen == "auto" else chosen
         self._require, self._build = _METHODS[self.name]
@@ -59,10 +54,11 @@ class Methods:
     def of(self, group: Group) -> Method:
         """Return the method for a group, with whatever it has learnt already."""
         if group.requests not in self._kept:
-            states = group.state_count + sum(m.group.state_count for m in self._kept.values())
+            method = self._build(group)
+            states = method.size + sum(kept.size for kept in self._kept.values())
             if states > _STATES_KEPT or len(self._kept) >= _GROUPS_KEPT:
                 self._kept.clear()
-            self._kept[group.requests] = self._build(group)
+            self._kept[group.requests] = method
         return self._kept[group.requests]
 
 

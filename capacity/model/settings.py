@@ -1,14 +1,13 @@
 """Changing a switch by key, as `--set` and `--vary` do."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import Field, dataclass, fields, replace
+from typing import Any, ClassVar, Protocol, TypeVar
 
 from capacity.model import units, values
 from capacity.model.link import BUDGET_KEYS, QUANTITIES, Link
 from capacity.model.purification import Purification
 from capacity.model.request import Request
-from capacity.model.switch import Switch
 from capacity.support.errors import InputError, choose, located
 from capacity.support.text import quote
 
@@ -26,6 +25,24 @@ _DISPLACED: dict[str, dict[str, object]] = {
     "length": dict.fromkeys(("p", "pairs")),
     "pairs": dict.fromkeys(("p", *BUDGET_KEYS)) | {"attempts": 1, "channels": 1},
 }
+
+
+class Settable(Protocol):
+    """What this module needs of a `Switch`, which imports it."""
+
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+
+    @property
+    def links(self) -> tuple[Link, ...]: ...
+    @property
+    def requests(self) -> tuple[Request, ...]: ...
+    @property
+    def purification(self) -> Purification | None: ...
+    def link_index(self, name: str) -> int: ...
+    def request_index(self, name: str) -> int: ...
+
+
+_Switch = TypeVar("_Switch", bound=Settable)
 
 
 @dataclass(frozen=True)
@@ -48,7 +65,7 @@ class Key:
         return units.TIME if self.field == "slot" else QUANTITIES.get(self.field)
 
 
-def find_key(switch: Switch, text: str) -> Key:
+def find_key(switch: Settable, text: str) -> Key:
     """Resolve KEY or NAME.KEY."""
     owner, dot, last = str(text).rpartition(".")
     field = choose(last, _KEYS, "key")
@@ -56,14 +73,14 @@ def find_key(switch: Switch, text: str) -> Key:
         return Key(field, field)
     if field in LINK_KEYS:
         position = switch.link_index(owner)
-        return Key(f"{switch.link_names[position]}.{field}", field, position)
+        return Key(f"{switch.links[position].name}.{field}", field, position)
     if field in REQUEST_KEYS:
         position = switch.request_index(owner)
-        return Key(f"{switch.request_names[position]}.{field}", field, position)
+        return Key(f"{switch.requests[position].name}.{field}", field, position)
     raise InputError(f"{field} belongs to the whole switch. Write {field}, not {quote(text)}.")
 
 
-def apply(switch: Switch, settings: Iterable[tuple[str, Any]]) -> Switch:
+def apply(switch: _Switch, settings: Iterable[tuple[str, Any]]) -> _Switch:
     """Return a copy of `switch` with each key set, in order."""
     links, requests = list(switch.links), list(switch.requests)
     options: dict[str, Any] = {}

@@ -15,6 +15,7 @@ from capacity.model.link import Link
 from capacity.model.names import NameIndex
 from capacity.model.purification import Purification
 from capacity.model.request import Request
+from capacity.model.settings import apply
 from capacity.model.supply import Supply, supply_of
 from capacity.support.arrays import Floats, frozen
 from capacity.support.errors import InputError, LimitError, located
@@ -71,9 +72,7 @@ class Switch:
         for number, request in enumerate(requests, 1):
             with located(f"request {number}: users"):
                 users = tuple(self.links[index[user]].name for user in request.users)
-                if (name := request.name) is None:
-                    taken[name := "-".join(users)] += 1
-                    name += f"#{taken[name]}" * (taken[name] > 1)
+                name = request.name or _unused_name("-".join(users), taken)
                 unchanged = (users, name) == (request.users, request.name)
                 resolved.append(request if unchanged else replace(request, users=users, name=name))
         return tuple(resolved)
@@ -129,8 +128,6 @@ class Switch:
         A key such as `q` changes every link or request, "alice.p" changes one, and `load`
         multiplies all the rates.
         """
-        from capacity.model.settings import apply
-
         return apply(self, [*settings.items(), *more.items()])
 
     @cached_property
@@ -233,8 +230,14 @@ def require_size(links: int, requests: int, users_in_all: int) -> None:
         (users_in_all, MAX_USERS_IN_ALL, "user"),
     ):
         if size > limit:
-            where = " over all its request types" * (noun == "user")
+            where = " over all its request types" if noun == "user" else ""
             raise LimitError(f"the switch has {count(size, noun)}{where}; the limit is {limit:,}.")
+
+
+def _unused_name(stem: str, taken: Counter[str | None]) -> str:
+    """Return "a-b" the first time, then "a-b#2", and so on."""
+    taken[stem] += 1
+    return stem if taken[stem] == 1 else f"{stem}#{taken[stem]}"
 
 
 def _parts(given: object, kind: type[_Part]) -> tuple[_Part, ...]:

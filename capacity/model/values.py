@@ -66,11 +66,10 @@ def positive(value: object, key: str) -> float:
 def probability(value: object, key: str, *, least: float = 0.0) -> float:
     """Read a number from `least` to 1."""
     if not least <= (result := number(value, key)) <= 1:
-        bare_percentage = 1 < result <= 100 and "%" not in str(value)
-        hint = f' For {result:g} per cent, write "{result:g}%" or {result / 100:g}.'
-        raise InputError(
-            f"{key} must be from {least:g} to 1, not {quote(value)}.{hint * bare_percentage}"
-        )
+        hint = ""
+        if 1 < result <= 100 and "%" not in str(value):
+            hint = f' For {result:g} per cent, write "{result:g}%" or {result / 100:g}.'
+        raise InputError(f"{key} must be from {least:g} to 1, not {quote(value)}.{hint}")
     return result
 
 

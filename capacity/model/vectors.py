@@ -80,7 +80,9 @@ def _rates(switch: Switch, given: Rates | None, what: str, omitted: float) -> Fl
         remedy = "Name every type, with 0 for one that has no traffic."
     if missing := [switch.request_names[i] for i in np.flatnonzero(np.isnan(vector))]:
         raise InputError(f"there is no rate for {listing(missing)}. {remedy}")
-    for i in np.flatnonzero((vector > LARGEST_RATE) | ((vector > 0) & (vector < SMALLEST_RATE))):
+    out_of_range = (vector > LARGEST_RATE) | ((vector > 0) & (vector < SMALLEST_RATE))
+    if out_of_range.any():
+        i = int(out_of_range.argmax())
         raise InputError(
             f"{what}: {quote(switch.request_names[i])}: a rate must be 0, or from "
             f"{SMALLEST_RATE:g} to {LARGEST_RATE:g}, not {vector[i]:g}."

@@ -1,61 +1,28 @@
 """Sharing a switch: the best rates in the region for a stated goal."""
 
-from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
-from capacity.analysis.description import request_table
 from capacity.analysis.design import goals
-from capacity.analysis.margins.bracket import OutsideError, find_anchor, require_servable
+from capacity.analysis.design.allocate_result import Allocation
+from capacity.analysis.margins.anchors import OutsideError, find_anchor, require_servable
 from capacity.analysis.margins.schedules import Schedule
 from capacity.lp.bounds import Plan, covering_plan
 from capacity.lp.generation import Generator
-from capacity.lp.methods import Methods, servable
+from capacity.lp.methods import Methods, generator_for, servable
 from capacity.model import Rates, Switch, values
 from capacity.model.vectors import by_request, require_switch, sparse_rate_vector
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, choose
-from capacity.support.results import Result
-from capacity.support.text import paragraph, sections
 
 GoalName = Literal["proportional", "max-min", "throughput"]
 
-_GOALS: dict[str, tuple[goals.Allocator, str]] = {
-    "proportional": (goals.proportional, "The proportionally fair rates"),
-    "max-min": (goals.max_min, "The max-min fair rates"),
-    "throughput": (goals.throughput, "The rates of greatest throughput"),
+_GOALS: dict[str, goals.Allocator] = {
+    "proportional": goals.proportional,
+    "max-min": goals.max_min,
+    "throughput": goals.throughput,
 }
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Allocation(Result):
-    """The best rates for a goal. They are on the boundary, and `schedule` serves them."""
-
-    goal: str
-    rates: Floats
-    total: float
-    weights: Floats
-    minimum: Floats
-    schedule: Schedule = field(repr=False)
-    switch: Switch = field(repr=False)
-
-    def _report(self) -> str:
-        switch = self.switch
-        hertz = f" ({self.total / switch.slot_seconds:.4g} Hz)" if switch.slot_seconds else ""
-        answer = (
-            f"{_GOALS[self.goal][1]} add up to {self.total:.4g} requests a slot{hertz}. They are "
-            "on the boundary, so offer a little less to keep the queues short."
-        )
-        rates = {"rate": self.rates} | ({"minimum": self.minimum} if self.minimum.any() else {})
-        weights = {"weight": self.weights} if (self.weights != 1).any() else {}
-        notes = [
-            paragraph(f"Note: {name} can never be served: {why}.")
-            for i, name in enumerate(switch.request_names)
-            if (why := switch.why_unservable(i))
-        ]
-        table = request_table(switch, weights, rates)
-        return sections(paragraph(answer), table, "\n".join(notes[:5]))
 
 
 def allocate(
@@ -84,7 +51,7 @@ def allocate(
     try:
         require_servable(methods, floor)
         for group in methods.groups(i for i in servable(switch) if worth[i] or floor[i]):
-            share, plan = _best(name, Generator(group), group.take(floor), group.take(worth))
+            share, plan = _best(name, generator_for(group), group.take(floor), group.take(worth))
             rates[list(group.requests)] = share
             plans.append(plan)
     except OutsideError as error:
@@ -99,9 +66,9 @@ def _best(goal: str, generator: Generator, floor: Floats, weights: Floats) -> tu
     if anchor and not weights.any():
         return floor, anchor.plan
     start = floor * min(1.0, anchor.room) if anchor else floor
-    rates, plan = _GOALS[goal][0](generator, start, weights / weights.max())
+    rates, plan = _GOALS[goal](generator, start, weights / weights.max())
     rates = np.maximum(rates, floor)
-    plan, overrun = covering_plan(plan.group, plan.rules, plan.shares, rates)
+    plan, overrun = covering_plan(generator.solos, plan.rules, plan.shares, rates)
     kept, plan = anchor.secure(plan, overrun) if anchor else (1 / overrun, plan)
     return floor + kept * (rates - floor), plan
 

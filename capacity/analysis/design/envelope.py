@@ -8,10 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from capacity.analysis.margins.bracket import Bracket
-from capacity.lp.oracles.one_slot.oracle import Oracle
+from capacity.lp.bounds import Bracket
+from capacity.lp.oracles.choice import oracle_for
 from capacity.model import Switch
-from capacity.model.supply import supply_slope
 from capacity.support.arrays import Floats
 
 
@@ -27,18 +26,6 @@ def p_slopes(switch: Switch, found: Bracket) -> Floats:
     weights, slopes = found.cut.weights, np.zeros(len(switch.links))
     plan = next(plan for plan in found.plans if plan.group.take(weights).any())
     group = replace(plan.group, switch=switch)
-    oracle, trials = Oracle(group), np.array([rule.tried for rule in plan.rules])
-    rises = [_rise(switch, link) for link in group.links]
-    for tried in np.unique(trials, axis=0):
-        share = plan.shares[(trials == tried).all(axis=1)].sum()
-        worths = oracle.worth_of_pairs(group.take(weights), tried)
-        for link, worth, rise in zip(group.links, worths, rises, strict=True):
-            slopes[link] += share * (worth - worth[0]) @ rise
+    slopes[list(group.links)] = oracle_for(group).slopes(group.take(weights), plan)
     slopes[[link.pairs is not None for link in switch.links]] = np.nan
     return slopes / float(weights @ found.direction)
-
-
-def _rise(switch: Switch, link: int) -> Floats:
-    """Return the derivative of a link's distribution, with its tail merged as the supply's is."""
-    slope, most = supply_slope(switch.links[link], switch.purification), switch.supplies[link].most
-    return np.append(slope[:most], slope[most:].sum())

@@ -82,19 +82,22 @@ def _next_level(level: float, to_next: float) -> Goal:
 def proportional(generator: Generator, floor: Floats, weights: Floats) -> tuple[Floats, Plan]:
     """Maximise Σ weight·log λ over mixtures of rules, adding rules until none would help."""
     group, weights = generator.group, weights / weights.sum()
+    solo = generator.solos.rates
     rules = serving_floor = generator.rules
     best_bound, centre = math.inf, np.zeros(len(floor))
     near: Floats | None = None
     for _ in range(_MOST_SOLVES):
         services = np.array([rule.service for rule in rules])
-        shares, prices = _fairest_mixture(services / group.solo, floor / group.solo, weights, near)
-        plan, prices = Plan(group, tuple(rules), shares), prices / group.solo
+        shares, prices = _fairest_mixture(services / solo, floor / solo, weights, near)
+        plan, prices = Plan(group, tuple(rules), shares), prices / solo
         value = float(weights[weights > 0] @ np.log(plan.service[weights > 0]))
         found = []
         for pull in np.geomspace(1.0, 0.02, _RULES_A_SOLVE if centre.any() else 1):
             query = centre + pull * (prices - centre)
-            found.append(rule := generator.oracle.best(query))
-            if (bound := _dual_bound(query, rule.service, floor, weights)) < best_bound:
+            rule = generator.oracle.reply(query).rule
+            found.append(rule)
+            bound = _dual_bound(query, rule.service, floor, weights)
+            if bound < best_bound:
                 best_bound, centre = bound, query
         progress.report(f"Within {max(best_bound - value, 0):.0e} of the fairest rates")
         # The solver's prices are inexact, so the mixture's own best rule sets the bar for others.
@@ -102,7 +105,7 @@ def proportional(generator: Generator, floor: Floats, weights: Floats) -> tuple[
         if near is not None and complete:
             break
         if near is not None or complete or best_bound - value < _NEWTON_FROM:
-            near = plan.service / group.solo
+            near = plan.service / solo
         # The margin's search is quick at finding the many rules that span a facet.
         with progress.watch(None):
             ahead = generator.stretch(0 * floor, plan.service, Goal(_GAP)).plan.rules

@@ -2,21 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from capacity.analysis.design.envelope import p_slopes, q_slopes
-from capacity.analysis.margins.bottlenecks import Inequality, bottleneck_of, explain
-from capacity.analysis.margins.bracket import Bracket, bracket, require_servable
-from capacity.lp.bounds import Goal
+from capacity.analysis.design.sensitivity_result import Sensitivity
+from capacity.analysis.margins.anchors import require_servable
+from capacity.analysis.margins.bottlenecks import bottleneck_of
+from capacity.analysis.margins.bracket import bracket
+from capacity.lp.bounds import Bracket, Goal
 from capacity.lp.methods import Methods
 from capacity.model import Rates, Switch
 from capacity.model.vectors import direction_vector
 from capacity.support import progress
 from capacity.support.arrays import Floats
-from capacity.support.results import Result
-from capacity.support.text import columns, paragraph, sections
 
 _GOAL = Goal(1e-10)
 _IMPROVEMENT = 1.01
@@ -27,51 +27,6 @@ _NUDGE = 1 + 1e-5
 
 # Two derivatives are the same if their effects on log scale, per log of the key, are this near.
 _ALIKE = {"rel_tol": 1e-4, "abs_tol": 1e-9}
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(Result):
-    """How the margin answers to better hardware.
-
-    Attributes:
-        p: For each link, the derivative of `scale` as the chance that one try succeeds goes up.
-            NaN for a link given by `pairs`.
-        q: For each request type, the derivative as its q goes up.
-        p_gain, q_gain: The share by which `scale` really rises when that one value rises by 1%, or
-            to 1 if that is nearer. Each comes from solving again.
-        corner: Whether several facets bind. Increases then bring less than decreases cost, and
-            improving two things can bring more than their gains added up.
-    """
-
-    scale: float
-    p: Floats
-    q: Floats
-    p_gain: Floats
-    q_gain: Floats
-    corner: bool
-    bottleneck: Inequality
-    direction: Floats
-    switch: Switch = field(repr=False)
-
-    def _report(self) -> str:
-        switch = self.switch
-        keys = [f"{n}.p" for n in switch.link_names] + [f"{n}.q" for n in switch.request_names]
-        now = [*(link.try_probability for link in switch.links), *switch.q]
-        slopes, gains = np.append(self.p, self.q), np.append(self.p_gain, self.q_gain)
-        ranked = np.argsort(-gains.round(9), kind="stable")
-        answer = f"No single 1% improvement raises the margin from {self.scale:.7g}."
-        if gains[best := ranked[0]] > 0:
-            answer = (
-                f"Best to improve: {keys[best]}. Raising it by 1% raises the margin, now "
-                f"{self.scale:.7g}, by {_gain(gains[best])}."
-            )
-        if self.corner:
-            answer += " Several facets bind; the figures are what an increase would really bring."
-        rows = ((keys[k], now[k], slopes[k], _gain(gains[k])) for k in ranked)
-        return sections(
-            f"{paragraph(answer)}\n{explain(self.bottleneck, self.direction)}",
-            columns(["key", "value", "derivative", "gain from 1%"], rows),
-        )
 
 
 def sensitivity(switch: Switch, direction: Rates | None = None) -> Sensitivity:
@@ -170,7 +125,3 @@ class _Study:
     def _q_slope(self, evidence: Bracket, request: int) -> float:
         here = replace(self.found, cut=evidence.cut)
         return float(q_slopes(self.switch, here)[request])
-
-
-def _gain(share: float) -> str:
-    return "-" if math.isnan(share) else f"{100 * share:.3g}%"

@@ -1,13 +1,13 @@
 """How much is enough: the value of a key at which a load just fits."""
 
-import decimal
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cache
-from typing import Literal
 
-from capacity.analysis.margins.bottlenecks import Inequality, bottleneck_of, explain
+from capacity.analysis.design.threshold_result import Fits, Threshold
+from capacity.analysis.margins.bottlenecks import bottleneck_of
 from capacity.analysis.margins.bracket import bracket
+from capacity.analysis.margins.inequalities import Inequality
 from capacity.lp.bounds import Goal
 from capacity.lp.groups import TooRareError
 from capacity.lp.methods import Methods
@@ -17,10 +17,6 @@ from capacity.model.settings import WHOLE_KEYS, Key, apply, find_key
 from capacity.model.vectors import rate_vector
 from capacity.support import progress
 from capacity.support.errors import InputError, LimitError
-from capacity.support.results import Result
-from capacity.support.text import outward, paragraph
-
-Fits = Literal["at least", "at most", "always", "never"]
 
 _GAP = 1e-10
 
@@ -48,40 +44,6 @@ _ENDS: dict[str, tuple[float, float]] = {
 }
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Threshold(Result):
-    """The value of a key at which `scale` reaches 1.
-
-    Attributes:
-        fits: Which values the load fits at: "at least" or "at most" `value`, "always" or "never".
-        value: In `unit`, and on the side that fits. None if it always or never does.
-        scale: The margin at `value`; or else at the hardest value if it always fits, and at the
-            easiest if it never does.
-        bottleneck: The one at that same value, unless the rates there are all zero.
-    """
-
-    key: str
-    fits: Fits
-    value: float | None
-    unit: str | None
-    scale: float
-    bottleneck: Inequality | None
-    switch: Switch = field(repr=False)
-
-    def _report(self) -> str:
-        if self.value is None:
-            which, end = ("Every", "worst") if self.fits == "always" else ("No", "best")
-            answer = f"{which} value of {self.key} lets the load fit. At {end}, the margin is"
-        else:
-            rounding = decimal.ROUND_UP if self.fits == "at least" else decimal.ROUND_DOWN
-            value = self.value if isinstance(self.value, int) else outward(self.value, rounding, 7)
-            unit = f" {self.unit}" if self.unit else ""
-            answer = f"The load fits when {self.key} is {self.fits} {value}{unit}."
-            answer += " The margin there is"
-        why = explain(self.bottleneck, None) if self.bottleneck else ""
-        return f"{paragraph(f'{answer} {self.scale:.7g}.')}\n{why}".strip()
-
-
 def threshold(switch: Switch, vary: str, rates: Rates | None = None) -> Threshold:
     """Find the value of the key `vary` at which `rates`, or the switch's own, just fit.
 
@@ -102,7 +64,8 @@ def threshold(switch: Switch, vary: str, rates: Rates | None = None) -> Threshol
     dial, (hardest, easiest) = _Dial(switch, key), _ENDS[key.field]
     if dial.scale(hardest) >= _ONE:
         return dial.result("always", hardest)
-    value = (_least_whole if key.field in WHOLE_KEYS else _crossing)(dial, hardest, easiest)
+    search = _least_whole if key.field in WHOLE_KEYS else _crossing
+    value = search(dial, hardest, easiest)
     if value is None:
         return dial.result("never", easiest)
     return dial.result("at least" if hardest < easiest else "at most", value)

@@ -1,20 +1,16 @@
 """The servable load nearest to a given one, which says how fast Max-Weight's queues grow."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
-from capacity.analysis.description import request_table
+from capacity.analysis.geometry.project_result import Projection
 from capacity.lp.bounds import ROUNDING, Goal
 from capacity.lp.generation import Generator
-from capacity.lp.methods import Methods, servable
+from capacity.lp.methods import Methods, generator_for, servable
 from capacity.model import Rates, Switch
 from capacity.model.vectors import rate_vector
 from capacity.support import progress
 from capacity.support.arrays import Floats
 from capacity.support.errors import SolverError
-from capacity.support.results import Result
-from capacity.support.text import sections
 
 # Each round of Wolfe's method comes nearer, until rounding hides it. A few more rounds may still
 # help the types whose rates are too small to show in the distance.
@@ -24,27 +20,6 @@ _DWARFED, _ACCURACY = 1e-2, 1e-8
 
 # A stall is a failure if a step of this share of the largest rate would still come nearer.
 _MISSED_STEP = 1e-6
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Projection(Result):
-    """A load, split into the part that Max-Weight serves and the part that piles up.
-
-    Attributes:
-        rates: The point in the closure of the region that is nearest to the load.
-        growth: The load minus `rates`: each queue's rise a slot. All zero for a servable load.
-    """
-
-    rates: Floats
-    growth: Floats
-    switch: Switch = field(repr=False)
-
-    def _report(self) -> str:
-        answer = "The load is servable, so no queue grows."
-        if self.growth.any():
-            answer = f"Overloaded: the queues grow by {self.growth.sum():.4g} requests a slot."
-        rates = {"served": self.rates, "growth": self.growth}
-        return sections(answer, request_table(self.switch, {}, rates))
 
 
 def project(switch: Switch, rates: Rates | None = None) -> Projection:
@@ -59,7 +34,7 @@ def project(switch: Switch, rates: Rates | None = None) -> Projection:
     load = rate_vector(switch, rates)
     growth, methods = load.copy(), Methods(switch)
     for group in methods.groups(i for i in servable(switch) if load[i]):
-        growth[list(group.requests)] = _growth(Generator(group), group.take(load))
+        growth[list(group.requests)] = _growth(generator_for(group), group.take(load))
     return Projection(load - growth, growth, switch)
 
 
@@ -94,7 +69,7 @@ def _shortfall(generator: Generator, load: Floats) -> Floats:
         if not distance:
             return short
         progress.report(f"Nearest load so far is short by {short.sum():.6g} a slot")
-        best = generator.oracle.best(short).service
+        best = generator.oracle.reply(short).rule.service
         if short @ best <= short @ served * (1 + ROUNDING):
             return short
         if stalls > _STALLS_A_TYPE * len(load):

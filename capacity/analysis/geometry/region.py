@@ -9,11 +9,10 @@ import numpy as np
 from capacity.analysis.geometry.hulls import MAX_DIMENSION, HullTooLargeError
 from capacity.analysis.geometry.region_result import Region
 from capacity.analysis.geometry.sections import Shape, shape_of
-from capacity.analysis.margins.bottlenecks import Inequality
-from capacity.analysis.margins.bracket import OutsideError, find_anchor, require_servable
+from capacity.analysis.margins.anchors import OutsideError, find_anchor, require_servable
+from capacity.analysis.margins.inequalities import Inequality
 from capacity.lp.bounds import Cut
-from capacity.lp.generation import Generator
-from capacity.lp.methods import Methods
+from capacity.lp.methods import Methods, generator_for
 from capacity.model import Rates, Switch, values
 from capacity.model.vectors import by_request, rate_vector, require_switch
 from capacity.support.arrays import Floats
@@ -83,8 +82,8 @@ def _shapes(switch: Switch, free: list[int], held: Floats) -> list[Shape]:
         raise HullTooLargeError(f"{most:,} request types compete, and the limit is {MAX_DIMENSION}")
     for group, own in parts:
         if not own:
-            find_anchor(Generator(group), group.take(held))
-        elif shape := shape_of(Generator(group), own, group.take(held)):
+            find_anchor(generator_for(group), group.take(held))
+        elif shape := shape_of(generator_for(group), own, group.take(held)):
             shapes.append(shape)
         if math.prod(len(shape.vertices) for shape in shapes) > MAX_VERTICES:
             raise HullTooLargeError(f"it passes the limit of {MAX_VERTICES:,} vertices")

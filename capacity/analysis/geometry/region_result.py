@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from capacity.analysis.margins.bottlenecks import Inequality
+from capacity.analysis.margins.inequalities import Inequality
 from capacity.model import Switch
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
@@ -45,7 +45,9 @@ class Region(Result):
         size = {1: "length", 2: "area"}.get(len(self.axes), "volume")
         corners = f"{len(self.vertices):,} {'vertex' if len(self.vertices) == 1 else 'vertices'}"
         answer = f"{what} has {count(len(self.facets), 'facet')}, {corners} and {size} "
-        answer += f"{self.volume:.6g}.{' The other rates are held as given.' * (not whole)}"
+        answer += f"{self.volume:.6g}."
+        if not whole:
+            answer += " The other rates are held as given."
         if self.note:
             answer += f" It is flat: {self.note}"
         lines = [f"  {facet}" for facet in self.facets[:_FACETS_SHOWN]]

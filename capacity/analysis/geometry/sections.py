@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from capacity.analysis.geometry.hulls import refine
-from capacity.analysis.margins.bracket import find_anchor
+from capacity.analysis.margins.anchors import find_anchor
 from capacity.lp.bounds import ROUNDING, Cut, Goal, simple_weights
 from capacity.lp.generation import Generator, Search
 from capacity.support import progress
@@ -54,7 +54,7 @@ class _Section:
         group = generator.group
         self._oracle = generator.oracle
         self._axes = np.equal.outer(group.requests, free).astype(float)
-        self.q, self.solo = group.q @ self._axes, group.solo @ self._axes
+        self.q, self.solo = group.q @ self._axes, generator.solos.rates @ self._axes
         self._search = None
         if held.any():
             with progress.watch(None):
@@ -65,7 +65,7 @@ class _Section:
     def best(self, weights: Floats) -> Floats:
         """Return the free rates that maximise weights·λ."""
         if self._search is None:
-            rates: Floats = self._oracle.best(self._axes @ weights).service @ self._axes
+            rates: Floats = self._oracle.reply(self._axes @ weights).rule.service @ self._axes
             return rates
         with progress.watch(None):
             return self._search.maximise(weights, Goal(_GAP)).amounts

@@ -113,7 +113,8 @@ def strict_table(schedule: Schedule, epsilon: float) -> Table:
             tried[list(table.links)] = table.tried[trial]
             share *= table.trial_shares[trial]
         states = combinatorics.all_states(most * tried)
-        _require_entries("the table b", entries := entries + len(states) * len(every))
+        entries += len(states) * len(every)
+        _require_entries("the table b", entries)
         b = np.tile(within_groups.astype(float), (len(states), 1))
         for table, trial in zip(tables, trials, strict=True):
             b *= _chances_in_group(table, trial, states, every)

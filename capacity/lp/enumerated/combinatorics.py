@@ -109,7 +109,8 @@ def _matchings_by_use(needs: Bools, most: Ints, max_swaps: int | None) -> Floats
         target = tuple(slice(1, None) if axis else slice(None) for axis in moved)
         added = counts.copy()
         for _ in range(most[needed].min()):
-            counts[target] += (added := added[source])
+            added = added[source]
+            counts[target] += added
             target = tuple(slice(cut.start and cut.start + 1, None) for cut in target)
     return counts
 

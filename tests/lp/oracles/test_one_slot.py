@@ -6,7 +6,8 @@ from families import symmetric
 from tolerance import near
 
 from capacity.lp.methods import Methods
-from capacity.lp.oracles.one_slot.oracle import Oracle
+from capacity.lp.oracles.one_slot.matcher import Matcher
+from capacity.lp.oracles.one_slot.oracle import OneSlotOracle
 
 LARGE = {
     "plain": symmetric(16, 0.6),
@@ -19,11 +20,11 @@ LARGE = {
 @pytest.mark.parametrize("switch", LARGE.values(), ids=LARGE)
 def test_a_rounded_query_is_answered_exactly_and_within_its_leeway(switch):
     (group,) = Methods(switch).groups(range(len(switch.requests)))
-    oracle = Oracle(group)
+    oracle = OneSlotOracle(group)
     # So near each other that rounding makes many ties.
     weights = 3 + 1e-4 * np.random.default_rng(0).random(len(switch.requests))
-    rough, exact = oracle.best(weights, leeway=1e-3), oracle.best(weights)
+    rough, exact = oracle.reply(weights, leeway=1e-3).rule, oracle.reply(weights).rule
     assert len(set(rough.gains)) < len(set(exact.gains))
-    assert (rough.service == oracle.service(rough.gains, rough.tried)).all()
+    assert (rough.service == Matcher(group).service(rough.gains, rough.tried)).all()
     assert weights @ rough.service == near(weights @ exact.service, 1e-5)
-    assert (oracle.best(weights, leeway=1e-9).gains == exact.gains).all()
+    assert (oracle.reply(weights, leeway=1e-9).rule.gains == exact.gains).all()

@@ -1,172 +1,90 @@
-"""The one function through which the capacity region is known.
+"""The oracle whose rule picks the heaviest matching in every state, and so reaches h exactly."""
 
-Given weights w ≥ 0, the oracle returns the rule that picks the heaviest matching in every state.
-Its service maximises w·λ over the region; that maximum is h(w). Every hardware model enters here,
-and no analysis needs to know of it.
-"""
-
-import math
-from functools import cached_property, reduce
-from typing import Any
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 
 import numpy as np
 
+from capacity.lp.bounds import Cut, Plan
 from capacity.lp.groups import Group
-from capacity.lp.oracles.one_slot import kernels
-from capacity.lp.oracles.one_slot.lattice import WASTE, lattice_of, radices_of
-from capacity.lp.oracles.one_slot.rules import GainRule
-from capacity.support.arrays import Bools, Floats, Ints
-from capacity.support.errors import LimitError
-from capacity.support.text import count
-
-MAX_STATES = 2**27
-MAX_TYPES = 2_000
-
-# A kernel call over this many states takes milliseconds, and sums few enough terms to stay exact
-# to about 1e-13.
-_STATES_A_CALL = 2**18
+from capacity.lp.oracles.one_slot.matcher import Matcher, Precision
+from capacity.lp.oracles.one_slot.rules import GainRule, OneSlotSolos
+from capacity.lp.oracles.protocol import Oracle, Reply
+from capacity.model.supply import supply_slope
+from capacity.support.arrays import Floats
 
 # Single precision doubles the speed of choosing. From this many states on, that repays compiling.
 _SINGLE_FROM = 2**16
 
-Precision = type[np.floating[Any]]
+# From this many states on, a reply outweighs starting a thread, and two run at once.
+_TWO_LANES_FROM = 2**16
 
 
-def require_reachable(group: Group) -> None:
-    """Refuse a group that is too large for the oracle, before anything is allocated."""
-    states = math.prod(radices_of(group))
-    for size, limit, noun in (
-        (states, MAX_STATES, "state"),
-        (len(group.requests), MAX_TYPES, "request type"),
-    ):
-        if size > limit:
-            raise LimitError(
-                f"{group} have {count(size, noun)}, and the exact method's limit is {limit:,}"
-                f"{' (27 links of one channel)' * (noun == 'state')}. `simulate boundary` "
-                "estimates the margin of a larger switch, with a confidence interval."
-            )
+class OneSlotOracle(Oracle):
+    """The exact oracle of a group whose pairs last one slot."""
 
-
-class Oracle:
-    """The oracle of one group. It owns its work arrays, so it serves one thread at a time."""
+    exact = True
 
     def __init__(self, group: Group) -> None:
-        require_reachable(group)
         self.group = group
-        self.size = math.prod(radices_of(group))
-        self._lattice = lattice_of(group)
-        single = self._lattice._replace(penalty=self._lattice.penalty.astype(np.float32))
-        self._lattices = {np.float64: self._lattice, np.float32: single}
-        self._block = self._lattice.penalty.shape[1]
-        blocks, step = self.size // self._block, max(1, _STATES_A_CALL // self._block)
-        self._ranges = [(start, min(start + step, blocks)) for start in range(0, blocks, step)]
-        self._all_links = np.ones(len(group.links), dtype=bool)
-        self._move_of = np.argsort(self._lattice.request)[-len(group.requests) :]
-        # One array holds the states' values on the way up and their probabilities on the way down.
-        self._work = np.empty(self._block + self.size)
-        self._choices = np.empty(self.size, dtype=np.int16)
+        self._matcher = Matcher(group)
+        self.solos = OneSlotSolos(group)
+        self.size = self._matcher.size
+        self.microseconds = 50 + self.size / 120
+        self.lanes = 2 if self.size >= _TWO_LANES_FROM else 1
 
-    def best(self, weights: Floats, leeway: float = 0.0) -> GainRule:
-        """Return a rule whose service maximises weights·λ.
+    def reply(self, weights: Floats, leeway: float = 0.0) -> Reply:
+        """Answer exactly, for these weights or for ones within `leeway` that are quicker."""
+        return self._reply(self._matcher, weights, leeway)
 
-        If that is quicker, it may be the best rule for other weights, `gains / q`, which differ
-        so little that the worth of no servable rates changes by more than `leeway`.
-        """
-        gains = weights * self.group.q
-        gains /= (unit := gains.max() or 1.0)
-        precision: Precision = np.float64
-        if leeway and self.size >= _SINGLE_FROM:
-            # A slot's worth of whole multiples of this add up exactly in the 24 bits of a single.
-            grain = 2.0 ** (self.group.most_swaps.bit_length() - 24)
-            rounded = np.ceil(gains / grain) * grain
-            if unit * ((rounded - gains) / self.group.q @ self.group.solo) <= leeway:
-                gains, precision = rounded, np.float32
-        values = self._choose(gains, precision)
-        tried = self._best_links_to_try(values)
-        return GainRule(tried, gains, self._push(tried))
+    def replies(self, queries: Sequence[Floats], leeway: float = 0.0) -> list[Reply]:
+        """Answer a pair of queries on two threads, if the group is large."""
+        if self.lanes == 1 or len(queries) != 2:
+            return super().replies(queries, leeway)
+        with ThreadPoolExecutor(1) as thread:
+            second = thread.submit(self._reply, self._second_matcher, queries[1], leeway)
+            return [self.reply(queries[0], leeway), second.result()]
 
-    def support(self, weights: Floats) -> float:
-        """Return h(weights)."""
-        return float(weights @ self.best(weights).service)
-
-    def service(self, gains: Floats, tried: Bools) -> Floats:
-        """Return the service of the rule with these gains and links."""
-        self._choose(gains)
-        return self._push(tried)
-
-    def matchings(self, gains: Floats, states: Ints) -> Ints:
-        """Return the matching that the rule with these gains attempts in each of `states`."""
-        self._choose(gains)
-        at = np.ravel_multi_index(tuple(states.T), self.group.shape, order="F")
-        at = (at + 1) * self._swap_counts - 1
-        # The spare last column counts the wasted pairs.
-        matchings = np.zeros((len(states), len(gains) + 1), dtype=np.int64)
-        while (rows := np.flatnonzero(at)).size:
-            moves = self._choices[at[rows]]
-            matchings[rows, self._lattice.request[moves]] += 1
-            at[rows] -= self._lattice.offset[moves]
-        return matchings[:, :WASTE]
-
-    def worth_of_pairs(self, weights: Floats, tried: Bools) -> list[Floats]:
-        """For each link and count of pairs on it, return the mean weight of the best matching.
-
-        That is the derivative of h(weights) in the link's distribution, with the links to try held.
-        """
-        values = self._choose(weights * self.group.q).reshape(self.group.shape[::-1])
-        distributions = self.group.given(tried)
-        worth = []
-        for link, chances in enumerate(distributions):
-            # The lower links are averaged out already; average out the higher ones.
-            higher = _joint(distributions[link + 1 :])
-            worth.append(tried[link] * (higher @ values.reshape(len(higher), -1)))
-            values = values @ chances
-        return worth
-
-    @property
-    def _swap_counts(self) -> int:
-        return self.size // self.group.state_count
-
-    def _choose(self, gains: Floats, precision: Precision = np.float64) -> kernels.Values:
-        """Record the best moves. Return the value of each T-state, with all of `max_swaps` left."""
-        lattice, values = self._lattices[precision], self._work.view(precision)
-        move_gains = np.zeros(len(lattice.request), precision)
-        move_gains[self._move_of] = gains
-        for start, stop in self._ranges:
-            kernels.choose(lattice, move_gains, values, self._choices, start, stop)
-        swaps = self._swap_counts
-        return values[self._block + swaps - 1 : self._block + self.size : swaps]
-
-    def _best_links_to_try(self, values: kernels.Values) -> Bools:
-        if self.group.memories is None:
-            return self._all_links
-        p = np.array([chances[1] for chances in self.group.distributions])
-        values = np.ascontiguousarray(values, dtype=np.float64)
-        bits = kernels.best_links_to_try(values, p, self.group.memories)
-        tried: Bools = (bits >> np.arange(len(p))) % 2 == 1
-        return tried
-
-    def _push(self, tried: Bools) -> Floats:
-        chances = self._chances if tried is self._all_links else self._chances_given(tried)
-        inflow = self._work[: self.size - self.size // self.group.shape[-1]]
-        inflow.fill(0.0)
-        flows = np.zeros((len(self._ranges), len(self._lattice.request)))
-        for flow, (start, stop) in zip(flows, reversed(self._ranges), strict=True):
-            kernels.push(self._lattice, self._choices, chances, inflow, flow, start, stop)
-        service: Floats = self.group.q * flows.sum(axis=0)[self._move_of]
-        return service
+    def slopes(self, weights: Floats, plan: Plan) -> Floats:
+        """Differentiate the mean weight of the best matching, on the links that `plan` tries."""
+        links = self.group.links
+        everything = np.ones(len(links), dtype=bool)
+        trials = np.array([getattr(rule, "tried", everything) for rule in plan.rules])
+        rises = [self._rise(link) for link in links]
+        slopes = np.zeros(len(links))
+        for tried in np.unique(trials, axis=0):
+            share = plan.shares[(trials == tried).all(axis=1)].sum()
+            worths = self._matcher.worth_of_pairs(weights, tried)
+            for link, (worth, rise) in enumerate(zip(worths, rises, strict=True)):
+                slopes[link] += share * (worth - worth[0]) @ rise
+        return slopes
 
     @cached_property
-    def _chances(self) -> tuple[Floats, Floats]:
-        return self._chances_given(self._all_links)
+    def _second_matcher(self) -> Matcher:
+        return Matcher(self.group)
 
-    def _chances_given(self, tried: Bools) -> tuple[Floats, Floats]:
-        """Return the probability of each block, and of each place within a block."""
-        digits, low = self.group.given(tried), self._lattice.low_digits
-        if self.group.max_swaps is not None:
-            digits.insert(0, np.eye(self._swap_counts)[-1])
-        return _joint(digits[low:]), _joint(digits[:low])
+    def _reply(self, matcher: Matcher, weights: Floats, leeway: float) -> Reply:
+        gains = weights * self.group.q
+        unit = gains.max() or 1.0
+        gains, precision = self._quickest(gains / unit, leeway / unit)
+        tried, service = matcher.best(gains, precision)
+        answered = gains / self.group.q
+        return Reply(GainRule(tried, gains, service), Cut(answered, float(answered @ service)))
 
+    def _quickest(self, gains: Floats, leeway: float) -> tuple[Floats, Precision]:
+        """Round gains of at most 1 for single precision, if no rates' worth moves by `leeway`."""
+        if not leeway or self.size < _SINGLE_FROM:
+            return gains, np.float64
+        # A slot's worth of whole multiples of this add up exactly in the 24 bits of a single.
+        grain = 2.0 ** (self.group.most_swaps.bit_length() - 24)
+        rounded = np.ceil(gains / grain) * grain
+        moved = (rounded - gains) / self.group.q @ self.solos.rates
+        return (rounded, np.float32) if moved <= leeway else (gains, np.float64)
 
-def _joint(distributions: list[Floats]) -> Floats:
-    """Return the joint distribution of independent digits, given lowest first."""
-    return reduce(lambda lower, digit: np.outer(digit, lower).ravel(), distributions, np.ones(1))
+    def _rise(self, link: int) -> Floats:
+        """Return the derivative of a link's distribution, its tail merged as the supply's is."""
+        switch = self.group.switch
+        slope = supply_slope(switch.links[link], switch.purification)
+        most = switch.supplies[link].most
+        return np.append(slope[:most], slope[most:].sum())

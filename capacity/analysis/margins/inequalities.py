@@ -1,0 +1,73 @@
+"""Inequalities that every servable load obeys, written as a person would write them."""
+
+import re
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+import numpy as np
+
+from capacity.model import Switch
+from capacity.support.arrays import Floats
+from capacity.support.results import Result
+from capacity.support.text import printable
+
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+_LATEX |= {char: f"\\{char}" for char in "&%$#_{}"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Inequality(Result):
+    """Every λ in the region has weights·λ ≤ bound. A bottleneck is one, and so is each facet.
+
+    `requests` holds the position in the switch of the type that each weight belongs to.
+    """
+
+    weights: Floats
+    bound: float
+    switch: Switch = field(repr=False)
+    requests: tuple[int, ...] = field(repr=False)
+
+    def latex(self) -> str:
+        """Return the inequality for a LaTeX formula."""
+        terms, bound = self._simplest_form()
+        parts = []
+        for factor, name, q in terms:
+            rate = rf"\lambda_{{\text{{{''.join(_LATEX.get(c, c) for c in printable(name))}}}}}"
+            term = rate if q == 1 else rf"\frac{{{rate}}}{{{_latex_number(q)}}}"
+            parts.append(term if factor == 1 else rf"{_latex_number(factor)}\,{term}")
+        return rf"{' + '.join(parts)} \le {_latex_number(bound)}"
+
+    def _report(self) -> str:
+        terms, bound = self._simplest_form()
+        parts = []
+        for factor, name, q in terms:
+            term = f"[{name}]" if q == 1 else f"[{name}]/{q:.6g}"
+            parts.append(term if factor == 1 else f"{factor:.6g} {term}")
+        return f"{' + '.join(parts)} <= {bound:.6g}"
+
+    def _simplest_form(self) -> tuple[list[tuple[float, str, float]], float]:
+        """Return terms factor·[name]/q and a bound, in λ or in λ/q: whichever is simpler."""
+        used = np.flatnonzero(self.weights)
+        requests = [self.requests[k] for k in used]
+        names = [self.switch.request_names[request] for request in requests]
+        weights, ones = self.weights[used], np.ones(len(used))
+        forms = [(q, _whole(weights * q)) for q in (ones, self.switch.q[requests]) if q.all()]
+        whole = [(q, factors) for q, factors in forms if factors is not None]
+        q, factors = min(whole, key=lambda f: f[1].max(), default=(ones, weights / weights.max()))
+        bound = self.bound * float(factors[0] / q[0] / weights[0])
+        return list(zip(factors.tolist(), names, q.tolist(), strict=True)), bound
+
+
+def _whole(factors: Floats) -> Floats | None:
+    """Return the smallest whole numbers in these proportions, if they are small."""
+    shares = factors / factors.max()
+    ratios = [Fraction(share).limit_denominator(60) for share in shares.tolist()]
+    if not np.allclose(np.array(ratios, dtype=float), shares, rtol=1e-9, atol=0):
+        return None
+    multiple = int(np.lcm.reduce([ratio.denominator for ratio in ratios]))
+    return np.array([float(ratio * multiple) for ratio in ratios]) if multiple <= 60 else None
+
+
+def _latex_number(value: float) -> str:
+    return re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", f"{value:.6g}")

@@ -1,0 +1,59 @@
+"""Pieces that several reports share."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+from capacity.model import Switch
+from capacity.support.arrays import Floats
+from capacity.support.text import columns, paragraph
+
+
+def limits_of(switch: Switch) -> list[str]:
+    """Name the limits that the switch states."""
+    limits = {"memories": switch.memories, "max_swaps": switch.max_swaps}
+    return [f"{key} = {limit}" for key, limit in limits.items() if limit is not None]
+
+
+def hardware_note(switch: Switch) -> str:
+    """Return the table of links for a report, or nothing if every link is a plain p."""
+    plain = all(link.p is not None and link.attempts == link.channels == 1 for link in switch.links)
+    return "" if plain and not switch.purification else link_table(switch)
+
+
+def request_table(
+    switch: Switch, others: Mapping[str, Iterable[object]], rates: Mapping[str, Floats]
+) -> str:
+    """Tabulate the types: `rates` a slot, and in Hz if a slot has a length; then `others`."""
+    table: dict[str, Iterable[object]] = {"request": switch.request_names}
+    for title, vector in rates.items():
+        table[title if switch.slot is None else f"{title} a slot"] = vector
+        if switch.slot_seconds is not None:
+            table[f"{title} (Hz)"] = vector / switch.slot_seconds
+    table.update(others)
+    return columns(list(table), zip(*table.values(), strict=True))
+
+
+def link_table(switch: Switch) -> str:
+    """Tabulate what each link works out to, leaving out the columns that would say nothing."""
+    supplies = switch.supplies
+    table: dict[str, Iterable[object]] = {"link": switch.link_names}
+    if any(link.attempts > 1 for link in switch.links):
+        table["p of a try"] = [link.try_probability for link in switch.links]
+    table["p"] = switch.p.tolist()
+    if switch.purification:
+        table["rounds"] = [supply.rounds for supply in supplies]
+        table["yield"] = [supply.pair_yield for supply in supplies]
+        table["fidelity"] = [supply.fidelity for supply in supplies]
+    means = [supply.mean for supply in supplies]
+    if not all(map(math.isclose, means, switch.p)):
+        table["usable pairs a slot"] = means
+    problems = [paragraph(f"Note: {supply.problem}.") for supply in supplies if supply.problem]
+    return "\n".join([columns(list(table), zip(*table.values(), strict=True)), *problems[:5]])
+
+
+def percent(share: float, *, near: bool = True) -> str:
+    """Write a percentage, with enough digits to tell it from 100% if it is `near` but not equal."""
+    if not 1e-3 <= share < 1e4:
+        return f"{100 * share:.3g}%"
+    places = next((n for n in range(1, 12) if round(100 * share, n) != 100), 1) if near else 1
+    return f"{100 * share:,.{places}f}%"

@@ -1,0 +1,148 @@
+"""What must hold of every oracle. A new one joins by a line in MODELS."""
+
+import pickle
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import brute_force
+import numpy as np
+import pytest
+from families import random_switch, seeds
+from hypothesis import given, settings
+from tolerance import near
+
+from capacity.lp.bounds import Goal, Plan
+from capacity.lp.generation import Generator
+from capacity.lp.groups import group_of
+from capacity.lp.methods import servable
+from capacity.lp.oracles.one_slot.oracle import OneSlotOracle
+
+
+class Model(NamedTuple):
+    """An oracle, small switches for it by seed, and h(weights) by an independent method."""
+
+    oracle: Callable
+    switch: Callable
+    support: Callable
+    accuracy: float
+
+
+def small_switch(seed):
+    return random_switch(seed, hardware=seed % 2, tiny=seed % 3 == 0, most_links=4, most_types=4)
+
+
+MODELS = {
+    "one slot": Model(OneSlotOracle, small_switch, brute_force.support, 1e-11),
+}
+
+pytestmark = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+few = settings(max_examples=settings().max_examples // 3)
+
+
+def ask(model, seed):
+    """An oracle, random weights that make all its types matter, and the true h."""
+    switch = model.switch(seed)
+    group = group_of(switch, servable(switch))
+    oracle = model.oracle(group)
+    weights = np.random.default_rng(seed).uniform(0.1, 1, len(group.requests)) / oracle.solos.rates
+    return oracle, weights, lambda weights: model.support(switch, group.spread(weights))
+
+
+def sharpest(oracle):
+    while oracle.sharpen():
+        pass
+    return oracle
+
+
+@few
+@given(seed=seeds)
+def test_no_rule_serves_more_than_can_be_and_no_cut_allows_less(model, seed):
+    oracle, weights, h = ask(model, seed)
+    for leeway in (0.0, 0.1):
+        rule, cut = oracle.reply(weights, leeway)
+        assert (rule.service >= 0).all()
+        assert (cut.weights >= 0).all()
+        assert weights @ rule.service <= h(weights) * (1 + model.accuracy)
+        assert cut.bound >= h(cut.weights) * (1 - model.accuracy)
+
+
+@few
+@given(seed=seeds)
+def test_an_exact_oracle_reaches_h_from_both_sides(model, seed):
+    oracle, weights, h = ask(model, seed)
+    if sharpest(oracle).exact:
+        rule, cut = oracle.reply(weights)
+        assert weights @ rule.service == near(h(weights), model.accuracy)
+        assert cut.weights / cut.weights.max() == near(weights / weights.max(), 1e-12)
+        assert cut.bound == near(h(cut.weights), model.accuracy)
+
+
+@few
+@given(seed=seeds)
+def test_every_rule_obeys_every_cut(model, seed):
+    oracle, weights, _ = ask(model, seed)
+    replies = oracle.replies(weights * np.random.default_rng(seed).random((4, len(weights))) ** 3)
+    services = np.array([reply.rule.service for reply in replies])
+    for _, cut in replies:
+        assert (services @ cut.weights <= cut.bound * (1 + 1e-12)).all()
+
+
+@few
+@given(seed=seeds)
+def test_each_type_alone(model, seed):
+    oracle, weights, h = ask(model, seed)
+    solos = oracle.solos
+    for request, alone in enumerate(np.eye(len(weights))):
+        cut = solos.cut(request)
+        assert solos.rule(request).service == near(alone * solos.rates, 1e-12)
+        assert (cut.weights == alone).all()
+        assert cut.bound == solos.ceilings[request]
+        assert solos.rates[request] <= h(alone) * (1 + model.accuracy)
+        assert cut.bound >= h(alone) * (1 - model.accuracy)
+
+
+@few
+@given(seed=seeds)
+def test_column_generation_returns_evidence_for_both_bounds(model, seed):
+    oracle, weights, h = ask(model, seed)
+    nothing, direction = 0 * weights, 1 / weights
+    found = Generator(oracle).stretch(nothing, direction, Goal(1e-8))
+    lower, upper = found.amounts[0] / found.overrun, found.cut.reach(nothing, direction)
+    assert (found.plan.service >= lower * direction).all()
+    assert found.cut.bound >= h(found.cut.weights) * (1 - model.accuracy)
+    assert lower <= upper
+    if oracle.exact:
+        assert upper == near(lower)
+
+
+@few
+@given(seed=seeds)
+def test_an_exact_oracles_slopes_are_differences_of_h(model, seed):
+    oracle, weights, h = ask(model, seed)
+    if not sharpest(oracle).exact:
+        return
+    group, step = oracle.group, 1e-3
+    plan = Plan(group, (oracle.reply(weights).rule,), np.ones(1))
+    position = seed % len(group.links)
+    link = group.switch.links[group.links[position]]
+    if link.p is None or link.p * (1 + step) > 1:
+        return
+
+    def h_at(factor):
+        links = [replace(link, p=link.p * factor) if x is link else x for x in group.switch.links]
+        return model.support(replace(group.switch, links=links), group.spread(weights))
+
+    # Where the best rule changes within the step, the slope lies between the two differences.
+    here = h(weights)
+    below, above = sorted([(1 - h_at(1 - step) / here) / step, (h_at(1 + step) / here - 1) / step])
+    slope = oracle.slopes(weights, plan)[position] * link.p / here
+    assert below - 1e-4 <= slope <= above + 1e-4
+
+
+def test_a_rule_pickles_without_its_oracle(model):
+    oracle, weights, _ = ask(model, 1)
+    rule = oracle.reply(weights).rule
+    saved = pickle.dumps(rule)
+    assert (pickle.loads(saved).service == rule.service).all()
+    assert type(oracle).__name__.encode() not in saved
