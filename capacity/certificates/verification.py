@@ -34,7 +34,16 @@ def verify(certificate: PathLike) -> Verification:
             verifier.check()
         except FlawError as flaw:
             reason = str(flaw)
-    return Verification(reason is None, verifier.arithmetic, proof.lower, proof.upper, reason)
+    return Verification(
+        valid=reason is None,
+        arithmetic=verifier.arithmetic,
+        lower=proof.lower,
+        upper=proof.upper,
+        reason=reason,
+        direction=np.array(proof.direction),
+        start=np.array(proof.start),
+        switch=proof.switch,
+    )
 
 
 class _Verifier:

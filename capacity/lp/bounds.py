@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -54,12 +54,20 @@ class Goal:
         return time.monotonic() >= self.deadline
 
 
+class Witness(Protocol):
+    """What lets a verifier recheck a cut without finding h for itself."""
+
+    def entry(self) -> dict[str, Any]:
+        """Write itself into a certificate. It must hold for any multiple of the cut."""
+
+
 @dataclass(frozen=True, eq=False)
 class Cut:
     """The inequality weights·λ ≤ bound, where `bound` is proved to be at least h(weights)."""
 
     weights: Floats
     bound: float
+    witness: Witness | None = None
 
     def scaled(self, divisor: float) -> "Cut":
         """Return the same inequality with both sides divided by a positive number."""

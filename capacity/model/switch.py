@@ -111,15 +111,22 @@ class Switch:
         """Build a switch from the paper's vectors.
 
         Each request lists positions in `p`, counted from 0. The links are named u1, u2, …
+        A pandas Series of `q` or `rates` that is labelled with the types' names is read by name.
         """
         chances: Any = values.sequence(p, "p", "[0.7, 0.8]")
         links = tuple(Link(f"u{number}", chance) for number, chance in enumerate(chances, 1))
         groups = values.sequence(requests, "requests", "[(0, 1), (1, 2)]")
-        rows = zip(groups, _each(q, "q", groups), _each(rates, "rates", groups), strict=True)
-        types = []
-        for number, (group, success, rate) in enumerate(rows, 1):
+        plain = []
+        for number, group in enumerate(groups, 1):
             with located(f"request {number}"):
-                types.append(Request(_users_at(group, links), success, rate))
+                plain.append(Request(_users_at(group, links)))
+        taken = Counter[str | None]()
+        names = [_unused_name("-".join(request.users), taken) for request in plain]
+        rows = zip(plain, _each(q, "q", names), _each(rates, "rates", names), strict=True)
+        types = []
+        for number, (request, success, rate) in enumerate(rows, 1):
+            with located(f"request {number}"):
+                types.append(replace(request, q=success, rate=rate))
         return cls(links, tuple(types), memories=memories, max_swaps=max_swaps)
 
     def with_settings(self, settings: Mapping[str, object] = {}, /, **more: object) -> "Switch":
@@ -251,10 +258,13 @@ def _parts(given: object, kind: type[_Part]) -> tuple[_Part, ...]:
     return parts
 
 
-def _each(given: object, key: str, requests: Sequence[object]) -> Sequence[Any]:
+def _each(given: object, key: str, requests: Sequence[str]) -> Sequence[Any]:
     """Return one value for each request, from one value for all or a list of them."""
     if isinstance(given, str) or not isinstance(given, Iterable):
         return [given] * len(requests)
+    labelled = dict(given.items()) if hasattr(given, "items") else {}
+    if labelled.keys() == set(requests):
+        return [labelled[name] for name in requests]
     if len(entries := values.sequence(given, key, "[0.9, 0.8]")) != len(requests):
         sizes = f"{count(len(entries), 'value')} for {count(len(requests), 'request type')}"
         raise InputError(f"{key} has {sizes}. Give one for each.")

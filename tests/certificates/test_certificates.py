@@ -133,3 +133,13 @@ def test_a_file_that_is_no_certificate_is_bad_input(paper, path):
         capacity.verify(path)
     with pytest.raises(InputError, match="format 2"):
         verify_altered(capacity.margin(paper), path, lambda document: document.update(format=2))
+
+
+def test_the_verdict_says_which_switch_and_direction_were_proved(paper, path):
+    capacity.save_certificate(capacity.margin(paper, [0, 2, 0], start=[0.1, 0, 0]), path)
+    verdict = capacity.verify(path)
+    keys = json.loads(json.dumps(verdict.to_dict()))
+    assert (keys["direction"], keys["from"]) == ([0, 2, 0], [0.1, 0, 0])
+    assert capacity.loads(json.dumps(keys["switch"])) == paper
+    assert "The paper's switch" in str(verdict)
+    assert "bob-carol 2 0" in " ".join(str(verdict).split())

@@ -5,7 +5,7 @@ rule, whose service shows how much can be had, and a cut, which shows how much c
 come only from rules and upper bounds only from cuts, so the two need not meet.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from capacity.lp.bounds import Cut, Plan, Solos
@@ -51,6 +51,13 @@ class Oracle(Protocol):
     def sharpen(self) -> bool:
         """Make later replies tighter and dearer, or return False if they can be no tighter."""
         return False
+
+    def estimate(self, lower: float, margin_by: Callable[["Oracle"], float]) -> float | None:
+        """Guess a margin that these rules bound by `lower`, or return None to offer no guess.
+
+        `margin_by` finds the lower bound on the same margin under another oracle.
+        """
+        return None
 
     def slopes(self, weights: Floats, plan: Plan) -> Floats:
         """Return the derivative of h(weights) in each link's chance that one try succeeds.
