@@ -63,7 +63,8 @@ def new_app(name: str, summary: str, example: str) -> typer.Typer:
 
 def examples(*commands: str) -> str:
     """Return the end of a `--help`. The backspace asks that its lines be kept."""
-    return "\n  ".join([f"\b\nExample{'s' * (len(commands) > 1)}:", *commands])
+    heading = "Examples:" if len(commands) > 1 else "Example:"
+    return "\n  ".join([f"\b\n{heading}", *commands])
 
 
 def finish(result: Result | str, as_json: bool, answer: bool | None = True) -> NoReturn:

@@ -58,7 +58,8 @@ def table(value: object, keys: Collection[str], required: Collection[str] = ()) 
         raise InputError(f"expected a table of keys and values, not {quote(value)}.")
     entries: dict[str, Any] = {}
     for written, entry in value.items():
-        if (key := choose(written, keys, "key")) in entries:
+        key = choose(written, keys, "key")
+        if key in entries:
             raise InputError(f"the key {quote(key)} is given twice.")
         entries[key] = entry
     for key in required:
@@ -69,8 +70,13 @@ def table(value: object, keys: Collection[str], required: Collection[str] = ()) 
 
 def require_format(document: object, newest: int) -> None:
     """Refuse a later format by name, before its unknown keys can confuse the message."""
-    for key, value in document.items() if isinstance(document, dict) else ():
-        if key.strip().casefold() == "format" and (found := values.whole(value, key)) > newest:
+    if not isinstance(document, dict):
+        return
+    for key, value in document.items():
+        if key.strip().casefold() != "format":
+            continue
+        found = values.whole(value, key)
+        if found > newest:
             raise InputError(
                 f"this file is in format {found}, and this version reads up to format {newest}. "
                 "Upgrade qswitch-capacity."
@@ -100,7 +106,8 @@ def _line_of_repeat(text: str, key: str) -> str:
             seen.pop()
         elif token[2] and json.loads(token[1]) == key:
             if seen[-1]:
-                return f", at line {text.count(chr(10), 0, token.start()) + 1}"
+                line = text.count("\n", 0, token.start()) + 1
+                return f", at line {line}"
             seen[-1] = True
     return ""
 
@@ -114,7 +121,8 @@ def _require_shallow(text: str) -> None:
 
 
 def _toml_hint(text: str, error: ValueError) -> str:
-    if not (place := re.search(r"at line (\d+)", str(error))):
+    place = re.search(r"at line (\d+)", str(error))
+    if not place:
         return ""
     line = text.split("\n")[int(place[1]) - 1].strip()
     hint = f" The line is {quote(line)}."

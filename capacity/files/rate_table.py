@@ -60,7 +60,8 @@ def read_rate_table(source: PathLike, switch: Switch) -> list[tuple[str, Floats]
             with located(f"line {line}"):
                 _require_no_stray_cells(cells, known, delimiter)
                 rates = _read_rates(cells, columns, switch)
-            loads.append(((label is not None and _cell(cells, label)) or str(number), rates))
+            written = "" if label is None else _cell(cells, label)
+            loads.append((written or str(number), rates))
         return loads
 
 
@@ -162,10 +163,10 @@ def _require_one_decimal_mark(rows: list[_Row], columns: list[_Column]) -> None:
 def _require_no_stray_cells(cells: list[str], known: set[int | None], delimiter: str) -> None:
     for position, cell in enumerate(cells):
         if cell and position not in known:
-            hint = " With decimal commas, put semicolons between the columns." * (delimiter == ",")
+            hint = " With decimal commas, put semicolons between the columns."
             raise InputError(
                 f"{quote(cell)} is in column {position + 1}, which has no title: the row has "
-                f"{count(len(cells), 'cell')}.{hint}"
+                f"{count(len(cells), 'cell')}.{hint if delimiter == ',' else ''}"
             )
 
 

@@ -11,7 +11,7 @@ from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import InputError
 from capacity.support.figures import BLUE, literal, new_figure
 from capacity.support.text import listing, quote
-from capacity.sweeps.answers import Sweep
+from capacity.sweeps.sweep_result import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,7 +86,8 @@ def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:
 
 def require_plottable(sizes: dict[str, int]) -> list[str]:
     """Return the one or two keys to draw, given how many values each key has."""
-    if len(moving := [key for key, size in sizes.items() if size > 1]) > 2:
+    moving = [key for key, size in sizes.items() if size > 1]
+    if len(moving) > 2:
         raise InputError(f"a plot shows one or two keys, and this sweep varies {listing(moving)}.")
     return moving or list(sizes)[:1]
 
@@ -150,9 +151,11 @@ def legend_above(ax: Axes) -> None:
 
 def _crossings(ruler: Ruler, level: Floats) -> Floats:
     even = np.log(ruler.places) if ruler.logarithmic else ruler.places
-    even, level = even[~np.isnan(level)], level[~np.isnan(level)]
+    known = ~np.isnan(level)
+    even, level = even[known], level[known]
     before = np.flatnonzero(np.diff(level >= 0))
-    found: Floats = even[before] - level[before] * np.diff(even)[before] / np.diff(level)[before]
+    slopes = np.diff(level)[before] / np.diff(even)[before]
+    found: Floats = even[before] - level[before] / slopes
     return np.exp(found) if ruler.logarithmic else found
 
 
@@ -161,7 +164,8 @@ def _draw_map(ax: Axes, rulers: list[Ruler], scale: Floats) -> None:
     from matplotlib.ticker import LogLocator
 
     # White is the boundary, and half the capacity is as red as twice the capacity is blue.
-    reach = np.exp(np.abs(np.log(scale[np.isfinite(scale) & (scale > 0)])).max(initial=np.log(2)))
+    positive = scale[np.isfinite(scale) & (scale > 0)]
+    reach = np.exp(np.abs(np.log(positive)).max(initial=np.log(2)))
     x, y = (ruler.edges for ruler in rulers)
     colours = {"cmap": "RdBu", "norm": LogNorm(1 / reach, reach), "rasterized": True}
     mesh = ax.pcolormesh(x, y, scale.clip(1 / reach, reach), **colours)  # type: ignore[arg-type]

@@ -43,8 +43,7 @@ def region(regions: Region | Mapping[str, Region], *, ax: Any = None) -> Any:
         ax.view_init(elev=22, azim=66)  # From the diagonal, the ray would be seen end on.
     for (label, each), colour, line in zip(labelled.items(), cycle(PALETTE), cycle(_LINES)):
         faces = [frame.shown(face, each) for face in _faces(each)]
-        remark = " (empty)" if not faces else " (flat)" * (each.note is not None)
-        _fill(ax, faces, colour, line, literal(label) + remark)
+        _fill(ax, faces, colour, line, literal(label) + _remark(each))
     if not np.isnan(point).any():
         if len(labelled) == 1 and point.any() and first.volume > 0:
             _draw_ray(ax, first, point, frame)
@@ -61,8 +60,14 @@ def region(regions: Region | Mapping[str, Region], *, ax: Any = None) -> Any:
 def require_drawable(axes: int) -> None:
     """Refuse a region that has too few or too many axes to draw."""
     if axes not in (2, 3):
-        remedy = " Choose two or three with --axes." * (axes > 3)
+        remedy = " Choose two or three with --axes." if axes > 3 else ""
         raise InputError(f"a plot needs two or three request types, and there are {axes}.{remedy}")
+
+
+def _remark(each: Region) -> str:
+    if not len(each.vertices):
+        return " (empty)"
+    return "" if each.note is None else " (flat)"
 
 
 def _new_solid_axes() -> Any:
@@ -97,20 +102,23 @@ class _Frame:
         hertz = all(each.switch.slot_seconds for each in regions)
         unscaled = cls(hertz, [0] * len(point), point)
         points = [unscaled.shown(each.vertices, each) for each in regions]
-        reach = np.vstack([*points, unscaled.shown(np.nan_to_num(point), regions[0])]).max(axis=0)
+        points.append(unscaled.shown(np.nan_to_num(point), regions[0]))
+        reach = np.vstack(points).max(axis=0)
         reach = np.where(reach > 0, reach, reach.max() or 1.0)
         powers = [0 if 0.05 <= most < 1e4 else math.floor(math.log10(most)) for most in reach]
         return cls(hertz, powers, reach / 10.0 ** np.array(powers))
 
     def shown(self, rates: Floats, of: Region) -> Floats:
-        seconds = (self.hertz and of.switch.slot_seconds) or 1.0
-        scaled: Floats = rates / seconds / 10.0 ** np.array(self.powers)
+        if self.hertz and of.switch.slot_seconds:
+            rates = rates / of.switch.slot_seconds
+        scaled: Floats = rates / 10.0 ** np.array(self.powers)
         return scaled
 
     def label(self, ax: Any, names: Sequence[str]) -> None:
-        unit, gap = "Hz" if self.hertz else "per slot", "\n" if len(names) == 3 else " "
+        unit = "Hz" if self.hertz else "per slot"
+        gap = "\n" if len(names) == 3 else " "
         for axis, name, power, most in zip("xyz", names, self.powers, self.reach, strict=False):
-            factor = f"$10^{{{power}}}$ " * (power != 0)
+            factor = f"$10^{{{power}}}$ " if power else ""
             text = gap.join([literal(name, most=28), f"({factor}{unit})"])
             ax.set(**{f"{axis}label": text, f"{axis}lim": (0, 1.06 * most)})
         if len(names) == 3:
@@ -124,7 +132,8 @@ class _Frame:
 
 def _faces(each: Region) -> list[Floats]:
     """Return the polygons to fill: the region itself in 2-D, and its faces in 3-D."""
-    if not len(vertices := each.vertices):
+    vertices = each.vertices
+    if not len(vertices):
         return []
     if len(each.axes) == 2:
         return [_in_order(vertices)]
@@ -134,7 +143,8 @@ def _faces(each: Region) -> list[Floats]:
 
 def _face(each: Region, position: int) -> Floats:
     facet = each.facets[position]
-    return _in_order(each.vertices[each.vertices @ facet.weights >= facet.bound * (1 - _ON_FACE)])
+    on_face = each.vertices @ facet.weights >= facet.bound * (1 - _ON_FACE)
+    return _in_order(each.vertices[on_face])
 
 
 def _in_order(corners: Floats) -> Floats:
@@ -142,7 +152,8 @@ def _in_order(corners: Floats) -> Floats:
     if len(corners) < 3:
         return corners
     centred = (corners - corners.mean(axis=0)) / np.maximum(corners.max(axis=0), 1e-300)
-    across, up = (centred @ np.linalg.svd(centred)[2][:2].T).T
+    plane = np.linalg.svd(centred).Vh[:2]
+    across, up = plane @ centred.T
     return corners[np.argsort(np.arctan2(up, across))]
 
 
@@ -161,7 +172,8 @@ def _fill(ax: Any, faces: list[Floats], colour: str, line: str, label: str) -> N
 def _draw_ray(ax: Any, each: Region, point: Floats, frame: _Frame) -> None:
     loads = [float(facet.weights @ point) / facet.bound for facet in each.facets]
     binding = int(np.argmax(loads))
-    face, edge = frame.shown(_face(each, binding), each), point / loads[binding]
+    face = frame.shown(_face(each, binding), each)
+    edge = point / loads[binding]
     if len(point) == 3:
         _fill(ax, [face, face], VERMILION, "-", "binding facet")
     else:

@@ -30,8 +30,9 @@ def new_figure(width: float = 6.4, height: float = 4.4) -> Figure:
 def literal(name: str, *, most: int = 40) -> str:
     """Return a user's name as a label that matplotlib shows as written."""
     short = name if len(name) <= most else f"{name[: most - 1]}…"
+    label = printable(short).replace("$", r"\$")
     # A legend leaves out labels that start with an underscore.
-    return "\u200b" * short.startswith("_") + printable(short).replace("$", r"\$")
+    return f"\u200b{label}" if label.startswith("_") else label
 
 
 def require_plot_path(path: PathLike) -> None:

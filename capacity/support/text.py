@@ -2,6 +2,7 @@
 
 import decimal
 import json
+import math
 import re
 import reprlib
 import textwrap
@@ -19,7 +20,8 @@ def printable(text: str) -> str:
 def quote(value: object) -> str:
     """Show a user's value in a message: on one line, and short however long the value is."""
     if isinstance(value, str):
-        return printable(json.dumps(value[:60] + "..." * (len(value) > 60), ensure_ascii=False))
+        short = f"{value[:60]}..." if len(value) > 60 else value
+        return printable(json.dumps(short, ensure_ascii=False))
     if isinstance(value, bool) or value is None:
         return json.dumps(value)
     if isinstance(value, int) and abs(value) > 10**30:
@@ -38,13 +40,18 @@ def listing(names: Sequence[str], *, most: int = 6, last: str = "and") -> str:
 
 def count(number: int, noun: str) -> str:
     """Write "1 link" or "1,024 links"."""
-    digits = f"{number:,}" if number < 10**15 else f"about 1e{int(number.bit_length() * 0.30103)}"
-    return f"{digits} {noun}{'' if number == 1 else 's'}"
+    if number == 1:
+        return f"1 {noun}"
+    if number < 10**15:
+        return f"{number:,} {noun}s"
+    exponent = int(number.bit_length() * math.log10(2))
+    return f"about 1e{exponent} {noun}s"
 
 
 def outward(bound: float, rounding: str, digits: int = 10) -> str:
     """Write a bound short, with one of `decimal`'s roundings so that it still holds."""
-    return f"{float(decimal.Context(digits, rounding).create_decimal(str(bound))):.{digits}g}"
+    rounded = decimal.Context(digits, rounding).create_decimal(str(bound))
+    return f"{float(rounded):.{digits}g}"
 
 
 def paragraph(text: str) -> str:

@@ -63,7 +63,8 @@ class Grid:
         """
         errors = []
         wanted = {round(step * (len(self) - 1) / 11) for step in range(12)}
-        for point in (point for index, point in enumerate(self) if index in wanted):
+        sample = (point for index, point in enumerate(self) if index in wanted)
+        for point in sample:
             try:
                 accept(apply(switch, self.settings(point)))
             except InputError as error:
@@ -83,7 +84,8 @@ def grid_of(switch: Switch, vary: Vary) -> Grid:
     for text, given in vary.items():
         with located(f"vary {quote(text)}"):
             axes.append(_axis(find_key(switch, text), given))
-        _require_size(size := size * len(axes[-1].values))
+        size *= len(axes[-1].values)
+        _require_size(size)
     _require_independent([axis.key for axis in axes])
     return Grid(tuple(axes))
 
@@ -100,7 +102,8 @@ def _axis(key: Key, given: object) -> Axis:
     if not found:
         raise InputError("there are no values.")
     if len(set(found)) < len(found):
-        raise InputError(f"the value {quote(Counter(found).most_common(1)[0][0])} comes twice.")
+        repeated, _ = Counter(found).most_common(1)[0]
+        raise InputError(f"the value {quote(repeated)} comes twice.")
     return Axis(key, dimension.unit if dimension else None, tuple(found))
 
 
@@ -121,9 +124,9 @@ def _value(field: str, dimension: units.Dimension | None, entry: object) -> Valu
         return Purification(str(entry), 1.0).protocol
     if field in WHOLE_KEYS:
         return values.whole(entry, field)
-    return _rounded(
-        dimension.read(entry, field) if dimension else values.non_negative(entry, field)
-    )
+    if dimension:
+        return _rounded(dimension.read(entry, field))
+    return _rounded(values.non_negative(entry, field))
 
 
 def _range(key: Key, parts: Sequence[object], read: Callable[[object], Value]) -> list[Value]:
@@ -132,16 +135,12 @@ def _range(key: Key, parts: Sequence[object], read: Callable[[object], Value]) -
     if key.field == "protocol":
         raise InputError("protocol takes a list, such as dejmps,bbpssw.")
     first, last = (float(read(end)) for end in parts[:2])
-    size = values.whole(parts[2], "the COUNT of FIRST:LAST:COUNT", least=1 + (first != last))
+    fewest = 1 if first == last else 2
+    size = values.whole(parts[2], "the COUNT of FIRST:LAST:COUNT", least=fewest)
     _require_size(size)
-    shares = [step / (size - 1) for step in range(1, size - 1)]
-    if logarithmic := len(parts) == 4 and choose(parts[3], ("linear", "log"), "spacing") == "log":
-        if not first or not last:
-            raise InputError("log steps cannot start or end at 0.")
-        between = [first ** (1 - share) * last**share for share in shares]
-    else:
-        between = [first * (1 - share) + last * share for share in shares]
-    spread = [first, *map(_rounded, between), last][:size]
+    spacing = choose(parts[3], ("linear", "log"), "spacing") if len(parts) == 4 else "linear"
+    logarithmic = spacing == "log"
+    spread = _spread(first, last, size, logarithmic)
     if key.field not in WHOLE_KEYS:
         return list(spread)
     if logarithmic:
@@ -152,6 +151,18 @@ def _range(key: Key, parts: Sequence[object], read: Callable[[object], Value]) -
             f"A COUNT of {abs(last - first) + 1:.0f} gives steps of one."
         )
     return list(map(int, spread))
+
+
+def _spread(first: float, last: float, size: int, logarithmic: bool) -> list[float]:
+    """Return `size` values in even steps, or even ratios, with the ends exactly as given."""
+    shares = [step / (size - 1) for step in range(1, size - 1)]
+    if logarithmic:
+        if not first or not last:
+            raise InputError("log steps cannot start or end at 0.")
+        between = [first ** (1 - share) * last**share for share in shares]
+    else:
+        between = [first * (1 - share) + last * share for share in shares]
+    return [first, *map(_rounded, between), last][:size]
 
 
 def _rounded(value: float) -> float:
@@ -174,7 +185,8 @@ def _require_independent(keys: Sequence[Key]) -> None:
     for key, times in Counter(keys).items():
         if times > 1:
             raise InputError(f"{quote(key.text)} is varied twice.")
-    for one, other in permutations([key for key in keys if key.field in ("p", *BUDGET_KEYS)], 2):
+    chances = [key for key in keys if key.field in ("p", *BUDGET_KEYS)]
+    for one, other in permutations(chances, 2):
         if one.field == "p" and one.position == other.position:
             raise InputError(
                 f"{quote(one.text)} and {quote(other.text)} cannot both vary: "

@@ -42,7 +42,8 @@ class Journal:
         if self._path is None:
             return
         lines = (self.identity.line(self.rows[point]) for point in sorted(self.rows))
-        data, path = b"".join([self.identity.header(), *lines]), Path(self._path)
+        data = b"".join([self.identity.header(), *lines])
+        path = Path(self._path)
         with writing(path):
             if not path.exists() or path.read_bytes() != data:
                 with replacing(path) as draft:
@@ -94,7 +95,8 @@ def _difference(found: Identity, wanted: Identity) -> str | None:
     if found.switch != wanted.switch:
         return "it holds results for another switch, or for this one with other rates or settings"
     for key in sorted({*found.settings, *wanted.settings}):
-        if (old := found.settings.get(key)) != (new := wanted.settings.get(key)):
+        old, new = found.settings.get(key), wanted.settings.get(key)
+        if old != new:
             return f"it was made with {_stated(key, old)}, and this sweep has {_stated(key, new)}"
     return None if found.columns == wanted.columns else "its columns are not this sweep's"
 

@@ -32,7 +32,8 @@ class Pool:
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
-        if len(given := [key for key, value in vars(self).items() if value is not None]) > 1:
+        given = [key for key, value in vars(self).items() if value is not None]
+        if len(given) > 1:
             raise InputError(f"{listing(given)} each say where to run. Give only one.")
         if self.workers is not None:
             values.assign(self, workers=values.whole(self.workers, "workers", most=MAX_WORKERS))

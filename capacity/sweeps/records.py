@@ -106,12 +106,9 @@ def parse(data: bytes) -> tuple[Identity | None, dict[Point, Row]]:
     """Return a file's identity, if it has a whole row, and the latest row of each point."""
     first, *lines = decode(_without_torn_character(data)).split("\n")
     header = [str(cell) for cell in _cells(first)]
-    if "format" in header and lines:
-        stated = dict(zip(header, _cells(lines[0]), strict=False)).get("format")
-        require_format({"format": stated} if isinstance(stated, int) and stated > 1 else {}, FORMAT)
-    columns = tuple(header[: -len(_TRAILER)])
-    if header[-len(_TRAILER) - 1 :] != ["error", *_TRAILER] or "scale" not in columns[1:]:
-        raise InputError("this is not a sweep's results file, or its columns have been changed.")
+    if lines:
+        _require_known_format(header, lines[0])
+    columns = _columns(header)
 
     identity, stamp, rows = None, None, {}
     for number, line in enumerate(lines, 2):
@@ -134,6 +131,20 @@ def parse(data: bytes) -> tuple[Identity | None, dict[Point, Row]]:
         row = dict(zip(columns, cells, strict=False))
         rows[identity.point(row)] = row
     return identity, rows
+
+
+def _require_known_format(header: list[str], line: str) -> None:
+    stated = dict(zip(header, _cells(line), strict=False)).get("format")
+    if isinstance(stated, int) and stated > 1:
+        require_format({"format": stated}, FORMAT)
+
+
+def _columns(header: list[str]) -> tuple[str, ...]:
+    """Return the columns that come before the trailer."""
+    columns, trailer = tuple(header[: -len(_TRAILER)]), tuple(header[-len(_TRAILER) :])
+    if trailer != _TRAILER or columns[-1:] != ("error",) or "scale" not in columns[1:]:
+        raise InputError("this is not a sweep's results file, or its columns have been changed.")
+    return columns
 
 
 def _without_torn_character(data: bytes) -> bytes:

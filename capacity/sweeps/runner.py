@@ -13,11 +13,12 @@ from capacity.support import progress
 from capacity.support.errors import InputError, LimitError, SolverError
 from capacity.support.output import PathLike
 from capacity.support.text import printable
-from capacity.sweeps.answers import Sweep, summarise
+from capacity.sweeps.gathering import gather
 from capacity.sweeps.grid import MAX_POINTS, Grid, Point, Value, Vary, grid_of
 from capacity.sweeps.journal import open_journal
 from capacity.sweeps.pools import Pool
 from capacity.sweeps.records import Identity, Row, digest, fingerprint
+from capacity.sweeps.sweep_result import Sweep
 
 _LONGEST_REASON = 300
 _DIED = "the worker process died each time it tried this point. It may have run out of memory."
@@ -65,7 +66,9 @@ def run(question: Question, switch: Switch, vary: Vary, out: PathLike | None, po
         def keep(job: _Job, found: Row | None) -> None:
             nonlocal done
             place = dict(zip(identity.keys, job.point, strict=True))
-            journal.add(dict.fromkeys(identity.columns) | place | (found or {"error": _DIED}))
+            empty = dict.fromkeys(identity.columns)
+            results = found or {"error": _DIED}
+            journal.add(empty | place | results)
             done += 1
             _report(done, len(grid))
 
@@ -74,7 +77,7 @@ def run(question: Question, switch: Switch, vary: Vary, out: PathLike | None, po
             jobs = (_job(grid, point, identity.settings.get("seed")) for point in missing)
             pool.each(partial(_attempt, question.measure, switch), jobs, keep)
         journal.rewrite()
-    return summarise(identity, [rows[point] for point in grid], len(missing), out)
+    return gather(identity, [rows[point] for point in grid], len(missing), out)
 
 
 def with_rates(switch: Switch, rates: Rates | None) -> Switch:
@@ -100,8 +103,10 @@ def _identity(question: Question, switch: Switch, grid: Grid) -> Identity:
 def _job(grid: Grid, point: Point, sweep_seed: int | None) -> _Job:
     """Seed a point by what it is and not by its turn. 48 bits are exact even as a float."""
     changes = grid.settings(point)
-    seed = None if sweep_seed is None else int(digest([sweep_seed, changes])[-12:], 16)
-    return _Job(point, changes, seed)
+    if sweep_seed is None:
+        return _Job(point, changes, None)
+    hex_digits = digest([sweep_seed, changes])[-12:]
+    return _Job(point, changes, int(hex_digits, 16))
 
 
 def _attempt(
@@ -115,7 +120,8 @@ def _attempt(
         raise
     except Exception as error:
         reason = str(error) if isinstance(error, InputError | SolverError) else repr(error)
-        return {"error": printable(" ".join(reason.split()))[:_LONGEST_REASON].strip()}
+        one_line = printable(" ".join(reason.split()))
+        return {"error": one_line[:_LONGEST_REASON].strip()}
     return {
         key: None if isinstance(value, float) and math.isnan(value) else value
         for key, value in found.items()

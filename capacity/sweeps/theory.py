@@ -13,9 +13,9 @@ from capacity.model.vectors import rate_vector
 from capacity.support.errors import choose
 from capacity.support.output import PathLike
 from capacity.sweeps import runner
-from capacity.sweeps.answers import Sweep
 from capacity.sweeps.grid import Vary
 from capacity.sweeps.pools import Pool
+from capacity.sweeps.sweep_result import Sweep
 
 _COLUMNS = ("scale", "upper", "feasible")
 
@@ -50,7 +50,8 @@ def sweep(
     >>> sweep(switch, {"u1.p": "0.2:0.6:3"}, workers=1).column("scale").round(6)
     array([0.8, 1.6, 2.4])
     """
-    switch, pool = runner.with_rates(switch, rates), Pool(workers, executor, scheduler)
+    switch = runner.with_rates(switch, rates)
+    pool = Pool(workers, executor, scheduler)
     options: dict[str, Any] = {
         "epsilon": values.number(epsilon, "epsilon"),
         "method": choose(method, get_args(MethodName), "method"),

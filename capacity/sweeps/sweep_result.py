@@ -1,20 +1,16 @@
-"""The result of a sweep, whether it has just been run or is read from its file."""
+"""The result of a sweep, and its report."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from capacity.support.errors import InputError, choose, located
-from capacity.support.output import PathLike
+from capacity.support.errors import choose
 from capacity.support.results import Result
 from capacity.support.text import columns, count, listing, paragraph, sections
-from capacity.sweeps import records
-from capacity.sweeps.records import Identity, Row
 
 _SHOWN = ("scale", "feasible", "verdict", "mean_queue", "growth")
 _FEASIBLE = {True: "feasible", False: "not feasible", None: "not settled"}
@@ -70,16 +66,25 @@ class Sweep(Result):
         if answered and self.kind == "simulate":
             verdicts = _tally([row["verdict"] for row in answered])
             lines.append(f"Simulation, with seed {self.settings['seed']}: {verdicts}.")
-        for row in [row for row in self.rows if row["error"]][:1]:
-            place = ", ".join(f"{self.label(key)} = {row[key]}" for key in self.varied)
-            first = "the first at" if self.failed > 1 else "at"
-            lines.append(f"{count(self.failed, 'point')} failed, {first} {place}: {row['error']}")
+        if self.failed:
+            lines.append(self._first_failure())
         if self.out is not None:
-            reused = len(self.rows) - self.computed
-            before = f", which already had {reused:,} of them" * (reused > 0 and self.computed > 0)
-            where = "are in" if self.computed else "were read from"
-            lines.append(f"The rows {where} {self.out}{before}.")
+            lines.append(self._whereabouts())
         return "\n".join(map(paragraph, lines))
+
+    def _first_failure(self) -> str:
+        row = next(row for row in self.rows if row["error"])
+        place = ", ".join(f"{self.label(key)} = {row[key]}" for key in self.varied)
+        first = "the first at" if self.failed > 1 else "at"
+        return f"{count(self.failed, 'point')} failed, {first} {place}: {row['error']}"
+
+    def _whereabouts(self) -> str:
+        reused = len(self.rows) - self.computed
+        if not self.computed:
+            return f"The rows were read from {self.out}."
+        if reused:
+            return f"The rows are in {self.out}, which already had {reused:,} of them."
+        return f"The rows are in {self.out}."
 
     def _legend(self, shown: Sequence[str]) -> str:
         notes = {
@@ -89,36 +94,12 @@ class Sweep(Result):
         return "\n".join(note for name, note in notes.items() if name in shown)
 
 
-def read_sweep(path: PathLike) -> Sweep:
-    """Open the results file of either kind of sweep, finished or not, without changing it."""
-    with located(str(path)):
-        identity, rows = records.parse(records.read_bytes(path))
-        if identity is None:
-            raise InputError("it has no finished rows yet.")
-    return summarise(identity, [rows[point] for point in sorted(rows)], 0, path)
-
-
-def summarise(
-    identity: Identity, rows: Sequence[Row], computed: int, out: PathLike | None
-) -> Sweep:
-    """Freeze rows into a result."""
-    settings = dict(identity.settings)
-    units = zip(identity.keys, settings.pop("units", ()), strict=False)
-    return Sweep(
-        kind=identity.kind,
-        varied=identity.keys,
-        units=MappingProxyType({key: unit for key, unit in units if unit}),
-        settings=MappingProxyType(settings),
-        rows=tuple(map(MappingProxyType, rows)),
-        computed=computed,
-        failed=sum(bool(row["error"]) for row in rows),
-        out=None if out is None else str(out),
-    )
-
-
 def _tally(words: Sequence[str]) -> str:
-    return listing([f"{times:,} {word}" for word, times in sorted(Counter(words).items())])
+    tallies = sorted(Counter(words).items())
+    return listing([f"{times:,} {word}" for word, times in tallies])
 
 
 def _word(cell: object) -> object:
-    return ("yes" if cell else "no") if isinstance(cell, bool) else cell
+    if isinstance(cell, bool):
+        return "yes" if cell else "no"
+    return cell
