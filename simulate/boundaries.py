@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,68 +10,23 @@ from capacity.model import Rates, Switch, values
 from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, LimitError, SolverError
-from capacity.support.results import Result
-from capacity.support.text import columns, paragraph, quote
-from simulate import bisection, closed_loop
-from simulate.closed_loop import Bracket
+from capacity.support.text import quote
 from simulate.engine.layout import solo_rates
 from simulate.engine.pacing import OutOfTimeError
 from simulate.engine.policies import Policy
 from simulate.engine.replication import Engine, compile_loop
 from simulate.engine.seeds import branch, checked_seed
-from simulate.statistics import CONFIDENCE, checked_confidence
-from simulate.verdicts import unservable
-from simulate.wording import percent, time_unit
+from simulate.evidence import bisection, closed_loop
+from simulate.evidence.closed_loop import Bracket
+from simulate.evidence.statistics import CONFIDENCE, checked_confidence
+from simulate.evidence.verdicts import unservable
+from simulate.results.boundary_result import Boundary
+from simulate.wording import percent
 
 PRECISION, TIME_LIMIT = 0.02, 120.0
 
 # Rarer than this, the slots between two events cannot be counted in 64 bits.
 _RAREST = 1e-18
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Boundary(Result):
-    """The largest multiple of a direction that a policy keeps stable.
-
-    Attributes:
-        scale: The estimate; NaN if time ran out before there was one.
-        lower, upper: An interval that holds the true value with chance `confidence`, or more.
-        precise: Whether the interval is as narrow as was asked for.
-        boundary: `scale` times the direction.
-    """
-
-    scale: float
-    lower: float
-    upper: float
-    confidence: float
-    precise: bool
-    policy: str
-    seed: int
-    requests: tuple[str, ...]
-    boundary: Floats
-    direction: Floats = field(repr=False)
-    switch: Switch = field(repr=False)
-
-    def _report(self) -> str:
-        if math.isnan(self.scale):
-            return f"No estimate: time ran out first. Raise --time-limit. Seed {self.seed}."
-        if self.upper == 0:
-            return paragraph(f"The scale is 0: {unservable(self.switch, self.direction)}.")
-        slot, per, _ = time_unit(self.switch)
-        width = f"{100 * (self.upper - self.lower) / self.scale:.2g}% wide"
-        shortfall = " The search stopped short of the precision asked for." * (not self.precise)
-        rows = zip(self.requests, self.direction / slot, self.boundary / slot, strict=True)
-        return "\n".join(
-            [
-                f"Under {self.policy}, the rates can be scaled by about {self.scale:.4g}.",
-                paragraph(
-                    f"With {percent(self.confidence)} confidence the scale is between "
-                    f"{self.lower:.4g} and {self.upper:.4g} ({width}). Seed {self.seed}.{shortfall}"
-                ),
-                "",
-                columns(["Request", f"Rate {per}", "At the boundary"], rows, most=12),
-            ]
-        )
 
 
 def boundary(
@@ -151,7 +105,8 @@ def boundary(
 
 
 def _checked_precision(precision: object) -> float:
-    if not 1e-4 <= (width := values.probability(precision, "precision")) <= 0.5:
+    width = values.probability(precision, "precision")
+    if not 1e-4 <= width <= 0.5:
         raise InputError(f"precision must be from 0.0001 to 0.5, not {quote(precision)}.")
     return width
 

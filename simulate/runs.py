@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from types import MappingProxyType
 
 import numpy as np
@@ -10,118 +9,21 @@ from numpy.typing import ArrayLike
 
 from capacity.model import Rates, Switch, values
 from capacity.model.vectors import by_request, require_switch
-from capacity.support.arrays import Floats, Ints, frozen
+from capacity.support.arrays import Ints, frozen
 from capacity.support.errors import InputError, LimitError
-from capacity.support.results import Result
-from capacity.support.text import columns, count, paragraph, quote
+from capacity.support.text import count, quote
 from simulate.engine.arrivals import Arrivals, Recorded, arrivals_for
 from simulate.engine.observers import wait_percentiles
 from simulate.engine.policies import Policy
 from simulate.engine.replication import Engine
 from simulate.engine.seeds import branch, checked_seed
-from simulate.statistics import CONFIDENCE, Estimate, checked_confidence, ratio
-from simulate.trials import MAX_SLOTS, Outcome, Trial
-from simulate.verdicts import Word
-from simulate.wording import percent, slot_count, time_unit
+from simulate.evidence.statistics import CONFIDENCE, Estimate, checked_confidence, ratio
+from simulate.evidence.trials import MAX_SLOTS, Outcome, Trial
+from simulate.results.run_result import Interval, Run, Trace
 
 MAX_REPLICATIONS = 256
 MAX_QUEUES = 200_000
 MAX_BACKLOG = 10**12
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Interval(Result):
-    """The ends of a confidence interval for each request type; NaN where there is none."""
-
-    lower: Floats
-    upper: Floats
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Trace(Result):
-    """The queues at up to 1,001 evenly spaced times: `queues[k]` is after `slots[k]` slots."""
-
-    slots: Floats
-    queues: Ints
-
-    def _report(self) -> str:
-        return f"The queues at {len(self.slots):,} times in {slot_count(int(self.slots[-1]))}."
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Run(Result):
-    """A simulation and its verdict. Vectors are by request type, in slots and requests a slot.
-
-    Attributes:
-        verdict, reason: "stable", "unstable" or "undecided", and why.
-        slots: Over all replications.
-        rates: The mean arrivals that were asked for.
-        arrivals, served, backlog: Counts over the whole run. A starting backlog counts as arrivals,
-            so arrivals = served + backlog.
-        mean_queue, mean_wait, throughput, growth: Means after the warm-up, which is the first fifth
-            of each replication. The queue is taken at the start of a slot, and the wait is the
-            queue over the arrivals a slot, by Little's law.
-        intervals: For each of those four means. Queues and waits have one only in a stable run.
-        wait_percentiles: For each percentile asked for, such as "99", the wait of each type.
-        trace: Of the first replication, if it was asked for.
-    """
-
-    verdict: Word
-    reason: str
-    policy: str
-    seed: int
-    slots: int
-    replications: int
-    requests: tuple[str, ...]
-    rates: Floats
-    arrivals: Ints
-    served: Ints
-    backlog: Ints
-    mean_queue: Floats
-    mean_wait: Floats
-    throughput: Floats
-    growth: Floats
-    confidence: float
-    intervals: Mapping[str, Interval]
-    wait_percentiles: Mapping[str, Floats]
-    trace: Trace | None = field(repr=False)
-    switch: Switch = field(repr=False)
-
-    def _report(self) -> str:
-        slot, per, unit = time_unit(self.switch)
-        table: dict[str, Sequence[object]] = {
-            "Request": self.requests,
-            "Rate": list(self.rates / slot),
-            "Throughput": self._with_errors("throughput", 1 / slot),
-        }
-        if self.verdict == "stable":
-            table["Mean queue"] = self._with_errors("mean_queue", 1.0)
-            table["Mean wait"] = self._with_errors("mean_wait", slot)
-        else:
-            table["Growth"] = self._with_errors("growth", 1 / slot)
-            table["Backlog"] = [f"{left:,}" for left in self.backlog]
-        table |= {f"Wait {key}%": list(row * slot) for key, row in self.wait_percentiles.items()}
-        advice = " More slots may decide it." * (self.verdict == "undecided")
-        split = f" in {self.replications} replications" * (self.replications > 1)
-        waits = f", waits in {unit}" * (self.verdict == "stable" or bool(self.wait_percentiles))
-        return "\n".join(
-            [
-                paragraph(f"{self.verdict.capitalize()}: {self.reason}{advice}"),
-                f"Policy {self.policy}, {slot_count(self.slots)}{split}, seed {self.seed}.",
-                "",
-                columns(list(table), zip(*table.values(), strict=True)),
-                "",
-                f"Rates are requests {per}{waits}, ± a {percent(self.confidence)} interval.",
-            ]
-        )
-
-    def _with_errors(self, key: str, factor: float) -> list[str]:
-        means = getattr(self, key)
-        errors = self.intervals[key].upper - means
-        return [
-            "-" if math.isnan(mean) else f"{mean:.4g}" + f" ± {error:.2g}" * (not math.isnan(error))
-            for mean, error in zip(means * factor, errors * factor, strict=True)
-        ]
 
 
 def run(

@@ -20,8 +20,9 @@ from simulate.engine import policies
 from simulate.engine.policies import Policy
 from simulate.engine.replication import Engine
 from simulate.engine.seeds import checked_seed
-from simulate.runs import Run, run
-from simulate.trials import MAX_SLOTS
+from simulate.evidence.trials import MAX_SLOTS
+from simulate.results.run_result import Run
+from simulate.runs import run
 
 _COLUMNS = (
     *("scale", "feasible", "verdict"),

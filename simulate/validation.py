@@ -1,7 +1,5 @@
 """`validate`: where the linear program and the simulator, which share no method, meet."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 import capacity
@@ -9,17 +7,17 @@ from capacity.model import Rates, Switch
 from capacity.model.vectors import direction_vector, require_switch
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError
-from capacity.support.results import Result
-from capacity.support.text import columns, paragraph
-from simulate.boundaries import PRECISION, TIME_LIMIT, Boundary, boundary
+from simulate.boundaries import PRECISION, TIME_LIMIT, boundary
 from simulate.engine.arrivals import Poisson
 from simulate.engine.replication import Engine
 from simulate.engine.seeds import branch, checked_seed
-from simulate.runs import Run, summarise
-from simulate.statistics import CONFIDENCE, Batches, Estimate, critical_value
-from simulate.trials import Outcome, Trial
-from simulate.verdicts import Word, unservable
-from simulate.wording import agreement, percent, short_count
+from simulate.evidence.statistics import CONFIDENCE, Batches, Estimate, critical_value
+from simulate.evidence.trials import Outcome, Trial
+from simulate.evidence.verdicts import unservable
+from simulate.results.boundary_result import Boundary
+from simulate.results.validation_result import Probe, Theory, Validation
+from simulate.runs import summarise
+from simulate.wording import percent
 
 # Just inside, just outside, and far enough outside for the growth of each queue to be sharp.
 LOADS = (0.96, 1.04, 1.25)
@@ -35,81 +33,6 @@ _SHARPNESS = 0.1
 
 # The probes' streams must differ from those of the boundary, whose paths start with a round.
 _PROBES = 1_000_000
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Theory(Result):
-    """The linear program's margin, and the bounds that it proved."""
-
-    scale: float
-    lower: float
-    upper: float
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Probe(Result):
-    """A Max-Weight run at `load` times the boundary that theory gives.
-
-    Attributes:
-        expected, verdict: What theory says, and what the run found.
-        predicted_growth: The rates minus their projection onto the capacity region.
-        growth: Each queue's measured rise a slot.
-        tolerance: How far noise could put `growth` from the truth.
-        growth_agrees: Whether every queue's growth is that close to its prediction.
-    """
-
-    load: float
-    expected: Word
-    verdict: Word
-    slots: int
-    predicted_growth: Floats
-    growth: Floats
-    tolerance: Floats
-    growth_agrees: bool
-    run: Run = field(repr=False)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Validation(Result):
-    """Whether theory and simulation agree.
-
-    Attributes:
-        agree: False if anything contradicts theory; None if nothing does but the evidence falls
-            short; True only if every test was passed.
-        reason: The same in words.
-    """
-
-    agree: bool | None
-    reason: str
-    seed: int
-    requests: tuple[str, ...]
-    theory: Theory
-    simulated: Boundary
-    probes: tuple[Probe, ...]
-
-    def _report(self) -> str:
-        found = self.simulated
-        rows = [
-            (
-                percent(probe.load),
-                probe.expected,
-                probe.verdict,
-                short_count(probe.slots),
-                "as predicted" if probe.growth_agrees else "not as predicted",
-            )
-            for probe in self.probes
-        ]
-        return "\n".join(
-            [
-                paragraph(f"{agreement(self.agree)}: {self.reason}"),
-                "",
-                f"Scale by theory      {self.theory.scale:.4g}",
-                f"Scale by simulation  {found.scale:.4g}, between {found.lower:.4g} and "
-                f"{found.upper:.4g} ({percent(found.confidence)} confidence, seed {self.seed})",
-                "",
-                columns(["Load", "Theory", "Simulation", "Slots", "Growth of each queue"], rows),
-            ]
-        )
 
 
 def validate(
@@ -135,7 +58,8 @@ def validate(
         seed, workers: As for `run`.
     """
     vector, seed = direction_vector(switch, direction), checked_seed(seed)
-    require_switch(simulated := switch if against is None else against)
+    simulated = switch if against is None else against
+    require_switch(simulated)
     if simulated.request_names != switch.request_names:
         raise InputError("against must have the same request types as the switch, in order.")
     if why := unservable(switch, vector):
@@ -213,6 +137,8 @@ def _conclusion(
                 f"{where} the queue of {found.requests[worst]} grows by {probe.growth[worst]:.3g} "
                 f"a slot, not {probe.predicted_growth[worst]:.3g}"
             )
-    if against or lacking:
-        return False if against else None, f"{'; '.join(against or lacking)}."
+    if against:
+        return False, f"{'; '.join(against)}."
+    if lacking:
+        return None, f"{'; '.join(lacking)}."
     return True, "the boundary is where theory puts it, and the queues behave as it predicts."

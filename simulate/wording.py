@@ -12,7 +12,7 @@ def short_count(number: int) -> str:
 
 def slot_count(slots: int) -> str:
     """Write "40,000 slots" or "1e12 slots"."""
-    return f"{short_count(slots)} slot{'s' * (slots != 1)}"
+    return "1 slot" if slots == 1 else f"{short_count(slots)} slots"
 
 
 def agreement(agree: bool | None) -> str:

@@ -155,7 +155,8 @@ def arrivals_for(switch: Switch, rates: Rates | None, given: object, burst: obje
             f"the rates add up to {vector.sum():.4g} requests a slot; the limit is {MAX_RATE:,}."
         )
     if name == "bursty":
-        if not 1 <= (length := values.number(burst, "burst")) <= 1e15:
+        length = values.number(burst, "burst")
+        if not 1 <= length <= 1e15:
             raise InputError(f"burst must be from 1 to 1e15 slots, not {quote(burst)}.")
         return Bursty(vector, length)
     if name == "bernoulli" and vector.max() > 1:
@@ -186,7 +187,8 @@ def _checked_counts(given: Any, types: int) -> Ints:
         raise InputError(f"arrivals needs {wanted}, and its shape is {counts.shape}.")
     counts = counts.astype(np.int64) if counts.dtype.kind == "b" else counts
     wrong = ~((counts >= 0) & (counts <= 10**9) & (np.floor(counts) == counts))
-    for row, column in np.argwhere(wrong)[:1]:
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
         raise InputError(
             f"arrivals[{row}, {column}] must be a whole number from 0 to 1e9, "
             f"not {counts[row, column]}."

@@ -114,7 +114,8 @@ def _link_positions(groups: list[tuple[int, ...]], links: int) -> dict[int, int]
     for root in sorted(range(links), key=lambda link: len(uses[link])):
         waiting = deque([root])
         while waiting:
-            if (link := waiting.popleft()) not in position:
+            link = waiting.popleft()
+            if link not in position:
                 position[link] = len(position)
                 for number in uses[link]:
                     waiting.extend(unseen.pop(number, ()))

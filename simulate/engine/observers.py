@@ -50,7 +50,7 @@ class WaitRecorder:
         self._warm_up = warm_up
         self.waits = [Counter[int]() for _ in backlog]
         # For each type, blocks of two rows: slots of arrival, and the requests left from each.
-        self._lines = [deque([np.array([[-1], [queue]])] * bool(queue)) for queue in backlog]
+        self._lines = [deque([np.array([[-1], [queue]])] if queue else []) for queue in backlog]
         self._remembered = int(np.count_nonzero(backlog))
 
     def arrive(self, start: int, arrivals: Timetable) -> None:

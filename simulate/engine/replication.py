@@ -146,7 +146,8 @@ class Replication:
         ledger, end = self._ledger, self.now + slots
         for counts in (ledger.arrived, ledger.served, ledger.area):
             counts.fill(0)
-        while length := min(self._longest, end - self.now):
+        while self.now < end:
+            length = min(self._longest, end - self.now)
             if self._lookup is None:
                 self._run_general(length, pacer)
             else:
@@ -187,9 +188,10 @@ class Replication:
     def _draw(self, slots: int) -> tuple[Timetable, Ints]:
         """Return the next arrivals, and the candidate slots if those have to come first."""
         process, candidates = self._arrivals, _NOTHING
+        chance = self._engine.candidate_chance
         if not (self._flooded and isinstance(process, Independent)):
             arrivals = process.draw(self._rng, slots)
-        elif (chance := self._engine.candidate_chance) == 1:
+        elif chance == 1:
             arrivals = process.draw_in_bulk(self._rng, np.arange(slots + 1))
         else:
             drawn = self._rng.choice(slots, self._rng.binomial(slots, chance), replace=False)

@@ -107,48 +107,68 @@ def _advance(
 
     Returns the slot reached, the departures logged, the steps taken, and whether the policy failed.
     """
-    queues, arrivals, end = slot.queues, stretch.arrivals, stretch.end
-    joined, candidate = _count_below(arrivals.slots, now), _count_below(stretch.candidates, now)
+    queues, arrivals = slot.queues, stretch.arrivals
+    joined = _count_below(arrivals.slots, now)
+    candidate = _count_below(stretch.candidates, now)
     departures, steps = 0, 0
     room = len(ledger.departure_slots) - len(slot.swaps)
-    while now < end and steps < _STEPS_A_CALL and departures <= room:
+    while now < stretch.end and steps < _STEPS_A_CALL and departures <= room:
         steps += 30 + 3 * len(slot.pairs) + 2 * len(layout.order)
         if stretch.ceiling:
             _admit(queues, ledger, stretch, now)
 
-        first, chance = _ANY, _useful_chance(layout, queues, stretch.jump_below)
         if len(stretch.candidates):
-            now, candidate = stretch.candidates[candidate], candidate + 1
+            now = stretch.candidates[candidate]
+            candidate += 1
             joined = _join(queues, ledger, arrivals, joined, now)
-            if now == end:
+            if now == stretch.end:
                 break
-            first = _waiting_type(layout, queues, rng.random() * stretch.candidate_chance)
-        elif chance < stretch.jump_below:
-            gap = math.log1p(-rng.random()) / math.log1p(-chance) if chance else math.inf
-            # An arrival can change the chance, so a jump stops there. The gap has no memory.
-            last = arrivals.slots[joined] if joined < len(arrivals.slots) else end - 1
-            if gap >= last - now + 1:
-                now, first = last, _NONE
-            else:
-                now, first = now + int(gap), _waiting_type(layout, queues, rng.random() * chance)
+            given = _waiting_type(layout, queues, rng.random() * stretch.candidate_chance)
+        else:
+            now, given = _jump(layout, queues, stretch, joined, now, rng)
 
-        if first != _NONE:
-            ready = _bring_up_links(layout, slot, first, rng)
-            if ready and (first == _ANY or first == slot.ready[0]):
-                swaps, effort = choose(plan, layout, slot, ready, rng)
-                if swaps < 0:
-                    return now, departures, steps, True
-                steps += effort
-                for request in slot.swaps[:swaps]:
-                    if rng.random() < layout.q[request]:
-                        _change(queues, ledger, request, -1, now + 1)
-                        ledger.served[request] += 1
-                        ledger.departure_slots[departures] = now
-                        ledger.departure_types[departures] = request
-                        departures += 1
+        ready = 0 if given == _NONE else _bring_up_links(layout, slot, given, rng)
+        if ready and (given == _ANY or given == slot.ready[0]):
+            swaps, effort = choose(plan, layout, slot, ready, rng)
+            if swaps < 0:
+                return now, departures, steps, True
+            steps += effort
+            departures = _attempt_swaps(layout, slot, swaps, ledger, departures, now, rng)
         now += 1
         joined = _join(queues, ledger, arrivals, joined, now)
     return now, departures, steps, False
+
+
+@subroutine
+def _jump(
+    layout: Layout, queues: Ints, stretch: Stretch, joined: int, now: int, rng: Generator
+) -> tuple[int, int]:
+    """Return the next slot to look at, and the type whose links are given to be up in it."""
+    chance = _useful_chance(layout, queues, stretch.jump_below)
+    if chance >= stretch.jump_below:
+        return now, _ANY
+    gap = math.log1p(-rng.random()) / math.log1p(-chance) if chance else math.inf
+    # An arrival can change the chance, so a jump stops there. The gap has no memory.
+    arrivals = stretch.arrivals.slots
+    last = arrivals[joined] if joined < len(arrivals) else stretch.end - 1
+    if gap >= last - now + 1:
+        return last, _NONE
+    return now + int(gap), _waiting_type(layout, queues, rng.random() * chance)
+
+
+@subroutine
+def _attempt_swaps(
+    layout: Layout, slot: Slot, swaps: int, ledger: Ledger, logged: int, now: int, rng: Generator
+) -> int:
+    """Let a request leave for each swap that succeeds. Return the departures logged so far."""
+    for request in slot.swaps[:swaps]:
+        if rng.random() < layout.q[request]:
+            _change(slot.queues, ledger, request, -1, now + 1)
+            ledger.served[request] += 1
+            ledger.departure_slots[logged] = now
+            ledger.departure_types[logged] = request
+            logged += 1
+    return logged
 
 
 @subroutine

@@ -10,9 +10,9 @@ import numpy as np
 from capacity.support.errors import InputError
 from capacity.support.figures import BLUE, GREY, ORANGE, PALETTE, VERMILION, literal, new_figure
 from capacity.support.text import quote
-from simulate.comparison import Comparison
-from simulate.runs import Run, Trace
-from simulate.validation import Validation
+from simulate.results.comparison_result import Comparison
+from simulate.results.run_result import Run, Trace
+from simulate.results.validation_result import Validation
 from simulate.wording import agreement, percent, share, time_unit
 
 if TYPE_CHECKING:

@@ -45,7 +45,8 @@ def by_priority(switch: Switch, layout: Layout, names: Sequence[str] | None) -> 
     listed = values.sequence(() if names is None else names, "priority", '["bob-carol"]')
     with located("priority"):
         for place, name in enumerate(listed):
-            if ranks[request := switch.request_index(str(name))] > 0:
+            request = switch.request_index(str(name))
+            if ranks[request] > 0:
                 raise InputError(f"{quote(name)} is given twice.")
             ranks[request] = len(listed) - place
     return _chooser("priority", layout, ranks, np.zeros_like(ranks))

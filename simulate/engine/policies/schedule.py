@@ -60,7 +60,8 @@ def following(switch: Switch, layout: Layout, schedule: Schedule) -> Chooser:
         for tried in table.tried:
             sizes = np.where(tried, most + 1, 1)
             trial_keys.append(next_key)
-            if (next_key := next_key + math.prod(sizes.tolist())) >= 2**63:
+            next_key += math.prod(sizes.tolist())
+            if next_key >= 2**63:
                 raise LimitError("the schedule has too many states to follow.")
             digits.append(np.zeros(len(layout.tails), np.int64))
             digits[-1][links] = np.cumprod(sizes) // sizes * tried
@@ -103,7 +104,8 @@ def _check(switch: Switch, layout: Layout, tables: tuple[DecisionTable, ...]) ->
         spent = np.zeros(table.states.shape, np.int64)
         for request, swaps in zip(table.requests, table.matchings.T, strict=True):
             if swaps.any():
-                if not column.keys() >= set(needed := layout.links_of(request)):
+                needed = layout.links_of(request)
+                if not column.keys() >= set(needed):
                     raise _misfit("it serves a request type without all of its links")
                 spent[:, [column[link] for link in needed]] += swaps[:, None]
         if (spent > table.states * table.tried[table.trials]).any():

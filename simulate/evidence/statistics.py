@@ -101,6 +101,7 @@ def critical_value(batches: int, risk: float) -> float:
 
 def checked_confidence(confidence: object) -> float:
     """Read a confidence level."""
-    if not 0.5 <= (level := values.probability(confidence, "confidence")) <= 0.9999:
+    level = values.probability(confidence, "confidence")
+    if not 0.5 <= level <= 0.9999:
         raise InputError(f"confidence must be from 0.5 to 0.9999, not {quote(confidence)}.")
     return level

@@ -8,7 +8,7 @@ from queueing import ONE_QUEUE
 
 import simulate
 from capacity import LimitError, Switch
-from simulate import bisection
+from simulate.evidence import bisection
 
 
 def assert_brackets(found, truth, precision=0.02):

@@ -13,8 +13,8 @@ from simulate.engine.observers import TraceRecorder, WaitRecorder
 from simulate.engine.pacing import Pacer
 from simulate.engine.replication import Engine, Observer, Replication
 from simulate.engine.seeds import branch
-from simulate.statistics import Batches, collect
-from simulate.verdicts import Judge, Verdict
+from simulate.evidence.statistics import Batches, collect
+from simulate.evidence.verdicts import Judge, Verdict
 from simulate.wording import slot_count
 
 BATCHES, WARM_UP_BATCHES = 40, 8

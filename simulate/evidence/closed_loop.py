@@ -18,14 +18,14 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from capacity.support.arrays import Floats
-from simulate import saturation
 from simulate.engine.arrivals import Poisson
 from simulate.engine.layout import solo_rates
 from simulate.engine.pacing import Pacer
 from simulate.engine.replication import Engine, Replication
 from simulate.engine.seeds import branch
-from simulate.saturation import Saturated
-from simulate.statistics import Batches, collect
+from simulate.evidence import saturation
+from simulate.evidence.saturation import Saturated
+from simulate.evidence.statistics import Batches, collect
 
 # Every replication has to slide the whole way, so a few long ones do better than many short ones.
 _ROUNDS, _REPLICATIONS, _BATCHES = 32, 2, 16

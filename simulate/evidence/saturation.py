@@ -16,7 +16,7 @@ from simulate.engine.arrivals import Poisson
 from simulate.engine.pacing import Pacer
 from simulate.engine.replication import STEPS_A_STRETCH, Engine, Replication
 from simulate.engine.seeds import branch
-from simulate.statistics import Estimate, collect, critical_value, ratio
+from simulate.evidence.statistics import Estimate, collect, critical_value, ratio
 
 _HUGE = 2.0**50
 _REPLICATIONS, _BATCHES = 4, 8
@@ -59,10 +59,8 @@ class Saturated:
         return max(_PILOT_EVENTS, _PILOT_EVENTS * steps / max(1, pilot.steps - STEPS_A_STRETCH))
 
     def _fresh(self) -> Replication:
-        silence, seed = (
-            Poisson(np.zeros_like(self.weights)),
-            branch(self._seed, next(self._streams)),
-        )
+        silence = Poisson(np.zeros_like(self.weights))
+        seed = branch(self._seed, next(self._streams))
         return Replication(self._engine, silence, seed, self._backlog)
 
 

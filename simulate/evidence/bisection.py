@@ -14,13 +14,13 @@ from numpy.random import SeedSequence
 
 from capacity.support.arrays import Floats
 from capacity.support.errors import SolverError
-from simulate.closed_loop import Bracket, rough_ceiling
 from simulate.engine.arrivals import Poisson
 from simulate.engine.pacing import Pacer
 from simulate.engine.replication import Engine
 from simulate.engine.seeds import branch
-from simulate.trials import BATCHES, Trial
-from simulate.verdicts import Word
+from simulate.evidence.closed_loop import Bracket, rough_ceiling
+from simulate.evidence.trials import BATCHES, Trial
+from simulate.evidence.verdicts import Word
 
 _FIRST_EVENTS = 20_000
 
@@ -50,8 +50,11 @@ def brackets(
                 f"the policy is unstable at a scale of {low:.4g} and stable at {high:.4g}, so it "
                 "has no single boundary along this direction."
             )
-        lower = high if at_high == "stable" else low if at_low == "stable" else lower
-        upper = low if at_low == "unstable" else high if at_high == "unstable" else upper
+        for scale, word in ((low, at_low), (high, at_high)):
+            if word == "stable":
+                lower = max(lower, scale)
+            elif word == "unstable":
+                upper = min(upper, scale)
         yield Bracket(lower, (lower + upper) / 2, upper)
         if upper < floor:
             return

@@ -18,12 +18,12 @@ from numpy.random import SeedSequence
 from capacity.model import Switch
 from capacity.support.arrays import Bools, Floats
 from capacity.support.text import listing
-from simulate import saturation
 from simulate.engine.arrivals import Arrivals
 from simulate.engine.pacing import Pacer
 from simulate.engine.replication import Engine, Replication
 from simulate.engine.seeds import branch
-from simulate.statistics import Batches, collect, ratio
+from simulate.evidence import saturation
+from simulate.evidence.statistics import Batches, collect, ratio
 
 Word = Literal["stable", "unstable", "undecided"]
 
@@ -71,13 +71,15 @@ class Judge:
 
         if not self._settled():
             confirm = self._overloaded if self.engine.is_max_weight else self._rising_when_lifted
-            if (growing := confirm()).any():
+            growing = confirm()
+            if growing.any():
                 reason = f"requests for {self._names(growing)} pile up without limit."
                 return Verdict("unstable", reason, self._steps)
             reason = "the queues have neither settled nor shown lasting growth."
             return Verdict("undecided", reason, self._steps)
         loaded = self.arrivals.rates > 0
-        if (scarce := loaded & (self.batches.arrived.sum(axis=(0, 1)) < _FEWEST_ARRIVALS)).any():
+        scarce = loaded & (self.batches.arrived.sum(axis=(0, 1)) < _FEWEST_ARRIVALS)
+        if scarce.any():
             return Verdict("undecided", f"too few requests for {self._names(scarce)} arrived.")
         if self.batches.slots[0].sum() < _FEWEST_BURSTS * self.arrivals.memory:
             return Verdict("undecided", "the run holds too few bursts.")
@@ -101,7 +103,8 @@ class Judge:
             for suspect in tried:
                 service = suspect.best_service(max(500, share * events), _RISK)
                 self._steps = sum(each.steps for each in suspects)
-                if service.upper < (demand := suspect.weights @ rates):
+                demand = suspect.weights @ rates
+                if service.upper < demand:
                     # Weights may fall on short queues too. Name those that clearly grew, if any.
                     clear: Bools = (suspect.weights > 0) & (growth.lower > 0)
                     return clear if clear.any() else (suspect.weights > 0) & (growth.mean > 0)
@@ -129,7 +132,8 @@ class Judge:
             lifted = collect(replications, slots, len(queues), self.pacer)
             self._steps += sum(replication.steps for replication in replications)
             rises = lifted.arrived - lifted.served
-            if (still_rising := rises.sum(axis=(0, 1)) > 0)[rising].all():
+            still_rising = rises.sum(axis=(0, 1)) > 0
+            if still_rising[rising].all():
                 together = ratio(rises[..., rising].sum(axis=2, keepdims=True), lifted.slots, _RISK)
                 # As in any count of rare events, a handful proves nothing.
                 enough = rises[..., rising].sum() >= _FEWEST_ARRIVALS

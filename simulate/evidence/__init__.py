@@ -1,0 +1,1 @@
+"""What simulated counts show: intervals, verdicts, and the ways of bracketing a boundary."""

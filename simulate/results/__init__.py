@@ -1,0 +1,1 @@
+"""What each public function returns, and the wording of its report."""
