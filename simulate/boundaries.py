@@ -21,6 +21,7 @@ from simulate.evidence.closed_loop import Bracket
 from simulate.evidence.statistics import CONFIDENCE, checked_confidence
 from simulate.evidence.verdicts import unservable
 from simulate.results.boundary_result import Boundary
+from simulate.schedules import resolved
 from simulate.wording import percent
 
 PRECISION, TIME_LIMIT = 0.02, 120.0
@@ -62,7 +63,7 @@ def boundary(
     seed, confidence = checked_seed(seed), checked_confidence(confidence)
     precision = _checked_precision(precision)
     seconds = math.inf if time_limit is None else values.positive(time_limit, "time_limit")
-    engine = Engine(switch, policy, priority)
+    engine = Engine(switch, resolved(policy, switch, vector), priority)
     pacer = engine.pacer(workers)
 
     best = Bracket(0.0, 0.0, 0.0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ import capacity
 from capacity.model import Rates, Switch, values
 from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
-from capacity.support.errors import InputError, LimitError, SolverError, choose
+from capacity.support.errors import InputError, LimitError, SolverError
 from capacity.support.text import quote
 from simulate.boundaries import PRECISION, TIME_LIMIT, boundary
 from simulate.engine import policies as built_in
@@ -21,6 +22,7 @@ from simulate.results.boundary_result import Boundary
 from simulate.results.comparison_result import Comparison, Standing
 from simulate.results.run_result import Run
 from simulate.runs import run
+from simulate.schedules import resolved
 
 LOAD = 0.8
 
@@ -86,23 +88,18 @@ def compare(
     return Comparison(full, reference is None, load, seed, switch.request_names, tuple(standings))
 
 
-def named_policy(switch: Switch, direction: Rates | None, name: str) -> Policy:
-    """Return a policy by name. "schedule" is the linear program's, at the boundary."""
-    name = choose(name, (*built_in.NAMES, "schedule"), "policy")
-    return capacity.margin(switch, direction).schedule if name == "schedule" else name
-
-
 def _entrants(
-    switch: Switch, direction: Floats, policies: object, priority: Sequence[str] | None
+    switch: Switch, direction: Floats, policies: Any, priority: Sequence[str] | None
 ) -> dict[str, Policy]:
     """Name and check every policy, before any long work starts."""
     if isinstance(policies, Mapping):
         given = [(values.name(name, "a policy's name"), each) for name, each in policies.items()]
     else:
-        given = [("", each) for each in values.sequence(policies, "policies", '["greedy"]')]
+        listed: Any = values.sequence(policies, "policies", '["greedy"]')
+        given = [("", each) for each in listed]
     entrants: dict[str, Policy] = {}
     for label, entry in given:
-        policy = named_policy(switch, direction, entry) if isinstance(entry, str) else entry
+        policy = resolved(entry, switch, direction)
         engine = Engine(switch, policy, priority if policy == "priority" else None)
         name = label or engine.chooser.name
         if name in entrants:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from types import MappingProxyType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +18,9 @@ from simulate.engine.replication import Engine
 from simulate.engine.seeds import branch, checked_seed
 from simulate.evidence.statistics import CONFIDENCE, Estimate, checked_confidence, ratio
 from simulate.evidence.trials import MAX_SLOTS, Outcome, Trial
+from simulate.evidence.verdicts import spans_bursts
 from simulate.results.run_result import Interval, Run, Trace
+from simulate.schedules import resolved
 
 MAX_REPLICATIONS = 256
 MAX_QUEUES = 200_000
@@ -50,10 +51,12 @@ def run(
         slots: The length of the run. By default, enough for about five million arrivals, and more
             while the verdict is undecided.
         seed: By default a fresh one, which the result reports.
-        policy: "max-weight", "greedy", "priority", "random", a schedule from `capacity`, or a
-            function of the queues and each link's pairs that returns the types to serve.
+        policy: "max-weight", "greedy", "priority", "random", "schedule" for the linear
+            program's at the boundary, any other schedule from `capacity`, or a function of the
+            queues and each link's pairs that returns the types to serve.
         priority: For "priority", the types that go first. The rest follow in the switch's order.
         arrivals: "poisson", "bernoulli", "bursty", or counts: a row a slot and a column a type.
+            The columns of a DataFrame are matched by name.
         burst: For "bursty", the mean length of a burst in slots.
         backlog: The requests waiting at the start.
         percentiles: Percentiles of the wait to measure, such as (50, 99).
@@ -72,7 +75,7 @@ def run(
     length = _checked_slots(slots, process, replications)
     percents = _checked_percentiles(percentiles)
     start = None if backlog is None else _checked_backlog(switch, backlog)
-    engine = Engine(switch, policy, priority)
+    engine = Engine(switch, resolved(policy, switch, process.rates), priority)
     trial = Trial(
         engine,
         process,
@@ -99,9 +102,11 @@ def summarise(
         "throughput": settled.throughput(risk),
         "growth": settled.growth(risk),
     }
-    if outcome.verdict.word != "stable":
-        for key in ("mean_queue", "mean_wait"):
-            means[key] = Estimate(means[key].mean, means[key].error * math.nan)
+    unfounded = [] if outcome.verdict.word == "stable" else ["mean_queue", "mean_wait"]
+    if not spans_bursts(settled, trial.arrivals):
+        unfounded = list(means)
+    for key in unfounded:
+        means[key] = Estimate(means[key].mean, np.full_like(means[key].error, math.nan))
     intervals = {
         key: Interval(each.lower if key == "growth" else each.lower.clip(min=0), each.upper)
         for key, each in means.items()
@@ -123,8 +128,8 @@ def summarise(
         backlog=outcome.backlog,
         **{key: each.mean for key, each in means.items()},
         confidence=confidence,
-        intervals=MappingProxyType(intervals),
-        wait_percentiles=MappingProxyType(by_percent),
+        intervals=intervals,
+        wait_percentiles=by_percent,
         trace=Trace(outcome.trace.slots, outcome.trace.queues()) if outcome.trace else None,
         switch=trial.engine.switch,
     )

@@ -14,7 +14,6 @@ from capacity.sweeps import Sweep, runner
 from capacity.sweeps.grid import Vary
 from capacity.sweeps.pools import Pool
 from capacity.sweeps.records import digest
-from simulate.comparison import named_policy
 from simulate.engine import arrivals as processes
 from simulate.engine import policies
 from simulate.engine.policies import Policy
@@ -122,12 +121,11 @@ class _Experiment:
             with suppress(LimitError):
                 answer = capacity.check(switch)
                 row = {"scale": float(answer.scale), "feasible": answer.feasible}
-        policy = self.policy
         result = run(
             switch,
             slots=self.slots,
             seed=seed,
-            policy=named_policy(switch, None, policy) if isinstance(policy, str) else policy,
+            policy=self.policy,
             priority=self.priority,
             arrivals=self.arrivals,
             burst=self.burst,

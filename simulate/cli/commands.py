@@ -32,7 +32,7 @@ from simulate.cli.options import (
     option,
     parse_list,
 )
-from simulate.comparison import LOAD, named_policy
+from simulate.comparison import LOAD
 from simulate.engine.policies import NAMES
 
 
@@ -67,7 +67,7 @@ def run(
     result = simulate.run(
         switch,
         vector,
-        policy=named_policy(switch, vector, policy),
+        policy=policy,
         priority=parse_list(priority),
         arrivals=arrivals,
         trace=plot is not None,
@@ -103,7 +103,7 @@ def boundary(
     result = simulate.boundary(
         switch,
         vector,
-        policy=named_policy(switch, vector, policy),
+        policy=policy,
         priority=parse_list(priority),
         **_unread(seed=seed, precision=precision, confidence=confidence),
         **_unread(time_limit=time_limit, workers=workers),

@@ -11,7 +11,9 @@ from capacity.model import Rates, Switch, values
 from capacity.model.vectors import rate_vector
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import InputError, LimitError, choose
-from capacity.support.text import count, quote
+from capacity.support.text import quote
+from simulate.engine import draws
+from simulate.engine.recordings import checked_counts
 
 NAMES = ("poisson", "bernoulli", "bursty")
 MAX_RATE = 100_000
@@ -78,7 +80,7 @@ class Poisson(Independent):
         super().__init__(rates, rates)
 
     def totals(self, rng: Generator, slots: Ints) -> Ints:
-        return rng.poisson(np.outer(slots, self.rates))
+        return draws.poisson(rng, np.outer(slots, self.rates))
 
     def draw(self, rng: Generator, slots: int) -> Timetable:
         totals = rng.poisson(self.rates * slots)
@@ -92,10 +94,10 @@ class Bernoulli(Independent):
         super().__init__(rates, rates * (1 - rates))
 
     def totals(self, rng: Generator, slots: Ints) -> Ints:
-        return rng.binomial(slots[:, None], self.rates)
+        return draws.binomial(rng, slots[:, None], self.rates)
 
     def draw(self, rng: Generator, slots: int) -> Timetable:
-        totals = rng.binomial(slots, self.rates)
+        totals = draws.binomial(rng, slots, self.rates)
         chosen = [rng.choice(slots, total, replace=False, shuffle=False) for total in totals]
         return _singly(np.concatenate(chosen), totals)
 
@@ -115,12 +117,19 @@ class Bursty(Arrivals):
         for total, was_on in zip(rng.poisson(2 * self.rates * slots), on, strict=True):
             offered = np.sort(rng.integers(slots, size=total))
             gaps = np.diff(offered, prepend=0, append=slots)
-            flipped = rng.random(total + 1) < (1 - (1 - 2 / self.memory) ** gaps) / 2
+            flipped = rng.random(total + 1) < self._flip_chance(gaps)
             states = np.logical_xor.accumulate(flipped) ^ was_on
             kept.append(offered[states[:-1]])
             last.append(states[-1])
         self._on = np.array(last)
         return _singly(np.concatenate(kept), np.array([len(each) for each in kept]))
+
+    def _flip_chance(self, gaps: Ints) -> Floats:
+        """Return the chance that the chain is in its other state so many slots later."""
+        if self.memory <= 2:
+            return (1 - (1 - 2 / self.memory) ** gaps) / 2
+        chances: Floats = -np.expm1(gaps * np.log1p(-2 / self.memory)) / 2
+        return chances
 
 
 class Recorded(Arrivals):
@@ -148,7 +157,7 @@ def arrivals_for(switch: Switch, rates: Rates | None, given: object, burst: obje
     if name is None:
         if rates is not None:
             raise InputError("an array of arrivals has its own rates. Give one or the other.")
-        return Recorded(_checked_counts(given, len(switch.requests)))
+        return Recorded(checked_counts(switch, given))
     vector = rate_vector(switch, rates)
     if vector.sum() > MAX_RATE:
         raise LimitError(
@@ -170,27 +179,3 @@ def arrivals_for(switch: Switch, rates: Rates | None, given: object, burst: obje
 def _singly(slots: Ints, totals: Ints) -> Timetable:
     """Return one entry for each request, from slots that are grouped by type."""
     return Timetable(slots, np.repeat(np.arange(len(totals)), totals), np.ones_like(slots))
-
-
-def _checked_counts(given: Any, types: int) -> Ints:
-    wanted = f"a row for each slot and {count(types, 'column')}, one for each request type"
-    try:
-        counts = np.asarray(given)
-    except ValueError:  # Rows of different lengths.
-        counts = np.asarray(None)
-    if counts.dtype.kind not in "biuf":
-        raise InputError(
-            f"arrivals must be {', '.join(NAMES)}, or an array of counts with {wanted}, "
-            f"not {quote(given)}."
-        )
-    if counts.ndim != 2 or counts.shape[1] != types or not len(counts):
-        raise InputError(f"arrivals needs {wanted}, and its shape is {counts.shape}.")
-    counts = counts.astype(np.int64) if counts.dtype.kind == "b" else counts
-    wrong = ~((counts >= 0) & (counts <= 10**9) & (np.floor(counts) == counts))
-    if wrong.any():
-        row, column = np.argwhere(wrong)[0]
-        raise InputError(
-            f"arrivals[{row}, {column}] must be a whole number from 0 to 1e9, "
-            f"not {counts[row, column]}."
-        )
-    return counts.astype(np.int64, copy=False)

@@ -7,6 +7,8 @@ lowered for every array of every plan in every call, which takes far longer than
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numba
+import numpy as np
 from numba.extending import register_jitable
 
 from capacity.support.compiled import kernel
@@ -16,12 +18,27 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def lean_kernel(function: _Function) -> _Function:
     """Compile a kernel that never makes an array."""
-    compiled: Any = kernel(function)
-    compiled.targetoptions["_nrt"] = False
-    return cast(_Function, compiled)
+    if numba.config.DISABLE_JIT:
+        # Hashes and random bits wrap around on purpose, which only plain numpy warns of.
+        return np.errstate(over="ignore")(function)
+    return kernel(function, _nrt=False)
 
 
 def subroutine(function: _Function) -> _Function:
     """Let the lean kernels of the same file call `function`. From Python it stays as it is."""
     options = {"_nrt": False, "error_model": "numpy", "forceinline": True}
     return cast(_Function, register_jitable(**options)(function))
+
+
+def compiled_with(loop: Any, choose: Any, plan: Any, layout: Any, slot: Any, *others: Any) -> Any:
+    """Compile `loop(choose, plan, layout, slot, *others)`, whose last argument is the generator.
+
+    Declaring the policy `choose` as a function pointer keeps each kernel in its own file and its
+    own cache entry. Left to infer the type, numba would compile the loop afresh in every process.
+    """
+    if numba.config.DISABLE_JIT:
+        return loop
+    types = [numba.typeof(example) for example in (plan, layout, slot, *others)]
+    signature = numba.types.UniTuple(numba.int64, 2)(*types[:3], numba.int64, types[-1])
+    choose.compile(signature)
+    return loop.compile((numba.types.FunctionType(signature), *types))

@@ -11,12 +11,13 @@ from numpy.random import SFC64, Generator, SeedSequence
 
 from capacity.model import Switch
 from capacity.support.arrays import Bools, Floats, Ints
-from simulate.engine import lookup
+from simulate.engine import draws, lookup
 from simulate.engine.arrivals import Arrivals, Independent, Poisson, Timetable
+from simulate.engine.compiling import compiled_with
 from simulate.engine.layout import layout_of, new_slot
 from simulate.engine.pacing import Pacer
 from simulate.engine.policies import Policy, chooser_for
-from simulate.engine.slots import JUMP_BELOW, Ledger, Stretch, compiled_loop
+from simulate.engine.slots import JUMP_BELOW, Ledger, Stretch, advance
 
 STEPS_A_STRETCH = 200_000
 
@@ -132,7 +133,7 @@ class Replication:
             self._longest = math.ceil(min(_LONGEST_STRETCH, _ARRIVALS_A_STRETCH / (pace or 1e-99)))
             self._plan = engine.chooser.new_plan()
             examples = self._plan, engine.layout, self._slot, self._stretch, self._ledger, 0
-            self._loop = compiled_loop(engine.chooser.choose, *examples, self._rng)
+            self._loop = compiled_with(advance, engine.chooser.choose, *examples, self._rng)
         else:
             self._longest = self._lookup.longest
 
@@ -194,7 +195,8 @@ class Replication:
         elif chance == 1:
             arrivals = process.draw_in_bulk(self._rng, np.arange(slots + 1))
         else:
-            drawn = self._rng.choice(slots, self._rng.binomial(slots, chance), replace=False)
+            (number,) = draws.binomial(self._rng, slots, chance)
+            drawn = self._rng.choice(slots, number, replace=False)
             candidates = np.append(np.sort(drawn), slots)
             arrivals = process.draw_in_bulk(self._rng, np.append(0, candidates))
         for observer in self._observers:

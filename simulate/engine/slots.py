@@ -17,7 +17,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numpy.random import Generator
 
@@ -78,22 +77,8 @@ class Stretch(NamedTuple):
     phase: Floats
 
 
-def compiled_loop(choose: Any, *examples: Any) -> Any:
-    """Compile `_advance` for the policy `choose`, and for arguments like `examples`.
-
-    Declaring the policy as a function pointer keeps each kernel in its own file and its own cache
-    entry. Left to infer the type, numba would compile the loop afresh in every process.
-    """
-    plan, layout, slot, stretch, ledger, now, rng = map(numba.typeof, examples)
-    signature = numba.types.UniTuple(numba.int64, 2)(plan, layout, slot, numba.int64, rng)
-    choose.compile(signature)
-    pointer = numba.types.FunctionType(signature)
-    loop: Any = _advance
-    return loop.compile((pointer, plan, layout, slot, stretch, ledger, now, rng))
-
-
 @lean_kernel
-def _advance(
+def advance(
     choose: Callable[[Any, Layout, Slot, int, Generator], tuple[int, int]],
     plan: Any,
     layout: Layout,

@@ -14,7 +14,7 @@ from simulate.engine.pacing import Pacer
 from simulate.engine.replication import Engine, Observer, Replication
 from simulate.engine.seeds import branch
 from simulate.evidence.statistics import Batches, collect
-from simulate.evidence.verdicts import Judge, Verdict
+from simulate.evidence.verdicts import BURSTS_A_BATCH, Judge, Verdict
 from simulate.wording import slot_count
 
 BATCHES, WARM_UP_BATCHES = 40, 8
@@ -123,6 +123,8 @@ class Trial:
         pilot = Replication(self.engine, self.arrivals, branch(self.seed, 2), self._start())
         pilot.advance(int(min(max(_PILOT_EVENTS / pace, 10), self.most_slots / 1e3)), self.pacer)
         wanted = max(effort * _USUAL_EVENTS / pace, _EVENTS_OF_EACH_TYPE / rates[rates > 0].min())
+        bursts = 2 * BURSTS_A_BATCH * BATCHES * self.replications
+        wanted = max(wanted, bursts * self.arrivals.memory)
         slots = min(wanted, effort * _FIRST_BUDGET * pilot.now / pilot.steps, self.most_slots / 2)
         digit, exponent = f"{max(slots, 2 * BATCHES * self.replications):.0e}".split("e")
         return int(digit) * int(10 ** int(exponent))

@@ -19,6 +19,7 @@ from capacity.model import Switch
 from capacity.support.arrays import Bools, Floats
 from capacity.support.text import listing
 from simulate.engine.arrivals import Arrivals
+from simulate.engine.layout import solo_rates
 from simulate.engine.pacing import Pacer
 from simulate.engine.replication import Engine, Replication
 from simulate.engine.seeds import branch
@@ -34,7 +35,10 @@ _SETTLED = 0.002
 _RISK = 1e-6
 
 _FEWEST_ARRIVALS = 50
-_FEWEST_BURSTS = 50
+
+# Neighbouring batches of this many bursts have a correlation of about 0.05.
+BURSTS_A_BATCH = 5
+
 _ENORMOUS = 2.0**40
 
 
@@ -69,21 +73,32 @@ class Judge:
         if self.batches.slots.shape[1] == 1:
             return Verdict("undecided", "the run is too short to judge.")
 
+        if not spans_bursts(self.batches, self.arrivals):
+            # What the queues did is then an accident of the bursts, and only the rates can tell.
+            growing = self._overloaded() if self.engine.is_max_weight else self._beyond_reach()
+            if growing.any():
+                return self._unstable(growing)
+            return Verdict("undecided", "the run holds too few bursts.", self._steps)
         if not self._settled():
             confirm = self._overloaded if self.engine.is_max_weight else self._rising_when_lifted
             growing = confirm()
             if growing.any():
-                reason = f"requests for {self._names(growing)} pile up without limit."
-                return Verdict("unstable", reason, self._steps)
+                return self._unstable(growing)
             reason = "the queues have neither settled nor shown lasting growth."
             return Verdict("undecided", reason, self._steps)
         loaded = self.arrivals.rates > 0
         scarce = loaded & (self.batches.arrived.sum(axis=(0, 1)) < _FEWEST_ARRIVALS)
         if scarce.any():
             return Verdict("undecided", f"too few requests for {self._names(scarce)} arrived.")
-        if self.batches.slots[0].sum() < _FEWEST_BURSTS * self.arrivals.memory:
-            return Verdict("undecided", "the run holds too few bursts.")
         return Verdict("stable", "every queue has settled.")
+
+    def _unstable(self, growing: Bools) -> Verdict:
+        reason = f"requests for {self._names(growing)} pile up without limit."
+        return Verdict("unstable", reason, self._steps)
+
+    def _beyond_reach(self) -> Bools:
+        """Return the types that come faster than they could be served alone, beyond rounding."""
+        return self.arrivals.rates > solo_rates(self.engine.layout) * (1 + 1e-9)
 
     def _settled(self) -> bool:
         queues = self.batches.mean_queues.mean(axis=0)
@@ -135,14 +150,22 @@ class Judge:
             still_rising = rises.sum(axis=(0, 1)) > 0
             if still_rising[rising].all():
                 together = ratio(rises[..., rising].sum(axis=2, keepdims=True), lifted.slots, _RISK)
+                # These slots may have had more than their share of a user's own arrivals.
+                service = lifted.throughput(_RISK).mean[rising].sum()
+                short = service < self.arrivals.rates[rising].sum() - together.error[0] / 2
                 # As in any count of rare events, a handful proves nothing.
                 enough = rises[..., rising].sum() >= _FEWEST_ARRIVALS
-                return rising & bool(enough and together.lower[0] > 0)
+                return rising & bool(enough and short and together.lower[0] > 0)
             rising &= still_rising
         return np.zeros_like(rising)
 
     def _names(self, chosen: Bools) -> str:
         return listing([self.engine.switch.request_names[i] for i in np.flatnonzero(chosen)])
+
+
+def spans_bursts(batches: Batches, arrivals: Arrivals) -> bool:
+    """Tell whether the batches are long enough, beside the bursts, to count as independent."""
+    return bool(batches.slots.min() >= BURSTS_A_BATCH * arrivals.memory)
 
 
 def unservable(switch: Switch, rates: Floats) -> str | None:

@@ -37,6 +37,7 @@ def trace(result: Run, *, ax: Axes | None = None) -> Axes:
         mean = record.queues[:, others].mean(axis=1)
         ax.plot(times, mean, color=GREY, linewidth=1, label=f"mean of the other {len(others):,}")
     ax.set(xlabel=f"Time ({unit})", ylabel="Requests waiting", xlim=(0, times[-1]))
+    _shorten_ticks(ax)
     ax.set_ylim(0, max(1, 1.25 * record.queues.max()))
     ax.set_title(f"{result.verdict.capitalize()} under {literal(result.policy)}")
     ax.legend(loc="upper left", ncols=2, fontsize="small", frameon=False)
@@ -81,6 +82,7 @@ def comparison(result: Comparison) -> Figure:
     waits.set_title(f"Waits at {percent(result.load)} of capacity")
     waits.set_xlabel(f"Mean wait ({unit}): dots for all requests, ticks for each type")
     waits.set_xlim(left=0)
+    _shorten_ticks(waits)
     return figure
 
 
@@ -96,6 +98,7 @@ def _draw_boundary(ax: Axes, result: Validation) -> None:
         ax.text(probe.load * theory, 0.45, text, ha="center", color=colour)
     ax.set(title="The boundary", xlabel="Multiple of the rates", ylim=(0, 1), yticks=[])
     ax.margins(x=0.1)
+    _shorten_ticks(ax)
     ax.legend(loc="center", bbox_to_anchor=(0.63, 0.5), frameon=False)
 
 
@@ -110,6 +113,7 @@ def _draw_backlogs(ax: Axes, result: Validation) -> None:
     ax.plot([], [], color="black", linewidth=1, linestyle=":", label="theory")
     # The runs differ in length, and the shortest would be lost beside the longest.
     ax.set_xlim(0, min(probe.slots for probe in result.probes) * slot)
+    _shorten_ticks(ax)
     ax.set_yscale("symlog", linthresh=10)
     ax.set_ylim(0, 8 * ax.get_ylim()[1])  # Leaves room for the legend.
     ax.set(title="The backlog", xlabel=f"Time ({unit})", ylabel="Requests waiting")
@@ -125,8 +129,15 @@ def _draw_growth(ax: Axes, result: Validation) -> None:
             *points, fmt="o", color=colour, markersize=4, label=f"{percent(probe.load)} load"
         )
     ax.set(title="The growth of each queue", ylabel=f"Measured (requests {per})")
+    _shorten_ticks(ax)
     ax.set_xlabel(f"Predicted by projection (requests {per})")
     ax.legend(loc="upper left", fontsize="small", frameon=False)
+
+
+def _shorten_ticks(ax: Axes) -> None:
+    """Take a power of ten out of long numbers on the x axis, which would run into each other."""
+    ax.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
+    ax.locator_params(axis="x", nbins=6)
 
 
 def _trace_of(result: Run) -> Trace:

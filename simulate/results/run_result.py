@@ -44,7 +44,8 @@ class Run(Result):
         mean_queue, mean_wait, throughput, growth: Means after the warm-up, which is the first fifth
             of each replication. The queue is taken at the start of a slot, and the wait is the
             queue over the arrivals a slot, by Little's law.
-        intervals: For each of those four means. Queues and waits have one only in a stable run.
+        intervals: For each of those four means. Queues and waits have one only in a stable run,
+            and nothing has one in a run that holds too few bursts.
         wait_percentiles: For each percentile asked for, such as "99", the wait of each type.
         trace: Of the first replication, if it was asked for.
     """

@@ -27,7 +27,7 @@ def chooser_for(
     switch: Switch, layout: Layout, policy: object, priority: Sequence[str] | None
 ) -> Chooser:
     """Make a user's `policy` ready for a switch."""
-    name = choose(policy, (*NAMES, "schedule"), "policy") if isinstance(policy, str) else None
+    name = choose(policy, NAMES, "policy") if isinstance(policy, str) else None
     if priority is not None and name != "priority":
         raise InputError(UNUSED_PRIORITY)
     match name:
@@ -39,8 +39,6 @@ def chooser_for(
             return ordered.by_priority(switch, layout, priority)
         case "random":
             return ordered.at_random(layout)
-        case "schedule":
-            raise InputError("pass the schedule itself: policy=capacity.margin(switch).schedule.")
     if isinstance(policy, schedule.Schedule):
         return schedule.following(switch, layout, policy)
     if callable(policy):

@@ -267,7 +267,7 @@ def _find_nearest(plan: Plan, size: int, vertex: int) -> None:
 def _move_duals(plan: Plan, size: int, change: int) -> None:
     for vertex in range(size):
         node = plan.top[vertex]
-        fall = change * ((plan.label[node] == _OUTER) - (plan.label[node] == _INNER))
+        fall = change * (plan.label[node] == _OUTER) - change * (plan.label[node] == _INNER)
         plan.dual[vertex] -= fall
         plan.slack[vertex] -= change + fall
         if node >= size and plan.base[node] == vertex:

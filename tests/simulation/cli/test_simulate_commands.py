@@ -128,7 +128,6 @@ def test_bad_input(arguments, message):
         ({"arrivals": [[1, 0, 0]], "slots": 5}, "has 1 row"),
         ({"arrivals": [[1, 0, 0]], "replications": 2}, "replications must be 1"),
         ({"policy": 3}, "a schedule or a function, not 3"),
-        ({"policy": "schedule"}, "pass the schedule itself"),
     ],
 )
 def test_bad_input_in_python(paper, options, message):

@@ -82,3 +82,23 @@ def test_queues_and_waits_have_no_interval_unless_stable():
     intervals = simulate.run(capacity.load("example:paper"), slots=1e5, seed=0).intervals
     assert np.isnan([intervals["mean_queue"].upper, intervals["mean_wait"].lower]).all()
     assert np.isfinite([intervals["growth"].upper, intervals["throughput"].lower]).all()
+
+
+@pytest.mark.parametrize("policy", ["max-weight", "greedy", "priority", "random"])
+@pytest.mark.parametrize("burst", [1e5, 1e6, 1e7])
+def test_a_burst_that_outlasts_the_run_is_no_overload(policy, burst):
+    options = {"arrivals": "bursty", "burst": burst, "slots": 1e5, "policy": policy}
+    assert verdicts(ONE_QUEUE, [0.8 * SERVICE], **options) == {"undecided"}
+
+
+def test_too_few_bursts_give_no_interval_and_still_show_a_sure_overload():
+    options = {"arrivals": "bursty", "burst": 1e6, "slots": 1e5, "policy": "greedy", "seed": 0}
+    result = simulate.run(ONE_QUEUE, [1.2 * SERVICE], **options)
+    assert result.verdict == "unstable"
+    assert np.isnan(result.intervals["throughput"].upper).all()
+
+
+def test_recorded_arrivals_that_come_early_are_no_overload():
+    counts = np.random.default_rng(0).poisson(1.1 * SERVICE, (200_000, 1))
+    counts[160_000:] = 0
+    assert simulate.run(ONE_QUEUE, arrivals=counts, policy="greedy", seed=0).verdict != "unstable"

@@ -1,6 +1,7 @@
 """Each figure draws the result's own numbers, and can be rendered."""
 
 import io
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -63,3 +64,12 @@ def test_the_wrong_result_is_explained():
         plots.trace(untraced)
     with pytest.raises(InputError, match='needs a Validation, not "Run"'):
         plots.validation(untraced)
+
+
+def test_long_times_do_not_run_into_each_other():
+    switch = symmetric(7, 0.7, q=0.5)
+    figure = plots.validation(simulate.validate(switch, seed=1, precision=0.1))
+    figure.draw_without_rendering()
+    for ax in figure.axes:
+        boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+        assert all(left.x1 < right.x0 for left, right in pairwise(boxes))

@@ -124,3 +124,10 @@ def test_a_function_cannot_serve_an_empty_queue():
 def test_a_function_is_refused_where_it_could_peek_at_the_links():
     with pytest.raises(InputError, match="short of memories"):
         saturated(PATH.with_settings(memories=2), lambda queues, pairs: [])
+
+
+def test_the_schedule_can_be_asked_for_by_name(paper):
+    schedule = capacity.margin(paper).schedule
+    for ask, options in ((simulate.run, {"slots": 1000}), (simulate.boundary, {"precision": 0.3})):
+        named, given = (ask(paper, policy=p, seed=0, **options) for p in ("schedule", schedule))
+        assert named.to_dict() == given.to_dict()

@@ -1,0 +1,48 @@
+"""Counts at the sizes where numpy's own samplers lose their digits."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import simulate
+from capacity import Switch
+from simulate.engine import draws
+from simulate.engine.arrivals import Bursty
+
+SAMPLES = 40_000
+
+
+def assert_moments(counts, mean, variance):
+    deviations = (counts - int(mean)) - mean % 1
+    assert abs(deviations.mean()) <= 5 * np.sqrt(variance / SAMPLES)
+    assert np.square(deviations).mean() == pytest.approx(variance, rel=0.04)
+
+
+@pytest.mark.parametrize("mean", [3.0, 1e9, 1e11, 1e15, 1e17, 4e18])
+def test_poisson(mean):
+    assert_moments(draws.poisson(np.random.default_rng(0), np.full(SAMPLES, mean)), mean, mean)
+
+
+@pytest.mark.parametrize(
+    ("trials", "p"),
+    [(20, 0.9), (4 * 10**18, 1e-18), (4 * 10**18, 1e-16), (10**18, 1e-9), (10**18, 0.75)],
+)
+def test_binomial(trials, p):
+    counts = draws.binomial(np.random.default_rng(0), np.full(SAMPLES, trials), p)
+    assert_moments(counts, trials * p, trials * p * (1 - p))
+
+
+def test_a_wide_binomial_has_the_right_distribution():
+    counts = draws.binomial(np.random.default_rng(0), np.full(SAMPLES, 10**13), 2e-7)
+    assert stats.kstest(counts, stats.poisson(2e6).cdf).pvalue > 1e-4
+
+
+def test_the_longest_bursts_keep_their_length():
+    flips = Bursty(np.ones(1), 9e14)._flip_chance(np.array([9 * 10**14]))
+    assert flips[0] == pytest.approx((1 - np.exp(-2)) / 2, rel=1e-9)
+
+
+def test_a_flood_on_links_that_are_up_together_once_in_1e18_slots():
+    switch = Switch.from_arrays([1e-6] * 3, [(0, 1, 2)])
+    result = simulate.run(switch, [1e-16], slots=4e20, seed=0)
+    assert result.served[0] == pytest.approx(400, abs=4 * 20)
