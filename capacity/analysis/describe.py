@@ -6,10 +6,24 @@ from capacity.model.vectors import require_switch
 
 
 def describe(switch: Switch) -> Description:
-    """Work out each link's p and purification, and each request type's rate a slot."""
+    """Work out each link's p, purification and storage, and each request type's rate a slot."""
     require_switch(switch)
-    links = tuple(
-        LinkSummary(name, p, each.mean, each.rounds, each.pair_yield, each.fidelity, each.problem)
-        for name, p, each in zip(switch.link_names, switch.p.tolist(), switch.supplies, strict=True)
-    )
+    links = tuple(_summary(switch, link) for link in range(len(switch.links)))
     return Description(links, switch.request_names, switch.q, switch.rates, switch)
+
+
+def _summary(switch: Switch, link: int) -> LinkSummary:
+    supply, storage = switch.supplies[link], switch.storages[link]
+    return LinkSummary(
+        name=switch.link_names[link],
+        p=float(switch.p[link]),
+        mean_pairs=supply.mean,
+        rounds=supply.rounds,
+        pair_yield=supply.pair_yield,
+        fidelity=supply.fidelity,
+        problem=supply.problem,
+        buffer=storage.buffer,
+        lifetime=storage.lifetime,
+        cutoff=storage.cutoff,
+        coherence=storage.coherence,
+    )

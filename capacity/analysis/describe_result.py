@@ -20,6 +20,9 @@ class LinkSummary(Result):
         pair_yield: Usable pairs for each pair made.
         fidelity: The fidelity reached.
         problem: Why the link gives nothing, if it does not.
+        buffer: Its memories at the switch, or None for no limit.
+        lifetime, coherence: In slots; infinite if not stated.
+        cutoff: In slots, `min_fidelity` included: 0 if it keeps nothing, None for no limit.
     """
 
     name: str
@@ -29,6 +32,10 @@ class LinkSummary(Result):
     pair_yield: float
     fidelity: float
     problem: str | None
+    buffer: int | None
+    lifetime: float
+    cutoff: int | None
+    coherence: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)

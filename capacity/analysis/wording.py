@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 
 from capacity.model import Switch
+from capacity.model.link import UNLIMITED
 from capacity.support.arrays import Floats
 from capacity.support.text import columns, paragraph
 
@@ -17,7 +18,8 @@ def limits_of(switch: Switch) -> list[str]:
 def hardware_note(switch: Switch) -> str:
     """Return the table of links for a report, or nothing if every link is a plain p."""
     plain = all(link.p is not None and link.attempts == link.channels == 1 for link in switch.links)
-    return "" if plain and not switch.purification else link_table(switch)
+    plain &= not (switch.purification or switch.mentions_storage)
+    return "" if plain else link_table(switch)
 
 
 def request_table(
@@ -47,8 +49,34 @@ def link_table(switch: Switch) -> str:
     means = [supply.mean for supply in supplies]
     if not all(map(math.isclose, means, switch.p)):
         table["usable pairs a slot"] = means
-    problems = [paragraph(f"Note: {supply.problem}.") for supply in supplies if supply.problem]
-    return "\n".join([columns(list(table), zip(*table.values(), strict=True)), *problems[:5]])
+    notes = [f"Note: {supply.problem}." for supply in supplies if supply.problem][:5]
+    if switch.mentions_storage:
+        table |= _storage_columns(switch)
+        notes += _storage_notes(switch)
+    rows = zip(*table.values(), strict=True)
+    return "\n".join([columns(list(table), rows), *map(paragraph, notes)])
+
+
+def _storage_columns(switch: Switch) -> dict[str, list[object]]:
+    storages = switch.storages
+    table: dict[str, list[object]] = {"buffer": [each.buffer or UNLIMITED for each in storages]}
+    durations = {
+        "lifetime (slots)": [each.lifetime for each in storages],
+        "cutoff (slots)": [math.inf if each.cutoff is None else each.cutoff for each in storages],
+        "coherence (slots)": [each.coherence for each in storages],
+    }
+    for title, slots in durations.items():
+        if min(slots) < math.inf:
+            table[title] = [None if each == math.inf else each for each in slots]
+    return table
+
+
+def _storage_notes(switch: Switch) -> list[str]:
+    if switch.min_fidelity is not None:
+        return [f"min_fidelity = {switch.min_fidelity:g} sets the cutoff of links that state none."]
+    if not switch.keeps_pairs and not any(link.cutoff for link in switch.links):
+        return ["Note: no pair is kept between slots. Give a link a buffer, lifetime or cutoff."]
+    return []
 
 
 def percent(share: float, *, near: bool = True) -> str:

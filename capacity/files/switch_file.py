@@ -22,7 +22,8 @@ from capacity.support.errors import InputError, choose, located
 from capacity.support.output import PathLike, replacing
 from capacity.support.text import quote
 
-FORMAT = 1
+# Format 2 adds the keys of stored pairs. A switch without them is still written as format 1.
+FORMAT = 2
 MAX_MEGABYTES = 2
 
 _TOP_KEYS = ("format", "name", "links", "requests", "purification", *SWITCH_KEYS)
@@ -82,7 +83,7 @@ def switch_from_document(document: object) -> Switch:
 
 def switch_to_document(switch: Switch) -> dict[str, Any]:
     """Return the tables and lists of a switch's file, leaving defaults out."""
-    document: dict[str, Any] = {"format": FORMAT} | _stated(switch)
+    document: dict[str, Any] = {"format": 2 if switch.mentions_storage else 1} | _stated(switch)
     if switch.purification:
         document["purification"] = _stated(switch.purification)
     links = {keys.pop("name"): keys for keys in map(_stated, document.pop("links"))}

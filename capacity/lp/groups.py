@@ -16,6 +16,9 @@ from capacity.support.text import count, listing
 # With the model's range of rates, this keeps every ratio of a rate to a capacity inside a double.
 _LEAST_SERVICE = 1e-180
 
+# Stands for the pairs in an unlimited buffer: more than any `max_swaps` can use.
+_ENDLESS = 10**30
+
 
 class TooRareError(LimitError):
     """A type can be served, but far less often than the least rate that it may be given."""
@@ -51,6 +54,12 @@ class Group:
     def distributions(self) -> tuple[Floats, ...]:
         """For each link, the chances of 0, 1, 2, … pairs."""
         return tuple(self.switch.supplies[link].distribution for link in self.links)
+
+    @cached_property
+    def keeps_pairs(self) -> bool:
+        """Whether any of its links keeps pairs. If so, T-states do not describe it."""
+        switch = self.switch
+        return switch.keeps_pairs and any(switch.storages[link].keeps for link in self.links)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -134,9 +143,15 @@ def _most_swaps(switch: Switch, requests: Sequence[int]) -> int:
     total = 0
     for part in _connected(switch, requests):
         needs = [switch.request_links[request] for request in part]
-        pairs = sum(max(1, switch.supplies[link].most) for link in set().union(*needs))
+        pairs = sum(max(1, _most_held(switch, link)) for link in set().union(*needs))
         total += pairs // min(map(len, needs))
     return total
+
+
+def _most_held(switch: Switch, link: int) -> int:
+    if not switch.keeps_pairs or not switch.storages[link].keeps:
+        return switch.supplies[link].most
+    return switch.storages[link].buffer or _ENDLESS
 
 
 def _connected(switch: Switch, requests: Sequence[int]) -> list[list[int]]:

@@ -1,10 +1,22 @@
 """The switch as a value: frozen, validated, and free of any solver."""
 
-from capacity.model.decisions import DecisionTable
+from capacity.model.decisions import DecisionTable, StoredPlan, StoredTable
 from capacity.model.link import Link
 from capacity.model.purification import Purification
 from capacity.model.request import Request
+from capacity.model.storage import Storage
 from capacity.model.supply import Supply
 from capacity.model.switch import Rates, Switch
 
-__all__ = ["DecisionTable", "Link", "Purification", "Rates", "Request", "Supply", "Switch"]
+__all__ = [
+    "DecisionTable",
+    "Link",
+    "Purification",
+    "Rates",
+    "Request",
+    "Storage",
+    "StoredPlan",
+    "StoredTable",
+    "Supply",
+    "Switch",
+]

@@ -34,3 +34,72 @@ class DecisionTable:
     states: Ints
     matchings: Ints
     shares: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class StoredTable:
+    """What a few links that keep pairs do, whatever the queues hold.
+
+    The table is consulted only in the slots t with t % `stride` == `offset`, after the slot's fresh
+    pairs are made. In other slots the links make, lose and age pairs, and nothing is swapped. When
+    it is consulted, a pair's *class* is its age // `stride`, or 0 on a link with no cutoff. Among
+    the rows r whose `states[r]` are the classes held, follow one with chance `shares[r]`: attempt
+    `matchings[r]`, then drop pairs, oldest first, until `kept[r]` are left. The pairs are spent
+    even if no request waits. In a state with no row, drop every pair.
+
+    Attributes:
+        links: Positions in the switch: the columns of `states` and `kept`.
+        requests: Positions in the switch: the columns of `matchings`. A type's links are all among
+            `links`, or are pooled by the `StoredPlan`.
+        buffers: For each link, the memories to use, which may be fewer than it has.
+        cutoffs: For each link, the age at which to drop a pair, which may be under its own cutoff.
+        holdings: For each link, what it can hold, one to a row: the classes of its pairs, oldest
+            first, padded with −1.
+        states: For each row, each link's row of `holdings`.
+        matchings: For each row, the swaps attempted for each type.
+        kept: For each row, the pairs left on each link.
+        shares: For each row, its chance given its state. A state's shares add up to 1.
+    """
+
+    links: tuple[int, ...]
+    requests: tuple[int, ...]
+    stride: int
+    offset: int
+    buffers: tuple[int, ...]
+    cutoffs: tuple[int | None, ...]
+    holdings: tuple[Ints, ...]
+    states: Ints
+    matchings: Ints
+    kept: Ints
+    shares: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class StoredPlan:
+    """What one group of links that keep pairs does, whatever the queues hold.
+
+    The `phases` take turns, each for its share of every `cycle` slots. A phase is some tables, on
+    separate links, that run side by side; it starts by dropping every pair that is not pooled. A
+    link in none of its tables is idle. Most plans have one phase, which then never ends.
+
+    A *pooled* link has unlimited storage and is in no table: its pairs pile up until they are
+    spent. A type that needs one earns `swap_rates` credits in each slot, and a swap takes a credit
+    and a pair from each pooled link. If either is lacking, a table's swap is left out and the
+    table's own pairs are dropped. A type that is in no table of any phase swaps whenever it has a
+    credit and its pairs, and `max_swaps` leaves room after the tables' swaps.
+
+    Attributes:
+        links, requests: Positions in the switch.
+        shares: For each phase, its share of the slots.
+        cycle: Long enough that little is lost when the phase changes.
+        pooled: Positions in the switch.
+        swap_rates: For each of `requests`, the swaps attempted in a slot, on average.
+    """
+
+    links: tuple[int, ...]
+    requests: tuple[int, ...]
+    phases: tuple[tuple[StoredTable, ...], ...]
+    shares: Floats
+    cycle: int
+    pooled: tuple[int, ...]
+    swap_rates: Floats

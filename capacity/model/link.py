@@ -5,12 +5,15 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from capacity.model import units, values
+from capacity.model import durations, units, values
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, LimitError, located
 from capacity.support.text import listing, quote
 
 MAX_CHANNELS = 1000
+MAX_BUFFER = 10**6
+UNLIMITED = "unlimited"
+DURATION_KEYS = ("lifetime", "cutoff", "coherence")
 BUDGET_KEYS = ("length", "attenuation", "loss", "efficiency")
 QUANTITIES = {"length": units.LENGTH, "attenuation": units.ATTENUATION, "loss": units.LOSS}
 
@@ -25,6 +28,11 @@ class Link:
     `loss`, `efficiency`), which works out to such a chance; or `pairs`, the chances of 0, 1, 2, …
     pairs in a slot. `attempts` are tries in a row and `channels` tries in parallel. `fidelity` is
     the Werner fidelity of a fresh pair.
+
+    A link keeps pairs from slot to slot if it has any of `buffer` (its memories, or "unlimited"),
+    `lifetime` (the mean life of a stored pair) and `cutoff` (the greatest age at which one is
+    used). `coherence` is the time in which a stored pair's Werner parameter falls by 1/e. These
+    three are written as "5 ms" or "20 slots".
 
     >>> round(Link("alice", length="50 km", efficiency=0.5).try_probability, 12)
     0.05
@@ -41,6 +49,10 @@ class Link:
     channels: int = 1
     pairs: tuple[float, ...] | None = None
     fidelity: float = 1.0
+    buffer: int | str | None = None
+    lifetime: str | None = None
+    cutoff: str | None = None
+    coherence: str | None = None
 
     def __post_init__(self) -> None:
         values.assign(self, name=values.short_name(self.name, "a link's name"))
@@ -62,6 +74,13 @@ class Link:
                 checked[key] = dimension.checked(value, key)
         if self.pairs is not None:
             checked["pairs"] = _distribution(self.pairs)
+        if self.buffer is not None:
+            checked["buffer"] = checked_buffer(self.buffer)
+        for key in DURATION_KEYS:
+            if (value := getattr(self, key)) is not None:
+                checked[key] = durations.checked(value, key)
+                if key != "cutoff" and durations.is_zero(value, key):
+                    raise InputError(f"{key} must be longer than zero, not {quote(value)}.")
         values.assign(self, **checked)
 
     def _check_combination(self) -> None:
@@ -104,23 +123,38 @@ class Link:
     @property
     def most_pairs(self) -> int:
         """The most pairs that the link can make in a slot, before purification."""
-        return self.channels if self.pairs is None else len(self.pairs) - 1
+        most = self.channels if self.pairs is None else len(self.pairs) - 1
+        return min(most, self.buffer) if isinstance(self.buffer, int) else most
 
 
-def raw_pairs(link: Link) -> Floats:
-    """Return the chances of 0, 1, 2, … pairs in a slot, before purification."""
-    if link.pairs is not None:
-        return np.array(link.pairs, dtype=np.float64) / math.fsum(link.pairs)
-    return binomial(link.channels, link.slot_probability)
+def checked_buffer(buffer: object) -> int | str:
+    """Read a number of memories, or the word "unlimited"."""
+    if not isinstance(buffer, str) or not any(map(str.isalpha, buffer.replace("e", ""))):
+        return values.whole(buffer, "buffer", most=MAX_BUFFER)
+    if values.tidy(buffer).casefold() != UNLIMITED:
+        raise InputError(f'buffer must be a whole number or "{UNLIMITED}", not {quote(buffer)}.')
+    return UNLIMITED
 
 
-def raw_pairs_slope(link: Link) -> Floats:
+def raw_pairs(link: Link, free: int = MAX_CHANNELS) -> Floats:
+    """Return the chances of 0, 1, 2, … pairs in a slot with `free` memories, before purifying."""
+    most = min(free, link.most_pairs)
+    if link.pairs is None:
+        return binomial(most, link.slot_probability)
+    chances: Floats = np.append(link.pairs[:most], math.fsum(link.pairs[most:]))
+    return chances / math.fsum(link.pairs)
+
+
+def raw_pairs_slope(link: Link, free: int = MAX_CHANNELS) -> Floats:
     """Return the derivative of `raw_pairs` in the link's `try_probability`."""
+    most = min(free, link.most_pairs)
     if link.pairs is not None:
-        return np.full(len(link.pairs), math.nan)
-    others = binomial(link.channels - 1, link.slot_probability)
+        return np.full(most + 1, math.nan)
+    if most == 0:
+        return np.zeros(1)
+    others = binomial(most - 1, link.slot_probability)
     through_attempts = link.attempts * (1 - link.try_probability) ** (link.attempts - 1)
-    slope: Floats = -np.diff(others, prepend=0, append=0) * link.channels * through_attempts
+    slope: Floats = -np.diff(others, prepend=0, append=0) * most * through_attempts
     return slope
 
 

@@ -5,7 +5,7 @@ from dataclasses import Field, dataclass, fields, replace
 from typing import Any, ClassVar, Protocol, TypeVar
 
 from capacity.model import units, values
-from capacity.model.link import BUDGET_KEYS, QUANTITIES, Link
+from capacity.model.link import BUDGET_KEYS, DURATION_KEYS, QUANTITIES, Link
 from capacity.model.purification import Purification
 from capacity.model.request import Request
 from capacity.support.errors import InputError, choose, located
@@ -14,8 +14,8 @@ from capacity.support.text import quote
 LINK_KEYS = tuple(field.name for field in fields(Link) if field.name != "name")
 REQUEST_KEYS = ("q", "rate")
 PURIFICATION_KEYS = ("protocol", "target")
-SWITCH_KEYS = ("slot", "memories", "max_swaps")
-WHOLE_KEYS = ("attempts", "channels", "memories", "max_swaps")
+SWITCH_KEYS = ("slot", "memories", "max_swaps", "min_fidelity")
+WHOLE_KEYS = ("attempts", "channels", "buffer", "memories", "max_swaps")
 
 _KEYS = (*LINK_KEYS, *REQUEST_KEYS, *PURIFICATION_KEYS, *SWITCH_KEYS, "load")
 
@@ -61,8 +61,13 @@ class Key:
 
     @property
     def dimension(self) -> units.Dimension | None:
-        """The kind of quantity, for a key whose values must carry a unit."""
-        return units.TIME if self.field == "slot" else QUANTITIES.get(self.field)
+        """The kind of quantity, for a key whose values must carry a unit.
+
+        A duration may be in `units.SLOTS` instead.
+        """
+        if self.field == "slot" or self.field in DURATION_KEYS:
+            return units.TIME
+        return QUANTITIES.get(self.field)
 
 
 def find_key(switch: Settable, text: str) -> Key:

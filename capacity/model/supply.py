@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from capacity.model.link import Link, raw_pairs, raw_pairs_slope
+from capacity.model.link import MAX_CHANNELS, Link, raw_pairs, raw_pairs_slope
 from capacity.model.purification import Purification, after_round, plan_rounds
 from capacity.support.arrays import Floats, frozen
 from capacity.support.text import count
@@ -45,14 +45,14 @@ class Supply:
         return _mean(self.distribution)
 
 
-def supply_of(link: Link, purification: Purification | None) -> Supply:
-    """Work a link's hardware out to its usable pairs."""
+def supply_of(link: Link, purification: Purification | None, free: int = MAX_CHANNELS) -> Supply:
+    """Work a link's hardware out to its usable pairs, in a slot with `free` memories."""
     successes, fidelity = list[float](), link.fidelity
     if purification is not None:
         if (plan := plan_rounds(purification, link.fidelity)) is None:
             return Supply(frozen(np.ones(1)), None, fidelity, 0.0, _unreachable(link, purification))
         successes, fidelity = plan
-    raw = raw_pairs(link)
+    raw = raw_pairs(link, free)
     usable = _without_tail(reduce(after_round, successes, raw))
     problem = None
     if not raw[1:].any():
@@ -67,10 +67,12 @@ def supply_of(link: Link, purification: Purification | None) -> Supply:
     return Supply(frozen(usable), len(successes), fidelity, pair_yield, problem)
 
 
-def supply_slope(link: Link, purification: Purification | None) -> Floats:
+def supply_slope(link: Link, purification: Purification | None, free: int = MAX_CHANNELS) -> Floats:
     """Return the derivative of each chance of 0, 1, 2, … usable pairs in the link's p."""
     plan = plan_rounds(purification, link.fidelity) if purification else ([], link.fidelity)
-    return np.zeros(1) if plan is None else reduce(after_round, plan[0], raw_pairs_slope(link))
+    return (
+        np.zeros(1) if plan is None else reduce(after_round, plan[0], raw_pairs_slope(link, free))
+    )
 
 
 def _unreachable(link: Link, purification: Purification) -> str:
