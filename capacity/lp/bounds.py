@@ -5,6 +5,7 @@ A `Plan` shows that some rates can be served. A `Cut` shows that others cannot.
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -52,6 +53,13 @@ class Goal:
     def expired(self) -> bool:
         """Whether time has run out."""
         return time.monotonic() >= self.deadline
+
+
+def relative_gap(lower: float, upper: float) -> float:
+    """Return the share of `lower` by which `upper` exceeds it."""
+    if upper <= lower:
+        return 0.0
+    return float(upper / lower - 1) if lower > 0 else math.inf
 
 
 class Witness(Protocol):
@@ -177,6 +185,13 @@ class Method(Protocol):
     def size(self) -> int:
         """How many states it keeps arrays for."""
 
+    @property
+    def exact(self) -> bool:
+        """Whether its bounds meet, given time."""
+
+    def estimate(self, lower: float, base: Floats, direction: Floats, goal: Goal) -> float | None:
+        """Guess the ρ that `stretch` bounded by `lower`, or return None to offer no guess."""
+
     def cut(self, weights: Floats) -> Cut:
         """Return a cut at these weights, or as near them as the method can."""
 
@@ -192,8 +207,10 @@ def covering_plan(
     Whatever a type is short of is made up by serving it alone for a little longer. That costs as
     much time as the solver's error in units of its solo rate, however small that rate is.
     """
-    used = np.flatnonzero(shares > 0)
-    rules, times = [rules[k] for k in used.tolist()], shares[used]
+    merged: dict[Rule, float] = defaultdict(float)
+    for k in np.flatnonzero(shares > 0).tolist():
+        merged[rules[k]] += shares[k]
+    rules, times = list(merged), np.array(list(merged.values()))
     served = times @ np.array([rule.service for rule in rules]) if rules else 0.0
     extra = (wanted - served) / solos.rates
     short = np.flatnonzero(extra > 0)

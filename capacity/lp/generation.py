@@ -6,13 +6,15 @@ error of δ in a row costs δ of the time to repair, whether the rates are near 
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from capacity.lp.bounds import Cut, Goal, Outcome, covering_plan, solo_cut
+from capacity.lp.bounds import ROUNDING, Cut, Goal, Outcome, Plan, covering_plan, solo_cut
 from capacity.lp.groups import Group
 from capacity.lp.master import Master, Solution
-from capacity.lp.oracles.protocol import Oracle
+from capacity.lp.oracles.protocol import Oracle, Reply
+from capacity.lp.patience import Patience
 from capacity.lp.rules import Rule
 from capacity.support.arrays import Floats
 
@@ -29,6 +31,12 @@ _LEEWAY = 0.02
 # HiGHS ignores a column that improves on its prices by less than its own tolerance.
 _LEAST_IMPROVEMENT = 2e-10
 
+# A weight that breaks ties, as a share of all the weights. It is well under ROUNDING.
+_TRACE = 1e-13
+
+# A search gives up after this many rounds in a row, for each type, that move neither bound.
+_IDLE_ROUNDS_A_TYPE = 3
+
 
 class Generator:
     """One group's oracle, with the rules and cuts that earlier questions found useful."""
@@ -36,6 +44,8 @@ class Generator:
     def __init__(self, oracle: Oracle) -> None:
         self.oracle = oracle
         self.group, self.solos, self.size = oracle.group, oracle.solos, oracle.size
+        self.exact = oracle.exact
+        self.last_plan: Plan | None = None
         self.cuts: deque[Cut] = deque(maxlen=16)
         self._solo_rules = [self.solos.rule(i) for i in range(len(self.group.requests))]
         self._useful: dict[Rule, None] = {}  # In order of last use.
@@ -49,17 +59,52 @@ class Generator:
         """Return the oracle's cut for these weights."""
         return self.oracle.reply(weights).cut
 
+    def generous_replies(self, queries: Sequence[Floats], leeway: float = 0.0) -> list[Reply]:
+        """Ask so that types of no weight are served with whatever pairs the others leave.
+
+        When links are seldom up that is nearly all they could have, so the rules found differ
+        only where types really compete.
+        """
+        solo = self.solos.rates
+        raised = [np.maximum(weights, _TRACE * (weights @ solo) / solo) for weights in queries]
+        replies = []
+        for rule, cut in self.oracle.replies(raised, leeway):
+            felt = cut.weights * solo
+            # Lowering weights keeps a cut true.
+            weights = np.where(felt > 2 * _TRACE * felt.sum(), cut.weights, 0.0)
+            replies.append(Reply(rule, replace(cut, weights=weights)))
+        return replies
+
     def stretch(self, base: Floats, direction: Floats, goal: Goal) -> Outcome:
         """Look for the largest ρ with base + ρ·direction in the region. `base` must be in it."""
         return Search(self, base, direction[:, None]).maximise(np.ones(1), goal)
 
-    def remember(self, outcome: Outcome) -> None:
-        """Keep what an answer rested on, and forget the oldest so that masters stay small."""
-        for rule in outcome.plan.rules:
+    def estimate(self, lower: float, base: Floats, direction: Floats, goal: Goal) -> float | None:
+        """Let the oracle guess the ρ that `stretch` bounded by `lower`."""
+
+        def margin_by(oracle: Oracle) -> float:
+            outcome = Generator(oracle).stretch(base, direction, goal)
+            return float(outcome.amounts[0]) / outcome.overrun
+
+        return self.oracle.estimate(lower, margin_by)
+
+    def start_from(self, plan: Plan) -> None:
+        """Keep a plan's rules, and forget the oldest others so that masters stay small."""
+        self.last_plan = plan
+        for rule in plan.rules:
             self._useful.pop(rule, None)
             self._useful[rule] = None
         for rule in list(self._useful)[: -(3 * len(self.group.requests) + 30)]:
             del self._useful[rule]
+
+    def keep(self, reply: Reply) -> None:
+        """Offer a rule and a cut to the next search."""
+        self._useful[reply.rule] = None
+        self.cuts.append(reply.cut)
+
+    def remember(self, outcome: Outcome) -> None:
+        """Keep what an answer rested on."""
+        self.start_from(outcome.plan)
         if outcome.cut not in self.cuts:
             self.cuts.append(outcome.cut)
 
@@ -73,7 +118,9 @@ class Search:
         self._solo = solo = generator.solos.rates
         in_solo_units = demands / solo[:, None]
         self._units = 1 / in_solo_units.max(axis=0)
-        self._master = Master(base / solo, in_solo_units * self._units)
+        self._origin = _origin(generator.last_plan, base)
+        origin = self._origin.service / solo if self._origin else None
+        self._master = Master(base / solo, in_solo_units * self._units, origin)
         self._rules: list[Rule] = []
         self._add(generator.rules)
         self._batch = _batch_size(generator)
@@ -87,22 +134,35 @@ class Search:
         self._cut = solo_cut(self._generator.solos, self._base, demand)
         for cut in (self._cut, *self._generator.cuts):
             self._consider(cut)
-        guessed = bool(self._generator.cuts)
-        while True:
-            solution = self._master.solve()
-            value = float(worth @ solution.amounts)
-            if goal.stops_at(value, self._upper):
-                outcome = self._outcome(solution)
-                if goal.stops_at(float(objective @ outcome.amounts) / outcome.overrun, self._upper):
-                    break
-            if not guessed:
-                self._add(self._ask(_likely_bottlenecks(self._group, self._base + demand)))
-                guessed = True
-            elif not (self._add_columns(solution, value) or self._generator.oracle.sharpen()):
-                outcome = self._outcome(solution)
-                break
+        outcome = self._improve(worth, goal)
         self._generator.remember(outcome)
         return outcome
+
+    def _improve(self, worth: Floats, goal: Goal) -> Outcome:
+        """Solve the master and add columns, in turns.
+
+        The bounds are confined and must keep moving by a fixed share, so the loop ends.
+        """
+        guessed = bool(self._generator.cuts)
+        patience = Patience(_IDLE_ROUNDS_A_TYPE * len(self._base) + 30)
+        solution = trusted = self._master.solve()
+        while True:
+            value = float(worth @ solution.amounts)
+            if goal.stops_at(value, self._upper):
+                outcome = self._best_outcome(solution, trusted)
+                if goal.stops_at(self._proved(outcome), self._upper):
+                    return outcome
+            if not guessed:
+                demand = self._demands @ (self._units * (worth / worth.max()))
+                self._add(self._ask(_likely_bottlenecks(self._group, self._base + demand)))
+                guessed = True
+            elif not (patience.lasts(value, self._upper) and self._add_columns(solution, value)):
+                if not self._generator.oracle.sharpen():
+                    return self._best_outcome(solution, trusted)
+                patience.renew()
+            solution = self._master.solve()
+            if solution.optimal:
+                trusted = solution
 
     def _add_columns(self, solution: Solution, value: float) -> bool:
         """Add a batch of rules, or return False if no rule can improve the master."""
@@ -140,7 +200,9 @@ class Search:
         return rules
 
     def _ask(self, queries: Sequence[Floats], leeway: float = 0.0) -> list[Rule]:
-        replies = self._generator.oracle.replies(queries, leeway)
+        generator = self._generator
+        ask = generator.generous_replies if self._origin else generator.oracle.replies
+        replies = ask(queries, leeway)
         for reply in replies:
             self._consider(reply.cut)
         return [reply.rule for reply in replies]
@@ -154,11 +216,30 @@ class Search:
         if upper < self._upper:
             self._cut, self._upper = cut, upper
 
+    def _best_outcome(self, latest: Solution, trusted: Solution) -> Outcome:
+        """An unfinished solve may still beat the last one that was finished."""
+        candidates = [latest] if latest is trusted else [latest, trusted]
+        return max(map(self._outcome, candidates), key=self._proved)
+
+    def _proved(self, outcome: Outcome) -> float:
+        return float(self._objective @ outcome.amounts) / outcome.overrun
+
     def _outcome(self, solution: Solution) -> Outcome:
         amounts = solution.amounts * self._units
         wanted = self._base + self._demands @ amounts
-        plan, overrun = covering_plan(self._generator.solos, self._rules, solution.shares, wanted)
+        rules, shares = self._rules[: len(solution.shares)], solution.shares
+        if self._origin is not None:
+            rules += self._origin.rules
+            shares = np.append(shares, max(0.0, 1 - shares.sum()) * self._origin.shares)
+        plan, overrun = covering_plan(self._generator.solos, rules, shares, wanted)
         return Outcome(amounts, plan, overrun, self._cut)
+
+
+def _origin(plan: Plan | None, base: Floats) -> Plan | None:
+    """Return the plan if it serves a base that is not zero, so that a master can start from it."""
+    if plan is None or not base.any():
+        return None
+    return plan if (plan.service >= base * (1 - ROUNDING)).all() else None
 
 
 def _batch_size(generator: Generator) -> int:

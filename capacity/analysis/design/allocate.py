@@ -1,14 +1,24 @@
 """Sharing a switch: the best rates in the region for a stated goal."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
-from capacity.analysis.design import goals
 from capacity.analysis.design.allocate_result import Allocation
-from capacity.analysis.margins.anchors import OutsideError, find_anchor, require_servable
+from capacity.analysis.design.goals.max_min import max_min
+from capacity.analysis.design.goals.proportional import proportional
+from capacity.analysis.design.goals.terms import Allocator, Share, Terms
+from capacity.analysis.design.goals.throughput import throughput
+from capacity.analysis.margins.anchors import (
+    OutsideError,
+    find_anchor,
+    require_servable,
+    without_room,
+)
 from capacity.analysis.margins.schedules import Schedule
-from capacity.lp.bounds import Plan, covering_plan
+from capacity.analysis.options import Budget
+from capacity.lp.bounds import covering_plan
 from capacity.lp.generation import Generator
 from capacity.lp.methods import Methods, generator_for, servable
 from capacity.model import Rates, Switch, values
@@ -18,10 +28,10 @@ from capacity.support.errors import InputError, choose
 
 GoalName = Literal["proportional", "max-min", "throughput"]
 
-_GOALS: dict[str, goals.Allocator] = {
-    "proportional": goals.proportional,
-    "max-min": goals.max_min,
-    "throughput": goals.throughput,
+_GOALS: dict[str, Allocator] = {
+    "proportional": proportional,
+    "max-min": max_min,
+    "throughput": throughput,
 }
 
 
@@ -31,46 +41,68 @@ def allocate(
     *,
     weights: Rates | None = None,
     minimum: Rates | None = None,
+    time_limit: float | None = None,
 ) -> Allocation:
     """Find the best rates in the closure of the region that are at least `minimum`.
 
     "proportional" maximises Σ weight·log λ. "max-min" maximises the least λ/weight, then the next
     least, and so on. "throughput" maximises Σ weight·λ, which several sets of rates may do.
     A mapping may leave types out: their weight is 1 and their minimum 0. A type of weight 0 gets
-    its minimum and no more.
+    its minimum and no more. After `time_limit` seconds, the rates are the best found so far.
 
     >>> switch = Switch.from_arrays(p=[0.6], requests=[(0,), (0,)], q=[1, 0.5])
     >>> allocate(switch, "max-min").rates.round(9)
     array([0.2, 0.2])
     """
     require_switch(switch)
-    name, rates = choose(goal, _GOALS, "goal"), np.zeros(len(switch.requests))
-    floor = rates.copy() if minimum is None else sparse_rate_vector(switch, minimum, "minimum")
-    worth = np.ones(len(rates)) if weights is None else _weights(switch, weights)
-    methods, plans = Methods(switch), []
+    name, types = choose(goal, _GOALS, "goal"), len(switch.requests)
+    floor = np.zeros(types) if minimum is None else sparse_rate_vector(switch, minimum, "minimum")
+    worth = np.ones(types) if weights is None else _weights(switch, weights)
+    methods, budget = Methods(switch), Budget(time_limit)
+    rates, shares = np.zeros(types), []
     try:
         require_servable(methods, floor)
-        for group in methods.groups(i for i in servable(switch) if worth[i] or floor[i]):
-            share, plan = _best(name, generator_for(group), group.take(floor), group.take(worth))
-            rates[list(group.requests)] = share
-            plans.append(plan)
+        groups = methods.groups(i for i in servable(switch) if worth[i] or floor[i])
+        for done, group in enumerate(groups):
+            generator = generator_for(group)
+            deadline = budget.deadline(generator.exact, parts=len(groups) - done)
+            share = _best(_GOALS[name], generator, group.take(floor), group.take(worth), deadline)
+            rates += group.spread(share.rates)
+            shares.append(share)
     except OutsideError as error:
         raise InputError(f"the minimum rates are outside the region: {error}") from None
-    total, schedule = float(rates.sum()), Schedule(switch, plans)
-    return Allocation(name, rates, total, worth, floor, schedule, switch)
+    gap = max((share.gap for share in shares), default=0.0)
+    converged = all(share.converged for share in shares)
+    return Allocation(
+        goal=name,
+        rates=rates,
+        total=float(rates.sum()),
+        weights=worth,
+        minimum=floor,
+        converged=converged,
+        timed_out=not converged and budget.ran_out,
+        gap=gap,
+        schedule=Schedule(switch, [share.plan for share in shares]),
+        switch=switch,
+    )
 
 
-def _best(goal: str, generator: Generator, floor: Floats, weights: Floats) -> tuple[Floats, Plan]:
+def _best(
+    allocator: Allocator, generator: Generator, floor: Floats, weights: Floats, deadline: float
+) -> Share:
     """Return a group's rates, pulled in just enough that a plan provably serves them."""
-    anchor = find_anchor(generator, floor) if floor.any() else None
-    if anchor and not weights.any():
-        return floor, anchor.plan
+    anchor = find_anchor(generator, floor, deadline) if floor.any() else None
     start = floor * min(1.0, anchor.room) if anchor else floor
-    rates, plan = _GOALS[goal](generator, start, weights / weights.max())
-    rates = np.maximum(rates, floor)
-    plan, overrun = covering_plan(generator.solos, plan.rules, plan.shares, rates)
+    if anchor and anchor.on_edge:
+        weights = weights * ~without_room(generator, start, weights > 0, deadline)
+    if anchor and not weights.any():
+        return Share.bounded(floor, anchor.plan, 0.0)
+    share = allocator(Terms(generator, start, anchor, weights / weights.max(), deadline))
+    rates = np.maximum(share.rates, floor)
+    plan, overrun = covering_plan(generator.solos, share.plan.rules, share.plan.shares, rates)
     kept, plan = anchor.secure(plan, overrun) if anchor else (1 / overrun, plan)
-    return floor + kept * (rates - floor), plan
+    gap = (1 + share.gap) / kept - 1
+    return replace(share, rates=floor + kept * (rates - floor), plan=plan, gap=gap)
 
 
 def _weights(switch: Switch, given: Rates) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from capacity.lp.bounds import Goal, Method, Plan
 from capacity.lp.methods import Methods, first_unservable
-from capacity.support.arrays import Floats
+from capacity.support.arrays import Bools, Floats
 from capacity.support.errors import InputError, SolverError
 
 # A start with less room than this counts as on the boundary: rounding could put it on either side.
@@ -66,3 +66,20 @@ def find_anchor(method: Method, base: Floats, deadline: float = math.inf) -> Anc
         if (room := float(outcome.amounts[0]) / outcome.overrun) < 1 - 2 * EDGE:
             raise OutsideError("they are just past the boundary.")
     return Anchor(outcome.plan, room)
+
+
+def without_room(method: Method, base: Floats, asked: Bools, deadline: float) -> Bools:
+    """Mark those of the types `asked` about that are in a facet on which `base` lies.
+
+    Each round but the last marks at least one.
+    """
+    stuck = np.zeros(len(base), dtype=bool)
+    goal = Goal(0.0, deadline, lambda lower, upper: lower > 10 * EDGE or upper < 20 * EDGE)
+    while (asked & ~stuck).any():
+        direction = method.solos.rates * (asked & ~stuck)
+        cut = method.stretch(base, direction, goal).cut
+        if cut.reach(base, direction) >= 20 * EDGE:
+            break
+        felt = cut.weights * direction
+        stuck |= felt >= 1e-2 * felt.max()
+    return stuck

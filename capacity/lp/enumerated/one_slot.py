@@ -54,6 +54,8 @@ def require_enumerable(group: Group) -> None:
 class Enumeration:
     """One group's LP, with a variable for each state and maximal matching."""
 
+    exact = True
+
     def __init__(self, group: Group) -> None:
         require_enumerable(group)
         self.group = group
@@ -64,6 +66,9 @@ class Enumeration:
     def cut(self, weights: Floats) -> Cut:
         """Find h(weights), by looking at every matching in every state."""
         return Cut(weights, max(trial.support(weights) for trial in self._trials))
+
+    def estimate(self, lower: float, base: Floats, direction: Floats, goal: Goal) -> None:
+        """Offer no guess: only a time limit keeps these bounds apart."""
 
     def stretch(self, base: Floats, direction: Floats, goal: Goal) -> Outcome:
         """Look for the largest ρ with base + ρ·direction in the region. `base` must be in it."""

@@ -24,7 +24,7 @@ def solved(problem: Any, deadline: float) -> bool:
             warnings.simplefilter("ignore", UserWarning)  # The status is checked below.
             _interruptibly(lambda: problem.solve(solver=cp.HIGHS, time_limit=seconds, **TOLERANCES))
         status = problem.status
-    except cp.SolverError:
+    except (cp.SolverError, ValueError):  # cvxpy has no word for the status "unknown".
         status = "solver error"
     if status not in (cp.OPTIMAL, cp.USER_LIMIT):
         raise SolverError(f'HiGHS could not solve the enumerated LP: {status}. Try "generate".')

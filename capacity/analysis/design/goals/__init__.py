@@ -1,0 +1,1 @@
+"""The best rates of one group under each goal of `allocate`."""

@@ -1,0 +1,102 @@
+"""The rates whose least λ/weight is largest, then the next least, and so on."""
+
+import math
+
+import numpy as np
+
+from capacity.analysis.design.goals.priorities import bid_up, first_plan
+from capacity.analysis.design.goals.terms import Share, Terms
+from capacity.lp.bounds import ROUNDING, Cut, Goal, Outcome, relative_gap
+from capacity.support import progress
+from capacity.support.arrays import Bools, Floats
+
+# Each level is found to this share of itself, or else is in doubt.
+_GAP, _DOUBTFUL = 1e-9, 1e-6
+
+# A type stops when it can gain no more than the first share of its rate, or the second share of
+# what it could have alone, which is as fine as the master can see.
+_OF_RATE, _OF_SOLO = 1e-7, 1e-9
+
+
+def max_min(terms: Terms) -> Share:
+    """Raise every λ/weight together, and leave behind the types in each bottleneck that is met.
+
+    A type joins in when the common level reaches its floor. Each step stops a type or lets one
+    join, so there are at most twice as many steps as types.
+    """
+    filling = _Filling(terms)
+    while True:
+        progress.report("Sharing out what is left", filling.stopped.mean())
+        with progress.watch(None):
+            filling.step()
+        if filling.stopped.all() or Goal(0.0, terms.deadline).expired:
+            return filling.share()
+
+
+class _Filling:
+    """The rates so far, and which types can rise no further."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._terms, self._solo = terms, terms.generator.solos.rates
+        self._joins_at = np.full(len(terms.floor), math.inf)
+        np.divide(terms.floor, terms.weights, out=self._joins_at, where=terms.weights > 0)
+        self._rates, self._level = terms.floor, 0.0
+        self._least_at_most = math.inf
+        self._sure = True
+        self.stopped = terms.weights == 0
+        self._plan = first_plan(terms)
+
+    def step(self) -> None:
+        """Rise to the next bottleneck, or to the level at which another type joins."""
+        self._level = max(self._level, self._joins_at[~self.stopped].min())
+        rising = ~self.stopped & (self._joins_at <= self._level)
+        next_join = self._joins_at[~self.stopped & ~rising].min(initial=math.inf)
+        direction = self._terms.weights * rising
+        outcome = self._stretch(direction, next_join - self._level)
+        reached = self._level + float(outcome.amounts[0])
+        at_most = self._level + outcome.cut.reach(self._rates, direction)
+        level = min(reached, next_join)
+        self._rates = np.minimum(
+            self._rates + (level - self._level) * direction, outcome.plan.service
+        )
+        self._level, self._plan = level, outcome.plan
+        if not self.stopped[self._terms.weights > 0].any():
+            self._least_at_most = min(self._least_at_most, at_most)
+        if reached < next_join:
+            unseen = _OF_SOLO / (direction / self._solo).max()
+            sure = at_most - reached / outcome.overrun <= max(_DOUBTFUL * reached, unseen)
+            self._sure &= sure
+            self.stopped |= self._stuck(outcome.cut) if sure else self._felt(outcome.cut)
+            self.stopped[(outcome.cut.weights * direction).argmax()] = True
+
+    def share(self) -> Share:
+        """Return the rates. If they are unfinished, every type gets all that the plan serves."""
+        weights, converged = self._terms.weights, self._sure and bool(self.stopped.all())
+        rates = self._rates if converged else np.where(weights > 0, self._plan.service, self._rates)
+        least = (rates[weights > 0] / weights[weights > 0]).min()
+        return Share(rates, self._plan, relative_gap(least, self._least_at_most), converged)
+
+    def _stretch(self, direction: Floats, enough: float) -> Outcome:
+        def settled(lower: float, upper: float) -> bool:
+            return lower >= enough or upper - lower <= _GAP * (self._level + lower)
+
+        generator = self._terms.generator
+        goal = Goal(0.0, self._terms.deadline, settled)
+        generator.start_from(self._plan)
+        if self.stopped.any() and generator.exact:
+            generator.keep(
+                bid_up(self._terms, self._plan, self._rates, direction, self.stopped, goal)
+            )
+        return generator.stretch(self._rates, direction, goal)
+
+    def _stuck(self, cut: Cut) -> Bools:
+        """Mark the types that the cut proves to have no room."""
+        room = max(cut.bound - float(cut.weights @ self._rates), ROUNDING * cut.bound)
+        negligible = np.maximum(_OF_RATE * self._rates, _OF_SOLO * self._solo)
+        stuck: Bools = cut.weights * negligible >= room
+        return stuck
+
+    def _felt(self, cut: Cut) -> Bools:
+        """Mark the types that count in a cut which the rates have not reached."""
+        felt = cut.weights * self._rates
+        return felt > _DOUBTFUL * felt.sum()

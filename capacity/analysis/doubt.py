@@ -1,0 +1,19 @@
+"""How reports speak of an answer that is only bounded."""
+
+import decimal
+
+from capacity.support.text import outward
+
+
+def why_open(timed_out: bool) -> str:
+    """Give the reason that two bounds have not met."""
+    return "the time limit stopped the search" if timed_out else "the bounds can get no nearer"
+
+
+def share_of(gap: float) -> str:
+    """Write a gap as a percentage, rounded up so that it still holds.
+
+    >>> share_of(0.01234), share_of(25.0)
+    ('1.3%', '2,500%')
+    """
+    return f"{float(outward(100 * gap, decimal.ROUND_UP, 2)):,g}%"
