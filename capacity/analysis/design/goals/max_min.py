@@ -6,16 +6,19 @@ import numpy as np
 
 from capacity.analysis.design.goals.priorities import bid_up, first_plan
 from capacity.analysis.design.goals.terms import Share, Terms
-from capacity.lp.bounds import ROUNDING, Cut, Goal, Outcome, relative_gap
+from capacity.lp.bounds import ROUNDING, Cut, Goal, Outcome, Plan, relative_gap
 from capacity.support import progress
 from capacity.support.arrays import Bools, Floats
 
 # Each level is found to this share of itself, or else is in doubt.
-_GAP, _DOUBTFUL = 1e-9, 1e-6
+_GAP, _DOUBTFUL = 1e-8, 1e-6
 
 # A type stops when it can gain no more than the first share of its rate, or the second share of
 # what it could have alone, which is as fine as the master can see.
 _OF_RATE, _OF_SOLO = 1e-7, 1e-9
+
+# Types that could have the same alone take turns to be the next to stop.
+_MOST_AUCTIONS = 4
 
 
 def max_min(terms: Terms) -> Share:
@@ -52,6 +55,8 @@ class _Filling:
         rising = ~self.stopped & (self._joins_at <= self._level)
         next_join = self._joins_at[~self.stopped & ~rising].min(initial=math.inf)
         direction = self._terms.weights * rising
+        if self._terms.generator.exact:
+            self._guess(direction)
         outcome = self._stretch(direction, next_join - self._level)
         reached = self._level + float(outcome.amounts[0])
         at_most = self._level + outcome.cut.reach(self._rates, direction)
@@ -81,13 +86,29 @@ class _Filling:
             return lower >= enough or upper - lower <= _GAP * (self._level + lower)
 
         generator = self._terms.generator
-        goal = Goal(0.0, self._terms.deadline, settled)
+        generator = self._terms.generator
         generator.start_from(self._plan)
-        if self.stopped.any() and generator.exact:
-            generator.keep(
-                bid_up(self._terms, self._plan, self._rates, direction, self.stopped, goal)
-            )
-        return generator.stretch(self._rates, direction, goal)
+        return generator.stretch(self._rates, direction, Goal(0.0, self._terms.deadline, settled))
+
+    def _guess(self, direction: Floats) -> None:
+        """Hold an auction for the type that the plan would stop next, and follow a better rule."""
+        generator, tried = self._terms.generator, set[int]()
+        while len(tried) < _MOST_AUCTIONS:
+            steps = _steps(self._plan.service - self._rates, direction)
+            following = int(steps.argmin())
+            if following in tried:
+                return
+            tried.add(following)
+            reply = bid_up(self._terms, self._rates, self.stopped, following)
+            if reply is None:
+                return
+            generator.keep(reply)
+            service = reply.rule.service
+            keeps_floors = (service >= self._rates)[~self.stopped].all()
+            loss = steps.min() - _steps(service - self._rates, direction).min()
+            if keeps_floors and loss <= _GAP / 100 * self._level:
+                self._plan = Plan(generator.group, (reply.rule,), np.ones(1))
+                self._rates = np.minimum(self._rates, service)
 
     def _stuck(self, cut: Cut) -> Bools:
         """Mark the types that the cut proves to have no room."""
@@ -99,4 +120,12 @@ class _Filling:
     def _felt(self, cut: Cut) -> Bools:
         """Mark the types that count in a cut which the rates have not reached."""
         felt = cut.weights * self._rates
-        return felt > _DOUBTFUL * felt.sum()
+        return felt > _DOUBTFUL * float(felt.sum())
+
+
+def _steps(surplus: Floats, direction: Floats) -> Floats:
+    """Return how far each rising type could go on its surplus."""
+    steps: Floats = np.divide(
+        surplus, direction, out=np.full(len(surplus), math.inf), where=direction > 0
+    )
+    return steps

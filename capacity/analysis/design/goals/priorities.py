@@ -16,11 +16,11 @@ from capacity.support.arrays import Bools, Floats
 # Gains that span this many bits still add up with room to tell the smallest apart.
 _BITS = 40
 
-# With every pair of 12 and 16 users requested, no auction that closed took half as many rounds.
+# With every pair of 16 users requested, a level takes about 23 rounds on average.
 _MOST_ROUNDS = 120
 
-# A type that is served within this share of its rate is not short of it.
-_ROUNDING = 1e-13
+# A stopped type may lose this share of its swaps, or of the next type's if those are fewer.
+_SHORT = 1e-11
 
 
 def first_plan(terms: Terms) -> Plan:
@@ -35,26 +35,26 @@ def first_plan(terms: Terms) -> Plan:
     return terms.anchor.plan
 
 
-def bid_up(
-    terms: Terms, plan: Plan, rates: Floats, direction: Floats, stopped: Bools, goal: Goal
-) -> Reply:
+def bid_up(terms: Terms, rates: Floats, stopped: Bools, following: int) -> Reply | None:
     """Look for weights at which the best rule leaves the `stopped` types their `rates`.
 
-    The next type to stop has a gain of 1. Each stopped type that is served too little raises its
-    own gain, the poorer by more, until none is short or the cut shows `plan` to be the best.
+    The type `following` has a gain of 1. Each stopped type that is served too little raises its
+    own gain, the poorer by more, until none is. Returns None if that does not come about.
     """
-    generator, rising = terms.generator, np.flatnonzero(direction)
-    steps = (plan.service - rates)[rising] / direction[rising]
-    richest_first = np.flatnonzero(stopped)[np.argsort(-rates[stopped])]
+    generator, goal = terms.generator, Goal(0.0, terms.deadline)
+    bidders = np.flatnonzero(stopped & (rates > 0))
     raises = np.zeros(len(rates))
-    raises[richest_first] = np.linspace(2, 1, len(richest_first), endpoint=False)[::-1]
-    raises *= rates > 0
+    raises[bidders[np.argsort(rates[bidders])]] = np.linspace(2, 1, len(bidders), endpoint=False)
     gains = raises.copy()
-    gains[rising[steps.argmin()]] = 1.0
-    for _ in range(min(_MOST_ROUNDS, 2 * len(richest_first))):
+    gains[following] = 1.0
+    swaps = rates / generator.group.q
+    enough = swaps - _SHORT * np.minimum(swaps, swaps[following])
+    for _ in range(min(_MOST_ROUNDS, 2 * len(bidders))):
         (reply,) = generator.generous_replies([gains / generator.group.q])
-        short = stopped & (reply.rule.service < rates * (1 - _ROUNDING))
-        if not short.any() or goal.stops_at(float(steps.min()), reply.cut.reach(rates, direction)):
+        short = stopped & (reply.rule.service / generator.group.q < enough)
+        if not short.any():
+            return reply
+        if goal.expired:
             break
         gains += raises * short
-    return reply
+    return None

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from capacity.lp.bounds import Cut
-from capacity.lp.enumerated.combinatorics import all_states
 from capacity.lp.groups import Group
 from capacity.lp.oracles.one_slot.matcher import Matcher
 from capacity.lp.rules import Decisions
@@ -35,7 +34,8 @@ class GainRule:
 
     def decisions(self, group: Group) -> Decisions:
         """List the matching of every state."""
-        states = all_states((np.array(group.shape) - 1) * self.tried)
+        shape = np.where(self.tried, group.shape, 1).tolist()
+        states = np.indices(shape).reshape(len(shape), -1).T
         matchings = Matcher(group).matchings(self.gains, states)
         return Decisions(self.tried, states, matchings, np.ones(len(states)))
 
