@@ -1,183 +1,118 @@
-"""Tables of rates, one load to a row, as spreadsheets and people save them."""
+"""Tables of rates, one load to a row."""
 
-import csv
-import io
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
+from typing import NamedTuple
 
-from capacity.files.text import read_text, source_name
-from capacity.model import Switch, units, values
+import numpy as np
+
+from capacity.files import tables
+from capacity.files.rate_columns import Layout, is_label, read_layout, titled
+from capacity.files.tables import Row, Table
+from capacity.files.text import Note, as_text, read_bytes, source_name, warning_about
+from capacity.model import Switch
 from capacity.model.names import NameIndex
 from capacity.model.vectors import rate_vector
 from capacity.support.arrays import Floats
-from capacity.support.errors import InputError, LimitError, located, suggestion
+from capacity.support.errors import InputError, located, suggestion
 from capacity.support.output import PathLike
-from capacity.support.text import count, listing, quote
-
-MAX_MEGABYTES = 8
-MAX_ROWS = 100_000
-
-_DELIMITERS = ",;\t|"
-_HEADER_WITHIN = 50
-_LABEL_TITLES = ("", "label", "name", "scenario", "case", "id", "row")
-_UNIT_IN_TITLE = re.compile(r"(.+?) ?[(\[]([kKmMgG]?[hH][zZ])[)\]]")
-_DOT_OR_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}(?![\deE])")
-
-_Row = tuple[int, list[str]]
+from capacity.support.text import listing, quote
 
 
-@dataclass(frozen=True)
-class _Column:
-    """Where a request type's rates stand, and the unit that its title gives them, if any."""
-
-    position: int
-    unit: str = ""
+class _Load(NamedTuple):
+    row: Row
+    label: str
+    rates: Floats
 
 
 def read_rate_table(source: PathLike, switch: Switch) -> list[tuple[str, Floats]]:
-    """Return each row's label and rates a slot. The header names every request type."""
+    """Return each row's label and rates a slot. The header names every request type.
+
+    A column of text, or a row of totals, is left out with a warning.
+    """
+    note = warning_about(source)
     with located(source_name(source)):
-        text = read_text(source, MAX_MEGABYTES)
-        if text.count("\n") > 2 * MAX_ROWS:
-            raise LimitError(
-                f"the file has over {2 * MAX_ROWS:,} lines; the limit is {MAX_ROWS:,} rows."
-            )
-        names = NameIndex(switch.request_names, "request type")
-        delimiter, header_line = _find_header(text, names, switch)
-        (_, titles), *rows = (row for row in _rows(text, delimiter) if row[0] >= header_line)
-        if len(rows) > MAX_ROWS:
-            raise LimitError(f"the table has {len(rows):,} rows; the limit is {MAX_ROWS:,}.")
-        with located(f"line {header_line}"):
-            columns, label = _read_header(titles, rows, names, switch)
+        text = as_text(read_bytes(source, tables.MAX_MEGABYTES), note, switch.request_names)
+        table = _find_table(text, switch)
+        layout, rows = read_layout(table, switch.request_names)
         if not rows:
             raise InputError("the table has a header but no rows of rates.")
-        _require_one_decimal_mark(rows, columns)
-        known = {column.position for column in columns} | {label}
-        loads = []
-        for number, (line, cells) in enumerate(rows, 1):
-            with located(f"line {line}"):
-                _require_no_stray_cells(cells, known, delimiter)
-                rates = _read_rates(cells, columns, switch)
-            written = "" if label is None else _cell(cells, label)
-            loads.append((written or str(number), rates))
-        return loads
+        tables.require_one_decimal_mark(rows, (column.position for column in layout.rates))
+        loads = _read_loads(table._replace(rows=rows), layout, switch)
+    for position in layout.ignored:
+        title = quote(table.header.cell(position))
+        note(f"column {position + 1}, {title}, is not a request type, and was ignored.")
+    return [(load.label, load.rates) for load in _without_totals(loads, note)]
 
 
-def _rows(text: str, delimiter: str) -> Iterator[_Row]:
-    """Yield the rows that are not empty, each with the line that it ends on."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            if "".join(cells).strip():
-                yield reader.line_num, [values.tidy(cell) for cell in cells]
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: this is not a valid table: {error}.") from None
+def _find_table(text: str, switch: Switch) -> Table:
+    names = NameIndex(switch.request_names, "request type")
 
+    def types_named(cells: list[str]) -> int:
+        named = {titled(cell, names)[0] for cell in cells[: len(switch.requests) + 100]}
+        return len(named - {None})
 
-def _find_header(text: str, names: NameIndex, switch: Switch) -> tuple[str, int]:
-    """Return the delimiter and the line that together name the most request types."""
-    best, most, failure = None, 0, None
-    for delimiter in _DELIMITERS:
-        try:
-            for line, cells in islice(_rows(text, delimiter), _HEADER_WITHIN):
-                named = {_titled(cell, names)[0] for cell in cells[: len(switch.requests) + 100]}
-                if len(named - {None}) > most:
-                    best, most = (delimiter, line), len(named - {None})
-        except InputError as error:  # Under the wrong delimiter, a long line is one huge cell.
-            failure = failure or error
-    if best is not None:
-        return best
-    if failure is not None:
-        raise failure
-    first = re.split(f"[{_DELIMITERS}\n]", text.strip()[:200])[0]
-    raise InputError(
-        f"no header names the request types {listing(switch.request_names)}. The file starts with "
-        f"{quote(first)}. {suggestion(first, switch.request_names)}"
-    )
-
-
-def _titled(title: str, names: NameIndex) -> tuple[int | None, str]:
-    """Return the request type that a title names, and the unit in a title such as "ab (Hz)"."""
-    if (request := names.find(title)) is None and (match := _UNIT_IN_TITLE.fullmatch(title[:999])):
-        return names.find(match[1]), match[2]
-    return request, ""
-
-
-def _read_header(
-    titles: list[str], rows: list[_Row], names: NameIndex, switch: Switch
-) -> tuple[list[_Column], int | None]:
-    """Return each type's column, in the switch's order, and the label's position."""
-    filled = {position for _, cells in rows for position, cell in enumerate(cells) if cell}
-    found: dict[int, _Column] = {}
-    others = []
-    for position, title in enumerate(titles):
-        request, unit = _titled(title, names)
-        if request in found:
-            raise InputError(
-                f"columns {found[request].position + 1} and {position + 1} are both "
-                f"{quote(switch.request_names[request])}. Keep one."
-            )
-        if request is not None:
-            found[request] = _Column(position, unit)
-        elif title or position in filled:
-            others.append(position)
-    missing = [name for request, name in enumerate(switch.request_names) if request not in found]
-    labels = [p for p in others[:3] if _is_label(p, titles, rows, bool(missing))][:1]
-    for position in (p for p in others if p not in labels):
+    table = tables.find_table(text, types_named)
+    if table is None:
+        first = re.split(f"[{tables.DELIMITERS}\n]", text.strip()[:200])[0]
         raise InputError(
-            f"column {position + 1}, {quote(titles[position])}, is not a request type. "
-            f"{suggestion(titles[position], missing or switch.request_names)} "
-            'One other column is allowed, for labels: call it "label".'
+            f"no header names the request types {listing(switch.request_names)}. The file starts "
+            f"with {quote(first)}. {suggestion(first, switch.request_names)}"
         )
-    if missing:
+    return table
+
+
+def _read_loads(table: Table, layout: Layout, switch: Switch) -> list[_Load]:
+    of_rates = {column.position for column in layout.rates}
+    of_text = {position for position in (layout.label, *layout.ignored) if position is not None}
+    known = of_rates | of_text
+    remarks = [position for position in of_text if not is_label(table, position)]
+    after_rates = [position for position in remarks if position - 1 in of_rates]
+    loads = []
+    for number, row in enumerate(table.rows, 1):
+        with located(f"line {row.line}"):
+            tables.require_no_stray_cells(table, row, known)
+            for position in after_rates:
+                _require_no_split_number(table, row, position)
+            rates = _read_rates(row, layout, switch)
+        label = "" if layout.label is None else row.cell(layout.label)
+        loads.append(_Load(row, label or str(number), rates))
+    return loads
+
+
+def _require_no_split_number(table: Table, row: Row, position: int) -> None:
+    """A decimal comma in a table of commas pushes a rate's digits into the text beside it."""
+    whole, decimals = row.cell(position - 1), row.cell(position)
+    if table.delimiter == "," and whole.isdecimal() and decimals.isdecimal():
         raise InputError(
-            f"there is no column for {listing(missing)}. Add one, of zeros if there is no traffic."
+            f"{quote(f'{whole},{decimals}')} could be one number or two cells. With decimal "
+            "commas, put semicolons between the columns."
         )
-    return [found[request] for request in sorted(found)], labels[0] if labels else None
 
 
-def _is_label(position: int, titles: list[str], rows: list[_Row], types_missing: bool) -> bool:
-    """A column is a label by its title, or if it cannot be a misspelt type's rates."""
-    title = titles[position].casefold()
-    if title in _LABEL_TITLES and (title or position == 0):
-        return True
-    cells = (_cell(cells, position) for _, cells in rows)
-    numeric = any(re.fullmatch(rf"{values.NUMBER} ?(%|\w?[hH][zZ])?", cell) for cell in cells)
-    return not numeric and not types_missing
-
-
-def _require_one_decimal_mark(rows: list[_Row], columns: list[_Column]) -> None:
-    """Beside decimal commas, 1.234 may be over a thousand."""
-    cells = [(line, _cell(cells, column.position)) for line, cells in rows for column in columns]
-    if any("," in cell for _, cell in cells):
-        for line, cell in cells:
-            if _DOT_OR_THOUSANDS.match(cell):
-                raise InputError(
-                    f"line {line}: the table has decimal commas, so the point in {quote(cell)} "
-                    "could mark thousands or decimals. Write the number without it."
-                )
-
-
-def _require_no_stray_cells(cells: list[str], known: set[int | None], delimiter: str) -> None:
-    for position, cell in enumerate(cells):
-        if cell and position not in known:
-            hint = " With decimal commas, put semicolons between the columns."
-            raise InputError(
-                f"{quote(cell)} is in column {position + 1}, which has no title: the row has "
-                f"{count(len(cells), 'cell')}.{hint if delimiter == ',' else ''}"
-            )
-
-
-def _read_rates(cells: list[str], columns: list[_Column], switch: Switch) -> Floats:
+def _read_rates(row: Row, layout: Layout, switch: Switch) -> Floats:
     entries = []
-    for name, column in zip(switch.request_names, columns, strict=True):
-        if not (cell := _cell(cells, column.position)):
+    for name, column in zip(switch.request_names, layout.rates, strict=True):
+        cell = row.cell(column.position)
+        if not cell:
             raise InputError(f"the cell for {quote(name)} is empty. Write 0 for no traffic.")
-        entries.append(cell if units.has_unit(cell) else f"{cell} {column.unit}".strip())
+        entries.append(tables.with_unit(cell, column.unit or ""))
     return rate_vector(switch, entries)
 
 
-def _cell(cells: list[str], position: int) -> str:
-    return cells[position] if position < len(cells) else ""
+def _without_totals(loads: list[_Load], note: Note) -> list[_Load]:
+    """Leave out a row that is called a total and is one. Any other may be a real load."""
+    words = [next(filter(tables.is_total, load.row.cells), None) for load in loads]
+    parts = [load.rates for load, word in zip(loads, words, strict=True) if word is None]
+    if not parts:
+        return loads
+    sums, kept = np.sum(parts, axis=0), []
+    for load, word in zip(loads, words, strict=True):
+        place = f"line {load.row.line}, {quote(word)},"
+        if word is None:
+            kept.append(load)
+        elif all(map(tables.adds_up, load.rates, sums)):
+            note(f"{place} holds the sums of the other rows, and was left out.")
+        else:
+            note(f"{place} does not hold the sums of the other rows, so it is checked as a load.")
+            kept.append(load)
+    return kept

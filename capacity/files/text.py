@@ -1,19 +1,17 @@
-"""The one place that turns a user's file into text."""
+"""The one place that reads a user's file, and says what it had to assume or leave out."""
 
-import codecs
 import sys
+import warnings
+from collections.abc import Callable, Collection
 from pathlib import Path
 
+from capacity.files.encodings import decode
 from capacity.support.errors import InputError, LimitError
 from capacity.support.output import PathLike
+from capacity.support.text import printable
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+# Takes a sentence about something in a file that was assumed or left out.
+Note = Callable[[str], None]
 
 
 def source_name(source: PathLike) -> str:
@@ -21,8 +19,30 @@ def source_name(source: PathLike) -> str:
     return "standard input" if source == "-" else str(source)
 
 
+def warning_about(source: PathLike) -> Note:
+    """Return a way to give notes as warnings, which the commands print on standard error."""
+
+    def note(sentence: str) -> None:
+        warnings.warn(printable(f"{source_name(source)}: {sentence}"), stacklevel=1)
+
+    return note
+
+
 def read_text(source: PathLike, megabytes: int) -> str:
     """Read a file, or standard input for "-", of at most `megabytes`."""
+    return as_text(read_bytes(source, megabytes), warning_about(source))
+
+
+def as_text(data: bytes, note: Note, expected: Collection[str] = ()) -> str:
+    """Decode a file that may hold the `expected` names, and note an encoding that is a guess."""
+    text, assumption = decode(data, expected)
+    if assumption:
+        note(assumption)
+    return text
+
+
+def read_bytes(source: PathLike, megabytes: int) -> bytes:
+    """As `read_text`, but not decoded."""
     limit = megabytes * 2**20
     try:
         if source == "-":
@@ -36,28 +56,4 @@ def read_text(source: PathLike, megabytes: int) -> str:
         raise InputError("this is not the name of a file.") from None
     if len(data) > limit:
         raise LimitError(f"the file is larger than the limit of {megabytes} MB.")
-    return decode(data)
-
-
-def decode(data: bytes) -> str:
-    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a newline."""
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("this is a workbook or an archive, not text. Save it as text (CSV).")
-    for encoding in _encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            # Ctrl-Z is how some Windows programs still end a file.
-            return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError("this is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
-
-
-def _encodings(data: bytes) -> tuple[str, ...]:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return (encoding,)
-    if b"\0" in data:  # UTF-16 with no mark: digits and punctuation have a zero high byte.
-        return ("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be",)
-    return "utf-8", "cp1252"
+    return data

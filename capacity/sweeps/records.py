@@ -19,8 +19,8 @@ from pathlib import Path
 from typing import Any
 
 from capacity.files.documents import require_format
+from capacity.files.encodings import decode
 from capacity.files.switch_file import switch_to_document
-from capacity.files.text import decode
 from capacity.model import Switch
 from capacity.support.errors import InputError, LimitError
 from capacity.support.output import PathLike
@@ -104,7 +104,7 @@ def read_bytes(path: PathLike) -> bytes:
 
 def parse(data: bytes) -> tuple[Identity | None, dict[Point, Row]]:
     """Return a file's identity, if it has a whole row, and the latest row of each point."""
-    first, *lines = decode(_without_torn_character(data)).split("\n")
+    first, *lines = decode(_without_torn_character(data)).text.split("\n")
     header = [str(cell) for cell in _cells(first)]
     if lines:
         _require_known_format(header, lines[0])
@@ -142,6 +142,8 @@ def _require_known_format(header: list[str], line: str) -> None:
 def _columns(header: list[str]) -> tuple[str, ...]:
     """Return the columns that come before the trailer."""
     columns, trailer = tuple(header[: -len(_TRAILER)]), tuple(header[-len(_TRAILER) :])
+    if header and header[-1].endswith((";checksum", "\tchecksum")):
+        raise InputError("its columns have been changed: save it with commas between them.")
     if trailer != _TRAILER or columns[-1:] != ("error",) or "scale" not in columns[1:]:
         raise InputError("this is not a sweep's results file, or its columns have been changed.")
     return columns
@@ -176,7 +178,7 @@ def _line(cells: Iterable[Cell]) -> bytes:
 
 def _cells(line: str) -> list[Cell]:
     try:
-        return [_cell(text.strip()) for text in next(csv.reader([line]))]
+        return [_cell(text.strip()) for text in next(csv.reader([line.rstrip(", ")]))]
     except csv.Error:
         return []
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pytest
 from command_line import run
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -21,6 +22,7 @@ EXAMPLES = [capacity.example(name) for name in capacity.example_names()]
 TABLE = "label,alice-bob,bob-carol,alice-bob-carol\nday,0.35,0.2,0.15\nnight,0.1,0,1e-3\n"
 KEYS = [*LINK_KEYS, *REQUEST_KEYS, *PURIFICATION_KEYS, *SWITCH_KEYS, "load", "lab.p", "x.q"]
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 more = settings(max_examples=4 * settings.default.max_examples)
 
 pieces = st.text(max_size=6) | st.sampled_from(

@@ -28,6 +28,7 @@ def all_pairs(links):
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.filterwarnings("ignore:.*Windows-1252 was assumed")
 def test_any_encoding_and_line_ends(tmp_path, encoding, ending):
     (path := tmp_path / "switch.toml").write_bytes(CLEAN.replace("\n", ending).encode(encoding))
     assert capacity.load(path) == EXPECTED

@@ -155,6 +155,7 @@ def resave(out, *, encoding="utf-8", respell=str, **dialect):
         {"encoding": "utf-16"},
         {"lineterminator": "\r"},
         {"lineterminator": "\n,,,\n"},
+        {"lineterminator": ",\n"},
         {"quoting": csv.QUOTE_ALL},
         {"respell": lambda cell: {"True": "TRUE", "False": "FALSE", "1.0": "1"}.get(cell, cell)},
     ],
