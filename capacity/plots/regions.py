@@ -14,6 +14,7 @@ from capacity.analysis.geometry.region_result import Region
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError
 from capacity.support.figures import GREY, PALETTE, VERMILION, literal, new_figure
+from capacity.support.lettering import make_legible
 from capacity.support.text import listing, quote
 
 # Each region differs in its line as well as its colour, for print in grey.
@@ -54,6 +55,7 @@ def region(regions: Region | Mapping[str, Region], *, ax: Any = None) -> Any:
     ax.legend(
         loc="lower center", bbox_to_anchor=(0.5, 0.9 if solid else 1.0), ncols=2, frameon=False
     )
+    make_legible(ax.figure)
     return ax
 
 
@@ -169,6 +171,14 @@ def _fill(ax: Any, faces: list[Floats], colour: str, line: str, label: str) -> N
         ax.add_collection(PolyCollection(faces, **style))
 
 
+def _what_is_scaled(each: Region) -> str:
+    """In a slice the ray scales only the axes' rates, so its multiple is not the load's margin."""
+    rates = zip(each.switch.request_names, each.rates, strict=True)
+    if not any(rate > 0 for name, rate in rates if name not in each.axes):
+        return "load"
+    return f"these {'two' if len(each.axes) == 2 else 'three'} rates,\nwith the others held"
+
+
 def _draw_ray(ax: Any, each: Region, point: Floats, frame: _Frame) -> None:
     loads = [float(facet.weights @ point) / facet.bound for facet in each.facets]
     binding = int(np.argmax(loads))
@@ -180,6 +190,6 @@ def _draw_ray(ax: Any, each: Region, point: Floats, frame: _Frame) -> None:
         ax.plot(*face.T, color=VERMILION, linewidth=3, solid_capstyle="butt", label="binding facet")
     ray = frame.shown(np.array([0 * point, np.maximum(point, edge)]), each)
     ax.plot(*ray.T, ":", color=GREY, zorder=4)
-    label = f"boundary, at {1 / loads[binding]:.3g} × load"
+    label = f"boundary, at {1 / loads[binding]:.3g} × {_what_is_scaled(each)}"
     style = {"color": "black", "markerfacecolor": "white", "zorder": 5}
     ax.plot(*frame.shown(edge[None], each).T, "D", label=label, **style)

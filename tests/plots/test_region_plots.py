@@ -27,6 +27,13 @@ def test_the_load_its_ray_and_the_binding_facet(paper):
     assert abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2 == near(0.72 * (0.56 * 0.48 - 0.336**2 / 2))
 
 
+def test_a_slice_says_that_only_its_own_rates_are_scaled(paper):
+    ax = capacity.plots.region(capacity.region(paper, AXES, rates=[0.1, 0.1, 0.07]))
+    # Bob's link serves 0.704 swaps a slot, of which the held type takes 0.07 / 0.7.
+    multiple = (0.704 - 0.1) / (0.1 / 0.9 + 0.1 / 0.8)
+    assert f"boundary, at {multiple:.3g} × these two rates,\nwith the others held" in drawn(ax)
+
+
 def test_several_regions_on_one_pair_of_axes(paper):
     switches = {
         "real": paper,
