@@ -7,8 +7,9 @@ import signal
 import sys
 import threading
 import time
+import traceback
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from enum import IntEnum
 from importlib import metadata
 from typing import Annotated, Any, NoReturn
@@ -89,26 +90,35 @@ def run(app: typer.Typer) -> None:
             finally:
                 _display.close()
     except SystemExit as stop:
-        # Typer answers a closed pipe with exit code 1, which here would read as "no".
-        if isinstance(stop.__context__, BrokenPipeError):
-            os._exit(128 + getattr(signal, "SIGPIPE", 13))
-        if stop.code == Exit.INTERRUPTED:
-            _interrupt()
+        _review(stop)
         raise
-    except KeyboardInterrupt:
+    except (Exception, KeyboardInterrupt) as error:
+        _explain(error)
+
+
+def _review(stop: SystemExit) -> None:
+    """Typer ends some failures with exit code 1, which here would read as "no"."""
+    reason = stop.__context__
+    if isinstance(reason, BrokenPipeError):
+        os._exit(128 + getattr(signal, "SIGPIPE", 13))
+    if stop.code == Exit.INTERRUPTED:
         _interrupt()
-    except InputError as error:
+    if stop.code == Exit.NO and not isinstance(reason, typer.Exit):
+        _explain(stop if reason is None else reason.__cause__ or reason)
+
+
+def _explain(error: BaseException) -> NoReturn:
+    if isinstance(error, InputError):
         _fail(str(error), Exit.BAD_INPUT)
-    except MemoryError:
+    if _interrupted(error):
+        _interrupt()
+    if isinstance(error, MemoryError):
         _fail("the machine ran out of memory.", Exit.UNDECIDED)
-    except (SolverError, OSError) as error:
+    if isinstance(error, SolverError | OSError):
         _fail(str(error), Exit.UNDECIDED)
-    except Exception as error:
-        if _interrupted(error):
-            _interrupt()
-        if os.environ.get("QSWITCH_TRACEBACK"):
-            raise
-        _fail(f"internal failure: {error!r}. QSWITCH_TRACEBACK=1 shows where.", Exit.UNDECIDED)
+    if os.environ.get("QSWITCH_TRACEBACK"):
+        traceback.print_exception(error)
+    _fail(f"internal failure: {error!r}. QSWITCH_TRACEBACK=1 shows where.", Exit.UNDECIDED)
 
 
 def _interrupted(error: BaseException | None) -> bool:
@@ -126,7 +136,8 @@ def _interrupt() -> NoReturn:
 
 
 def _say(message: str) -> None:
-    print(printable(message), file=sys.stderr, flush=True)
+    with suppress(OSError):  # With nowhere to say it, the exit code must still be right.
+        print(printable(message), file=sys.stderr, flush=True)
 
 
 def _fail(message: str, code: Exit) -> NoReturn:

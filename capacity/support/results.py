@@ -4,6 +4,7 @@ import html
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,12 @@ class Result:
             if isinstance(value, np.ndarray):
                 object.__setattr__(self, field.name, frozen(value))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: _packed(value) for name, value in vars(self).items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: _unpacked(value) for name, value in state.items()})
+
     def to_dict(self) -> dict[str, Any]:
         """Return the result as plain JSON values, with None for what is not finite."""
         return {
@@ -41,6 +48,26 @@ class Result:
     def _repr_html_(self) -> str:
         # The class names stop MathJax from typesetting the dollar signs in a name.
         return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(repr(self))}</pre>'
+
+
+class _WasReadOnly(dict[Any, Any]):
+    """Stands in for a read-only mapping, which cannot be pickled or copied."""
+
+
+def _packed(value: object) -> object:
+    if isinstance(value, MappingProxyType):
+        return _WasReadOnly({key: _packed(item) for key, item in value.items()})
+    if type(value) is tuple:
+        return tuple(map(_packed, value))
+    return value
+
+
+def _unpacked(value: object) -> object:
+    if isinstance(value, _WasReadOnly):
+        return MappingProxyType({key: _unpacked(item) for key, item in value.items()})
+    if type(value) is tuple:
+        return tuple(map(_unpacked, value))
+    return frozen(value) if isinstance(value, np.ndarray) else value
 
 
 def _plain(value: object) -> object:

@@ -6,6 +6,8 @@ import subprocess
 import sys
 
 import pytest
+import typer
+from command_line import run
 from families import CASES
 
 pty = pytest.importorskip("pty")
@@ -61,3 +63,30 @@ def test_the_first_run_says_that_it_is_compiling_and_imports_nothing_heavy(tmp_p
     assert second.stdout.startswith(b"Feasible")
     for absent in (b"Compiling", b"cvxpy", b"matplotlib", b"distributed"):
         assert absent not in second.stderr
+
+
+@pytest.mark.parametrize("traceback", ["", "1"])
+@pytest.mark.parametrize("error", [EOFError("Ran out of input"), typer.Abort(), SystemExit(1)])
+def test_exit_code_1_is_only_ever_an_answer(monkeypatch, error, traceback):
+    def fail(*_, **__):
+        raise error
+
+    monkeypatch.setenv("QSWITCH_TRACEBACK", traceback)
+    monkeypatch.setattr("capacity.check", fail)
+    ran = run("capacity check example:paper")
+    assert ran.code == 3
+    assert f"internal failure: {error!r}" in ran.err
+    assert ("Traceback" in ran.err) == bool(traceback)
+
+
+def test_a_plot_with_no_compiler_no_backend_and_no_latex(tmp_path):
+    (tmp_path / "matplotlibrc").write_text("text.usetex: True\n")
+    unusual = {"NUMBA_DISABLE_JIT": "1", "MPLBACKEND": "absent", "MATPLOTLIBRC": str(tmp_path)}
+    ran = subprocess.run(
+        [*CAPACITY, "region", "example:paper", "--plot", tmp_path / "region.png"],
+        env=os.environ | unusual | {"PATH": ""},
+        capture_output=True,
+    )
+    assert ran.returncode == 0, ran.stderr
+    assert b"4 facets, 9 vertices" in ran.stdout
+    assert (tmp_path / "region.png").read_bytes().startswith(b"\x89PNG")
