@@ -10,7 +10,9 @@ import numpy as np
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import InputError
 from capacity.support.figures import BLUE, literal, new_figure
+from capacity.support.lettering import make_legible
 from capacity.support.text import listing, quote
+from capacity.sweeps.grid import place_in_order
 from capacity.sweeps.sweep_result import Sweep
 
 if TYPE_CHECKING:
@@ -29,7 +31,7 @@ class Ruler:
 
     Attributes:
         values: Its distinct values, rising.
-        places: Where each is drawn: at the value itself, unless it is a word.
+        places: Where each is drawn: at the value itself, unless any is a word.
         index: For each row, which of them it has.
     """
 
@@ -81,6 +83,7 @@ def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:
         _draw_map(ax, rulers, scale)
         draw_boundary(ax, rulers, scale)
         legend_above(ax)
+    make_legible(ax.figure)
     return ax
 
 
@@ -96,11 +99,7 @@ def rulers_of(result: Sweep) -> list[Ruler]:
     """Return the x axis and, if a second key has several values, the y axis."""
     if not isinstance(result, Sweep):
         raise InputError(f"this plot needs a Sweep, not {quote(type(result).__name__)}.")
-    rulers = {}
-    for key in result.varied:
-        values, index = np.unique(result.column(key), return_inverse=True)
-        places = np.arange(len(values)) if values.dtype == object else values
-        rulers[key] = Ruler(result.label(key), values.tolist(), places.astype(float), index)
+    rulers = {key: _ruler(result, key) for key in result.varied}
     drawn = require_plottable({key: len(ruler.values) for key, ruler in rulers.items()})
     return [rulers[key] for key in drawn]
 
@@ -147,6 +146,15 @@ def legend_above(ax: Axes) -> None:
             columnspacing=1,
             handlelength=1.2,
         )
+
+
+def _ruler(result: Sweep, key: str) -> Ruler:
+    column = [row[key] for row in result.rows]
+    values = sorted(set(column), key=lambda value: place_in_order((value,)))
+    has_words = any(isinstance(value, str) for value in values)
+    places = np.array(range(len(values)) if has_words else values, dtype=float)
+    positions = {value: position for position, value in enumerate(values)}
+    return Ruler(result.label(key), values, places, np.array([positions[x] for x in column]))
 
 
 def _crossings(ruler: Ruler, level: Floats) -> Floats:

@@ -6,6 +6,7 @@ from types import MappingProxyType
 from capacity.support.errors import InputError, located
 from capacity.support.output import PathLike
 from capacity.sweeps import records
+from capacity.sweeps.grid import place_in_order
 from capacity.sweeps.records import Identity, Row
 from capacity.sweeps.sweep_result import Sweep
 
@@ -16,7 +17,8 @@ def read_sweep(path: PathLike) -> Sweep:
         identity, rows = records.parse(records.read_bytes(path))
         if identity is None:
             raise InputError("it has no finished rows yet.")
-    return gather(identity, [rows[point] for point in sorted(rows)], 0, path)
+    points = sorted(rows, key=place_in_order)
+    return gather(identity, [rows[point] for point in points], 0, path)
 
 
 def gather(identity: Identity, rows: Sequence[Row], computed: int, out: PathLike | None) -> Sweep:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice, permutations, product
 
-from capacity.model import Purification, Switch, units, values
-from capacity.model.link import BUDGET_KEYS
+from capacity.model import Purification, Switch, durations, units, values
+from capacity.model.link import BUDGET_KEYS, DURATION_KEYS, checked_buffer
 from capacity.model.settings import WHOLE_KEYS, Key, apply, find_key
 from capacity.support.errors import InputError, LimitError, choose, located
 from capacity.support.text import count, printable, quote
@@ -90,13 +90,17 @@ def grid_of(switch: Switch, vary: Vary) -> Grid:
     return Grid(tuple(axes))
 
 
+def place_in_order(point: Point) -> tuple[tuple[bool, Value], ...]:
+    """Return a key that sorts points, with words such as "unlimited" after all numbers."""
+    return tuple((isinstance(value, str), value) for value in point)
+
+
 def _axis(key: Key, given: object) -> Axis:
     if key.field == "pairs":
         raise InputError("pairs is a list, so it cannot be varied. Vary p or channels.")
     is_range = isinstance(given, str) and ":" in given
     entries = str(given).split(":") if is_range else _entries(given)
-    in_hertz = key.field == "rate" and any(map(units.has_unit, entries[:2]))
-    dimension = units.FREQUENCY if in_hertz else key.dimension
+    dimension = _dimension(key, entries)
     read = partial(_value, key.field, dimension)
     found = _range(key, entries, read) if is_range else list(map(read, entries))
     if not found:
@@ -105,6 +109,15 @@ def _axis(key: Key, given: object) -> Axis:
         repeated, _ = Counter(found).most_common(1)[0]
         raise InputError(f"the value {quote(repeated)} comes twice.")
     return Axis(key, dimension.unit if dimension else None, tuple(found))
+
+
+def _dimension(key: Key, entries: Sequence[object]) -> units.Dimension | None:
+    """A rate or a duration can be written in two ways, and its first values say which."""
+    if key.field == "rate" and any(map(units.has_unit, entries[:2])):
+        return units.FREQUENCY
+    if key.field in DURATION_KEYS and entries:
+        return durations.dimension_of(entries[0])
+    return key.dimension
 
 
 def _entries(given: object) -> Sequence[object]:
@@ -122,6 +135,8 @@ def _entries(given: object) -> Sequence[object]:
 def _value(field: str, dimension: units.Dimension | None, entry: object) -> Value:
     if field == "protocol":
         return Purification(str(entry), 1.0).protocol
+    if field == "buffer":
+        return checked_buffer(entry)
     if field in WHOLE_KEYS:
         return values.whole(entry, field)
     if dimension:
@@ -134,7 +149,10 @@ def _range(key: Key, parts: Sequence[object], read: Callable[[object], Value]) -
         raise InputError("a range is FIRST:LAST:COUNT, as 0.5:1:11, with :log added for log steps.")
     if key.field == "protocol":
         raise InputError("protocol takes a list, such as dejmps,bbpssw.")
-    first, last = (float(read(end)) for end in parts[:2])
+    first, last = map(read, parts[:2])
+    if isinstance(first, str) or isinstance(last, str):
+        raise InputError(f"a range runs between numbers. Give a list, such as {first},{last}.")
+    first, last = float(first), float(last)
     fewest = 1 if first == last else 2
     size = values.whole(parts[2], "the COUNT of FIRST:LAST:COUNT", least=fewest)
     _require_size(size)

@@ -11,7 +11,7 @@ from capacity.support.errors import InputError, located
 from capacity.support.output import PathLike, replacing, require_writable, writing
 from capacity.support.text import count, listing
 from capacity.sweeps import records
-from capacity.sweeps.grid import Point
+from capacity.sweeps.grid import Point, place_in_order
 from capacity.sweeps.locks import exclusive
 from capacity.sweeps.records import Identity, Row
 
@@ -41,7 +41,8 @@ class Journal:
         """Leave one line for each point, sorted, unless that is what the file already holds."""
         if self._path is None:
             return
-        lines = (self.identity.line(self.rows[point]) for point in sorted(self.rows))
+        points = sorted(self.rows, key=place_in_order)
+        lines = (self.identity.line(self.rows[point]) for point in points)
         data = b"".join([self.identity.header(), *lines])
         path = Path(self._path)
         with writing(path):

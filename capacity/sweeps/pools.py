@@ -1,20 +1,23 @@
 """Where a sweep's points run: in this process, on local cores, on Dask, or on a user's executor."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass
-from queue import SimpleQueue
+from functools import partial
+from queue import Empty, SimpleQueue
 from typing import TypeVar
 
 from capacity.model import values
 from capacity.support.compiled import cores
 from capacity.support.errors import InputError, SolverError
 from capacity.support.text import listing, quote
+from capacity.sweeps import cluster, versions
 
 MAX_WORKERS = 1024
-CONNECT_SECONDS = 10.0
+
+# A wait with no end cannot be interrupted on Windows, nor notice that a cluster has gone.
+_WAIT_SECONDS = 0.5
 
 # Enough to keep a large cluster busy, without a future in memory for every point of the grid.
 _IN_FLIGHT = 2048
@@ -56,40 +59,52 @@ class Pool:
             for item in items:
                 keep(item, task(item))
             return
-        finished: SimpleQueue[Future[_Answer]] = SimpleQueue()
-        pending: dict[Future[_Answer], _Item] = {}
-
-        def collect() -> None:
-            future = finished.get()
-            keep(pending.pop(future), _answer(future))
-
-        with self._opened() as executor:
-            try:
-                for item in items:
-                    with _trusting_workers():
-                        future = executor.submit(task, item)
-                    pending[future] = item
-                    future.add_done_callback(finished.put)
-                    while len(pending) >= _IN_FLIGHT or not finished.empty():
-                        collect()
-                while pending:
-                    collect()
-            finally:
-                for future in reversed(pending):
-                    future.cancel()
-
-    @contextmanager
-    def _opened(self) -> Iterator[Executor]:
         if self.executor is not None:
-            yield self.executor
+            _hand_out(versions.submitter(self.executor, task), items, keep)
         elif self.scheduler is not None:
-            with _cluster(self.scheduler) as executor:
-                yield executor
+            with cluster.connected(self.scheduler) as dask:
+                try:
+                    _hand_out(versions.submitter(dask.executor, task), items, keep, dask.look_in)
+                except SolverError:
+                    dask.require_scheduler()  # If it has gone, that is the cause to name.
+                    raise
         else:
             from capacity.sweeps.processes import Processes
 
             with Processes(self.workers or cores()) as executor:
-                yield executor
+                _hand_out(partial(executor.submit, task), items, keep)
+
+
+def _hand_out(
+    submit: Callable[[_Item], Future[_Answer]],
+    items: Iterable[_Item],
+    keep: Callable[[_Item, _Answer | None], None],
+    while_waiting: Callable[[], None] = lambda: None,
+) -> None:
+    finished: SimpleQueue[Future[_Answer]] = SimpleQueue()
+    pending: dict[Future[_Answer], _Item] = {}
+
+    def collect() -> None:
+        try:
+            future = finished.get(timeout=_WAIT_SECONDS)
+        except Empty:
+            while_waiting()
+        else:
+            keep(pending.pop(future), _answer(future))
+
+    try:
+        for item in items:
+            with _trusting_workers():
+                future = submit(item)
+            pending[future] = item
+            future.add_done_callback(finished.put)
+            while len(pending) >= _IN_FLIGHT or not finished.empty():
+                collect()
+        while pending:
+            collect()
+    finally:
+        for future in reversed(pending):
+            future.cancel()
 
 
 def _answer(future: Future[_Answer]) -> _Answer | None:
@@ -103,29 +118,7 @@ def _trusting_workers() -> Iterator[None]:
     """A task reports its own failure, so an error here is the pool's, and ends the sweep."""
     try:
         yield
+    except ImportError as error:
+        raise versions.refusal(error) from None
     except Exception as error:
-        raise SolverError(
-            f"the sweep lost its workers: {error!r}. A results file keeps the finished rows, "
-            "and running the sweep again does the rest."
-        ) from error
-
-
-@contextmanager
-def _cluster(address: str) -> Iterator[Executor]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError(
-            'a scheduler needs Dask. Install the extra: pip install "qswitch-capacity[dask]".'
-        ) from None
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {quote(address)}: {str(error).rstrip('.')}. "
-            "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
-        ) from None
-    with client:
-        if not client.nthreads():
-            warnings.warn(f"{address} has no workers yet. The sweep waits for one.", stacklevel=1)
-        yield client.get_executor(pure=False)
+        raise SolverError(f"the sweep lost its workers: {error!r}. {cluster.RESUME}") from error

@@ -1,9 +1,12 @@
 """A real scheduler and real workers, all on the loopback interface."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
+import time
+import types
 from contextlib import ExitStack, suppress
 
 import pytest
@@ -17,32 +20,40 @@ from capacity.support import progress
 _LOCAL = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
 
 
-@pytest.fixture
-def cluster(tmp_path):
-    """Yield a client of a new scheduler, and its two worker processes by name."""
-    contact = tmp_path / "scheduler.json"
+class Cluster:
+    """A new scheduler, a client of it, and workers on demand."""
 
-    def start(line):
-        process = stack.enter_context(subprocess.Popen(command(f"dask {line} {_LOCAL}")))
-        stack.callback(process.kill)
+    def __init__(self, folder, stack):
+        self._folder, self._stack = folder, stack
+        self.scheduler = self._start(f"scheduler --port 0 --scheduler-file {folder}/contact.json")
+        wait_until(self.address)
+        self.client = stack.enter_context(Client(self.address(), set_as_default=False))
+
+    def address(self):
+        with suppress(FileNotFoundError, json.JSONDecodeError):
+            return json.loads((self._folder / "contact.json").read_text())["address"]
+
+    def worker(self, name, **options):
+        flags = f"--nthreads 1 --no-nanny --local-directory {self._folder} --name {name}"
+        return self._start(f"worker {self.address()} {flags}", **options)
+
+    def _start(self, line, **options):
+        process = subprocess.Popen(command(f"dask {line} {_LOCAL}"), **options)
+        self._stack.enter_context(process)
+        self._stack.callback(process.kill)
         return process
 
-    def address():
-        with suppress(FileNotFoundError, json.JSONDecodeError):
-            return json.loads(contact.read_text())["address"]
 
+@pytest.fixture
+def cluster(tmp_path):
     with ExitStack() as stack:
-        start(f"scheduler --port 0 --scheduler-file {contact}")
-        wait_until(address)
-        worker = f"worker {address()} --nthreads 1 --no-nanny --local-directory {tmp_path}"
-        workers = {name: start(f"{worker} --name {name}") for name in ("doomed", "spared")}
-        client = stack.enter_context(Client(address(), set_as_default=False))
-        client.wait_for_workers(2, timeout=240)
-        yield client, workers
+        yield Cluster(tmp_path, stack)
 
 
 def test_killing_a_worker_changes_no_row(cluster, out, tmp_path):
-    client, workers = cluster
+    client = cluster.client
+    workers = {name: cluster.worker(name) for name in ("doomed", "spared")}
+    client.wait_for_workers(2, timeout=240)
     about = client.scheduler_info()["workers"]
     (doomed,) = (address for address in about if about[address]["name"] == "doomed")
     killed_at = []
@@ -61,10 +72,41 @@ def test_killing_a_worker_changes_no_row(cluster, out, tmp_path):
     assert out.read_bytes() == (tmp_path / "local.csv").read_bytes()
 
 
-def test_an_unreachable_scheduler_is_named(out, monkeypatch):
-    monkeypatch.setattr("capacity.sweeps.pools.CONNECT_SECONDS", 0.2)
+def test_another_version_is_refused_and_each_loss_is_told_in_one_line(cluster, out, tmp_path):
+    """One story, since each process takes seconds to start."""
+    (tmp_path / "capacity").mkdir()
+    (tmp_path / "capacity" / "__init__.py").touch()
+    worker = cluster.worker("old", cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    cluster.client.wait_for_workers(1, timeout=240)
+    for where in ({"scheduler": cluster.address()}, {"executor": cluster.client.get_executor()}):
+        with pytest.raises(InputError, match="a worker has another: an older one"):
+            sweep(PAPER, {"p": [1]}, out=out, **where)
+    assert not out.exists()
+
+    def stall():
+        module = sys.modules["capacity.sweeps.versions"] = types.ModuleType("versions")
+        module.version = lambda: time.sleep(240)
+
+    cluster.client.run(stall)
+    line = f"capacity sweep example:paper --vary p=0:1:50 --scheduler {cluster.address()}"
+    with subprocess.Popen(command(line), stderr=subprocess.PIPE, text=True) as process:
+        wait_until(lambda: any(cluster.client.processing().values()))
+        cluster.client.close()
+        worker.kill()
+        assert "has no workers left. The sweep waits" in process.stderr.readline()
+        cluster.scheduler.kill()
+        (last_words,) = process.stderr.read().splitlines()
+    assert process.returncode == 3
+    assert f"the Dask scheduler at {cluster.address()} stopped answering" in last_words
+
+
+@pytest.mark.parametrize("accepts", [False, True])
+def test_an_unreachable_or_silent_scheduler_is_named(out, monkeypatch, accepts):
+    monkeypatch.setattr("capacity.sweeps.cluster.CONNECT_SECONDS", 0.2)
     with socket.socket() as held:
         held.bind(("127.0.0.1", 0))
+        if accepts:
+            held.listen()
         address = f"tcp://127.0.0.1:{held.getsockname()[1]}"
         with pytest.raises(InputError, match=f'no Dask scheduler answers at "{address}"'):
             sweep(PAPER, {"p": [1]}, out=out, scheduler=address)

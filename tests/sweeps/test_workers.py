@@ -4,18 +4,24 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from queue import SimpleQueue
 
+import highspy
 import psutil
 import pytest
 from sweeping import PAPER, command, paper_scale, rows_in, run, wait_until
 
 import simulate
-from capacity import SolverError, read_sweep, sweep
+from capacity import InputError, SolverError, read_sweep, sweep
 from capacity.support import progress
-from capacity.sweeps import runner
+from capacity.support.compiled import cores
+from capacity.sweeps import runner, versions
 from capacity.sweeps.pools import Pool
+from capacity.sweeps.processes import Processes
 
 posix = pytest.mark.skipif(os.name != "posix", reason="It uses POSIX signals and limits.")
 
@@ -85,7 +91,7 @@ def test_a_full_disk_keeps_the_finished_rows(out):
     def fill_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
 
-    sweep(PAPER, {"p": [1]}, workers=1)  # The kernels must be cached while there is room.
+    sweep(PAPER, {"p": [1]}, workers=1)  # Caching the kernels while there is room saves time.
     line = f"capacity sweep example:paper --vary p=0.1:1:10 --workers 1 --out {out}"
     stopped = run(line, preexec_fn=fill_disk)
     assert stopped.returncode == 2
@@ -160,3 +166,72 @@ def test_losing_the_executor_is_not_blamed_on_the_points(out, monkeypatch):
     ):
         sweep(PAPER, {"p": "0.1:0.4:4"}, out=out, executor=executor)
     assert [(row["p"], row["error"]) for row in read_sweep(out).rows] == [(0.1, None), (0.2, None)]
+
+
+def test_a_worker_of_another_version_is_refused(out, monkeypatch):
+    def version():
+        return "1.0" if threading.current_thread() is threading.main_thread() else "0.9"
+
+    monkeypatch.setattr(versions, "version", version)
+    with ThreadPoolExecutor(1) as executor, pytest.raises(InputError, match=r"another: 0\.9"):
+        sweep(PAPER, {"p": [1]}, out=out, executor=executor)
+    assert not out.exists()
+
+
+def test_a_change_to_the_source_is_another_version(tmp_path, monkeypatch):
+    (source := tmp_path / "capacity" / "sweeps" / "versions.py").parent.mkdir(parents=True)
+    monkeypatch.setattr(versions, "__file__", str(source))
+    names = []
+    for text in (b"a = 1\n", b"a = 1\r\n", b"a = 2\n"):
+        source.write_bytes(text)
+        names.append(versions.version.__wrapped__())
+    assert names[0] == names[1] != names[2]
+
+
+def test_no_wait_is_endless_since_windows_could_not_interrupt_it(monkeypatch):
+    class Watched(SimpleQueue):
+        def get(self, timeout=None):
+            assert timeout <= 1
+            return super().get(timeout=timeout)
+
+    monkeypatch.setattr("capacity.sweeps.pools.SimpleQueue", Watched)
+    with ThreadPoolExecutor(1) as executor:
+        assert sweep(PAPER, {"p": [1]}, executor=executor).computed == 1
+
+
+@posix
+def test_ctrl_c_is_quiet_while_the_workers_start():
+    def importing(process):
+        with suppress(psutil.Error):
+            return "popen_loky" in " ".join(process.cmdline())
+
+    with started("capacity sweep example:paper --vary p=0:1:9999 --workers 2") as process:
+        wait_until(lambda: sum(map(importing, psutil.Process(process.pid).children())) == 2)
+        time.sleep(0.1)  # By now Python has put in the handler that prints a traceback.
+        os.killpg(process.pid, signal.SIGINT)
+        _, errors = process.communicate(timeout=240)
+    assert (process.returncode, errors) == (130, b"Interrupted.\n")
+
+
+@posix
+@pytest.mark.parametrize(("hard", "warns"), [(24, True), (200, False)])
+def test_a_low_limit_on_open_files_is_raised_or_named(hard, warns):
+    import resource
+
+    ran = run(
+        "capacity sweep example:paper --vary p=0.1:1:10 --workers 3",
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (24, hard)),
+    )
+    assert ran.returncode == 0
+    assert ("Lower workers, or raise `ulimit -n`" in ran.stderr) == warns
+
+
+def test_a_worker_keeps_to_one_core():
+    def room():
+        highs = highspy.Highs()
+        highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("threads", 2)
+        return cores(), highs.run() == highspy.HighsStatus.kOk
+
+    with Processes(1) as processes:
+        assert processes.submit(room).result() == (1, False)
