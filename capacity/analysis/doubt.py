@@ -17,3 +17,12 @@ def share_of(gap: float) -> str:
     ('1.3%', '2,500%')
     """
     return f"{float(outward(100 * gap, decimal.ROUND_UP, 2)):,g}%"
+
+
+def interval(lower: float, upper: float) -> str:
+    """Write two bounds, each rounded so that it still holds.
+
+    >>> interval(0.12345678, 2 / 3)
+    '0.1234567 to 0.6666667'
+    """
+    return f"{outward(lower, decimal.ROUND_FLOOR, 7)} to {outward(upper, decimal.ROUND_UP, 7)}"

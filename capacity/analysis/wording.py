@@ -1,12 +1,16 @@
 """Pieces that several reports share."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
 
 from capacity.model import Switch
 from capacity.model.link import UNLIMITED
 from capacity.support.arrays import Floats
 from capacity.support.text import columns, paragraph
+
+_LONGEST_TABLE, _ROWS_OF_A_LONG_TABLE = 30, 8
 
 
 def limits_of(switch: Switch) -> list[str]:
@@ -15,15 +19,18 @@ def limits_of(switch: Switch) -> list[str]:
     return [f"{key} = {limit}" for key, limit in limits.items() if limit is not None]
 
 
-def hardware_note(switch: Switch) -> str:
+def hardware_note(switch: Switch, shown: Sequence[int] | None = None) -> str:
     """Return the table of links for a report, or nothing if every link is a plain p."""
     plain = all(link.p is not None and link.attempts == link.channels == 1 for link in switch.links)
     plain &= not (switch.purification or switch.mentions_storage)
-    return "" if plain else link_table(switch)
+    return "" if plain else link_table(switch, shown)
 
 
 def request_table(
-    switch: Switch, others: Mapping[str, Iterable[object]], rates: Mapping[str, Floats]
+    switch: Switch,
+    others: Mapping[str, Iterable[object]],
+    rates: Mapping[str, Floats],
+    shown: Sequence[int] | None = None,
 ) -> str:
     """Tabulate the types: `rates` a slot, and in Hz if a slot has a length; then `others`."""
     table: dict[str, Iterable[object]] = {"request": switch.request_names}
@@ -32,10 +39,27 @@ def request_table(
         if switch.slot_seconds is not None:
             table[f"{title} (Hz)"] = vector / switch.slot_seconds
     table.update(others)
-    return columns(list(table), zip(*table.values(), strict=True))
+    return _tabulated(table, shown)
 
 
-def link_table(switch: Switch) -> str:
+def foremost(importance: Floats) -> list[int] | None:
+    """Pick the rows that matter most, or return None if a table of them all is short enough."""
+    if len(importance) <= _LONGEST_TABLE:
+        return None
+    # Rounding keeps rows that differ only by noise in their own order.
+    shares = (importance / (importance.max() or 1.0)).round(6)
+    return [int(row) for row in np.argsort(-shares, kind="stable")[:_ROWS_OF_A_LONG_TABLE]]
+
+
+def _tabulated(table: Mapping[str, Iterable[object]], shown: Sequence[int] | None) -> str:
+    rows = list(zip(*table.values(), strict=True))
+    if shown is None:
+        return columns(list(table), rows)
+    rest = [row for position, row in enumerate(rows) if position not in shown]
+    return columns(list(table), [rows[position] for position in shown] + rest, most=len(shown))
+
+
+def link_table(switch: Switch, shown: Sequence[int] | None = None) -> str:
     """Tabulate what each link works out to, leaving out the columns that would say nothing."""
     supplies = switch.supplies
     table: dict[str, Iterable[object]] = {"link": switch.link_names}
@@ -53,8 +77,7 @@ def link_table(switch: Switch) -> str:
     if switch.mentions_storage:
         table |= _storage_columns(switch)
         notes += _storage_notes(switch)
-    rows = zip(*table.values(), strict=True)
-    return "\n".join([columns(list(table), rows), *map(paragraph, notes)])
+    return "\n".join([_tabulated(table, shown), *map(paragraph, notes)])
 
 
 def _storage_columns(switch: Switch) -> dict[str, list[object]]:

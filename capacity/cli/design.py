@@ -14,6 +14,7 @@ from capacity.cli.options import (
     RatesOption,
     SetOption,
     SwitchArgument,
+    TimeLimitOption,
     open_switch,
     parse_vector,
     vector_option,
@@ -30,13 +31,14 @@ def region(
         str | None,
         typer.Option(
             metavar="A,B[,C]",
-            help="Slice through these request types, holding the other rates.",
+            help="Slice through these types (by name, or position from 0), holding the rest.",
             show_default=False,
         ),
     ] = None,
     rates: RatesOption = None,
     plot: PlotOption = None,
     latex: Annotated[bool, typer.Option("--latex", help="Print the facets as LaTeX.")] = False,
+    time_limit: TimeLimitOption = None,
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -47,7 +49,7 @@ def region(
     if plot:
         require_plot_path(plot)
         require_drawable(len(names or switch.requests))
-    result = capacity.region(switch, names, rates=parse_vector(rates))
+    result = capacity.region(switch, names, rates=parse_vector(rates), time_limit=time_limit)
     if plot:
         save_figure(capacity.plots.region(result).figure, plot)
     finish(result.latex() if latex and result.facets else result, as_json)
@@ -56,25 +58,33 @@ def region(
 def sensitivity(
     source: SwitchArgument,
     direction: DirectionOption = None,
+    time_limit: TimeLimitOption = None,
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Rank every p and q by what improving it would bring."""
-    finish(capacity.sensitivity(open_switch(source, settings), parse_vector(direction)), as_json)
+    switch = open_switch(source, settings)
+    finish(capacity.sensitivity(switch, parse_vector(direction), time_limit=time_limit), as_json)
 
 
 def threshold(
     source: SwitchArgument,
     vary: Annotated[
         str,
-        typer.Option(metavar="KEY", help="A key, such as p, alice.length, channels or memories."),
+        typer.Option(metavar="KEY", help="A key, such as p, alice.length, lifetime or buffer."),
     ],
     rates: RatesOption = None,
+    time_limit: TimeLimitOption = None,
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Find the value of a key at which the load just fits."""
-    finish(capacity.threshold(open_switch(source, settings), vary, parse_vector(rates)), as_json)
+    """Find the value of a key at which the load just fits.
+
+    The exit code is 3 if no value was proved to fit and not all were proved not to.
+    """
+    switch = open_switch(source, settings)
+    result = capacity.threshold(switch, vary, parse_vector(rates), time_limit=time_limit)
+    finish(result, as_json, None if result.fits == "undecided" else True)
 
 
 def allocate(
@@ -91,13 +101,18 @@ def allocate(
         ),
     ] = None,
     minimum: Annotated[str | None, vector_option("--minimum", "The least rates to allow")] = None,
+    time_limit: TimeLimitOption = None,
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Share the switch out: find the best rates for a goal."""
     switch, name = open_switch(source, settings), cast(GoalName, goal)
     result = capacity.allocate(
-        switch, name, weights=parse_vector(weights), minimum=parse_vector(minimum)
+        switch,
+        name,
+        weights=parse_vector(weights),
+        minimum=parse_vector(minimum),
+        time_limit=time_limit,
     )
     finish(result, as_json)
 

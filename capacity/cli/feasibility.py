@@ -24,7 +24,9 @@ from capacity.cli.shell import finish
 from capacity.support.errors import InputError
 from capacity.support.output import require_writable
 
-MethodOption = Annotated[str, typer.Option(metavar="NAME", help="auto, enumerate or generate.")]
+MethodOption = Annotated[
+    str, typer.Option(metavar="NAME", help="auto, enumerate, generate or window.")
+]
 CertificateOption = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Save a proof for capacity verify.", show_default=False),

@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from capacity.analysis.budget import Budget
 from capacity.analysis.design.allocate_result import Allocation
 from capacity.analysis.design.goals.max_min import max_min
 from capacity.analysis.design.goals.proportional import proportional
@@ -17,7 +18,6 @@ from capacity.analysis.margins.anchors import (
     without_room,
 )
 from capacity.analysis.margins.schedules import Schedule
-from capacity.analysis.options import Budget
 from capacity.lp.bounds import covering_plan
 from capacity.lp.generation import Generator
 from capacity.lp.methods import Methods, generator_for, servable
@@ -65,8 +65,9 @@ def allocate(
         groups = methods.groups(i for i in servable(switch) if worth[i] or floor[i])
         for done, group in enumerate(groups):
             generator = generator_for(group)
-            deadline = budget.deadline(generator.exact, parts=len(groups) - done)
-            share = _best(_GOALS[name], generator, group.take(floor), group.take(worth), deadline)
+            own_floor, own_weights = group.take(floor), group.take(worth)
+            with budget.spending(generator.exact, share=1 / (len(groups) - done)) as deadline:
+                share = _best(_GOALS[name], generator, own_floor, own_weights, deadline)
             rates += group.spread(share.rates)
             shares.append(share)
     except OutsideError as error:

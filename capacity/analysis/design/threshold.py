@@ -1,151 +1,161 @@
 """How much is enough: the value of a key at which a load just fits."""
 
-import math
+from contextlib import suppress
 from dataclasses import replace
-from functools import cache
 
+from capacity.analysis.budget import Budget
+from capacity.analysis.design.dial import ENDS, GAP, Dial, Reading
+from capacity.analysis.design.narrowing import hardest_fitting, narrow, nearest_failing
 from capacity.analysis.design.threshold_result import Fits, Threshold
-from capacity.analysis.margins.bottlenecks import bottleneck_of
-from capacity.analysis.margins.bracket import bracket
-from capacity.analysis.margins.inequalities import Inequality
-from capacity.lp.bounds import Goal
-from capacity.lp.groups import TooRareError
-from capacity.lp.methods import Methods
 from capacity.model import Rates, Switch
-from capacity.model.link import MAX_CHANNELS
-from capacity.model.settings import WHOLE_KEYS, Key, apply, find_key
+from capacity.model.settings import Key, find_key
 from capacity.model.vectors import rate_vector
-from capacity.support import progress
-from capacity.support.errors import InputError, LimitError
+from capacity.support.errors import InputError
 
-_GAP = 1e-10
-
-# A lower bound on a margin of exactly 1 is at least this.
-_ONE = 1 - 1e-9
-
-# For each key, the end of its range that is hardest on a load, then the end that is easiest.
-# Where a range has no end, this gives a value far past any hardware.
-_ENDS: dict[str, tuple[float, float]] = {
-    "p": (0, 1),
-    "q": (0, 1),
-    "efficiency": (0, 1),
-    "fidelity": (0.25, 1),
-    "target": (1, 0.25),
-    "length": (1e12, 0),
-    "attenuation": (1e12, 0),
-    "loss": (1e12, 0),
-    "slot": (1e12, 1e-30),
-    "load": (1e30, 0),
-    "rate": (1e30, 0),
-    "attempts": (1, 10**18),
-    "channels": (1, MAX_CHANNELS),
-    "memories": (1, 10**4),
-    "max_swaps": (1, 10**7),
-}
+# These ends cost no more than any other value, so they are tried before a search by doubling.
+_CHEAP_ENDS = ("buffer", "cutoff")
 
 
-def threshold(switch: Switch, vary: str, rates: Rates | None = None) -> Threshold:
+class _UnsettledError(Exception):
+    """A value was neither proved to fit nor proved not to, or time is up."""
+
+
+def threshold(
+    switch: Switch, vary: str, rates: Rates | None = None, *, time_limit: float | None = None
+) -> Threshold:
     """Find the value of the key `vary` at which `rates`, or the switch's own, just fit.
 
     The key is named as in `Switch.with_settings`: "p" for every link, or "alice.length" for one.
+    After `time_limit` seconds, or where the margin is only bounded, the answer is a value that is
+    proved to fit and another that is proved not to.
 
     >>> switch = Switch.from_arrays(p=[0.5, 0.8], requests=[(0, 1)])
     >>> round(threshold(switch, "p", [0.09]).value, 9)
     0.3
     """
     vector, key = rate_vector(switch, rates), find_key(switch, vary)
-    if key.field not in _ENDS:
+    if key.field not in ENDS:
         raise InputError(f"{key.field} is not a single number, so it has no threshold.")
     if rates is not None:
         if key.field == "slot":
             raise InputError("a threshold in slot needs the rates, in Hz, to be the switch's own.")
         pairs = zip(switch.requests, vector.tolist(), strict=True)
         switch = replace(switch, requests=tuple(replace(r, rate=rate) for r, rate in pairs))
-    dial, (hardest, easiest) = _Dial(switch, key), _ENDS[key.field]
-    if dial.scale(hardest) >= _ONE:
-        return dial.result("always", hardest)
-    search = _least_whole if key.field in WHOLE_KEYS else _crossing
-    value = search(dial, hardest, easiest)
-    if value is None:
-        return dial.result("never", easiest)
-    return dial.result("at least" if hardest < easiest else "at most", value)
+    dial = Dial(switch, key, Budget(time_limit))
+    try:
+        fits, value = _search(dial, key)
+    except _UnsettledError:
+        narrow(dial)
+        return _bounded(dial, key, switch)
+    failing = nearest_failing(dial, value) if fits in ("at least", "at most") else None
+    return _result(dial, key, switch, fits, value, failing, converged=True)
 
 
-class _Dial:
-    """The margin as a function of one key."""
-
-    def __init__(self, switch: Switch, key: Key) -> None:
-        self._switch, self._key = switch, key
-        self._solved = cache(self._solve)
-
-    def scale(self, value: float) -> float:
-        """Return a lower bound on the margin at `value`."""
-        return self._solved(value)[0]
-
-    def result(self, fits: Fits, value: float) -> Threshold:
-        """Describe the switch at `value`."""
-        (scale, bottleneck), key = self._solved(value), self._key
-        found = value if fits in ("at least", "at most") else None
-        unit = key.dimension.unit if key.dimension else None
-        return Threshold(key.text, fits, found, unit, scale, bottleneck, self._switch)
-
-    def _solve(self, value: float) -> tuple[float, Inequality | None]:
-        key = self._key
-        progress.report(f"Trying {key.text} = {value:.10g}")
-        setting = key.dimension.write(value) if key.dimension else value
-        switch = apply(self._switch, [(key.text, setting)])
-        if not (rates := switch.rates).any():
-            return math.inf, None
-        try:
-            with progress.watch(None):
-                found = bracket(Methods(switch), 0 * rates, rates, Goal(_GAP))
-        except TooRareError:
-            return 0.0, None
-        return found.lower, bottleneck_of(found.cut, switch)
+def _search(dial: Dial, key: Key) -> tuple[Fits, float]:
+    """Find the threshold, as long as every value tried gets a clear answer."""
+    if _settled(dial, dial.hardest).fits:
+        return "always", dial.hardest
+    if key.field in _CHEAP_ENDS:
+        with suppress(InputError):  # A long cutoff may break min_fidelity.
+            if dial.read(dial.easiest).fails:
+                return "never", dial.easiest
+    value = _least_whole(dial) if dial.whole else _crossing(dial)
+    return ("never", dial.easiest) if value is None else (_side(dial), value)
 
 
-def _crossing(dial: _Dial, hardest: float, easiest: float) -> float | None:
+def _settled(dial: Dial, value: float) -> Reading:
+    if dial.readings and dial.budget.spent:
+        raise _UnsettledError
+    reading = dial.read(value)
+    if not (reading.fits or reading.fails):
+        raise _UnsettledError
+    return reading
+
+
+def _crossing(dial: Dial) -> float | None:
     """Return the hardest value that was seen to fit, once Brent's method has closed in on it."""
     from scipy.optimize import brentq
 
-    if (best := dial.scale(easiest)) < _ONE:
+    best = _settled(dial, dial.easiest)
+    if best.fails:
         return None
-    enough, fitting = min(1.0, best * (1 - 2 * _GAP)), [easiest]
+    enough, fitting = min(1.0, best.lower * (1 - 2 * GAP)), [dial.easiest]
 
     def surplus(value: float) -> float:
-        if (scale := dial.scale(value)) >= enough:
+        scale = _settled(dial, value).lower
+        if scale >= enough:
             fitting.append(value)
         return 1 - 2 * enough / (scale + enough)  # Bounded, even where the scale is infinite.
 
     # Thresholds span many orders of magnitude, so find the right one first.
-    low, high = sorted((hardest, easiest))
-    fits_high, step = easiest > hardest, min(high, 1.0)
+    low, high = sorted((dial.hardest, dial.easiest))
+    fits_high, step = dial.easiest > dial.hardest, min(high, 1.0)
     while high > 4 * low and step > 1e-200:
         low, high = (low, step) if (surplus(step) >= 0) == fits_high else (step, high)
         step = high / 4 if high == step else low * 4
     brentq(surplus, low, high, xtol=1e-200, rtol=1e-11, maxiter=1000)
-    return float(min(fitting) if fits_high else max(fitting))
+    return float(min(fitting, key=dial.ease))
 
 
-def _least_whole(dial: _Dial, hardest: float, easiest: float) -> int | None:
+def _least_whole(dial: Dial) -> int | None:
     """Double and then bisect. Large values are costly or out of reach, so none is tried early."""
-    refusals: dict[int, LimitError] = {}
+    refusals: dict[int, InputError] = {}
 
     def enough(value: int) -> bool:
         try:
-            return dial.scale(value) >= _ONE
-        except LimitError as error:
+            return _settled(dial, value).fits
+        except InputError as error:
             refusals[value] = error
             return True
 
-    low, high = int(hardest), int(hardest) + 1
+    low, high = int(dial.hardest), int(dial.hardest) + 1
     while not enough(high):
-        if high == easiest:
+        if high == dial.easiest:
             return None
-        low, high = high, min(2 * high, int(easiest))
+        low, high = high, min(2 * high, int(dial.easiest))
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if enough(middle) else (middle, high)
     if high in refusals:
-        raise LimitError(f"no value up to {low:,} lets the load fit. At {high:,}, {refusals[high]}")
+        refusal = refusals[high]
+        raise type(refusal)(f"no value up to {low:,} lets the load fit. At {high:,}, {refusal}")
     return high
+
+
+def _bounded(dial: Dial, key: Key, switch: Switch) -> Threshold:
+    fitting = hardest_fitting(dial)
+    failing = nearest_failing(dial, fitting)
+    if fitting is None:
+        easiest_tried = max(dial.readings, key=dial.ease)
+        return _result(dial, key, switch, "undecided", easiest_tried, failing, converged=False)
+    adjacent = dial.whole and failing is not None and abs(fitting - failing) == 1
+    return _result(dial, key, switch, _side(dial), fitting, failing, converged=adjacent)
+
+
+def _side(dial: Dial) -> Fits:
+    return "at least" if dial.hardest < dial.easiest else "at most"
+
+
+def _result(
+    dial: Dial,
+    key: Key,
+    switch: Switch,
+    fits: Fits,
+    value: float,
+    failing: float | None,
+    converged: bool,
+) -> Threshold:
+    reading = dial.readings[value]
+    return Threshold(
+        key=key.text,
+        fits=fits,
+        value=dial.as_given(value) if fits in ("at least", "at most") else None,
+        fails_at=None if failing is None else dial.as_given(failing),
+        unit=dial.unit,
+        scale=reading.lower,
+        upper=reading.upper,
+        converged=converged,
+        timed_out=not converged and dial.budget.ran_out,
+        bottleneck=reading.bottleneck,
+        switch=switch,
+    )

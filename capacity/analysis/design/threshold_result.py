@@ -4,13 +4,14 @@ import decimal
 from dataclasses import dataclass, field
 from typing import Literal
 
+from capacity.analysis.doubt import interval, why_open
 from capacity.analysis.margins.bottlenecks import explain
 from capacity.analysis.margins.inequalities import Inequality
 from capacity.model import Switch
 from capacity.support.results import Result
 from capacity.support.text import outward, paragraph
 
-Fits = Literal["at least", "at most", "always", "never"]
+Fits = Literal["at least", "at most", "always", "never", "undecided"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,29 +20,60 @@ class Threshold(Result):
 
     Attributes:
         fits: Which values the load fits at: "at least" or "at most" `value`, "always" or "never".
-        value: In `unit`, and on the side that fits. None if it always or never does.
-        scale: The margin at `value`; or else at the hardest value if it always fits, and at the
-            easiest if it never does.
+            "undecided" if no value was proved to fit, and not all were proved not to.
+        value: In `unit`, and proved to fit. None unless `fits` is "at least" or "at most".
+        fails_at: The nearest value that was proved not to fit. The threshold lies between the two.
+        scale, upper: Bounds on the margin at `value`; or else at the hardest value if it always
+            fits, and otherwise at the easiest that was tried.
+        converged: Whether the threshold is found, and not merely bounded.
+        timed_out: Whether the time limit is why it is not.
         bottleneck: The one at that same value, unless the rates there are all zero.
     """
 
     key: str
     fits: Fits
     value: float | None
+    fails_at: float | None
     unit: str | None
     scale: float
+    upper: float
+    converged: bool
+    timed_out: bool
     bottleneck: Inequality | None
     switch: Switch = field(repr=False)
 
     def _report(self) -> str:
-        if self.value is None:
-            which, end = ("Every", "worst") if self.fits == "always" else ("No", "best")
-            answer = f"{which} value of {self.key} lets the load fit. At {end}, the margin is"
+        if not self.converged:
+            return paragraph(self._bounds())
+        met = self.upper <= self.scale * (1 + 1e-6)
+        margin = f"{self.scale:.7g}" if met else interval(self.scale, self.upper)
+        if self.value is not None:
+            answer = f"{self._where_it_fits(self.value)} The margin there is {margin}."
         else:
-            rounding = decimal.ROUND_UP if self.fits == "at least" else decimal.ROUND_DOWN
-            value = self.value if isinstance(self.value, int) else outward(self.value, rounding, 7)
-            unit = f" {self.unit}" if self.unit else ""
-            answer = f"The load fits when {self.key} is {self.fits} {value}{unit}."
-            answer += " The margin there is"
+            which, end = ("Every", "worst") if self.fits == "always" else ("No", "best")
+            answer = (
+                f"{which} value of {self.key} lets the load fit. At {end}, the margin is {margin}."
+            )
         why = explain(self.bottleneck, None) if self.bottleneck else ""
-        return f"{paragraph(f'{answer} {self.scale:.7g}.')}\n{why}".strip()
+        return f"{paragraph(answer)}\n{why}".strip()
+
+    def _bounds(self) -> str:
+        sentences = [f"Undecided: no value of {self.key} was proved to let the load fit."]
+        if self.value is not None:
+            sentences = [self._where_it_fits(self.value), "That rests on a lower bound."]
+        if self.fails_at is not None:
+            rounding = decimal.ROUND_DOWN if self.fits == "at least" else decimal.ROUND_UP
+            sentences.append(
+                f"It is proved not to fit at {self._written(self.fails_at, rounding)}."
+            )
+        which = "between" if self.value is not None and self.fails_at is not None else "left"
+        sentences.append(f"The values {which} are in doubt, because {why_open(self.timed_out)}.")
+        return " ".join(sentences)
+
+    def _where_it_fits(self, value: float) -> str:
+        rounding = decimal.ROUND_UP if self.fits == "at least" else decimal.ROUND_DOWN
+        return f"The load fits when {self.key} is {self.fits} {self._written(value, rounding)}."
+
+    def _written(self, value: float, rounding: str) -> str:
+        number = value if isinstance(value, int) else outward(value, rounding, 7)
+        return f"{number} {self.unit}" if self.unit else f"{number}"

@@ -1,11 +1,16 @@
 """The servable load nearest to a given one, which says how fast Max-Weight's queues grow."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from capacity.analysis.budget import Budget
+from capacity.analysis.geometry.nearest import nearest_corral, nearest_on_the_way
 from capacity.analysis.geometry.project_result import Projection
-from capacity.lp.bounds import ROUNDING, Goal
+from capacity.lp.bounds import ROUNDING, Cut, Goal
 from capacity.lp.generation import Generator
 from capacity.lp.methods import Methods, generator_for, servable
+from capacity.lp.patience import Patience
 from capacity.model import Rates, Switch
 from capacity.model.vectors import rate_vector
 from capacity.support import progress
@@ -16,84 +21,98 @@ from capacity.support.errors import SolverError
 # help the types whose rates are too small to show in the distance.
 _STALLS_A_TYPE = 3
 
+# Past this many types, one least-squares solve would take longer than a time limit may be missed by.
+_MOST_TYPES_FOR_WOLFE = 600
+
 _DWARFED, _ACCURACY = 1e-2, 1e-8
 
 # A stall is a failure if a step of this share of the largest rate would still come nearer.
 _MISSED_STEP = 1e-6
 
 
-def project(switch: Switch, rates: Rates | None = None) -> Projection:
+def project(
+    switch: Switch, rates: Rates | None = None, *, time_limit: float | None = None
+) -> Projection:
     """Find the Euclidean projection of `rates`, or the switch's own, onto the region.
 
-    Each growth is good to about 1e-8 of the largest rate that its type is connected to.
+    Each growth is good to about 1e-8 of the largest rate that its type is connected to. After
+    `time_limit` seconds, return the nearest servable rates found so far.
 
     >>> switch = Switch.from_arrays(p=[0.5], requests=[(0,), (0,)])
     >>> project(switch, [0.5, 0.2]).growth.round(9)
     array([0.1, 0.1])
     """
     load = rate_vector(switch, rates)
-    growth, methods = load.copy(), Methods(switch)
-    for group in methods.groups(i for i in servable(switch) if load[i]):
-        growth[list(group.requests)] = _growth(generator_for(group), group.take(load))
-    return Projection(load - growth, growth, switch)
+    growth, budget, converged = load.copy(), Budget(time_limit), True
+    groups = Methods(switch).groups(i for i in servable(switch) if load[i])
+    for done, group in enumerate(groups):
+        generator = generator_for(group)
+        with budget.spending(generator.exact, share=1 / (len(groups) - done)) as deadline:
+            short, proved = _growth(generator, group.take(load), Goal(0.0, deadline))
+        growth[list(group.requests)] = short
+        converged &= proved
+    return Projection(load - growth, growth, converged, not converged and budget.ran_out, switch)
 
 
-def _growth(generator: Generator, load: Floats) -> Floats:
-    if _servable(generator, load):
-        return 0 * load
+def _growth(generator: Generator, load: Floats, goal: Goal) -> tuple[Floats, bool]:
+    """Return what piles up, and whether nothing servable is nearer."""
+    if _servable(generator, load, goal):
+        return 0 * load, True
     # Large rates blur the distance. If they fit beside the others' projection, it is the answer.
-    if (small := load * (load < _DWARFED * load.max())).any():
-        growth = _growth(generator, small)
-        if growth.any() and _servable(generator, (load - growth) * (1 - _ACCURACY)):
-            return growth
-    return _shortfall(generator, load)
+    small = load * (load < _DWARFED * load.max())
+    if small.any() and generator.exact:
+        growth, proved = _growth(generator, small, goal)
+        if growth.any() and _servable(generator, (load - growth) * (1 - _ACCURACY), goal):
+            return growth, proved
+    return _shortfall(generator, load, goal)
 
 
-def _servable(generator: Generator, load: Floats) -> bool:
+def _servable(generator: Generator, load: Floats, goal: Goal) -> bool:
     """Ask the LP, which unlike a distance sees a tiny rate as sharply as a large one."""
-    goal = Goal(0.0, settled=lambda lower, upper: lower >= 1 or upper < 1)
-    outcome = generator.stretch(0 * load, load, goal)
+    if not load.any():
+        return True
+    decided = replace(goal, settled=lambda lower, upper: lower >= 1 or upper < 1)
+    outcome = generator.stretch(0 * load, load, decided)
     return bool(outcome.amounts[0] >= outcome.overrun)
 
 
-def _shortfall(generator: Generator, load: Floats) -> Floats:
+def _shortfall(generator: Generator, load: Floats, goal: Goal) -> tuple[Floats, bool]:
     """Run Wolfe's nearest-point method: ask for the rule that best serves what is still short."""
-    services = np.array([rule.service for rule in generator.rules])
-    nearest, stalls = np.inf, 0
+    oracle = generator.oracle
+    if len(load) <= _MOST_TYPES_FOR_WOLFE:
+        services, mix = np.array([rule.service for rule in generator.rules]), nearest_corral
+    else:
+        services, mix = np.zeros((1, len(load))), nearest_on_the_way
+    patience = Patience(_STALLS_A_TYPE * min(len(load), _MOST_TYPES_FOR_WOLFE) + 1)
     while True:
-        shares = _nearest_mixture(services, load)
-        services, served = services[shares > 0], shares @ services
+        services, served = mix(services, load)
         short = np.where(served < load * (1 - ROUNDING), load - served, 0.0)
-        distance = float(np.linalg.norm(short / load.max()))
-        nearest, stalls = (distance, 0) if distance < nearest else (nearest, stalls + 1)
-        if not distance:
-            return short
+        if not short.any():
+            return short, True
         progress.report(f"Nearest load so far is short by {short.sum():.6g} a slot")
-        best = generator.oracle.reply(short).rule.service
-        if short @ best <= short @ served * (1 + ROUNDING):
-            return short
-        if stalls > _STALLS_A_TYPE * len(load):
-            way = (best - served) / load.max()
-            if short @ way > _MISSED_STEP * load.max() * max(1.0, float(np.linalg.norm(way))):
-                raise SolverError("the search for the nearest servable load stalled short of it.")
-            return short
-        services = np.vstack([services, best])
+        rule, cut = oracle.reply(short / short.max())
+        improves = short @ rule.service > short @ served * (1 + ROUNDING)
+        moving = patience.lasts(0.0, float(np.linalg.norm(short / load.max())))
+        if goal.expired:
+            return short, False
+        if improves and moving:
+            services = np.vstack([services, rule.service])
+        elif oracle.sharpen():
+            patience.renew()
+        elif oracle.exact:
+            _require_no_missed_step(short, rule.service - served, load)
+            return short, True
+        else:
+            return short, _proves_nearest(cut, short, load)
 
 
-def _nearest_mixture(services: Floats, load: Floats) -> Floats:
-    """Return the shares of the mixture that falls least short of `load`.
+def _require_no_missed_step(short: Floats, way: Floats, load: Floats) -> None:
+    unit = load.max()
+    if short @ way / unit > _MISSED_STEP * unit * max(1.0, float(np.linalg.norm(way / unit))):
+        raise SolverError("the search for the nearest servable load stalled short of it.")
 
-    With each service taken relative to the load, this is a least-squares problem in non-negative
-    numbers. An active-set solver gets it right to rounding, where an interior-point one would lose
-    every type whose rate is a millionth of another's.
-    """
-    from scipy.optimize import nnls
 
-    relative = (services - load) / load.max()
-    sizes = np.maximum(np.abs(relative).max(axis=1), 1.0)
-    mixing = np.column_stack([relative, np.ones(len(services))]) / sizes[:, None]
-    discarding = -np.eye(len(load), len(load) + 1)
-    matrix = np.vstack([mixing, discarding]).T
-    amounts, _ = nnls(matrix, np.eye(1, len(matrix), len(load))[0], maxiter=100 * matrix.shape[1])
-    shares: Floats = amounts[: len(services)] / sizes
-    return shares / float(shares.sum())
+def _proves_nearest(cut: Cut, short: Floats, load: Floats) -> bool:
+    """Tell whether the load is as far beyond the cut as it is from the rates found."""
+    beyond = (cut.weights @ load - cut.bound) / np.linalg.norm(cut.weights)
+    return bool(beyond >= np.linalg.norm(short) * (1 - ROUNDING))

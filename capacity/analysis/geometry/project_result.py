@@ -2,29 +2,41 @@
 
 from dataclasses import dataclass, field
 
+from capacity.analysis.doubt import why_open
 from capacity.analysis.wording import request_table
 from capacity.model import Switch
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
-from capacity.support.text import sections
+from capacity.support.text import paragraph, sections
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Projection(Result):
     """A load, split into the part that Max-Weight serves and the part that piles up.
 
+    With stored pairs, Max-Weight may serve less than this.
+
     Attributes:
         rates: The point in the closure of the region that is nearest to the load.
         growth: The load minus `rates`: each queue's rise a slot. All zero for a servable load.
+        converged: If False, `rates` are servable but not proved the nearest.
+        timed_out: Whether the time limit is why.
     """
 
     rates: Floats
     growth: Floats
+    converged: bool
+    timed_out: bool
     switch: Switch = field(repr=False)
 
     def _report(self) -> str:
         answer = "The load is servable, so no queue grows."
         if self.growth.any():
             answer = f"Overloaded: the queues grow by {self.growth.sum():.4g} requests a slot."
+        if not self.converged:
+            answer = paragraph(
+                f"The nearest servable rates found fall short by {self.growth.sum():.4g} requests "
+                f"a slot. That is an estimate, because {why_open(self.timed_out)}."
+            )
         rates = {"served": self.rates, "growth": self.growth}
         return sections(answer, request_table(self.switch, {}, rates))

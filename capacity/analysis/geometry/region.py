@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from capacity.analysis.budget import Budget
 from capacity.analysis.geometry.hulls import MAX_DIMENSION, HullTooLargeError
 from capacity.analysis.geometry.region_result import Region
 from capacity.analysis.geometry.sections import Shape, shape_of
@@ -21,15 +22,22 @@ from capacity.support.text import listing, quote
 
 MAX_VERTICES = 100_000
 
+# A hull that is proved to be this near the region is the region.
+_CONVERGED = 1e-6
+
 
 def region(
-    switch: Switch, axes: Sequence[str] | None = None, *, rates: Rates | None = None
+    switch: Switch,
+    axes: Sequence[str | int] | None = None,
+    *,
+    rates: Rates | None = None,
+    time_limit: float | None = None,
 ) -> Region:
     """Find the facets, vertices and volume of the closure of the region.
 
-    With `axes`, the names of two or three request types, find the slice in which every other type
-    keeps its rate in `rates`, or the switch's own. Features smaller than about 1e-11 of an axis,
-    or 1e-9 in a slice, are left out.
+    With `axes`, the names or positions of two or three request types, find the slice in which
+    every other type keeps its rate in `rates`, or the switch's own. Features smaller than about
+    1e-9 of an axis may be left out. After `time_limit` seconds, return the part found so far.
 
     >>> region(Switch.from_arrays(p=[0.5, 1, 1], requests=[(0, 1), (0, 2)], q=[1, 0.8])).facets
     ([u1-u2] + [u1-u3]/0.8 <= 0.5,)
@@ -42,11 +50,13 @@ def region(
     names = tuple(switch.request_names[i] for i in free)
     known = {n: r for n, r in zip(switch.request_names, point, strict=True) if not math.isnan(r)}
     held = rate_vector(switch, known | dict.fromkeys(names, 0.0))
+    budget = Budget(time_limit)
     try:
-        shapes = _shapes(switch, free, held)
+        shapes = _shapes(switch, free, held, budget)
     except OutsideError as error:
-        note = f"the other rates are outside the region by themselves: {error}"
-        return Region(names, (), np.empty((0, len(free))), 0.0, note, point, switch)
+        why = f"the other rates are outside the region by themselves: {error}"
+        nowhere = np.empty((0, len(free)))
+        return Region(names, (), nowhere, 0.0, why, point, True, False, 0.0, switch)
     except HullTooLargeError as error:
         raise LimitError(
             f"the region is too large to write out: {error}. Take a slice through two or three "
@@ -56,35 +66,53 @@ def region(
     shapes += [Shape([i], [Cut(np.ones(1), 0.0)], np.zeros((1, 1)), 0.0) for i in flat]
     facets, vertices = _facets(switch, free, shapes), _vertices(free, shapes)
     volume = math.prod(shape.volume for shape in shapes)
-    return Region(names, facets, vertices, volume, _why_flat(switch, flat), point, switch)
+    gap = max(shape.gap for shape in shapes)
+    converged = gap <= _CONVERGED
+    timed_out = not converged and budget.ran_out
+    note = _why_flat(switch, flat, proved=math.isfinite(gap))
+    return Region(names, facets, vertices, volume, note, point, converged, timed_out, gap, switch)
 
 
-def _positions(switch: Switch, axes: Sequence[str]) -> list[int]:
+def _positions(switch: Switch, axes: Sequence[str | int]) -> list[int]:
     names = values.sequence(axes, "axes", '["alice-bob", "bob-carol"]')
     if len(names) not in (2, 3):
         raise InputError(f"axes must name two or three request types, not {len(names)}.")
     with located("axes"):
-        positions = [switch.request_index(values.name(name, "each")) for name in names]
+        positions = [_position(switch, name) for name in names]
     if len(set(positions)) < len(positions):
         repeated = switch.request_names[max(positions, key=positions.count)]
         raise InputError(f"axes names {quote(repeated)} twice.")
     return positions
 
 
-def _shapes(switch: Switch, free: list[int], held: Floats) -> list[Shape]:
-    """Return a shape for each group in which some of the free types have room."""
+def _position(switch: Switch, axis: object) -> int:
+    """Find a type by its name or, if no type has that name, by its position counted from 0."""
+    name = values.name(axis, "each")
+    if name in switch.request_names or not name.isdecimal():
+        return switch.request_index(name)
+    if int(name) >= len(switch.requests):
+        last = len(switch.requests) - 1
+        raise InputError(f"there is no request type {name}. Positions run from 0 to {last}.")
+    return int(name)
+
+
+def _shapes(switch: Switch, free: list[int], held: Floats, budget: Budget) -> list[Shape]:
+    """Return a shape for each group that has some of the free types."""
     methods, shapes = Methods(switch), []
     require_servable(methods, held)
     live = {i for i in free if not switch.why_unservable(i)}
     groups = methods.groups([*live, *np.flatnonzero(held)])
     parts = [(group, sorted(live.intersection(group.requests))) for group in groups]
-    if (most := max((len(own) for _, own in parts), default=0)) > MAX_DIMENSION:
+    most = max((len(own) for _, own in parts), default=0)
+    if most > MAX_DIMENSION:
         raise HullTooLargeError(f"{most:,} request types compete, and the limit is {MAX_DIMENSION}")
-    for group, own in parts:
-        if not own:
-            find_anchor(generator_for(group), group.take(held))
-        elif shape := shape_of(generator_for(group), own, group.take(held)):
-            shapes.append(shape)
+    for done, (group, own) in enumerate(parts):
+        generator, time = generator_for(group), budget.part(1 / (len(parts) - done))
+        if own:
+            shapes.append(shape_of(generator, own, group.take(held), time))
+        else:
+            with time.spending(generator.exact) as deadline:
+                find_anchor(generator, group.take(held), deadline)
         if math.prod(len(shape.vertices) for shape in shapes) > MAX_VERTICES:
             raise HullTooLargeError(f"it passes the limit of {MAX_VERTICES:,} vertices")
     return shapes
@@ -111,9 +139,14 @@ def _vertices(free: list[int], shapes: list[Shape]) -> Floats:
     return vertices[np.lexsort(keys.T[::-1])]
 
 
-def _why_flat(switch: Switch, flat: list[int]) -> str | None:
+def _why_flat(switch: Switch, flat: list[int], proved: bool) -> str | None:
     if not flat:
         return None
     if why := switch.why_unservable(flat[0]):
         return f"{switch.request_names[flat[0]]} can never be served: {why}."
-    return f"the other rates leave no room for {listing([switch.request_names[i] for i in flat])}."
+    names = listing([switch.request_names[i] for i in flat])
+    return (
+        f"the other rates leave no room for {names}."
+        if proved
+        else f"no room was found for {names}."
+    )

@@ -1,7 +1,9 @@
 """The result of `region`, and its report."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 
+from capacity.analysis.doubt import share_of, why_open
 from capacity.analysis.margins.inequalities import Inequality
 from capacity.model import Switch
 from capacity.support.arrays import Floats
@@ -22,6 +24,10 @@ class Region(Result):
         note: Why it is flat or empty, if it is.
         rates: The operating point, for every type of the switch; NaN where there is none. A slice
             holds the types that are not axes at these rates.
+        converged: If False, the facets, vertices and volume are those of the part that is proved
+            servable, and rates just past a facet may be servable too.
+        timed_out: Whether the time limit is why it is False.
+        gap: All the servable rates fit in the part given, enlarged by this share.
     """
 
     axes: tuple[str, ...]
@@ -30,32 +36,67 @@ class Region(Result):
     volume: float
     note: str | None
     rates: Floats
+    converged: bool
+    timed_out: bool
+    gap: float
     switch: Switch = field(repr=False)
 
     def latex(self) -> str:
-        """Return the facets as a LaTeX `align*` environment."""
+        """Return the facets as a LaTeX `align*` environment, in rates a slot."""
         lines = (facet.latex().replace(r" \le ", r" &\le ") for facet in self.facets)
-        return "\n".join([r"\begin{align*}", " \\\\\n".join(lines), r"\end{align*}"])
+        caveat = [] if self.converged else ["% Only the part that is proved servable."]
+        return "\n".join([*caveat, r"\begin{align*}", " \\\\\n".join(lines), r"\end{align*}"])
 
     def _report(self) -> str:
-        whole = len(self.axes) == len(self.rates)
-        what = "The region" if whole else f"The slice through {listing(self.axes)}"
         if not len(self.vertices):
-            return paragraph(f"{what} is empty: {self.note}")
-        size = {1: "length", 2: "area"}.get(len(self.axes), "volume")
-        corners = f"{len(self.vertices):,} {'vertex' if len(self.vertices) == 1 else 'vertices'}"
-        answer = f"{what} has {count(len(self.facets), 'facet')}, {corners} and {size} "
-        answer += f"{self.volume:.6g}."
-        if not whole:
-            answer += " The other rates are held as given."
-        if self.note:
-            answer += f" It is flat: {self.note}"
-        lines = [f"  {facet}" for facet in self.facets[:_FACETS_SHOWN]]
-        if (more := len(self.facets) - _FACETS_SHOWN) > 0:
+            return paragraph(f"The {self._what} is empty: {self.note}")
+        seconds = self.switch.slot_seconds or 1.0
+        unit = "in Hz" if self.switch.slot_seconds else "a slot"
+        shown = (replace(f, bound=f.bound / seconds) for f in self.facets[:_FACETS_SHOWN])
+        lines = [f"Facets, where [name] is that type's rate {unit}:", *(f"  {f}" for f in shown)]
+        if len(self.facets) > _FACETS_SHOWN:
+            more = len(self.facets) - _FACETS_SHOWN
             lines.append(f"... and {more:,} more; --json or to_dict() has them all.")
-        rows = ([number, *vertex] for number, vertex in enumerate(self.vertices.tolist(), 1))
+        titles = [f"{axis} (Hz)" if self.switch.slot_seconds else axis for axis in self.axes]
+        vertices = (self.vertices / seconds).tolist()
+        rows = ([number, *vertex] for number, vertex in enumerate(vertices, 1))
         return sections(
-            paragraph(answer),
-            "\n".join(["Facets, where [name] is that type's rate a slot:", *lines]),
-            columns(["vertex", *self.axes], rows),
+            paragraph(self._headline()), "\n".join(lines), columns(["vertex", *titles], rows)
         )
+
+    @property
+    def _is_slice(self) -> bool:
+        return len(self.axes) < len(self.rates)
+
+    @property
+    def _what(self) -> str:
+        return f"slice through {listing(self.axes)}" if self._is_slice else "region"
+
+    def _headline(self) -> str:
+        subject = f"The {self._what}"
+        if not self.converged:
+            subject = f"The part of the {self._what} that is proved servable"
+        corners = f"{len(self.vertices):,} {'vertex' if len(self.vertices) == 1 else 'vertices'}"
+        sentences = [
+            f"{subject} has {count(len(self.facets), 'facet')}, {corners} and {self._size()}."
+        ]
+        if self._is_slice:
+            sentences.append("The other rates are held as given.")
+        if not self.converged:
+            extent = "by an unknown amount"
+            if math.isfinite(self.gap):
+                extent = f"by up to {share_of(self.gap)}"
+            sentences.append(
+                f"The whole may reach further {extent}, because {why_open(self.timed_out)}."
+            )
+        if self.note:
+            sentences.append(f"It is flat: {self.note}")
+        return " ".join(sentences)
+
+    def _size(self) -> str:
+        dimension, seconds = len(self.axes), self.switch.slot_seconds
+        name = {1: "length", 2: "area"}.get(dimension, "volume")
+        if seconds is None:
+            return f"{name} {self.volume:.6g}"
+        in_hertz = math.prod([self.volume, *[1 / seconds] * dimension])
+        return f"{name} {in_hertz:.6g} {'Hz' if dimension == 1 else f'Hz^{dimension}'}"

@@ -1,10 +1,12 @@
 """One group's part of the region, or of a slice through it, as a polytope in rates."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from capacity.analysis.geometry.hulls import refine
+from capacity.analysis.budget import Budget
+from capacity.analysis.geometry.hulls import Extreme, refine
 from capacity.analysis.margins.anchors import find_anchor
 from capacity.lp.bounds import ROUNDING, Cut, Goal, simple_weights
 from capacity.lp.generation import Generator, Search
@@ -15,60 +17,100 @@ from capacity.support.arrays import Floats
 _ORACLE_TOLERANCE, _SEARCH_TOLERANCE, _GAP = 1e-11, 1e-9, 1e-10
 
 
+# An inexact search may use this share of the time left, so that more directions can follow.
+_SHARE = 1 / 6
+
+
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """A polytope over some request types. `requests` gives the position of each in the switch."""
+    """A polytope of servable rates over some request types.
+
+    Attributes:
+        requests: The position of each in the switch.
+        gap: All the servable rates fit in it, enlarged by this share.
+    """
 
     requests: list[int]
     facets: list[Cut]
     vertices: Floats
     volume: float
+    gap: float = 0.0
 
 
-def shape_of(generator: Generator, free: list[int], held: Floats) -> Shape | None:
+def shape_of(generator: Generator, free: list[int], held: Floats, budget: Budget) -> Shape:
     """Find the rates that the types `free` can have beside the rates `held` of the group's others.
 
-    Types that have no room are left out of the shape, and if none has any there is no shape.
-    Raises OutsideError if `held` cannot be served.
+    Types that were found no room are left out. Raises OutsideError if `held` cannot be served.
     """
-    section = _Section(generator, free, held)
-    roomy = section.extent > _SEARCH_TOLERANCE * section.solo
-    if not roomy.any():
-        return None
+    section = _Section(generator, free, held, budget)
+    extent, ceilings = section.extent, section.ceilings
+    roomy = extent > _SEARCH_TOLERANCE * section.solo
     if not roomy.all():
-        return shape_of(generator, np.array(free)[roomy].tolist(), held)
-    extent = section.extent
-    tolerance = _ORACLE_TOLERANCE
-    if held.any():
-        tolerance = max(_SEARCH_TOLERANCE, 10 * ROUNDING * float((section.solo / extent).max()))
-    polytope = refine(lambda w: section.best(w / extent) / extent, len(free), tolerance)
+        shape = Shape([], [], np.zeros((1, 0)), 1.0)
+        if roomy.any():
+            shape = shape_of(generator, np.array(free)[roomy].tolist(), held, budget)
+        proved_flat = (ceilings <= 20 * _SEARCH_TOLERANCE * section.solo)[~roomy].all()
+        return shape if proved_flat else replace(shape, gap=math.inf)
+
+    def farthest(weights: Floats) -> Extreme:
+        point, bound = section.best(weights / extent)
+        return Extreme(point / extent, bound)
+
+    with budget.spending(generator.exact) as deadline:
+        polytope = refine(farthest, ceilings / extent, section.tolerance, deadline)
     vertices = polytope.vertices * extent
-    facets = [section.facet(normal / extent, vertices, tolerance) for normal in polytope.normals]
-    return Shape(free, facets, vertices, polytope.volume * float(extent.prod()))
+    facets = [section.facet(n / extent, vertices, polytope.tolerance) for n in polytope.normals]
+    return Shape(free, facets, vertices, polytope.volume * float(extent.prod()), polytope.gap)
 
 
 class _Section:
-    """The support function of a group's region, with the rates of some of its types held."""
+    """The support function of a group's region, with the rates of some of its types held.
 
-    def __init__(self, generator: Generator, free: list[int], held: Floats) -> None:
+    Attributes:
+        extent, ceilings: Bounds on how far each axis reaches.
+    """
+
+    def __init__(self, generator: Generator, free: list[int], held: Floats, budget: Budget) -> None:
         group = generator.group
-        self._oracle = generator.oracle
+        self._oracle, self._budget = generator.oracle, budget
         self._axes = np.equal.outer(group.requests, free).astype(float)
         self.q, self.solo = group.q @ self._axes, generator.solos.rates @ self._axes
-        self._search = None
+        self._anchor = None
         if held.any():
-            with progress.watch(None):
-                held = held * min(1.0, find_anchor(generator, held).room)
+            with progress.watch(None), budget.spending(generator.exact, 1 / 2) as deadline:
+                self._anchor = find_anchor(generator, held, deadline)
+            held = held * min(1.0, self._anchor.room)
+        self._held = held
+        self._search = None
+        if held.any() or not generator.exact:
             self._search = Search(generator, held, self._axes)
-        self.extent = np.array([self.best(axis) @ axis for axis in np.eye(len(free))])
+        else:
+            while generator.oracle.sharpen():
+                pass  # Its replies are to be taken as they come.
+        extremes = [self.best(axis) for axis in np.eye(len(free))]
+        self.extent = np.diag([extreme.point for extreme in extremes])
+        self.ceilings = np.maximum([extreme.bound for extreme in extremes], self.extent)
 
-    def best(self, weights: Floats) -> Floats:
-        """Return the free rates that maximise weights·λ."""
+    @property
+    def tolerance(self) -> float:
+        """The share of an axis under which the arithmetic can see no feature."""
         if self._search is None:
-            rates: Floats = self._oracle.reply(self._axes @ weights).rule.service @ self._axes
-            return rates
-        with progress.watch(None):
-            return self._search.maximise(weights, Goal(_GAP)).amounts
+            return _ORACLE_TOLERANCE
+        return max(_SEARCH_TOLERANCE, 10 * ROUNDING * float((self.solo / self.extent).max()))
+
+    def best(self, weights: Floats) -> Extreme:
+        """Return free rates that maximise weights·λ, or come near to it, and a bound on that."""
+        if self._search is None:
+            rule, cut = self._oracle.reply(self._axes @ weights)
+            return Extreme(rule.service @ self._axes, cut.ceiling(self._held, self._axes, weights))
+        with progress.watch(None), self._budget.spending(self._oracle.exact, _SHARE) as deadline:
+            outcome = self._search.maximise(weights, Goal(_GAP, deadline))
+        kept = 1.0
+        if outcome.overrun > 1 + _GAP:  # The solver overstepped by more than can be overlooked.
+            kept = 1 / outcome.overrun
+            if self._anchor:
+                kept, _ = self._anchor.secure(outcome.plan, outcome.overrun)
+        return Extreme(kept * outcome.amounts, outcome.cut.ceiling(self._held, self._axes, weights))
 
     def facet(self, weights: Floats, vertices: Floats, tolerance: float) -> Cut:
         """Return the facet with this normal, in whole numbers if they touch the same vertices."""

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from capacity.analysis.doubt import why_open
+from capacity.analysis.wording import percent
 from capacity.lp.bounds import Goal, Method, Plan
 from capacity.lp.methods import Methods, first_unservable
 from capacity.support.arrays import Bools, Floats
@@ -51,20 +53,28 @@ def require_servable(methods: Methods, base: Floats) -> None:
 
 
 def find_anchor(method: Method, base: Floats, deadline: float = math.inf) -> Anchor:
-    """Find a plan that serves `base` with at least half the room that there is."""
-    goal = Goal(0.0, deadline, lambda lower, upper: upper < 1 or lower - 1 > (upper - 1) / 2 > 0)
-    nothing = np.zeros(len(base))
+    """Find a plan that serves `base` with a fair part of the room that there is."""
+    # Bounds that need not meet may never show half of the room.
+    fair_part = 0.5 if method.exact else 0.05
+
+    def settled(lower: float, upper: float) -> bool:
+        return upper < 1 or lower - 1 > fair_part * (upper - 1) > 0
+
+    goal, nothing = Goal(0.0, deadline, settled), np.zeros(len(base))
     outcome = method.stretch(nothing, base, goal)
-    room = float(outcome.amounts[0]) / outcome.overrun
-    if (upper := outcome.cut.reach(nothing, base)) < 1 - EDGE:
-        raise OutsideError(f"they are at least {100 / upper:.9g}% of capacity.")
-    if room < 1 - 2 * EDGE and upper >= 1:
-        cause = "time ran out" if goal.expired else "the arithmetic gave out"
-        raise SolverError(f"{cause} before the starting rates were shown to be servable.")
-    if room < 1 - 2 * EDGE:  # Just outside, and the search stopped as soon as it knew that.
+    room, upper = float(outcome.amounts[0]) / outcome.overrun, outcome.cut.reach(nothing, base)
+    if room < 1 - 2 * EDGE and 1 - EDGE <= upper < 1:
+        # Just outside, and the search stopped as soon as it knew that.
         outcome = method.stretch(nothing, base, Goal(EDGE / 2, deadline))
-        if (room := float(outcome.amounts[0]) / outcome.overrun) < 1 - 2 * EDGE:
-            raise OutsideError("they are just past the boundary.")
+        room, upper = float(outcome.amounts[0]) / outcome.overrun, outcome.cut.reach(nothing, base)
+    if upper < 1 - EDGE:
+        raise OutsideError(f"they are at least {100 / upper:.9g}% of capacity.")
+    if room < 1 - 2 * EDGE:
+        loads = f"{percent(1 / upper)} and {percent(1 / room if room else math.inf)}"
+        raise SolverError(
+            f"the rates to be held were not shown to be servable, because {why_open(goal.expired)}."
+            f" They are between {loads} of capacity."
+        )
     return Anchor(outcome.plan, room)
 
 

@@ -1,13 +1,18 @@
 """What a bottleneck means, in the user's names."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from capacity.analysis.margins.inequalities import Inequality
-from capacity.analysis.wording import limits_of
+from capacity.analysis.wording import foremost, hardware_note, limits_of, request_table
 from capacity.lp.bounds import Cut
 from capacity.model import Switch
 from capacity.support.arrays import Floats
-from capacity.support.text import listing, paragraph
+from capacity.support.text import listing, paragraph, sections
+
+# A link that makes fewer pairs a slot than this is seldom up.
+_SELDOM = 0.2
 
 
 def bottleneck_of(cut: Cut, switch: Switch) -> Inequality:
@@ -28,11 +33,33 @@ def explain(bottleneck: Inequality, rates: Floats | None) -> str:
     return paragraph(f"Bottleneck: {cause}. {_standing(bottleneck, rates)}")
 
 
-def weight_column(bottleneck: Inequality) -> dict[str, list[float]]:
-    """Return a column of each swap's weight, if `explain` speaks of weights."""
-    if bottleneck.bound == 0 or _counts_swaps_alike(bottleneck):
-        return {}
-    return {"weight": (bottleneck.weights * bottleneck.switch.q).tolist()}
+def bottleneck_tables(bottleneck: Inequality, rates: Mapping[str, Floats], load: Floats) -> str:
+    """Tabulate the types and the links. Of many, show those that weigh most in the bottleneck."""
+    switch = bottleneck.switch
+    weights = {}
+    if bottleneck.bound > 0 and not _counts_swaps_alike(bottleneck):
+        weights["weight"] = (bottleneck.weights * switch.q).tolist()
+    by_type, by_link = bottleneck.weights * load, np.zeros(len(switch.links))
+    for request in np.flatnonzero(by_type).tolist():
+        by_link[list(switch.request_links[request])] += by_type[request]
+    shown = foremost(by_type)
+    table = request_table(switch, weights, rates, shown)
+    if shown is not None:
+        table = f"The types that weigh most in the bottleneck:\n{table}"
+    return sections(table, hardware_note(switch, foremost(by_link)))
+
+
+def storage_hint(bottleneck: Inequality) -> str:
+    """Point to memories, if users in the bottleneck must wait for rare links to be up together."""
+    switch = bottleneck.switch
+    if switch.keeps_pairs or switch.memories is not None or bottleneck.bound == 0:
+        return ""
+    needs = (switch.request_links[i] for i in np.flatnonzero(bottleneck.weights))
+    if not any(sum(switch.supplies[j].mean < _SELDOM for j in links) > 1 for links in needs):
+        return ""
+    return (
+        "Nothing is kept between slots here. If your switch has memories, give links a `lifetime`."
+    )
 
 
 def _contest(switch: Switch, requests: list[int], names: str) -> str:

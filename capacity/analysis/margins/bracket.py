@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from capacity.analysis.margins.anchors import EDGE, Anchor, find_anchor, require_servable
+from capacity.analysis.budget import Budget
+from capacity.analysis.margins.anchors import EDGE, find_anchor, require_servable
 from capacity.lp.bounds import ROUNDING, Bracket, Cut, Goal, Method, Plan, simple_weights
 from capacity.lp.groups import Group
 from capacity.lp.methods import Methods, first_unservable
@@ -13,63 +15,63 @@ from capacity.support.arrays import Floats
 from capacity.support.errors import SolverError
 
 
-def bracket(methods: Methods, base: Floats, direction: Floats, goal: Goal) -> Bracket:
+class _Reach(NamedTuple):
+    """How far one group can move, with the evidence. A group that stays put has no cut."""
+
+    lower: float
+    plan: Plan
+    cut: Cut | None
+    on_edge: bool
+
+
+def bracket(
+    methods: Methods, base: Floats, direction: Floats, goal: Goal, budget: Budget
+) -> Bracket:
     """Bound the margin along a direction that is not all zero, one group at a time."""
-    switch = methods.switch
     require_servable(methods, base)
-    lower = upper = math.inf
-    best: tuple[Group, Cut] | None = None
-    blocked, moving = first_unservable(switch, direction), direction
-    if blocked is not None:
-        lower = upper = 0.0
-        moving = np.zeros(len(direction))
-
-    plans, on_edge = [], False
-    for group in methods.groups(np.flatnonzero(base + moving)):
+    blocked = first_unservable(methods.switch, direction)
+    moving = direction if blocked is None else np.zeros(len(direction))
+    groups = methods.groups(np.flatnonzero(base + moving))
+    reaches, upper = list[_Reach](), math.inf
+    tightest: tuple[Group, Cut] | None = None
+    for group in groups:
         method, start, step = methods.of(group), group.take(base), group.take(moving)
-        anchor = find_anchor(method, start, goal.deadline) if start.any() else None
-        on_edge |= anchor is not None and anchor.on_edge
-        if anchor and not step.any():
-            plans.append(anchor.plan)
-            continue
-        reached, plan, cut = _stretch(method, start, step, anchor, _beside(goal, upper))
-        plans.append(plan)
-        lower = min(lower, reached)
-        reach = cut.reach(start, step)
-        if reach < upper:
-            upper, best = reach, (group, cut)
+        with budget.spending(method.exact, share=1 / (len(groups) - len(reaches))) as deadline:
+            reach = _reach(method, start, step, _beside(replace(goal, deadline=deadline), upper))
+        reaches.append(reach)
+        if reach.cut is not None and reach.cut.reach(start, step) < upper:
+            upper, tightest = reach.cut.reach(start, step), (group, reach.cut)
 
-    if best is None:
-        weights = np.zeros(len(direction))
-        weights[blocked] = 1.0
-        return Bracket(base, direction, 0.0, 0.0, tuple(plans), Cut(weights, 0.0), on_edge)
-    group, cut = best
-    start, step = group.take(base), group.take(direction)
-    if not goal.expired:
-        cut = _simplest(methods.of(group), cut, start, step)
+    plans = tuple(reach.plan for reach in reaches)
+    on_edge = any(reach.on_edge for reach in reaches)
+    if tightest is None:
+        never = Cut(np.eye(1, len(direction), blocked or 0).ravel(), 0.0)
+        return Bracket(base, direction, 0.0, 0.0, plans, never, on_edge)
+    group, cut = tightest
+    if not budget.spent:
+        cut = _simplest(methods.of(group), cut, group.take(base), group.take(direction))
     cut = _in_swaps(cut, group)
-    upper = cut.reach(start, step)
-    if on_edge and upper * (cut.weights @ step) < EDGE * cut.bound:
+    cut = replace(cut, weights=group.spread(cut.weights))
+    lower, upper = min(reach.lower for reach in reaches), cut.reach(base, direction)
+    if on_edge and upper * (cut.weights @ direction) < EDGE * cut.bound:
         upper = 0.0  # The direction leads straight out, and only rounding says otherwise.
     if lower > upper and not on_edge:
         raise SolverError(f"the bounds on the margin cross: {lower!r} is above {upper!r}.")
-    whole = replace(cut, weights=group.spread(cut.weights))
-    return Bracket(base, direction, min(lower, upper), upper, tuple(plans), whole, on_edge)
+    return Bracket(base, direction, min(lower, upper), upper, plans, cut, on_edge)
 
 
-def _stretch(
-    method: Method, base: Floats, direction: Floats, anchor: Anchor | None, goal: Goal
-) -> tuple[float, Plan, Cut]:
-    """Return a ρ that is proved to be reachable, the plan that proves it, and a cut."""
-    if anchor is None:
+def _reach(method: Method, base: Floats, direction: Floats, goal: Goal) -> _Reach:
+    if not base.any():
         outcome = method.stretch(base, direction, goal)
-        return float(outcome.amounts[0]) / outcome.overrun, outcome.plan, outcome.cut
+        return _Reach(float(outcome.amounts[0]) / outcome.overrun, outcome.plan, outcome.cut, False)
+    anchor = find_anchor(method, base, goal.deadline)
+    if not direction.any():
+        return _Reach(math.inf, anchor.plan, None, anchor.on_edge)
     # Spend a tenth of the gap on the search, and leave the rest for securing the base.
-    outcome = method.stretch(
-        base * min(1.0, anchor.room), direction, replace(goal, gap=goal.gap / 10)
-    )
+    finer = replace(goal, gap=goal.gap / 10)
+    outcome = method.stretch(base * min(1.0, anchor.room), direction, finer)
     kept, plan = anchor.secure(outcome.plan, outcome.overrun)
-    return kept * float(outcome.amounts[0]), plan, outcome.cut
+    return _Reach(kept * float(outcome.amounts[0]), plan, outcome.cut, anchor.on_edge)
 
 
 def _beside(goal: Goal, known_upper: float) -> Goal:

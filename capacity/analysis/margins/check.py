@@ -2,12 +2,14 @@
 
 import math
 
+from capacity.analysis.budget import Budget
 from capacity.analysis.margins.bottlenecks import bottleneck_of
 from capacity.analysis.margins.bracket import bracket
 from capacity.analysis.margins.check_result import Check, Status
+from capacity.analysis.margins.estimates import between
 from capacity.analysis.margins.margin import GAP
 from capacity.analysis.margins.schedules import Schedule
-from capacity.analysis.options import deadline_after, fraction
+from capacity.analysis.options import fraction
 from capacity.lp.bounds import Goal
 from capacity.lp.methods import MethodName, Methods
 from capacity.model import Rates, Switch
@@ -29,7 +31,8 @@ def check(
 
     They are feasible when a table b serves them with Σ_π b[a,π] ≤ 1 − `epsilon` in every state.
     With `quick`, stop as soon as the bounds say yes or no. After `time_limit` seconds, `feasible`
-    is None unless they already do.
+    is None unless they already do. Past the reach of the exact methods, a check is always quick,
+    and has 60 seconds unless it is given a limit.
 
     >>> switch = Switch.from_arrays(p=[0.5, 0.8], requests=[(0, 1)])
     >>> check(switch, [0.3]).feasible, check(switch, [0.4]).status
@@ -45,16 +48,19 @@ def check_by(
     switch = methods.switch
     vector, slack = rate_vector(switch, rates), fraction(epsilon, "epsilon", 1e-12)
 
+    budget = Budget(time_limit)
+
     def settled(lower: float, upper: float) -> bool:
         status = _status(lower, upper, slack)
-        if quick and status in ("inside", "outside"):
+        if (quick or budget.inexact) and status in ("inside", "outside"):
             return True
         return status != "undecided" and Goal(GAP).met_by(lower, upper)
 
-    goal = Goal(0.0, deadline_after(time_limit), settled)
-    found = bracket(methods, 0 * vector, vector, goal) if vector.any() else None
+    goal = Goal(0.0, settled=settled)
+    found = bracket(methods, 0 * vector, vector, goal, budget) if vector.any() else None
     lower, upper = (found.lower, found.upper) if found else (math.inf, math.inf)
     status = _status(lower, upper, slack)
+    converged = found is None or Goal(GAP).met_by(lower, upper)
     return Check(
         feasible=None if status == "undecided" else status == "inside",
         status=status,
@@ -62,7 +68,8 @@ def check_by(
         load=1 / lower if lower else math.inf,
         lower=lower,
         upper=upper,
-        converged=found is None or Goal(GAP).met_by(lower, upper),
+        estimate=lower if converged else between(lower, upper),
+        converged=converged,
         bottleneck=bottleneck_of(found.cut, switch) if found else None,
         rates=vector,
         epsilon=slack,

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from capacity.analysis.margins.bottlenecks import explain, weight_column
+from capacity.analysis.margins.bottlenecks import bottleneck_tables, explain, storage_hint
 from capacity.analysis.margins.inequalities import Inequality
 from capacity.analysis.margins.schedules import Schedule
 from capacity.analysis.margins.table_b import Table, strict_table
-from capacity.analysis.wording import hardware_note, percent, request_table
+from capacity.analysis.wording import percent
 from capacity.lp.bounds import Bracket
 from capacity.model import Switch
 from capacity.support.arrays import Floats
@@ -16,6 +16,9 @@ from capacity.support.results import Result
 from capacity.support.text import columns, paragraph, sections
 
 Status = Literal["inside", "boundary", "outside", "undecided"]
+
+# Less room than this is no room to speak of.
+_NEGLIGIBLE_SLACK = 2e-6
 
 _VERDICTS = {True: "Feasible", False: "Not feasible", None: "Undecided"}
 
@@ -30,6 +33,7 @@ class Check(Result):
         status: "boundary" is in the closure of the region but without the slack ε.
         scale: The largest multiple of the rates in the closure. It equals `lower`.
         load: 1/scale.
+        estimate: A best guess between `lower` and `upper`, which is not proved.
         converged: Whether `lower` and `upper` have met, so that `scale` is more than a bound.
         bottleneck: None if the rates are all zero.
     """
@@ -40,6 +44,7 @@ class Check(Result):
     load: float
     lower: float
     upper: float
+    estimate: float
     converged: bool
     bottleneck: Inequality | None
     rates: Floats
@@ -63,25 +68,34 @@ class Check(Result):
         if self.bottleneck is None:
             return "Feasible: every rate is zero."
         answer = f"{_VERDICTS[self.feasible]}: the load is {self._load_in_words()}."
-        if self.status == "boundary":
-            answer += f" That is on the boundary: it leaves less than the slack {self.epsilon:g}."
-        elif self.status == "undecided":
-            answer += " The bounds reached do not settle the question."
+        lines = [paragraph(f"{answer} {self._remark()}".strip())]
+        if self.converged or self.upper < 1:
+            lines.append(explain(self.bottleneck, self.rates))
+        if self.feasible is False and (hint := storage_hint(self.bottleneck)):
+            lines.append(hint)
         rates = {"rate": self.rates}
         if self.converged:
             rates["at capacity"] = self.rates * self.scale
-        why = explain(self.bottleneck, self.rates) if self.converged or self.upper < 1 else ""
-        return sections(
-            f"{paragraph(answer)}\n{why}".strip(),
-            request_table(self.switch, weight_column(self.bottleneck), rates),
-            hardware_note(self.switch),
-        )
+        return sections("\n".join(lines), bottleneck_tables(self.bottleneck, rates, self.rates))
+
+    def _remark(self) -> str:
+        if self.status == "undecided":
+            return "The bounds reached do not settle the question."
+        if self.status != "boundary":
+            return "" if self.converged else "Both ends are proved, and `margin` narrows them."
+        if self._on_the_boundary:
+            return f"That is on the boundary: it leaves less than the slack {self.epsilon:g}."
+        return f"That is inside the region, but lacks the slack {self.epsilon:g} asked for."
+
+    @property
+    def _on_the_boundary(self) -> bool:
+        return self.status == "boundary" and self.lower < 1 + _NEGLIGIBLE_SLACK
 
     def _load_in_words(self) -> str:
         if self.upper == 0:
             return "beyond any multiple of capacity"
         if self.converged:
-            return f"{percent(self.load, near=self.status != 'boundary')} of capacity"
+            return f"{percent(self.load, near=not self._on_the_boundary)} of capacity"
         return f"between {percent(1 / self.upper)} and {percent(self.load)} of capacity"
 
 

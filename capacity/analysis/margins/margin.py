@@ -1,21 +1,20 @@
 """How far can a load scale?"""
 
+from capacity.analysis.budget import Budget
 from capacity.analysis.margins.anchors import OutsideError
 from capacity.analysis.margins.bottlenecks import bottleneck_of
 from capacity.analysis.margins.bracket import bracket
+from capacity.analysis.margins.estimates import estimate
 from capacity.analysis.margins.margin_result import Margin
 from capacity.analysis.margins.schedules import Schedule
-from capacity.analysis.options import deadline_after, fraction
+from capacity.analysis.options import fraction
 from capacity.lp.bounds import Goal
 from capacity.lp.methods import MethodName, Methods
 from capacity.model import Rates, Switch
 from capacity.model.vectors import direction_vector, sparse_rate_vector
-from capacity.support.errors import InputError, SolverError
+from capacity.support.errors import InputError
 
 GAP = 1e-8
-
-# Bounds that the arithmetic leaves further apart than this are a failure and not an answer.
-_USELESS_GAP = 1e-6
 
 
 def margin(
@@ -30,7 +29,8 @@ def margin(
     """Find the largest ρ with `start` + ρ·`direction` in the closure of the region.
 
     `start` defaults to zero and `direction` to the switch's rates. The search ends when its bounds
-    are within `gap` of each other, relatively, or after `time_limit` seconds.
+    are within `gap` of each other, relatively, or can get no nearer, or after `time_limit` seconds.
+    With no limit given, a switch past the reach of the exact methods has 60.
 
     >>> round(margin(Switch.from_arrays(p=[0.5, 0.8], requests=[(0, 1)]), [0.1]).scale, 9)
     4.0
@@ -49,23 +49,18 @@ def margin_by(
     switch = methods.switch
     step = direction_vector(switch, direction)
     base = 0 * step if start is None else sparse_rate_vector(switch, start, "from")
-    goal = Goal(fraction(gap, "gap", 1e-10), deadline_after(time_limit))
+    goal, budget = Goal(fraction(gap, "gap", 1e-10)), Budget(time_limit)
     try:
-        found = bracket(methods, base, step, goal)
+        found = bracket(methods, base, step, goal, budget)
     except OutsideError as error:
         raise InputError(f"the rates to start from are outside the region: {error}") from None
     converged = goal.met_by(found.lower, found.upper)
-    timed_out = not converged and goal.expired
-    usable = converged or timed_out or Goal(_USELESS_GAP).met_by(found.lower, found.upper)
-    if not usable and not base.any():
-        raise SolverError(
-            f'the method "{methods.name}" could only bound the margin between '
-            f"{found.lower:.9g} and {found.upper:.9g}: this switch is past its precision."
-        )
+    timed_out = not converged and budget.ran_out
     return Margin(
         scale=found.lower,
         lower=found.lower,
         upper=found.upper,
+        estimate=found.lower if converged else estimate(methods, found, budget),
         converged=converged,
         timed_out=timed_out,
         boundary=base + found.lower * step,

@@ -3,11 +3,12 @@
 import decimal
 from dataclasses import dataclass, field
 
-from capacity.analysis.margins.bottlenecks import explain, weight_column
+from capacity.analysis.doubt import interval, share_of, why_open
+from capacity.analysis.margins.bottlenecks import bottleneck_tables, explain
 from capacity.analysis.margins.inequalities import Inequality
 from capacity.analysis.margins.schedules import Schedule
-from capacity.analysis.wording import hardware_note, percent, request_table
-from capacity.lp.bounds import Bracket
+from capacity.analysis.wording import percent
+from capacity.lp.bounds import Bracket, relative_gap
 from capacity.model import Switch
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
@@ -23,6 +24,7 @@ class Margin(Result):
             `lower`, so it errs on the safe side.
         lower: `schedule` serves start + lower·direction.
         upper: `bottleneck` shows that nothing serves more than start + upper·direction.
+        estimate: A best guess between the two, which is not proved.
         converged: Whether the bounds are as near as was asked.
         timed_out: Whether the time limit is why they are not.
         boundary: start + scale·direction.
@@ -31,6 +33,7 @@ class Margin(Result):
     scale: float
     lower: float
     upper: float
+    estimate: float
     converged: bool
     timed_out: bool
     boundary: Floats
@@ -51,12 +54,11 @@ class Margin(Result):
             why = explain(self.bottleneck, self.direction)
         return sections(
             f"{paragraph(self._headline())}\n{why}\n{self._proof()}",
-            request_table(self.switch, weight_column(self.bottleneck), rates),
-            hardware_note(self.switch),
+            bottleneck_tables(self.bottleneck, rates, self.direction),
         )
 
     def _headline(self) -> str:
-        size = f"{self.scale:.7g}" if self.converged else f"{self.lower:.7g} to {self.upper:.7g}"
+        size = f"{self.scale:.7g}" if self.converged else interval(self.lower, self.upper)
         if self.start.any():
             return f"Margin: the start can move by {size} times the direction."
         if not self.converged or self.scale == 0:
@@ -71,6 +73,9 @@ class Margin(Result):
             lower = outward(self.lower, decimal.ROUND_FLOOR)
             upper = outward(self.upper, decimal.ROUND_UP)
             return f"Proved to lie between {lower} and {upper}."
-        if self.timed_out:
-            return "The time limit stopped the search. These are the bounds proved by then."
-        return "The arithmetic can bring the bounds no nearer."
+        width = share_of(relative_gap(self.lower, self.upper)) if self.lower else "far"
+        return paragraph(
+            f"Both ends are proved: a schedule reaches the first, and none passes the second. They "
+            f"are {width} apart, because {why_open(self.timed_out)}. The estimate, which is not "
+            f"proved, is {self.estimate:.4g}."
+        )

@@ -11,8 +11,8 @@ from capacity.model import Rates, Switch
 class Solver:
     """Answers many questions about one switch, each starting from what the earlier ones found.
 
-    `method` is "generate" (column generation, which "auto" picks) or "enumerate" (the LP over every
-    b[a,π]). A solver serves one thread at a time.
+    `method` is "generate" (column generation), "enumerate" (the LP over every b[a,π]), "window"
+    (bounds at any size) or "auto". A solver serves one thread at a time.
     """
 
     def __init__(self, switch: Switch, *, method: MethodName = "auto") -> None:

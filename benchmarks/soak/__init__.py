@@ -1,0 +1,1 @@
+"""Random switches through every analysis, with the answers held against each other."""

@@ -1,0 +1,51 @@
+"""The soak study.
+
+    python -m benchmarks.soak [--family one-slot] [--count 2000] [--first 0] [--workers 2]
+
+It prints each fault with the seed that repeats it, and exits with 1 if there is any.
+"""
+
+import argparse
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+from benchmarks.measuring import duration, heading, row
+from benchmarks.soak.study import soak
+from benchmarks.soak.switches import FAMILIES
+
+COUNTS = {"one-slot": 2000}
+
+
+def study(family: str, seeds: range, workers: int) -> list[object]:
+    start, faulty, slowest = time.monotonic(), 0, (0.0, 0)
+    with ProcessPoolExecutor(workers) as pool:
+        for finding in pool.map(partial(soak, family), seeds):
+            for fault in finding.faults:
+                print(f"{family} {finding.seed}: {fault}", flush=True)
+            faulty += bool(finding.faults)
+            slowest = max(slowest, (finding.slowest, finding.seed))
+    longest = f"{duration(slowest[0])} (seed {slowest[1]})"
+    return [family, len(seeds), faulty, longest, f"{time.monotonic() - start:.0f} s"]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description="Random switches through every analysis.")
+    parser.add_argument("--family", choices=FAMILIES, action="append")
+    parser.add_argument("--count", type=int, help="switches from each family")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--workers", type=int, default=2)
+    options = parser.parse_args()
+    rows = []
+    for family in options.family or FAMILIES:
+        seeds = range(options.first, options.first + (options.count or COUNTS[family]))
+        rows.append(study(family, seeds, options.workers))
+    heading("Family", "Switches", "With a fault", "Slowest question", "In all")
+    for cells in rows:
+        row(cells)
+    return int(any(cells[2] for cells in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,77 @@
+"""The soak study's families of switches. Each is a function of a seed."""
+
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+from numpy.random import Generator
+
+from capacity import Link, Purification, Request, Switch
+
+
+def one_slot(seed: int) -> Switch:
+    """Up to 8 links of p from 1e-7 to 1, q down to 1e-9, and every one-slot hardware key."""
+    rng = np.random.default_rng([1, seed])
+    multiplexed = rng.random() < 0.3
+    size = int(rng.integers(2, 5 if multiplexed else 9))
+    options = _limits(rng, size, multiplexed)
+    links = [_link(rng, j, p, multiplexed, options) for j, p in enumerate(_chances(rng, size))]
+    return _loaded(rng, links, _users(rng, size, options.get("memories", 4)), options)
+
+
+def _chances(rng: Generator, size: int, least: float = -7) -> np.ndarray:
+    """Links all over the range, or alike to within a decade, or equal."""
+    spread, middle = rng.choice([np.inf, 1.0, 0.0], p=[0.6, 0.3, 0.1]), rng.uniform(least, 0)
+    return 10 ** rng.uniform(max(least, middle - spread), min(0, middle + spread), size)
+
+
+def _limits(rng: Generator, size: int, multiplexed: bool) -> dict:
+    options = {}
+    if not multiplexed and size > 2 and rng.random() < 0.2:
+        options["memories"] = int(rng.integers(2, size))
+    if rng.random() < 0.2:
+        options["max_swaps"] = int(rng.integers(1, 3))
+    if multiplexed and rng.random() < 0.4:
+        options["purification"] = Purification(rng.choice(["dejmps", "bbpssw"]), 0.85)
+    if rng.random() < 0.3:
+        options["slot"] = "10 us"
+    return options
+
+
+def _link(rng: Generator, j: int, p: float, multiplexed: bool, options: dict) -> Link:
+    name, keys = f"u{j}", {}
+    if "purification" in options:
+        return Link(name, p, channels=int(rng.integers(2, 5)), fidelity=rng.choice([0.9, 0.95]))
+    if multiplexed and rng.random() < 0.2:
+        return Link(name, pairs=np.append(1 - p, p * rng.dirichlet([1, 1])))
+    if multiplexed:
+        keys["channels"] = int(rng.integers(1, 4))
+    if rng.random() < 0.2:
+        keys["attempts"] = int(rng.integers(2, 6))
+    if rng.random() < 0.2:
+        decibels = -10 * np.log10(p)
+        budget = {"length": f"{decibels * 2.5} km", "loss": f"{decibels / 4} dB"}
+        return Link(name, efficiency=p**0.25, **budget, **keys)
+    return Link(name, p, **keys)
+
+
+def _users(rng: Generator, size: int, most: int) -> list[tuple[int, ...]]:
+    if rng.random() < 0.15:
+        return list(combinations(range(size), 2))
+    sizes = np.minimum(rng.choice([1, 2, 2, 2, 3, 3, 4], rng.integers(1, 9)), min(size, most))
+    return [tuple(rng.choice(size, users, replace=False)) for users in sizes]
+
+
+def _loaded(rng: Generator, links: list[Link], users: list, options: dict) -> Switch:
+    """Rates are near what each type could have alone, or else have no regard for that."""
+    p = np.array([link.slot_probability for link in links])
+    tiny_q, blind = rng.random() < 0.25, rng.random() < 0.3
+    requests = []
+    for group in users:
+        q = 10 ** rng.uniform(-9, 0) if tiny_q else rng.uniform(0.25, 1)
+        rate = 10 ** rng.uniform(-12, 0) if blind else rng.uniform(0.05, 1) * q * p[[*group]].prod()
+        requests.append(Request([links[j].name for j in group], q, rate))
+    return Switch(links, requests, **options)
+
+
+FAMILIES: dict[str, Callable[[int], Switch]] = {"one-slot": one_slot}

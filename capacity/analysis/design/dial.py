@@ -1,0 +1,128 @@
+"""The margin as a function of one key, and what each value that was tried has proved."""
+
+import math
+from typing import NamedTuple
+
+from capacity.analysis.budget import Budget
+from capacity.analysis.margins.bottlenecks import bottleneck_of
+from capacity.analysis.margins.bracket import bracket
+from capacity.analysis.margins.inequalities import Inequality
+from capacity.lp.bounds import Goal
+from capacity.lp.groups import TooRareError
+from capacity.lp.methods import Methods
+from capacity.model import Switch, units
+from capacity.model.durations import MAX_SLOTS
+from capacity.model.link import DURATION_KEYS, MAX_BUFFER, MAX_CHANNELS
+from capacity.model.settings import WHOLE_KEYS, Key, apply
+from capacity.support import progress
+
+GAP = 1e-10
+
+# A lower bound on a margin of exactly 1 is at least this.
+ONE = 1 - 1e-9
+
+# Bounds that are this near have met, whichever side of 1 they are on.
+_MET = 2e-7
+
+# An inexact search may use this share of the time left, so that a dozen more can follow.
+_SHARE = 1 / 6
+
+# For each key, the end of its range that is hardest on a load, then the end that is easiest.
+# Where a range has no end, this gives a value far past any hardware. Durations are in slots.
+ENDS: dict[str, tuple[float, float]] = {
+    "p": (0, 1),
+    "q": (0, 1),
+    "efficiency": (0, 1),
+    "fidelity": (0.25, 1),
+    "target": (1, 0.25),
+    "length": (1e12, 0),
+    "attenuation": (1e12, 0),
+    "loss": (1e12, 0),
+    "slot": (1e12, 1e-30),
+    "load": (1e30, 0),
+    "rate": (1e30, 0),
+    "attempts": (1, 10**18),
+    "channels": (1, MAX_CHANNELS),
+    "memories": (1, 10**4),
+    "max_swaps": (1, 10**7),
+    "buffer": (1, MAX_BUFFER),
+    "cutoff": (0, MAX_SLOTS),
+    "lifetime": (1e-3, MAX_SLOTS),
+    "coherence": (1e-3, MAX_SLOTS),
+    "min_fidelity": (1, 0),
+}
+
+
+class Reading(NamedTuple):
+    """The bounds on the margin at one value."""
+
+    lower: float
+    upper: float
+    bottleneck: Inequality | None
+
+    @property
+    def fits(self) -> bool:
+        """Whether the load is proved to fit."""
+        return self.lower >= ONE
+
+    @property
+    def fails(self) -> bool:
+        """Whether it is proved not to, as nearly as the arithmetic can tell."""
+        return not self.fits and (self.upper < 1 or self.upper <= self.lower * (1 + _MET))
+
+
+class Dial:
+    """Sets one key, and reads the margin.
+
+    Attributes:
+        readings: By value, all that have been taken.
+    """
+
+    def __init__(self, switch: Switch, key: Key, budget: Budget) -> None:
+        self._switch, self._key, self.budget = switch, key, budget
+        self.hardest, self.easiest = ENDS[key.field]
+        self.whole = key.field in (*WHOLE_KEYS, "cutoff")
+        self._dimension = units.SLOTS if key.field in DURATION_KEYS else key.dimension
+        self.readings: dict[float, Reading] = {}
+
+    def read(self, value: float) -> Reading:
+        """Bound the margin at `value`."""
+        if value not in self.readings:
+            progress.report(f"Trying {self._key.text} = {value:.10g}")
+            with progress.watch(None):
+                self.readings[value] = self._solve(value)
+        return self.readings[value]
+
+    def ease(self, value: float) -> float:
+        """Return a number that grows as the value gets easier on the load."""
+        return value if self.hardest < self.easiest else -value
+
+    def as_given(self, value: float) -> float:
+        """Return a value in `unit`."""
+        if self._dimension is units.SLOTS and self._switch.slot_seconds:
+            return value * self._switch.slot_seconds
+        return int(value) if self.whole else float(value)
+
+    @property
+    def unit(self) -> str | None:
+        """The unit that the user gets: durations are in seconds if a slot has a length."""
+        if self._dimension is units.SLOTS and self._switch.slot_seconds:
+            return units.TIME.unit
+        return self._dimension.unit if self._dimension else None
+
+    def _solve(self, value: float) -> Reading:
+        setting = self._dimension.write(value) if self._dimension else value
+        switch = apply(self._switch, [(self._key.text, setting)])
+        rates, budget = switch.rates, self.budget.part(_SHARE)
+        if not rates.any():
+            return Reading(math.inf, math.inf, None)
+
+        def clear(lower: float, upper: float) -> bool:
+            """Bounds that need not meet are enough once they are well to one side of 1."""
+            return budget.inexact and upper - lower < max(lower - 1, 1 - upper) / 2
+
+        try:
+            found = bracket(Methods(switch), 0 * rates, rates, Goal(GAP, settled=clear), budget)
+        except TooRareError:
+            return Reading(0.0, 0.0, None)
+        return Reading(found.lower, found.upper, bottleneck_of(found.cut, switch))
