@@ -11,14 +11,14 @@ from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, LimitError, SolverError
 from capacity.support.text import quote
-from simulate.engine.layout import solo_rates
+from simulate.engine.ceilings import solo_rates
 from simulate.engine.pacing import OutOfTimeError
 from simulate.engine.policies import Policy
-from simulate.engine.replication import Engine, compile_loop
+from simulate.engine.replication import compile_loop
 from simulate.engine.seeds import branch, checked_seed
+from simulate.engine.setup import Engine
 from simulate.evidence import bisection, closed_loop
-from simulate.evidence.closed_loop import Bracket
-from simulate.evidence.statistics import CONFIDENCE, checked_confidence
+from simulate.evidence.statistics import CONFIDENCE, Bracket, checked_confidence
 from simulate.evidence.verdicts import unservable
 from simulate.results.boundary_result import Boundary
 from simulate.schedules import resolved
@@ -68,7 +68,8 @@ def boundary(
 
     best = Bracket(0.0, 0.0, 0.0)
     if not unservable(switch, vector):
-        _require_countable(engine, vector)
+        if not engine.is_max_weight:
+            _require_countable(engine, vector)
         compile_loop(engine)
         pacer.allow(seconds)
         best, stream = Bracket(0.0, math.nan, math.inf), branch(seed)
@@ -121,6 +122,6 @@ def _require_countable(engine: Engine, direction: Floats) -> None:
     if solo.min() < _RAREST:
         raise LimitError(
             f"{quote(engine.switch.request_names[solo.argmin()])} can be served at most "
-            f"{solo.min():.2g} times a slot, and simulation needs {_RAREST:g} or more. "
-            "capacity margin has no such limit."
+            f"{solo.min():.2g} times a slot, and a run of this policy needs {_RAREST:g} or more. "
+            "Max-Weight and capacity margin have no such limit."
         )

@@ -15,8 +15,8 @@ from capacity.support.text import quote
 from simulate.boundaries import PRECISION, TIME_LIMIT, boundary
 from simulate.engine import policies as built_in
 from simulate.engine.policies import Policy
-from simulate.engine.replication import Engine
 from simulate.engine.seeds import checked_seed
+from simulate.engine.setup import Engine
 from simulate.evidence.verdicts import unservable
 from simulate.results.boundary_result import Boundary
 from simulate.results.comparison_result import Comparison, Standing

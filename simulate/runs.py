@@ -14,8 +14,8 @@ from capacity.support.text import count, quote
 from simulate.engine.arrivals import Arrivals, Recorded, arrivals_for
 from simulate.engine.observers import wait_percentiles
 from simulate.engine.policies import Policy
-from simulate.engine.replication import Engine
 from simulate.engine.seeds import branch, checked_seed
+from simulate.engine.setup import Engine
 from simulate.evidence.statistics import CONFIDENCE, Estimate, checked_confidence, ratio
 from simulate.evidence.trials import MAX_SLOTS, Outcome, Trial
 from simulate.evidence.verdicts import spans_bursts

@@ -9,8 +9,8 @@ from capacity.support.arrays import Floats
 from capacity.support.errors import InputError
 from simulate.boundaries import PRECISION, TIME_LIMIT, boundary
 from simulate.engine.arrivals import Poisson
-from simulate.engine.replication import Engine
 from simulate.engine.seeds import branch, checked_seed
+from simulate.engine.setup import Engine
 from simulate.evidence.statistics import CONFIDENCE, Batches, Estimate, critical_value
 from simulate.evidence.trials import Outcome, Trial
 from simulate.evidence.verdicts import unservable

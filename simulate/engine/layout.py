@@ -1,6 +1,7 @@
 """The switch and the state of a slot as plain arrays, which is all that a kernel can read."""
 
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ class Layout(NamedTuple):
         starts, links: Type i needs the links `links[starts[i]:starts[i + 1]]`.
         q: The chance that each type's swap succeeds.
         tails: `tails[j, k]` is the chance that link j holds more than k pairs. Rows end in 0.
-        chances: For each type, the chance that all its links hold a pair.
+        chances: For each type, the chance that all its links come up; 0 if it is never served.
         order: The types that can ever be served, with those that share links close together.
         memories: The most links tried in a slot; the number of links if there is no limit.
         max_swaps: The most swaps in a slot; the most pairs in a slot if there is no limit.
@@ -73,7 +74,8 @@ def layout_of(switch: Switch) -> Layout:
         row[: supply.most] = np.cumsum(supply.distribution[:0:-1])[::-1].clip(max=1.0)
     chances = np.array([tails[list(links), 0].prod() for links in groups])
     servable = [i for i in range(len(groups)) if chances[i] and not switch.why_unservable(i)]
-    position = _link_positions([groups[i] for i in servable], len(supplies))
+    chances *= np.isin(np.arange(len(groups)), servable)
+    position = link_positions([groups[i] for i in servable], len(supplies))
     servable.sort(key=lambda i: sorted(position[link] for link in groups[i]))
     all_pairs = max(1, sum(supply.most for supply in supplies))
     return Layout(
@@ -90,20 +92,11 @@ def layout_of(switch: Switch) -> Layout:
 
 def new_slot(layout: Layout, backlog: Ints) -> Slot:
     """Return a slot whose queues start at `backlog`."""
-    sizes = len(layout.tails), len(layout.q), layout.max_swaps
+    sizes = len(layout.tails), len(layout.q) + 1, layout.max_swaps
     return Slot(backlog.astype(np.int64), *(np.zeros(size, np.int64) for size in sizes))
 
 
-def solo_rates(layout: Layout) -> Floats:
-    """Return the rate at which each type would be served if it had the switch to itself."""
-    rates = np.zeros(len(layout.q))
-    for request in layout.order:
-        tails = layout.tails[layout.links_of(request), : layout.max_swaps]
-        rates[request] = layout.q[request] * tails.prod(axis=0).sum()
-    return rates
-
-
-def _link_positions(groups: list[tuple[int, ...]], links: int) -> dict[int, int]:
+def link_positions(groups: Sequence[Sequence[int]], links: int) -> list[int]:
     """Number the links breadth first, from the least used, so that neighbours stay close."""
     uses: list[list[int]] = [[] for _ in range(links)]
     for number, group in enumerate(groups):
@@ -119,4 +112,4 @@ def _link_positions(groups: list[tuple[int, ...]], links: int) -> dict[int, int]
                 position[link] = len(position)
                 for number in uses[link]:
                     waiting.extend(unseen.pop(number, ()))
-    return position
+    return [position[link] for link in range(links)]

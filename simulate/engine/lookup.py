@@ -1,4 +1,4 @@
-"""A faster loop for Max-Weight on a small, busy switch, with every matching in a table.
+"""A faster loop for a small, busy switch, with every matching in a table.
 
 The general loop spends most of such a slot on branches that the processor guesses wrongly. Here
 every state has the same number of matchings of the same length, padded with a type that never has
@@ -18,7 +18,8 @@ from capacity.support.arrays import Floats, Ints
 from simulate.engine.arrivals import Arrivals, Poisson, Timetable
 from simulate.engine.compiling import lean_kernel, subroutine
 from simulate.engine.layout import Layout
-from simulate.engine.slots import Ledger
+from simulate.engine.ledger import Ledger
+from simulate.engine.policies.chooser import Ranking
 
 _MOST_LINKS, _MOST_TYPES, _MOST_MATCHINGS = 8, 32, 128
 _CELLS_A_STRETCH = 1 << 18
@@ -31,11 +32,13 @@ Words = NDArray[np.uint64]
 
 
 class Table(NamedTuple):
-    """Max-Weight's options. The arrays are flat, so that their strides are constants.
+    """The options in each state. The arrays are flat, so that their strides are constants.
 
     Attributes:
         matchings: For each state, for each of its maximal matchings, the types in it.
         masks: The same, with each matching as a bit for each type.
+        possible: For each state, a bit for each type whose links are up.
+        rivals: For each type, a bit for each type that shares a link with it.
         up: Each link is up when a random 63-bit number is less than this.
         success: Likewise for each type's swap.
         q: Each type's q.
@@ -45,6 +48,8 @@ class Table(NamedTuple):
 
     matchings: NDArray[np.uint8]
     masks: Masks
+    possible: Masks
+    rivals: Masks
     up: Words
     success: Words
     q: Floats
@@ -83,10 +88,15 @@ def table_for(layout: Layout) -> Table | None:
         for number, matching in enumerate(listed):
             matchings[state, number, : len(matching)] = matching
     masks = ((1 << matchings.astype(np.int64)) * (matchings < types)).sum(axis=2).astype(np.uint32)
+    possible = np.zeros(1 << links, np.uint32)
+    rivals = np.zeros(_MOST_TYPES, np.uint32)
+    for request, need in needs.items():
+        possible[np.arange(1 << links) & need == need] |= 1 << request
+        rivals[request] = sum(1 << other for other in needs if needs[other] & need)
     up, success = ((each * 2.0**63).astype(np.uint64) for each in (layout.tails[:, 0], layout.q))
     unrolled = max(types, matchings[0].size) <= _MOST_UNROLLED
     sizes = tuple((0,) * size if unrolled else np.zeros(size) for size in (types, *shape[1:]))
-    return Table(matchings.ravel(), masks.ravel(), up, success, layout.q, sizes)
+    return Table(matchings.ravel(), masks.ravel(), possible, rivals, up, success, layout.q, sizes)
 
 
 class Loop:
@@ -96,8 +106,11 @@ class Loop:
         longest: The most slots in a stretch.
     """
 
-    def __init__(self, table: Table, arrivals: Arrivals, rng: Generator) -> None:
-        self._table, self._arrivals, self._rng = table, arrivals, rng
+    def __init__(
+        self, table: Table, ranking: Ranking | None, arrivals: Arrivals, rng: Generator
+    ) -> None:
+        """Follow `ranking`, or else Max-Weight."""
+        self._table, self._ranking, self._arrivals, self._rng = table, ranking, arrivals, rng
         self.longest = math.ceil(_CELLS_A_STRETCH / max(len(table.q), arrivals.rates.sum()))
         self._masks = np.zeros((2, self.longest), np.uint32)
         self._joining = np.zeros((self.longest, len(table.q)), np.int32)
@@ -106,7 +119,7 @@ class Loop:
         """Run a stretch, and return the steps taken."""
         table, rng, joining = self._table, self._rng, self._joining[:slots]
         states, left = self._masks[0, :slots], self._masks[1, :slots]
-        seeds = rng.integers(2**64, size=3, dtype=np.uint64)
+        seeds = rng.integers(2**64, size=4, dtype=np.uint64)
         _toss(table.up, states, seeds[0])
         _toss(table.success, left, seeds[1])
         joining.fill(0)
@@ -114,8 +127,12 @@ class Loop:
             _scatter(rng.poisson(self._arrivals.rates * slots), joining, ledger.arrived, seeds[2])
         else:
             _spread(self._arrivals.draw(rng, slots), joining, ledger.arrived)
-        weights, area = np.append(table.q * queues, 0.0), queues.astype(float)
-        _serve(table, queues, weights, area, states, joining.ravel(), left)
+        area = queues.astype(float)
+        traffic = queues, area, states, joining.ravel(), left
+        if self._ranking is None:
+            _serve_heaviest(table, np.append(table.q * queues, 0.0), *traffic)
+        else:
+            _serve_in_order(table, self._ranking, np.zeros_like(queues), seeds[3], *traffic)
         _count(left, ledger.served)
         ledger.area[:] += area - queues  # A queue counts as it stands at the start of a slot.
         return slots * (5 + len(table.sizes[1]) * len(table.sizes[2]) + len(queues))
@@ -168,10 +185,10 @@ def _spread(arrivals: Timetable, joining: NDArray[np.int32], arrived: Ints) -> N
 
 
 @lean_kernel
-def _serve(
+def _serve_heaviest(
     table: Table,
-    queues: Ints,
     weights: Floats,
+    queues: Ints,
     area: Floats,
     states: Masks,
     joining: NDArray[np.int32],
@@ -203,6 +220,47 @@ def _serve(
             area[request] += queue
             queues[request], weights[request] = queue, q[request] * queue
             waiting |= (queue > 0) << request
+
+
+@lean_kernel
+def _serve_in_order(
+    table: Table,
+    ranking: Ranking,
+    ranks: Ints,
+    state: np.uint64,
+    queues: Ints,
+    area: Floats,
+    states: Masks,
+    joining: NDArray[np.int32],
+    left: Masks,
+) -> None:
+    """Do the same for a policy that takes the types in order, for as long as any fits."""
+    types, length, last = len(table.sizes[0]), len(table.sizes[2]), _MOST_TYPES - 1
+    for now in range(len(states)):
+        ready = 0
+        for request in range(types):
+            ready |= int(queues[request] > 0) << request
+            rank = ranking.fixed[request] + ranking.per_request[request] * queues[request]
+            bits: Any = np.float64(rank).view(np.int64)
+            if ranking.shuffled:
+                state, draw = _random(state)
+                bits = np.int64(draw)
+            # The lowest bits name the type, so that the highest rank is found with no branch.
+            ranks[request] = (bits | last) - request
+        ready &= int(table.possible[states[now]])
+        chosen = 0
+        for _ in range(length):
+            highest = 0
+            for request in range(types):
+                highest = max(highest, ranks[request] & -(ready >> request & 1))
+            first = last - int(highest & last)
+            chosen |= ready & 1 << first
+            ready &= ~int(table.rivals[np.uint64(first)])
+        leaving = chosen & int(left[now])
+        left[now] = leaving
+        for request in range(types):
+            queues[request] += joining[np.uint64(now * types + request)] - (leaving >> request & 1)
+            area[request] += queues[request]
 
 
 @lean_kernel

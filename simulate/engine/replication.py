@@ -3,25 +3,25 @@
 import copy
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.random import SFC64, Generator, SeedSequence
 
-from capacity.model import Switch
-from capacity.support.arrays import Bools, Floats, Ints
+from capacity.support.arrays import Floats, Ints
 from simulate.engine import draws, lookup
 from simulate.engine.arrivals import Arrivals, Independent, Poisson, Timetable
 from simulate.engine.compiling import compiled_with
-from simulate.engine.layout import layout_of, new_slot
+from simulate.engine.layout import new_slot
+from simulate.engine.ledger import new_ledger, new_tree
 from simulate.engine.pacing import Pacer
-from simulate.engine.policies import Policy, chooser_for
-from simulate.engine.slots import JUMP_BELOW, Ledger, Stretch, advance
+from simulate.engine.setup import Engine
+from simulate.engine.slots import Stretch, advance
 
 STEPS_A_STRETCH = 200_000
 
-_ARRIVALS_A_STRETCH = 1 << 15
+# Drawing a stretch visits every type, so it must bring enough arrivals to be worth that.
+_ARRIVALS_A_STRETCH, _ARRIVALS_A_TYPE = 1 << 15, 32
 _LONGEST_STRETCH = 1 << 62
 
 # The table has no jumps, so it pays only if requests come at least this often.
@@ -44,52 +44,6 @@ class Observer(Protocol):
     def arrive(self, start: int, arrivals: Timetable) -> None: ...
 
     def depart(self, start: int, slots: Ints, types: Ints) -> None: ...
-
-
-class Engine:
-    """A switch under a policy: what all its replications share."""
-
-    def __init__(
-        self, switch: Switch, policy: Policy = "max-weight", priority: Sequence[str] | None = None
-    ) -> None:
-        self.switch = switch
-        self.layout = layout_of(switch)
-        self.chooser = chooser_for(switch, self.layout, policy, priority)
-        self.is_max_weight = self.chooser.name == "max-weight"
-        self.jump_below = JUMP_BELOW
-
-    @cached_property
-    def table(self) -> lookup.Table | None:
-        """The table for the faster loop, if this switch and policy can have one."""
-        return lookup.table_for(self.layout) if self.is_max_weight else None
-
-    @cached_property
-    def candidate_chance(self) -> float:
-        """The share of slots that must be looked at when every type is waiting."""
-        chance = float(self.layout.chances[self.layout.order].sum())
-        return chance if chance < self.jump_below else 1.0
-
-    def serving(self, wanted: Bools) -> "Engine":
-        """Return a copy that saves the time of looking at other types, which must never wait."""
-        narrowed, order = copy.copy(self), self.layout.order
-        narrowed.layout = self.layout._replace(order=order[wanted[order]])
-        return narrowed
-
-    def pacer(self, workers: int | None) -> Pacer:
-        """Return a pacer with as many of these workers as the policy can safely use."""
-        pacer = Pacer(workers)
-        return pacer if self.chooser.thread_safe else Pacer(1)
-
-    def is_flooded(self, arrivals: Arrivals) -> bool:
-        """Tell whether requests so outnumber chances to serve them that they come in bulk."""
-        many = arrivals.rates.sum() > 20 * len(arrivals.rates) * self.candidate_chance
-        return bool(many) and isinstance(arrivals, Independent)
-
-    def event_rate(self, arrivals: Arrivals) -> float:
-        """Return the entries of a timetable a slot, on average: the pace of the simulation."""
-        if self.is_flooded(arrivals):
-            return len(arrivals.rates) * self.candidate_chance
-        return float(arrivals.rates.sum())
 
 
 class Replication:
@@ -117,30 +71,36 @@ class Replication:
         self._flooded, pace = engine.is_flooded(arrivals), engine.event_rate(arrivals)
         busy = min(pace, engine.candidate_chance) >= _BUSY and not self._flooded
         table = engine.table if busy else None
-        self._lookup = lookup.Loop(table, self._arrivals, self._rng) if table else None
+        ranking = engine.chooser.ranking
+        self._lookup = lookup.Loop(table, ranking, self._arrivals, self._rng) if table else None
+        # A jump ends at the next arrival, so where most slots have one it is not worth the upkeep.
+        jumps = engine.candidate_chance < 1 if self._flooded else pace < 1
         self._stretch = Stretch(
-            0,
-            Timetable(_NOTHING, _NOTHING, _NOTHING),
-            engine.jump_below,
-            _NOTHING,
-            engine.candidate_chance,
-            ceiling=0.0,
-            shares=np.ones(0),
-            phase=self._rng.random(1),
+            end=0,
+            arrivals=Timetable(_NOTHING, _NOTHING, _NOTHING),
+            waiting=new_tree(engine.layout.chances * (backlog > 0)) if jumps else np.zeros(0),
+            jump_below=engine.jump_below,
+            candidates=_NOTHING,
+            candidate_chance=engine.candidate_chance,
         )
-        self._ledger = _new_ledger(len(backlog), _ARRIVALS_A_STRETCH + engine.layout.max_swaps)
+        self._finder = engine.finder.fresh()
+        self._ledger = new_ledger(len(backlog), _ARRIVALS_A_STRETCH + engine.layout.max_swaps)
         if self._lookup is None:
-            self._longest = math.ceil(min(_LONGEST_STRETCH, _ARRIVALS_A_STRETCH / (pace or 1e-99)))
+            entries = max(_ARRIVALS_A_STRETCH, _ARRIVALS_A_TYPE * len(backlog))
+            self._longest = math.ceil(min(_LONGEST_STRETCH, entries / (pace or 1e-99)))
             self._plan = engine.chooser.new_plan()
-            examples = self._plan, engine.layout, self._slot, self._stretch, self._ledger, 0
+            examples = (
+                self._plan,
+                engine.layout,
+                self._slot,
+                self._finder,
+                self._stretch,
+                self._ledger,
+                0,
+            )
             self._loop = compiled_with(advance, engine.chooser.choose, *examples, self._rng)
         else:
             self._longest = self._lookup.longest
-
-    def hold_backlog(self, direction: Floats, length: float) -> None:
-        """From now on admit requests, in these proportions, to keep the queue vector this long."""
-        totals = np.cumsum(direction)
-        self._stretch = self._stretch._replace(ceiling=length**2, shares=totals / totals[-1])
 
     def advance(self, slots: int, pacer: Pacer) -> Tally:
         """Run some more slots."""
@@ -162,7 +122,15 @@ class Replication:
         stretch = self._stretch._replace(
             end=slots, arrivals=arrivals.in_order(), candidates=candidates
         )
-        arguments = engine.chooser.choose, self._plan, engine.layout, self._slot, stretch, ledger
+        arguments = (
+            engine.chooser.choose,
+            self._plan,
+            engine.layout,
+            self._slot,
+            self._finder,
+            stretch,
+            ledger,
+        )
         now = 0
         while now < slots:
             reached, departures, steps, failed = self._loop(*arguments, now, self._rng)
@@ -202,11 +170,6 @@ class Replication:
         for observer in self._observers:
             observer.arrive(self.now, arrivals)
         return arrivals, candidates
-
-
-def _new_ledger(types: int, departures: int) -> Ledger:
-    arrived, served, since = np.zeros((3, types), np.int64)
-    return Ledger(arrived, served, np.zeros(types), since, *np.zeros((2, departures), np.int64))
 
 
 def compile_loop(engine: Engine) -> None:

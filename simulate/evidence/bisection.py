@@ -15,10 +15,11 @@ from numpy.random import SeedSequence
 from capacity.support.arrays import Floats
 from capacity.support.errors import SolverError
 from simulate.engine.arrivals import Poisson
+from simulate.engine.ceilings import ceiling
 from simulate.engine.pacing import Pacer
-from simulate.engine.replication import Engine
 from simulate.engine.seeds import branch
-from simulate.evidence.closed_loop import Bracket, rough_ceiling
+from simulate.engine.setup import Engine
+from simulate.evidence.statistics import Bracket
 from simulate.evidence.trials import BATCHES, Trial
 from simulate.evidence.verdicts import Word
 
@@ -33,7 +34,7 @@ def brackets(
 ) -> Iterator[Bracket]:
     """Yield ever narrower brackets. A verdict errs far more rarely than any confidence allowed."""
     # Starting above the ceiling leaves both ends of the final bracket to be measured.
-    lower, upper = 0.0, 1.1 * rough_ceiling(engine, direction)
+    lower, upper = 0.0, 1.1 * ceiling(engine.layout, direction)
     events, floor = float(_FIRST_EVENTS), _NEGLIGIBLE * upper
     for number in count():
         # The boundary cannot be close to both of two loads, so one at least is easy to judge.

@@ -2,25 +2,25 @@
 
 With queues of w times a huge number, Max-Weight serves the most w·(service) that any policy can.
 Call that h(w). Rates λ with w·λ > h(w) therefore overload the switch, whatever w is, and the queues
-of a congested run suggest a w that shows it.
+of a congested run suggest a w that shows it. None of this holds where pairs are stored.
 """
 
 import math
-from itertools import count
 
 import numpy as np
 from numpy.random import SeedSequence
 
 from capacity.support.arrays import Floats
-from simulate.engine.arrivals import Poisson
+from simulate.engine.ceilings import solo_rates
+from simulate.engine.layout import Layout
 from simulate.engine.pacing import Pacer
-from simulate.engine.replication import STEPS_A_STRETCH, Engine, Replication
+from simulate.engine.sampling import Backlog, Proposal, Sampler
 from simulate.engine.seeds import branch
-from simulate.evidence.statistics import Estimate, collect, critical_value, ratio
+from simulate.engine.setup import Engine
+from simulate.evidence.statistics import Estimate, ratio
 
-_HUGE = 2.0**50
-_REPLICATIONS, _BATCHES = 4, 8
-_PILOT_EVENTS = 200
+_STREAMS, _BATCHES = 2, 16
+_PILOT_STATES = 200
 
 # A queue that is no part of the bottleneck is short but not empty, and blurs the bound. So the
 # queues that weigh less than each of these shares of the heaviest are left out in turn.
@@ -28,49 +28,66 @@ _CUTOFFS = (0.3, 0.03, 0.0)
 
 
 class Saturated:
-    """The switch with queues that are huge multiples of `weights`.
-
-    Attributes:
-        steps: The work done so far.
-    """
+    """The switch with queues that are huge multiples of `weights`."""
 
     def __init__(self, engine: Engine, weights: Floats, seed: SeedSequence, pacer: Pacer) -> None:
-        self.weights, self.steps = weights, 0
-        self._backlog = np.round(weights * _HUGE).astype(np.int64)
-        self._engine, self._seed, self._pacer = engine.serving(self._backlog > 0), seed, pacer
-        self._useful = min(1.0, engine.layout.chances[self._backlog > 0].sum())
-        self._streams = count()
+        self.weights, self._pacer = weights, pacer
+        proposal = Proposal.favouring(engine.layout, weights * solo_rates(engine.layout))
+        still = Backlog(weights, np.ones_like(weights), np.zeros_like(weights), length=0.0)
+        self._samplers = [
+            Sampler(engine, proposal, still, branch(seed, number)) for number in range(_STREAMS)
+        ]
+        self._most = _most_in_a_state(engine.layout, proposal, weights)
 
-    def best_service(self, events: float, risk: float) -> Estimate:
-        """Estimate h(weights) from about `events` fresh states of use."""
-        slots = max(_BATCHES, math.ceil(events / self._useful / _REPLICATIONS))
-        replications = [self._fresh() for _ in range(_REPLICATIONS)]
-        batches = collect(replications, [slots] * _REPLICATIONS, _BATCHES, self._pacer)
-        self.steps += sum(each.steps for each in replications)
-        mean, error = ratio(batches.served @ self.weights[:, None], batches.slots, risk)
+    @property
+    def steps(self) -> int:
+        """The work done so far."""
+        return sum(sampler.steps for sampler in self._samplers)
+
+    def best_service(self, states: float, risk: float) -> Estimate:
+        """Estimate h(weights) from about so many fresh states."""
+        each = math.ceil(states / _STREAMS / _BATCHES)
+
+        def batches(sampler: Sampler) -> list[Floats]:
+            return [sampler.sample(each, self._pacer)[0] @ self.weights for _ in range(_BATCHES)]
+
+        sums = np.array(self._pacer.map(batches, self._samplers))[..., None]
+        mean, error = ratio(sums, np.full_like(sums, each), risk)
         # Batches cannot show the spread of something too rare to have happened in them.
-        unseen = critical_value(_REPLICATIONS * _BATCHES, risk) ** 2 / batches.slots.sum()
-        return Estimate(mean[0], error[0] + unseen)
+        unseen = -math.log(risk) * max(0.0, self._most - mean[0]) / (each * sums.size)
+        return Estimate(mean[0], error[0] + unseen + 1e-9 * mean[0])
 
-    def events_for(self, steps: float) -> float:
-        """Return how many states of use can be sampled in this many steps."""
-        pilot = self._fresh()
-        pilot.advance(math.ceil(_PILOT_EVENTS / self._useful), self._pacer)
-        return max(_PILOT_EVENTS, _PILOT_EVENTS * steps / max(1, pilot.steps - STEPS_A_STRETCH))
-
-    def _fresh(self) -> Replication:
-        silence = Poisson(np.zeros_like(self.weights))
-        seed = branch(self._seed, next(self._streams))
-        return Replication(self._engine, silence, seed, self._backlog)
+    def states_for(self, steps: float) -> float:
+        """Return how many states can be sampled in this many steps."""
+        before = self.steps
+        self._samplers[0].sample(_PILOT_STATES, self._pacer)
+        return _PILOT_STATES * max(1, steps / (self.steps - before))
 
 
-def suggested(engine: Engine, queues: Floats, seed: SeedSequence, pacer: Pacer) -> list[Saturated]:
-    """Saturate the switch with each of the weights, largest 1, that some queues suggest."""
-    weights = engine.layout.q * queues
-    kept = [queues * (weights > cutoff * weights.max()) for cutoff in _CUTOFFS]
+def suggested(
+    engine: Engine, queues: Floats, seed: SeedSequence, pacer: Pacer, scales: Floats | float = 1.0
+) -> list[Saturated]:
+    """Saturate the switch with each of the weights, largest 1, that some queues suggest.
+
+    A queue's weight is its length times its entry in `scales`.
+    """
+    sizes = engine.layout.q * queues
+    kept = [queues * scales * (sizes > cutoff * sizes.max()) for cutoff in _CUTOFFS]
     distinct = {int(np.count_nonzero(each)): each for each in kept}
     return [
         Saturated(engine, each / each.max(), branch(seed, size), pacer)
         for size, each in distinct.items()
         if size
     ]
+
+
+def _most_in_a_state(layout: Layout, proposal: Proposal, weights: Floats) -> float:
+    """Return the most that one sampled state can count for."""
+    gains, sampled = weights * layout.q, proposal.boosts > 0
+    repeats = np.minimum.reduceat(layout.most_pairs[layout.links], layout.starts[:-1])
+    most = float(((gains * repeats)[sampled] / proposal.boosts[sampled]).max())
+    if proposal.free:
+        fewest_links = np.diff(layout.starts)[sampled].min()
+        swaps = min(layout.max_swaps, layout.most_pairs.sum() // fewest_links)
+        most = min(most, gains.max() * swaps / proposal.free)
+    return most

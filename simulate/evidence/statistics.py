@@ -34,6 +34,14 @@ class Estimate(NamedTuple):
         return self.mean + self.error
 
 
+class Bracket(NamedTuple):
+    """What is known of a boundary so far."""
+
+    lower: float
+    scale: float
+    upper: float
+
+
 @dataclass(frozen=True)
 class Batches:
     """Raw counts, indexed by replication, batch and type. `slots` has one column for all types."""

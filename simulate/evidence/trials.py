@@ -11,8 +11,9 @@ from capacity.support.errors import LimitError
 from simulate.engine.arrivals import Arrivals
 from simulate.engine.observers import TraceRecorder, WaitRecorder
 from simulate.engine.pacing import Pacer
-from simulate.engine.replication import Engine, Observer, Replication
+from simulate.engine.replication import Observer, Replication
 from simulate.engine.seeds import branch
+from simulate.engine.setup import Engine
 from simulate.evidence.statistics import Batches, collect
 from simulate.evidence.verdicts import BURSTS_A_BATCH, Judge, Verdict
 from simulate.wording import slot_count

@@ -19,10 +19,11 @@ from capacity.model import Switch
 from capacity.support.arrays import Bools, Floats
 from capacity.support.text import listing
 from simulate.engine.arrivals import Arrivals
-from simulate.engine.layout import solo_rates
+from simulate.engine.ceilings import solo_rates
 from simulate.engine.pacing import Pacer
-from simulate.engine.replication import Engine, Replication
+from simulate.engine.replication import Replication
 from simulate.engine.seeds import branch
+from simulate.engine.setup import Engine
 from simulate.evidence import saturation
 from simulate.evidence.statistics import Batches, collect, ratio
 

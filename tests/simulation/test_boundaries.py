@@ -78,6 +78,17 @@ def test_a_type_that_can_never_be_served_gives_zero(paper):
     assert "bob-carol can never be served" in repr(found)
 
 
-def test_links_too_rare_to_count_are_refused(paper):
-    with pytest.raises(LimitError, match=r"alice-bob-carol.*capacity margin has no such limit"):
-        simulate.boundary(paper.with_settings(p=1e-7))
+def test_links_too_rare_to_count_are_refused_only_where_slots_must_be_counted(paper):
+    rare = paper.with_settings(p=1e-7)
+    assert_brackets(simulate.boundary(rare, [1, 1, 1], seed=0), 0.7e-21)
+    with pytest.raises(LimitError, match=r"alice-bob-carol.*have no such limit"):
+        simulate.boundary(rare, policy="greedy")
+
+
+@pytest.mark.parametrize("p", [0.3, 1e-3, 1e-7])
+def test_precision_does_not_depend_on_how_rare_a_type_is(p):
+    # Both types need the hub, and in these proportions they meet only their joint limit.
+    switch = Switch.from_arrays([0.5, 0.5, p, p], [(0, 1), (0, 2, 3)], q=[0.5, 0.25])
+    swaps = [0.25 * (1 - p * p / 2), 0.5 * p * p * 0.75]
+    found = simulate.boundary(switch, switch.q * swaps, seed=0, time_limit=None)
+    assert_brackets(found, 1)

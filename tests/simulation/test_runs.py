@@ -16,13 +16,18 @@ from capacity import Switch
 from capacity.support import progress
 from simulate.engine.arrivals import Bursty, Poisson
 from simulate.engine.pacing import Pacer
-from simulate.engine.replication import STEPS_A_STRETCH, Engine, Replication
-
-# Max-Weight runs a small switch from a table, and any other policy runs it in the general loop.
-both_loops = pytest.mark.parametrize("policy", ["max-weight", "greedy"])
+from simulate.engine.replication import STEPS_A_STRETCH, Replication
+from simulate.engine.setup import Engine
 
 
-@both_loops
+@pytest.fixture(params=["heaviest in a table", "in order in a table", "general"])
+def policy(request, monkeypatch):
+    """A policy for each of the loops."""
+    if request.param == "general":
+        monkeypatch.setattr(Engine, "table", None)
+    return "greedy" if request.param == "in order in a table" else "max-weight"
+
+
 @pytest.mark.parametrize(("arrivals", "square"), [("poisson", 0.35 + 0.35**2), ("bernoulli", 0.35)])
 def test_one_queue(policy, arrivals, square):
     options = {"policy": policy, "arrivals": arrivals, "confidence": SURE}
@@ -116,12 +121,13 @@ def test_a_jump_counts_a_slot_once_when_several_types_are_ready():
     assert result.served.sum() == pytest.approx(0.19 * 2e6, abs=4 * math.sqrt(2e6 * 0.19 * 0.81))
 
 
-def test_the_table_and_the_general_loop_agree():
+@pytest.mark.parametrize("name", ["max-weight", "greedy", "priority", "random"])
+def test_the_table_and_the_general_loop_agree(name):
     # The loops break ties differently, so no sum of these q is a simple multiple of another.
     q = np.sqrt([2, 3, 5, 7, 11, 13, 17]) % 0.4 + 0.6
     switch = Switch.from_arrays([0.9, 0.5, 0.7, 0.8], (*symmetric(4, 1).request_links, (1,)), q)
     arrivals, start = Poisson(0.85 * capacity.margin(switch, range(1, 8)).boundary), np.zeros(7)
-    tabled, general = Engine(switch), Engine(switch)
+    tabled, general = Engine(switch, name), Engine(switch, name)
     general.table = None
     assert tabled.table is not None
 
@@ -132,7 +138,6 @@ def test_the_table_and_the_general_loop_agree():
     assert stats.ttest_ind(areas(tabled, 0), areas(general, 1)).pvalue.min() > 1e-5
 
 
-@both_loops
 def test_the_order_within_a_slot_and_first_come_first_served(policy):
     counts = np.zeros((1000, 1), int)
     counts[::10] = 4  # They join at the end of their slot, and leave 1, 2, 3 and 4 slots later.
@@ -146,7 +151,6 @@ def test_the_order_within_a_slot_and_first_come_first_served(policy):
     assert waits == {"25": 1, "26": 2, "75": 3, "100": 4}
 
 
-@both_loops
 def test_wait_percentiles_of_one_queue(policy):
     # With Bernoulli arrivals the wait is geometric: it exceeds n slots with chance ratio^n.
     ratio, percents = (1 - SERVICE) / (1 - 0.3), [40, 80, 95]
@@ -184,7 +188,6 @@ def test_asking_for_the_length_that_was_chosen_repeats_the_run(paper):
     assert simulate.run(paper, seed=0, slots=chosen.slots).to_dict() == chosen.to_dict()
 
 
-@both_loops
 def test_memory_does_not_grow_with_the_length(policy):
     def peak(slots):
         tracemalloc.start()
@@ -194,7 +197,7 @@ def test_memory_does_not_grow_with_the_length(policy):
         return most
 
     simulate.run(ONE_QUEUE, [0.3], slots=1000, seed=0, policy=policy)
-    assert peak(2e7 if policy == "max-weight" else 1e7) < 30e6  # Its arrivals alone are over 70 MB.
+    assert peak(1e7) < 30e6  # Its arrivals alone are over 70 MB.
 
 
 @pytest.mark.parametrize("replications", [1, 2])

@@ -1,8 +1,12 @@
 """Max-Weight for requests of one or two users, by Edmonds' blossom algorithm.
 
-Each pair on a link is a vertex, and each way to serve a request an edge. Alternating trees grow
-from every unmatched vertex at once, and the duals all start equal, so after k augmentations the
-matching is the heaviest with k edges. A limit on swaps therefore only stops it early.
+Each pair on a link is a vertex, and each way to serve a request an edge. Long queues are nearly
+sums of a price for each link, so a good first guess at the duals makes most of the matching tight
+at once. An alternating tree is then grown from each vertex that is left over.
+
+Under a limit on swaps, the duals all start equal instead, and trees grow from every unmatched
+vertex together. After k augmentations the matching is then the heaviest with k edges, so the limit
+only stops it early.
 """
 
 import math
@@ -18,8 +22,14 @@ from simulate.engine.policies.chooser import FAILED, Chooser
 
 MAX_VERTICES = 2_048
 
-_FREE, _OUTER, _INNER = 0, 1, 2
-_NONE, _FAR = -1, 1 << 61
+# A vertex's side of its tree is also the rate at which its dual falls.
+_FREE, _OUTER, _INNER = 0, 1, -1
+
+# What can happen next, from the least urgent: nothing; a tight edge from an outer vertex to
+# another, to a matched vertex or to an unmatched one; an outer vertex whose dual is zero.
+_STUCK, _MEETING, _MATCHED, _UNMATCHED, _SPENT = range(5)
+
+_NONE, _ALL, _FAR = -1, -2, 1 << 61
 
 # Weights become whole numbers up to this, so that tightness can be tested exactly.
 _HEAVIEST = 1 << 52
@@ -32,11 +42,12 @@ class Plan(NamedTuple):
         weights, serves: For each edge, its weight and the type that it serves.
         vertices: For each link, its first vertex.
         allowance: For each type, the swaps left before its queue is used up; -1 once it is capped.
-        mate, top: For each vertex, its partner and the outermost node that holds it.
+        mate, top, side: For each vertex, its partner, the outermost node that holds it, and that
+            node's side of its tree.
         nearest, slack: For each vertex, its tightest edge to an outer vertex of another node.
         dual, parent, base: For each node.
-        label, source, entry: A node's place in the forest, and the edge from the vertex `source`
-            to its own vertex `entry` by which it was reached.
+        source, entry: A node in a tree was reached by the edge from the vertex `source` to its own
+            vertex `entry`.
         first: For each blossom, the child that holds its base; -1 if the number is unused.
         after, before, tail, head: The ring of a blossom's children. An edge runs from `tail[c]`, in
             child c, to `head[c]`, in `after[c]`.
@@ -49,12 +60,12 @@ class Plan(NamedTuple):
     allowance: Ints
     mate: Ints
     top: Ints
+    side: Ints
     nearest: Ints
     slack: Ints
     dual: Ints
     parent: Ints
     base: Ints
-    label: Ints
     source: Ints
     entry: Ints
     first: Ints
@@ -81,7 +92,8 @@ def cost(layout: Layout) -> float:
     """Guess the steps a slot when every type waits; infinite if this method does not apply."""
     if (np.diff(layout.starts)[layout.order] > 2).any() or layout.most_pairs.sum() > MAX_VERTICES:
         return math.inf
-    return _steps(math.ceil(layout.tails.sum()))
+    vertices = math.ceil(layout.tails.sum())
+    return float(100 + vertices * vertices * (30 + vertices) // 4)
 
 
 def _most_vertices(layout: Layout) -> int:
@@ -89,11 +101,6 @@ def _most_vertices(layout: Layout) -> int:
     groups = (layout.links_of(request) for request in layout.order)
     extra = sum(2 * most[links].min() - len(links) for links in groups)
     return int(min(most.sum() + extra, MAX_VERTICES)) + 1
-
-
-@subroutine
-def _steps(vertices: int) -> int:
-    return 100 + vertices * vertices * (30 + vertices) // 2
 
 
 @lean_kernel
@@ -107,8 +114,8 @@ def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) 
         size, caps = _build_graph(plan, layout, slot, ready)
         if size == FAILED:
             return FAILED, 0
-        _match(plan, size, layout.max_swaps + caps)
-        steps += _steps(size)
+        events = _match(plan, size, layout.max_swaps + caps)
+        steps += 100 + 10 * ready + size * (2 * size + 5 * events)
         swaps, overdrawn = 0, False
         for vertex in range(size):
             mate = plan.mate[vertex]
@@ -181,64 +188,106 @@ def _connect(
 
 
 @subroutine
-def _match(plan: Plan, size: int, most_edges: int) -> None:
-    """Fill `mate` with the heaviest matching of at most `most_edges` edges."""
-    top, label, slack, dual = plan.top, plan.label, plan.slack, plan.dual
-    level = 0  # The dual of every unmatched vertex. Duals are doubled, to stay whole.
-    for vertex in range(size):
-        for neighbour in range(vertex):
-            level = max(level, plan.weights[vertex, neighbour])
+def _match(plan: Plan, size: int, most_edges: int) -> int:
+    """Fill `mate` with the heaviest matching of at most `most_edges` edges. Return the events."""
+    dual, limited = plan.dual, most_edges < size // 2
+    level = 0
     for vertex in range(size):
         plan.mate[vertex], plan.parent[vertex], plan.first[size + vertex] = _NONE, _NONE, _NONE
-        top[vertex], plan.base[vertex], dual[vertex] = vertex, vertex, level
+        plan.top[vertex], plan.base[vertex] = vertex, vertex
+        heaviest = 0
+        for neighbour in range(size):
+            heaviest = max(heaviest, plan.weights[np.uint64(vertex), np.uint64(neighbour)])
+        dual[vertex], level = heaviest, max(level, heaviest)  # Duals are doubled, to stay whole.
+    if limited:
+        dual[:size] = level
+    else:
+        _match_tight_edges(plan, size)
 
-    for _ in range(min(most_edges, size // 2)):
-        _plant_forest(plan, size)
-        augmented = False
-        while not augmented:
-            # Find what stops the duals first: a vertex's tightest edge, or an inner blossom.
-            change, event = level, _NONE
-            for vertex in range(size):
-                node = top[vertex]
-                if label[node] == _INNER:
-                    if node >= size and dual[node] < change:
-                        change, event = dual[node], node
-                    continue
-                if label[node] == _OUTER and top[plan.nearest[vertex]] == node:
-                    _find_nearest(plan, size, vertex)
-                gap = slack[vertex] // 2 if label[node] == _OUTER else slack[vertex]
-                if gap < change:
-                    change, event = gap, vertex
-            if event == _NONE:
-                return
-            if change:
-                level -= change
-                _move_duals(plan, size, change)
-
-            if event >= size:
-                _expand(plan, size, event)
-            elif label[top[event]] == _FREE:
-                _grow(plan, size, plan.nearest[event], event)
-            else:
-                other = plan.nearest[event]
-                fork = _fork(plan, event, other)
-                augmented = fork == _NONE
-                if augmented:
-                    _augment(plan, size, event, other)
-                    _augment(plan, size, other, event)
-                else:
-                    _shrink(plan, size, event, other, fork)
+    events = 0
+    for turn in range(most_edges if limited else size):
+        if limited or (plan.mate[turn] == _NONE and dual[turn] > 0):
+            events += _search(plan, size, _ALL if limited else turn)
+    return events
 
 
 @subroutine
-def _plant_forest(plan: Plan, size: int) -> None:
+def _match_tight_edges(plan: Plan, size: int) -> None:
+    """Lower each dual as far as it will go, and match along an edge that this makes tight."""
+    dual, mate = plan.dual, plan.mate
     for vertex in range(size):
-        node = plan.top[vertex]
-        plan.label[node] = _OUTER if plan.mate[plan.base[node]] == _NONE else _FREE
-        plan.source[node], plan.slack[vertex], plan.nearest[vertex] = _NONE, _FAR, vertex
+        if mate[vertex] != _NONE:
+            continue
+        # Of the edges that would be tight, one to an unmatched vertex wins by the lowest bit.
+        best = 0
+        for other in range(size):
+            place = np.uint64(other)
+            needed = 2 * plan.weights[np.uint64(vertex), place] - dual[place]
+            best = max(best, 2 * needed + (mate[place] == _NONE))
+        dual[vertex] = best >> 1
+        if best > 1 and best & 1:
+            other = 0
+            while mate[other] != _NONE or 2 * plan.weights[vertex, other] - dual[other] < best >> 1:
+                other += 1
+            mate[vertex], mate[other] = other, vertex
+
+
+@subroutine
+def _search(plan: Plan, size: int, root: int) -> int:
+    """Grow a tree until its root is matched, or may go unmatched. Return the events it took."""
+    _plant(plan, size, root)
+    events = 0
+    while True:
+        events += 1
+        event, vertex = _next_event(plan, size)
+        if event == _STUCK:
+            _move_duals(plan, size)
+            continue
+        if event == _SPENT:  # A vertex whose dual is zero may go unmatched, in place of its root.
+            _augment(plan, size, vertex, _NONE)
+            return events
+        outer, node = plan.nearest[vertex], plan.top[vertex]
+        if event == _MEETING and plan.top[outer] == node:
+            _look_outward(plan, size, node)
+            continue
+        if event != _MEETING and plan.mate[plan.base[node]] != _NONE:
+            _grow(plan, size, outer, vertex)
+            continue
+        fork = _fork(plan, vertex, outer)
+        if fork != _NONE:
+            _shrink(plan, size, vertex, outer, fork)
+            continue
+        _augment(plan, size, vertex, outer)
+        _augment(plan, size, outer, vertex)
+        return events
+
+
+@subroutine
+def _next_event(plan: Plan, size: int) -> tuple[int, int]:
+    """Return the most urgent thing to do at these duals, and its vertex. It has no branches."""
+    best = 0
     for vertex in range(size):
-        if plan.label[plan.top[vertex]] == _OUTER:
-            _offer_edges(plan, size, vertex)
+        side, tight = plan.side[vertex], plan.slack[vertex] == 0
+        reached = _UNMATCHED if plan.mate[vertex] == _NONE else _MATCHED
+        event = (reached if side == _FREE else _MEETING) if tight & (side != _INNER) else _STUCK
+        event = _SPENT if (side == _OUTER) & (plan.dual[vertex] == 0) else event
+        best = max(best, event << 32 | vertex)
+    return best >> 32, best & 0xFFFFFFFF
+
+
+@subroutine
+def _plant(plan: Plan, size: int, root: int) -> None:
+    """Start a tree at `root`, or at every unmatched vertex."""
+    for vertex in range(size):
+        plan.side[vertex], plan.slack[vertex], plan.nearest[vertex] = _FREE, _FAR, vertex
+    for node in range(2 * size):
+        plan.source[node] = _NONE
+    if root != _ALL:
+        _attach(plan, size, _OUTER, _NONE, root)
+        return
+    for vertex in range(size):
+        if plan.mate[vertex] == _NONE:
+            _attach(plan, size, _OUTER, _NONE, vertex)
 
 
 @subroutine
@@ -246,50 +295,63 @@ def _offer_edges(plan: Plan, size: int, outer: int) -> None:
     """Let every vertex compare its tightest edge with the one to a vertex that is newly outer."""
     own, node = plan.dual[outer], plan.top[outer]
     for vertex in range(size):
-        slack = own + plan.dual[vertex] - 2 * plan.weights[outer, vertex]
+        slack = own + plan.dual[vertex] - 2 * plan.weights[np.uint64(outer), vertex]
         tighter = (slack < plan.slack[vertex]) & (plan.top[vertex] != node)
         plan.nearest[vertex] = outer if tighter else plan.nearest[vertex]
         plan.slack[vertex] = slack if tighter else plan.slack[vertex]
 
 
 @subroutine
-def _find_nearest(plan: Plan, size: int, vertex: int) -> None:
-    """Look again for a vertex's tightest edge, after a blossom has swallowed the last."""
-    plan.slack[vertex] = _FAR
-    for other in range(size):
-        if plan.label[plan.top[other]] == _OUTER and plan.top[other] != plan.top[vertex]:
-            slack = plan.dual[vertex] + plan.dual[other] - 2 * plan.weights[vertex, other]
-            if slack < plan.slack[vertex]:
-                plan.slack[vertex], plan.nearest[vertex] = slack, other
+def _look_outward(plan: Plan, size: int, blossom: int) -> None:
+    """Find the tightest edges of a blossom's vertices again, after it has swallowed some."""
+    for vertex in range(size):
+        plan.slack[vertex] = _FAR if plan.top[vertex] == blossom else plan.slack[vertex]
+    for vertex in range(size):
+        if plan.side[vertex] == _OUTER and plan.top[vertex] != blossom:
+            _offer_edges(plan, size, vertex)
 
 
 @subroutine
-def _move_duals(plan: Plan, size: int, change: int) -> None:
+def _move_duals(plan: Plan, size: int) -> None:
+    """Move the duals until an edge is tight or one is zero. Dissolve an inner blossom that is."""
+    change, emptied = _FAR, _NONE
+    for vertex in range(size):
+        side, slack = plan.side[vertex], plan.slack[vertex]
+        room = min(plan.dual[vertex], slack >> 1) if side == _OUTER else slack
+        change = min(change, _FAR if side == _INNER else room)
     for vertex in range(size):
         node = plan.top[vertex]
-        fall = change * (plan.label[node] == _OUTER) - change * (plan.label[node] == _INNER)
+        if node >= size and plan.side[vertex] == _INNER and plan.dual[node] < change:
+            change, emptied = plan.dual[node], node
+    for vertex in range(size):
+        fall = change * plan.side[vertex]
         plan.dual[vertex] -= fall
         plan.slack[vertex] -= change + fall
+    for vertex in range(size):
+        node = plan.top[vertex]
         if node >= size and plan.base[node] == vertex:
-            plan.dual[node] += fall
+            plan.dual[node] += change * plan.side[vertex]
+    if emptied != _NONE:
+        _expand(plan, size, emptied)
 
 
 @subroutine
-def _attach(plan: Plan, size: int, label: int, source: int, entry: int) -> None:
+def _attach(plan: Plan, size: int, side: int, source: int, entry: int) -> None:
     """Add the node that holds the vertex `entry` to the tree of the vertex `source`."""
     node = plan.top[entry]
-    plan.label[node], plan.source[node], plan.entry[node] = label, source, entry
-    if label == _OUTER:
-        for vertex in range(size):
-            if plan.top[vertex] == node:
+    plan.source[node], plan.entry[node] = source, entry
+    for vertex in range(size) if node >= size else range(entry, entry + 1):
+        if plan.top[vertex] == node:
+            plan.side[vertex] = side
+            if side == _OUTER:
                 _offer_edges(plan, size, vertex)
 
 
 @subroutine
 def _grow(plan: Plan, size: int, outer: int, free: int) -> None:
     base = plan.base[plan.top[free]]
-    for label, source, entry in ((_INNER, outer, free), (_OUTER, base, plan.mate[base])):
-        _attach(plan, size, label, source, entry)
+    _attach(plan, size, _INNER, outer, free)
+    _attach(plan, size, _OUTER, base, plan.mate[base])
 
 
 @subroutine
@@ -322,14 +384,15 @@ def _shrink(plan: Plan, size: int, one: int, other: int, fork: int) -> None:
         _add_to_ring(plan, blossom, entry[top[other]], source[top[other]])
         other = source[top[other]]
     plan.first[blossom], plan.base[blossom], plan.parent[blossom] = fork, plan.base[fork], _NONE
-    plan.label[blossom], source[blossom], entry[blossom] = _OUTER, source[fork], entry[fork]
+    source[blossom], entry[blossom] = source[fork], entry[fork]
     plan.dual[blossom] = 0
     for vertex in range(size):
         node = top[vertex]
-        if plan.parent[node] == blossom:
-            top[vertex] = blossom
-            if plan.label[node] == _INNER:
-                _offer_edges(plan, size, vertex)
+        top[vertex] = blossom if plan.parent[np.uint64(node)] == blossom else node
+    for vertex in range(size):
+        if (top[vertex] == blossom) & (plan.side[vertex] == _INNER):
+            plan.side[vertex] = _OUTER
+            _offer_edges(plan, size, vertex)
 
 
 @subroutine
@@ -344,21 +407,21 @@ def _expand(plan: Plan, size: int, blossom: int) -> None:
     """Dissolve an inner blossom. The even way round its ring stays in the tree."""
     for vertex in range(size):
         if plan.top[vertex] == blossom:
-            plan.top[vertex] = _child_holding(plan, blossom, vertex)
+            plan.top[vertex], plan.side[vertex] = _child_holding(plan, blossom, vertex), _FREE
     first, start = plan.first[blossom], plan.top[plan.entry[blossom]]
     child, forward = first, False
     while plan.parent[child] == blossom:
-        plan.parent[child], plan.label[child] = _NONE, _FREE
+        plan.parent[child], plan.source[child] = _NONE, _NONE
         child = plan.after[child]
     while child != start:
         child, forward = plan.after[child], not forward
-    label, source, entry = _INNER, plan.source[blossom], plan.entry[blossom]
+    side, source, entry = _INNER, plan.source[blossom], plan.entry[blossom]
     while True:
-        _attach(plan, size, label, source, entry)
+        _attach(plan, size, side, source, entry)
         child = plan.top[entry]
         if child == first:
             break
-        label, previous = _INNER + _OUTER - label, plan.before[child]
+        side, previous = -side, plan.before[child]
         source = plan.tail[child] if forward else plan.head[previous]
         entry = plan.head[child] if forward else plan.tail[previous]
     plan.first[blossom] = _NONE

@@ -2,15 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.random import Generator
 
+from capacity.support.arrays import Floats
 from capacity.support.errors import LimitError
 from simulate.engine.layout import Layout, Slot
 
 # What a kernel returns in place of a number of swaps when it cannot decide.
 FAILED = -1
+
+Choose = Callable[[Any, Layout, Slot, int, Generator], tuple[int, int]]
+
+
+class Ranking(NamedTuple):
+    """An order of the types, in which the highest goes first.
+
+    A type's rank is `fixed`, plus `per_request` times its queue; or, if `shuffled`, a fresh random
+    number. None is negative.
+    """
+
+    fixed: Floats
+    per_request: Floats
+    shuffled: bool
 
 
 def too_costly(why: str = "one slot offers too many ways to combine its requests") -> LimitError:
@@ -34,10 +49,12 @@ class Chooser:
         new_plan: Returns the kernel's own tables and working space, for one replication.
         failure: Returns the error to raise when the kernel returns FAILED.
         thread_safe: Whether replications may run at the same time.
+        ranking: The order, if all that the policy does is to follow one.
     """
 
     name: str
-    choose: Callable[[Any, Layout, Slot, int, Generator], tuple[int, int]]
+    choose: Choose
     new_plan: Callable[[], Any]
     failure: Callable[[], BaseException] = too_costly
     thread_safe: bool = True
+    ranking: Ranking | None = None

@@ -12,15 +12,14 @@ from capacity.support.errors import InputError, located
 from capacity.support.text import quote
 from simulate.engine.compiling import lean_kernel, subroutine
 from simulate.engine.layout import Layout, Slot
-from simulate.engine.policies.chooser import Chooser
+from simulate.engine.policies.chooser import Chooser, Ranking
 
 
 class Plan(NamedTuple):
     """The order, and working space.
 
     Attributes:
-        fixed, per_request, shuffled: A type's rank is `fixed`, plus `per_request` times its queue;
-            or a fresh random number if `shuffled`. The highest goes first.
+        fixed, per_request, shuffled: The `Ranking`.
         ranks, left: For each type, its rank and the requests not yet given a swap.
         waiting, tried: The types that still hope for memories, and the links that have one.
     """
@@ -49,7 +48,7 @@ def by_priority(switch: Switch, layout: Layout, names: Sequence[str] | None) -> 
             if ranks[request] > 0:
                 raise InputError(f"{quote(name)} is given twice.")
             ranks[request] = len(listed) - place
-    return _chooser("priority", layout, ranks, np.zeros_like(ranks))
+    return _chooser("priority", layout, ranks + len(ranks), np.zeros_like(ranks))
 
 
 def at_random(layout: Layout) -> Chooser:
@@ -66,7 +65,7 @@ def _chooser(
         tried = np.zeros(len(layout.tails), np.bool_)
         return Plan(fixed, per_request, shuffled, np.zeros_like(fixed), left, waiting, tried)
 
-    return Chooser(name, _choose, new_plan)
+    return Chooser(name, _choose, new_plan, ranking=Ranking(fixed, per_request, shuffled))
 
 
 @lean_kernel

@@ -16,7 +16,8 @@ from capacity import LimitError, Link, Request, Switch
 from simulate.engine import lookup
 from simulate.engine.layout import layout_of, new_slot
 from simulate.engine.policies import blossom, memories, packing, pairings
-from simulate.engine.replication import Engine, compile_loop
+from simulate.engine.replication import compile_loop
+from simulate.engine.setup import Engine
 
 
 def decider(switch, method):

@@ -8,6 +8,7 @@ from queueing import SURE, assert_holds
 import capacity
 import simulate
 from capacity import InputError, Link, Request, Switch
+from simulate.engine.setup import Engine
 
 # The middle type shares a link with each of the others.
 PATH = Switch.from_arrays([1.0] * 4, [(0, 1), (1, 2), (2, 3)])
@@ -73,7 +74,9 @@ def test_a_schedule_for_another_switch_is_refused(paper):
         saturated(PATH.with_settings(max_swaps=1), free)
 
 
-def test_a_function_that_copies_priority_gives_the_very_same_run(paper):
+def test_a_function_that_copies_priority_gives_the_very_same_run(paper, monkeypatch):
+    monkeypatch.setattr(Engine, "table", None)
+
     def in_order(queues, pairs):
         ready = [i for i, links in enumerate(paper.request_links) if pairs[list(links)].all()]
         return [paper.request_names[i] for i in ready if queues[i]][:1]

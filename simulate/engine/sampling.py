@@ -1,0 +1,215 @@
+"""Max-Weight's service, measured on states that are drawn for the purpose and not slot by slot.
+
+A rare type is ready in too few slots to be measured. So a type i is picked with a share π_i of our
+choosing, and the links are drawn given that its own are up, which has the known chance a_i. With
+share π_0 they are drawn freely. A state is then met
+
+    π_0 + Σ π_i / a_i, over the types that are ready in it,
+
+times as often as in a real slot, and what is served in it counts for that much less. The mean is
+the policy's service a slot, with no bias, and every type is seen as often as we please.
+
+The links must keep nothing between slots, since the states are independent.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import SFC64, Generator, SeedSequence
+
+from capacity.support.arrays import Floats, Ints
+from simulate.engine.compiling import STEPS_A_CALL, compiled_with, lean_kernel, subroutine
+from simulate.engine.layout import Layout, Slot, new_slot
+from simulate.engine.ledger import count_below
+from simulate.engine.pacing import Pacer
+from simulate.engine.policies.chooser import Choose
+from simulate.engine.setup import Engine
+from simulate.engine.states import ANY, Finder, bring_up_links, list_ready, search_steps
+
+# A policy reads weights as queues. The shortest is longer than any matching, so none runs empty.
+_SHORTEST, _LONGEST = 1 << 10, 2.0**56
+
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+
+
+class Proposal(NamedTuple):
+    """How states are drawn.
+
+    Attributes:
+        free: π_0.
+        totals: The running total of π_i.
+        boosts: π_i / a_i.
+    """
+
+    free: float
+    totals: Floats
+    boosts: Floats
+
+    @classmethod
+    def favouring(cls, layout: Layout, interest: Floats) -> "Proposal":
+        """Pick the types in proportion to `interest`, and draw freely too if that often serves."""
+        wanted = interest > 0
+        free = 0.5 if layout.chances[wanted].sum() >= 1 else 0.0
+        shares = (1 - free) * interest / interest.sum()
+        totals = np.cumsum(shares)
+        boosts = np.divide(shares, layout.chances, out=np.zeros_like(shares), where=wanted)
+        return cls(free, totals / totals[-1] * (1 - free), boosts)
+
+    @property
+    def scales(self) -> Floats:
+        """About how much more often than in real slots each type is ready."""
+        return 1 + self.boosts
+
+
+class Backlog(NamedTuple):
+    """Requests as a fluid, whose amounts set Max-Weight's weights.
+
+    Attributes:
+        amounts, scales: A type's weight is their product. An amount is in requests times `scales`,
+            so that a swap takes about 1 from it however rare the type is.
+        inflow: What is added to the amounts, as often as it takes to keep their vector `length`
+            long. If `length` is 0 the amounts never change.
+    """
+
+    amounts: Floats
+    scales: Floats
+    inflow: Floats
+    length: float
+
+
+class _Record(NamedTuple):
+    """Service and sightings by type, and where the rotation among the types stands."""
+
+    served: Floats
+    sightings: Ints
+    phase: Floats
+
+
+class Sampler:
+    """One stream of states.
+
+    Attributes:
+        steps: The work done so far, as in `Replication`.
+    """
+
+    def __init__(
+        self, engine: Engine, proposal: Proposal, backlog: Backlog, seed: SeedSequence
+    ) -> None:
+        self._chooser, self._rng, self.steps = engine.chooser, Generator(SFC64(seed)), 0
+        self.backlog = backlog._replace(amounts=backlog.amounts.copy())
+        types = len(backlog.amounts)
+        self._record = _Record(np.zeros(types), np.zeros(types, np.int64), self._rng.random(1))
+        self._arguments = (
+            engine.chooser.choose,
+            engine.chooser.new_plan(),
+            engine.layout,
+            new_slot(engine.layout, (proposal.boosts > 0) * _SHORTEST),
+            engine.finder.fresh(),
+            proposal,
+            self.backlog,
+            self._record,
+        )
+        self._loop = compiled_with(_sample, *self._arguments, 0, self._rng)
+
+    def sample(self, states: int, pacer: Pacer) -> tuple[Floats, Ints]:
+        """Return each type's service, summed over more states, and how often it was ready."""
+        served, sightings, _ = self._record
+        served.fill(0)
+        sightings.fill(0)
+        while states:
+            states, steps, failed = self._loop(*self._arguments, states, self._rng)
+            if failed:
+                raise self._chooser.failure()
+            self.steps += steps
+            pacer.tick()
+        return served.copy(), sightings.copy()
+
+
+@lean_kernel
+def _sample(
+    choose: Choose,
+    plan: Any,
+    layout: Layout,
+    slot: Slot,
+    finder: Finder,
+    proposal: Proposal,
+    backlog: Backlog,
+    record: _Record,
+    states: int,
+    rng: Generator,
+) -> tuple[int, int, bool]:
+    """Sample for a while. Return the states left, the steps, and whether the policy failed."""
+    blind = layout.memories < len(slot.pairs)
+    steps, refilled = 0, -STEPS_A_CALL
+    while states and steps < STEPS_A_CALL:
+        # Refilling visits every type, so it waits until as much other work has been done.
+        if backlog.length and steps - refilled >= 10 * len(backlog.amounts):
+            _refill(backlog)
+            refilled = steps
+        states -= 1
+        # Which type is next must be no clue to a policy that chooses its links unseen.
+        point = rng.random() if blind else _rotate(record.phase)
+        given = count_below(proposal.totals, 1 - point)
+        bring_up_links(layout, finder, slot, given if given < len(layout.q) else ANY, rng)
+        ready = list_ready(layout, finder, slot)
+        steps += 60 + 4 * ready + search_steps(layout, finder)
+        if not ready:
+            continue
+
+        frequency = proposal.free
+        for request in slot.ready[:ready]:
+            frequency += proposal.boosts[np.uint64(request)]
+            record.sightings[np.uint64(request)] += 1
+        _write_weights(backlog, slot.queues, layout.order if blind else slot.ready[:ready])
+        swaps, effort = choose(plan, layout, slot, ready, rng)
+        if swaps < 0:
+            return states, steps, True
+        steps += effort
+        for request in slot.swaps[:swaps]:
+            service = layout.q[request] / frequency
+            record.served[request] += service
+            if backlog.length:
+                left = backlog.amounts[request] - service * backlog.scales[request]
+                backlog.amounts[request] = max(0.0, left)
+    return states, steps, False
+
+
+@subroutine
+def _rotate(phase: Floats) -> float:
+    """Turn by the golden ratio, which keeps every type within a few picks of its share for ever.
+
+    Random picks would stray by the square root of their number.
+    """
+    turned = phase[0] + _GOLDEN_RATIO
+    phase[0] = turned - 1 if turned >= 1 else turned
+    return float(phase[0])
+
+
+@subroutine
+def _refill(backlog: Backlog) -> None:
+    """Add the multiple of the inflow that brings the amounts back to their length."""
+    amounts, inflow = backlog.amounts, backlog.inflow
+    missing, along, squares = backlog.length**2, 0.0, 0.0
+    for request in range(len(amounts)):
+        missing -= amounts[request] ** 2
+        along += amounts[request] * inflow[request]
+        squares += inflow[request] ** 2
+    if missing > 0:
+        multiple = missing / (along + math.sqrt(along**2 + squares * missing))
+        for request in range(len(amounts)):
+            amounts[request] += multiple * inflow[request]
+
+
+@subroutine
+def _write_weights(backlog: Backlog, queues: Ints, requests: Ints) -> None:
+    """Give those of these types that are sampled a queue in proportion to their weight."""
+    heaviest = 0.0
+    for request in requests:
+        place = np.uint64(request)
+        heaviest = max(heaviest, backlog.amounts[place] * backlog.scales[place])
+    unit = _LONGEST / heaviest if heaviest else 0.0
+    for request in requests:
+        place = np.uint64(request)
+        if queues[place]:
+            queues[place] = _SHORTEST + int(backlog.amounts[place] * backlog.scales[place] * unit)

@@ -1,0 +1,173 @@
+"""Drawing the links' state, and finding the types that are ready in it.
+
+On a large switch of rare links, both take a time that follows the links that are up. The draw
+skips from one such link to the next, and each pair of them leads straight to its types.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from capacity.support.arrays import Floats, Ints
+from simulate.engine.compiling import subroutine
+from simulate.engine.layout import Layout, Slot, link_positions
+from simulate.engine.ledger import count_below
+
+ANY = -2
+
+# A skip costs about as much as drawing this many links one by one.
+_LINKS_A_SKIP = 8
+
+# A link that is always up is given this hazard, and then fails once in 1e17 slots.
+_SURE = 40.0
+
+
+class Finder(NamedTuple):
+    """Tables, and working space. Links have the positions that `Layout.order` is sorted by.
+
+    Attributes:
+        links, positions: The link at each position, and the position of each link.
+        hazards: The running total, by position, of −log(1 − the chance that the link is up). It is
+            empty if skipping does not pay.
+        buckets: The types whose first two links are at a ≤ b, where a = b for a type of one link,
+            are `order[buckets[k]:buckets[k + 1]]` with k = a·(the number of links) + b.
+        live: How many links are up, and then their positions in rising order.
+    """
+
+    links: Ints
+    positions: Ints
+    hazards: Floats
+    buckets: NDArray[np.uint32]
+    live: Ints
+
+    def fresh(self) -> "Finder":
+        """Return a copy with working space of its own."""
+        return self._replace(live=np.zeros_like(self.live))
+
+
+def finder_for(layout: Layout) -> Finder:
+    """Index a switch."""
+    size = len(layout.tails)
+    groups = [layout.links_of(request) for request in sorted(layout.order)]
+    positions = link_positions(groups, size)
+    links = np.argsort(positions)
+    places = [sorted(positions[link] for link in group)[:2] for group in groups]
+    keys = np.array([two[0] * size + two[-1] + 1 for two in places], np.int64)
+    buckets = np.cumsum(np.bincount(keys, minlength=size * size + 1), dtype=np.uint32)
+    up = layout.tails[links, 0]
+    with np.errstate(divide="ignore"):
+        hazards = np.append(0, np.cumsum(np.minimum(-np.log1p(-up), _SURE)))
+    if _LINKS_A_SKIP * up.sum() + 1 > size:
+        hazards = np.zeros(0)
+    return Finder(links, np.array(positions), hazards, buckets, np.zeros(size + 2, np.int64))
+
+
+@subroutine
+def bring_up_links(layout: Layout, finder: Finder, slot: Slot, given: int, rng: Generator) -> None:
+    """Draw every link's pairs, given that those of type `given` are up, unless that is ANY."""
+    if len(finder.hazards):
+        _skip_along(layout.tails, finder, slot.pairs, rng)
+    else:
+        _draw_each(layout.tails, finder, slot.pairs, rng)
+    if given != ANY:
+        for link in layout.links[layout.starts[given] : layout.starts[given + 1]]:
+            if not slot.pairs[link]:
+                slot.pairs[link] = pairs_if_up(layout.tails, link, rng)
+                add_live(finder, link)
+
+
+@subroutine
+def _draw_each(tails: Floats, finder: Finder, pairs: Ints, rng: Generator) -> None:
+    live = 0
+    for position in range(len(pairs)):
+        link = np.uint64(finder.links[position])
+        pairs[link] = _pairs(tails, link, rng.random())
+        finder.live[np.uint64(live + 1)] = position
+        live += pairs[link] > 0
+    finder.live[0] = live
+
+
+@subroutine
+def _skip_along(tails: Floats, finder: Finder, pairs: Ints, rng: Generator) -> None:
+    for position in finder.live[1 : finder.live[0] + 1]:
+        pairs[finder.links[position]] = 0
+    hazards, live, passed = finder.hazards, 0, 0
+    while True:
+        reach = hazards[passed] + rng.standard_exponential()
+        if reach >= hazards[-1]:
+            break
+        passed = max(passed + 1, count_below(hazards, reach))
+        live += 1
+        finder.live[live] = passed - 1
+        link = finder.links[passed - 1]
+        pairs[link] = pairs_if_up(tails, link, rng)
+    finder.live[0] = live
+
+
+@subroutine
+def pairs_if_up(tails: Floats, link: int, rng: Generator) -> int:
+    """Draw a link's pairs, given that it has one at least."""
+    if tails.shape[1] <= 2:
+        return 1
+    return max(1, _pairs(tails, link, rng.random() * tails[link, 0]))
+
+
+@subroutine
+def _pairs(tails: Floats, link: int | np.uint64, draw: float) -> int:
+    pairs = 0
+    for more_than in range(tails.shape[1] - 1):
+        pairs += draw < tails[link, more_than]
+    return pairs
+
+
+@subroutine
+def add_live(finder: Finder, link: int) -> None:
+    """Put a link among those that are up."""
+    live, position = finder.live, finder.positions[link]
+    live[0] += 1
+    place = live[0]
+    while place > 1 and live[place - 1] > position:
+        live[place] = live[place - 1]
+        place -= 1
+    live[place] = position
+
+
+@subroutine
+def list_ready(layout: Layout, finder: Finder, slot: Slot) -> int:
+    """List the types that have a request waiting and a pair on every link, in their order."""
+    live, ready = finder.live[0], 0
+    if live * (live + 1) > 2 * len(layout.order):
+        for request in layout.order:
+            slot.ready[np.uint64(ready)] = request
+            ready += _is_ready(layout, slot, np.uint64(request), 0)
+        return ready
+    for first in range(1, live + 1):
+        row = finder.live[first] * len(finder.links)
+        for second in range(first, live + 1):
+            key = row + finder.live[np.uint64(second)]
+            for place in range(finder.buckets[np.uint64(key)], finder.buckets[np.uint64(key + 1)]):
+                request = layout.order[place]
+                slot.ready[np.uint64(ready)] = request
+                ready += _is_ready(layout, slot, np.uint64(request), 2)
+    return ready
+
+
+@subroutine
+def _is_ready(layout: Layout, slot: Slot, request: np.uint64, known: int) -> bool:
+    """Tell whether a type is ready, of whose links so many are known to be up."""
+    least = slot.queues[request]
+    begin, end = layout.starts[request], layout.starts[request + np.uint64(1)]
+    if end - begin > known:
+        for entry in range(begin, end):
+            least = min(least, slot.pairs[np.uint64(layout.links[np.uint64(entry)])])
+    return bool(least > 0)
+
+
+@subroutine
+def search_steps(layout: Layout, finder: Finder) -> int:
+    """Return a rough count of the nanoseconds that the latest state took to draw and to search."""
+    live = finder.live[0]
+    drawing = 30 * live if len(finder.hazards) else 4 * len(finder.links)
+    return int(40 + drawing + 2 * min(live * live, 2 * len(layout.order)))
