@@ -121,10 +121,11 @@ def allocations(case: Case) -> None:
 def regions(case: Case) -> None:
     """The facets of the region, or of a slice, against `margin`."""
     axes, held = np.arange(case.types), np.zeros(case.types)
-    if case.types > 6 or (case.types > 2 and case.rng.random() < 0.3):
+    sliced = case.types > 6 or (case.types > 2 and case.rng.random() < 0.3)
+    if sliced:
         axes = case.rng.choice(case.types, case.rng.integers(2, 4), replace=False)
         held = np.where(np.isin(np.arange(case.types), axes), 0.0, case.switch.rates)
-    region = case.answer(capacity.region, axes.tolist() if held.any() else None)
+    region = case.answer(capacity.region, axes.tolist() if sliced else None)
     if region.note is not None:
         assert not case.exact, region.note
         return

@@ -21,7 +21,7 @@ from capacity.support.errors import SolverError
 # help the types whose rates are too small to show in the distance.
 _STALLS_A_TYPE = 3
 
-# Past this many types, one least-squares solve would take longer than a time limit may be missed by.
+# Past this many types, one least-squares solve takes too long for a time limit to be kept.
 _MOST_TYPES_FOR_WOLFE = 600
 
 _DWARFED, _ACCURACY = 1e-2, 1e-8

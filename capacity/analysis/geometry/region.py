@@ -7,7 +7,8 @@ from itertools import product
 import numpy as np
 
 from capacity.analysis.budget import Budget
-from capacity.analysis.geometry.hulls import MAX_DIMENSION, HullTooLargeError
+from capacity.analysis.geometry.hulls import MAX_DIMENSION
+from capacity.analysis.geometry.polytopes import HullTooLargeError
 from capacity.analysis.geometry.region_result import Region
 from capacity.analysis.geometry.sections import Shape, shape_of
 from capacity.analysis.margins.anchors import OutsideError, find_anchor, require_servable

@@ -6,10 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from capacity.analysis.budget import Budget
-from capacity.analysis.geometry.hulls import Extreme, refine
+from capacity.analysis.geometry.carving import Crossing, carve
+from capacity.analysis.geometry.hulls import NearlyFlatError, refine
+from capacity.analysis.geometry.polytopes import Extreme
 from capacity.analysis.margins.anchors import find_anchor
+from capacity.analysis.margins.bracket import simplest_cut
 from capacity.lp.bounds import ROUNDING, Cut, Goal, simple_weights
 from capacity.lp.generation import Generator, Search
+from capacity.lp.knapsack import Knapsack
 from capacity.support import progress
 from capacity.support.arrays import Floats
 
@@ -56,8 +60,15 @@ def shape_of(generator: Generator, free: list[int], held: Floats, budget: Budget
         point, bound = section.best(weights / extent)
         return Extreme(point / extent, bound)
 
+    def crossing(point: Floats) -> Crossing:
+        scale, weights, bound = section.crossing(point * extent)
+        return Crossing(scale, weights * extent, bound)
+
     with budget.spending(generator.exact) as deadline:
-        polytope = refine(farthest, ceilings / extent, section.tolerance, deadline)
+        try:
+            polytope = refine(farthest, ceilings / extent, section.tolerance, deadline)
+        except NearlyFlatError as error:
+            polytope = carve(farthest, crossing, ceilings / extent, deadline) or error.so_far
     vertices = polytope.vertices * extent
     facets = [section.facet(n / extent, vertices, polytope.tolerance) for n in polytope.normals]
     return Shape(free, facets, vertices, polytope.volume * float(extent.prod()), polytope.gap)
@@ -72,7 +83,7 @@ class _Section:
 
     def __init__(self, generator: Generator, free: list[int], held: Floats, budget: Budget) -> None:
         group = generator.group
-        self._oracle, self._budget = generator.oracle, budget
+        self._generator, self._oracle, self._budget = generator, generator.oracle, budget
         self._axes = np.equal.outer(group.requests, free).astype(float)
         self.q, self.solo = group.q @ self._axes, generator.solos.rates @ self._axes
         self._anchor = None
@@ -80,7 +91,7 @@ class _Section:
             with progress.watch(None), budget.spending(generator.exact, 1 / 2) as deadline:
                 self._anchor = find_anchor(generator, held, deadline)
             held = held * min(1.0, self._anchor.room)
-        self._held = held
+        self._held, self._knapsack = held, Knapsack(generator.solos, held, self._axes)
         self._search = None
         if held.any() or not generator.exact:
             self._search = Search(generator, held, self._axes)
@@ -102,7 +113,7 @@ class _Section:
         """Return free rates that maximise weights·λ, or come near to it, and a bound on that."""
         if self._search is None:
             rule, cut = self._oracle.reply(self._axes @ weights)
-            return Extreme(rule.service @ self._axes, cut.ceiling(self._held, self._axes, weights))
+            return Extreme(rule.service @ self._axes, self._knapsack.ceiling(cut, weights))
         with progress.watch(None), self._budget.spending(self._oracle.exact, _SHARE) as deadline:
             outcome = self._search.maximise(weights, Goal(_GAP, deadline))
         kept = 1.0
@@ -110,7 +121,19 @@ class _Section:
             kept = 1 / outcome.overrun
             if self._anchor:
                 kept, _ = self._anchor.secure(outcome.plan, outcome.overrun)
-        return Extreme(kept * outcome.amounts, outcome.cut.ceiling(self._held, self._axes, weights))
+        return Extreme(kept * outcome.amounts, self._knapsack.ceiling(outcome.cut, weights))
+
+    def crossing(self, rates: Floats) -> Crossing:
+        """Find where the ray through some free rates leaves the section, unless they are in it."""
+        generator, direction = self._generator, self._axes @ rates
+        with progress.watch(None), self._budget.spending(generator.exact, _SHARE) as deadline:
+            goal = Goal(_GAP, deadline, lambda lower, _: lower >= 1 - _SEARCH_TOLERANCE)
+            outcome = generator.stretch(self._held, direction, goal)
+        cut = simplest_cut(generator, outcome.cut, self._held, direction, _GAP)
+        scale = float(outcome.amounts[0]) / outcome.overrun
+        return Crossing(
+            scale, cut.weights @ self._axes, cut.bound - float(cut.weights @ self._held)
+        )
 
     def facet(self, weights: Floats, vertices: Floats, tolerance: float) -> Cut:
         """Return the facet with this normal, in whole numbers if they touch the same vertices."""

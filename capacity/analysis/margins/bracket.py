@@ -49,7 +49,7 @@ def bracket(
         return Bracket(base, direction, 0.0, 0.0, plans, never, on_edge)
     group, cut = tightest
     if not budget.spent:
-        cut = _simplest(methods.of(group), cut, group.take(base), group.take(direction))
+        cut = simplest_cut(methods.of(group), cut, group.take(base), group.take(direction))
     cut = _in_swaps(cut, group)
     cut = replace(cut, weights=group.spread(cut.weights))
     lower, upper = min(reach.lower for reach in reaches), cut.reach(base, direction)
@@ -83,13 +83,15 @@ def _beside(goal: Goal, known_upper: float) -> Goal:
     return replace(goal, settled=settled)
 
 
-def _simplest(method: Method, cut: Cut, base: Floats, direction: Floats) -> Cut:
-    """Prefer whole-number weights, if they prove as much."""
+def simplest_cut(
+    method: Method, cut: Cut, base: Floats, direction: Floats, within: float = ROUNDING
+) -> Cut:
+    """Prefer whole-number weights, if they prove as much to `within` a share."""
     weights = simple_weights(cut.weights, method.solos.group.q, method.solos.rates)
     if weights is None:
         return cut
     simple = method.cut(weights)
-    as_good = simple.reach(base, direction) <= cut.reach(base, direction) * (1 + ROUNDING)
+    as_good = simple.reach(base, direction) <= cut.reach(base, direction) * (1 + within)
     return simple if as_good else cut
 
 

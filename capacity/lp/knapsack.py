@@ -1,0 +1,45 @@
+"""The most that an objective can be under one cut, with no type above what it could have alone."""
+
+import numpy as np
+
+from capacity.lp.bounds import ROUNDING, Cut, Solos
+from capacity.support.arrays import Floats
+
+
+class Knapsack:
+    """Bounds objective·x over the x ≥ 0 that keep base + demands·x in the region.
+
+    A cut alone proves nothing if it overlooks one of the x, however little that one is worth.
+    """
+
+    def __init__(self, solos: Solos, base: Floats, demands: Floats) -> None:
+        self._base, self._demands = base, demands
+        room = np.maximum(solos.ceilings * (1 + ROUNDING) - base, 0.0)
+        types, columns = np.nonzero(demands)
+        self._most = np.full(demands.shape[1], np.inf)
+        np.minimum.at(self._most, columns, room[types] / demands[types, columns])
+
+    def ceiling(self, cut: Cut, objective: Floats) -> float:
+        """Return the bound. With one x it is the cut's own, which a certificate can hold."""
+        if len(objective) == 1:
+            return cut.ceiling(self._base, self._demands, objective)
+        room = max(0.0, cut.bound * (1 + ROUNDING) - float(cut.weights @ self._base))
+        return fill(objective, cut.weights @ self._demands, self._most, room)
+
+
+def fill(worths: Floats, costs: Floats, most: Floats, room: float) -> float:
+    """Maximise worths·x for costs·x ≤ room and 0 ≤ x ≤ most, by taking the best value first.
+
+    >>> fill(np.array([1.0, 1.0]), np.array([2.0, 1.0]), np.array([5.0, 3.0]), 7.0)
+    5.0
+    """
+    wanted = np.flatnonzero(worths > 0)
+    order = wanted[np.argsort(costs[wanted] / worths[wanted])]
+    worths, costs, most = worths[order], costs[order], most[order]
+    spent = np.cumsum(costs * most)
+    whole = int(np.searchsorted(spent, room, side="right"))
+    worth = float(worths[:whole] @ most[:whole])
+    if whole < len(order):
+        left = room - (spent[whole - 1] if whole else 0.0)
+        worth += float(left / costs[whole] * worths[whole])
+    return worth
