@@ -51,7 +51,8 @@ class StoredTable:
         links: Positions in the switch: the columns of `states` and `kept`.
         requests: Positions in the switch: the columns of `matchings`. A type's links are all among
             `links`, or are pooled by the `StoredPlan`.
-        buffers: For each link, the memories to use, which may be fewer than it has.
+        buffers: For each link, the most pairs to hold, which may be fewer than it has memories for.
+            In any slot, fresh pairs beyond that push out the oldest.
         cutoffs: For each link, the age at which to drop a pair, which may be under its own cutoff.
         holdings: For each link, what it can hold, one to a row: the classes of its pairs, oldest
             first, padded with −1.

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from capacity.model import durations
 from capacity.model.fidelity import Decay, werner_of
 from capacity.model.link import Link
 from capacity.model.purification import Purification
-from capacity.model.supply import Supply, supply_of
+from capacity.model.supply import Supply, supply_of, supply_slope
 from capacity.support.arrays import Floats
 from capacity.support.errors import located
 from capacity.support.text import quote
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Storage:
     """One link's memories, worked out in slots. A link that keeps nothing has a cutoff of 0.
 
@@ -63,6 +65,11 @@ class Storage:
         """Return the chances of 0, 1, 2, … fresh usable pairs in a slot, given `free` memories."""
         return supply_of(self._link, self._purification, free).distribution
 
+    def fresh_slope(self, free: int) -> Floats:
+        """Return the derivative of `fresh` in the link's chance that one try succeeds."""
+        slope, most = supply_slope(self._link, self._purification, free), len(self.fresh(free)) - 1
+        return np.append(slope[:most], slope[most:].sum())
+
 
 def decay_of(link: Link, supply: Supply, slot_seconds: float | None) -> Decay:
     """Return how a link's pairs age, with the cutoff that it states itself."""
@@ -95,7 +102,7 @@ def storages_of(
                 cutoff=0 if nothing_survives else cutoff,
                 coherence=decay.coherence,
                 werner=decay.werner,
-                _link=link,
+                _link=replace(link, name="link"),  # So that equal links have equal storage.
                 _purification=purification,
             )
         )

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from capacity.lp.bounds import Plan, service_of
-from capacity.lp.tables import decision_table
-from capacity.model import DecisionTable, Switch
+from capacity.lp.handover import written_out
+from capacity.model import DecisionTable, StoredPlan, Switch
 from capacity.support.arrays import Floats, frozen
 from capacity.support.text import count
 
@@ -22,9 +22,12 @@ class Schedule:
         self._plans = tuple(plans)
         self.rates: Floats = frozen(service_of(switch, plans))
 
-    def tables(self) -> tuple[DecisionTable, ...]:
-        """Write the schedule out state by state, a table for each independent group of links."""
-        return tuple(map(decision_table, self._plans))
+    def tables(self) -> tuple[DecisionTable | StoredPlan, ...]:
+        """Write the schedule out state by state, a table for each independent group of links.
+
+        A group that keeps pairs between slots has a `StoredPlan`.
+        """
+        return tuple(map(written_out, self._plans))
 
     def __repr__(self) -> str:
         groups = count(len(self._plans), "group")

@@ -13,7 +13,7 @@ from capacity.lp.groups import Group, group_of
 from capacity.model import DecisionTable, Switch
 from capacity.model.vectors import require_switch
 from capacity.support.arrays import Bools, Floats, Ints, frozen
-from capacity.support.errors import LimitError
+from capacity.support.errors import InputError, LimitError
 from capacity.support.results import Result
 from capacity.support.text import columns, count
 
@@ -101,7 +101,8 @@ def matchings(switch: Switch) -> Ints:
 def strict_table(schedule: Schedule, epsilon: float) -> Table:
     """Follow `schedule` for 1 − ε of the time, and spread ε/2 over all matchings."""
     switch = schedule.switch
-    every, tables = matchings(switch), schedule.tables()
+    every = matchings(switch)
+    tables = [table for table in schedule.tables() if isinstance(table, DecisionTable)]
     distributions, most = _distributions(switch)
     scheduled = [request for table in tables for request in table.requests]
     within_groups = ~np.delete(every, scheduled, axis=1).any(axis=1)
@@ -148,6 +149,12 @@ def _find(rows: Ints, among: Ints) -> list[int]:
 def _distributions(switch: Switch) -> tuple[list[Floats], Ints]:
     """Return each link's chances and its most pairs. Even a dead link keeps its state "up"."""
     require_switch(switch)
+    if switch.keeps_pairs:
+        raise InputError(
+            "this switch keeps pairs between slots, so the paper's T-states, matchings and table b "
+            "do not describe it. A result's schedule.tables() gives its schedule, and "
+            'with_settings(cutoff="0 slots") the same switch keeping nothing.'
+        )
     most = [max(1, supply.most) for supply in switch.supplies]
     if (size := math.prod(pairs + 1 for pairs in most)) > MAX_STATES:
         raise LimitError(f"the switch has {count(size, 'T-state')}; {MAX_STATES:,} can be listed.")

@@ -1,0 +1,57 @@
+"""How the gain of a plan changes with each link's chance that one try succeeds."""
+
+import numpy as np
+
+from capacity.lp.bounds import Plan
+from capacity.lp.oracles.stored.chain import Chain
+from capacity.lp.oracles.stored.designs import Block
+from capacity.lp.oracles.stored.pools import Pools
+from capacity.lp.oracles.stored.rules import StoredRule
+from capacity.lp.oracles.stored.solvers import Solvers
+from capacity.support.arrays import Floats
+
+
+def stored_slopes(
+    pools: Pools, solvers: Solvers, gains: Floats, prices: Floats, plan: Plan
+) -> Floats:
+    """Return the slope for each link of the group, given the `prices` of the pools' limits.
+
+    A pool's is its price times the rise in its pairs. Another link's is the mean, over the states
+    kept, of the rise in the worth of the next look.
+    """
+    group, switch = pools.group, pools.group.switch
+    slopes = np.zeros(len(switch.links))
+    for link, price in zip(pools.links, prices, strict=False):
+        rise = switch.storages[link].fresh_slope(switch.storages[link].width)
+        slopes[link] = price * (rise @ np.arange(len(rise)))
+    net = group.spread(np.maximum(gains - pools.costs(prices), 0.0))
+    for block, kept in _kept_by_block(plan).items():
+        chain, own = solvers.iteration(block.design).chain, net[list(block.requests)]
+        values = np.where(chain.keepable, solvers.solve(block.design, own).values, -np.inf)
+        worth, _ = chain.choose(own, values)
+        for place, link in enumerate(block.links):
+            slopes[link] += kept @ _rise(chain, place, worth) / block.design.stride
+    return slopes[list(group.links)]
+
+
+def _kept_by_block(plan: Plan) -> dict[Block, Floats]:
+    """Return the share of all looks after which each block keeps each of its states."""
+    kept: dict[Block, Floats] = {}
+    for rule, rule_share in zip(plan.rules, plan.shares, strict=True):
+        if not isinstance(rule, StoredRule) or rule_share < 1e-12:
+            continue
+        for phase, share in zip(rule.phases, rule.shares, strict=True):
+            for policy in phase:
+                states, shares, _ = policy.stationary
+                total = kept.setdefault(policy.block, np.zeros(int(policy.block.design.size)))
+                total[states] += rule_share * share * shares / shares.sum()
+    return kept
+
+
+def _rise(chain: Chain, varied: int, worth: Floats) -> Floats:
+    """Return the derivative of the mean of `worth` at the next look, in one link's p."""
+    for place in reversed(range(len(chain.links))):
+        link = chain.links[place]
+        matrix = link.slope() if place == varied else link.matrix
+        worth = (matrix @ worth.reshape(len(link.held), -1)).T.ravel()
+    return worth

@@ -1,0 +1,92 @@
+"""What each type can have alone on a switch that keeps pairs."""
+
+from functools import cached_property
+
+import numpy as np
+
+from capacity.lp.bounds import Cut
+from capacity.lp.oracles.one_slot.rules import OneSlotSolos
+from capacity.lp.oracles.stored.limits import Limit, Sum, overlap_limit, shared_limits
+from capacity.lp.oracles.stored.pools import Pools
+from capacity.lp.oracles.stored.rules import Phase, swaps_of
+from capacity.lp.oracles.stored.sizing import Cluster
+from capacity.lp.oracles.stored.solvers import Solvers
+from capacity.lp.oracles.stored.teams import quick_design
+from capacity.lp.rules import Rule
+from capacity.support import progress
+from capacity.support.arrays import Floats
+
+# The work that one type alone may take, and that all of them may take together.
+_WORK = 1e5
+_WORK_IN_ALL = 2e6
+_LEAST_WORK = 500.0
+
+
+class StoredSolos:
+    """Each type's best policy on its own links, if that is quick to find, and its least limit.
+
+    Attributes:
+        limits: For each type, a limit on its swaps alone.
+    """
+
+    def __init__(self, pools: Pools, solvers: Solvers) -> None:
+        self.group = group = pools.group
+        self._pools, self._solvers = pools, solvers
+        self._work = float(np.clip(_WORK_IN_ALL / len(group.requests), _LEAST_WORK, _WORK))
+        self._shared = dict(
+            zip((*group.links, None), shared_limits(group, group.links), strict=False)
+        )
+        self._phases: list[Phase | None] = []
+        self.limits: list[Limit] = []
+        swaps = []
+        for i in range(len(group.requests)):
+            progress.report("Serving each type alone", i / len(group.requests))
+            swaps.append(self._solve(i))
+        self.ceilings = group.q * np.array([limit.bound for limit in self.limits])
+        self.rates: Floats = group.q * np.array(swaps)
+        group.require_not_too_rare(self.rates)
+
+    def rule(self, request: int) -> Rule:
+        """Return the rule that serves only this type."""
+        phase = self._phases[request]
+        if phase is None:
+            return self._unstored.rule(request)
+        return self._rule(request, phase)
+
+    def cut(self, request: int) -> Cut:
+        """Return the cut of the type's own limit."""
+        weights = np.eye(1, len(self.rates), request).ravel()
+        witness = Sum(((float(self.group.q[request]), self.limits[request]),))
+        return Cut(weights, float(self.ceilings[request]), witness)
+
+    @cached_property
+    def _unstored(self) -> OneSlotSolos:
+        """Serves the types that have too many links for any chain, by keeping nothing."""
+        return OneSlotSolos(self.group)
+
+    def _solve(self, i: int) -> float:
+        """Find a type's policy and its limit, and return its swaps in a slot."""
+        switch, request, one = self.group.switch, self.group.requests[i], np.ones(1)
+        shared = [
+            self._shared[key]
+            for key in (*switch.request_links[request], None)
+            if key in self._shared
+        ]
+        limits = [Limit((request,), one, each.bound, each.reason) for each in shared]
+        limits.append(overlap_limit(switch, request))
+        phase: Phase | None = ()
+        if not self._pools.free[i]:
+            cluster = Cluster(switch, [request], self._pools.max_swaps)
+            lower, upper = quick_design(cluster, self._work), cluster.at_least_itself()
+            phase = lower and (self._solvers.policy(cluster.block(lower), one),)
+            if relaxed := upper if upper.work <= self._work else cluster.ageless(self._work):
+                limits.append(self._solvers.limit(cluster.block(relaxed), one))
+        self.limits.append(min(limits, key=lambda limit: limit.bound))
+        swaps = 0.0 if phase is None else self._rule(i, phase).service[i] / self.group.q[i]
+        self._phases.append(phase if swaps else None)
+        return float(swaps or self.rule(i).service[i] / self.group.q[i])
+
+    def _rule(self, i: int, phase: Phase) -> Rule:
+        wanted = np.zeros(len(self.group.requests))
+        wanted[i] = self.limits[i].bound if self._pools.free[i] else swaps_of(self.group, phase)[i]
+        return self._pools.rule([phase], np.ones(1), wanted)
