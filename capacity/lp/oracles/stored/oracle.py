@@ -45,7 +45,9 @@ class StoredOracle(Oracle):
 
     def reply(self, weights: Floats, leeway: float = 0.0) -> Reply:
         """Solve each cluster, at prices for the pools' pairs if there are pools."""
-        gains = weights * self.group.q
+        unit = float((weights * self.group.q).max()) or 1.0
+        gains, leeway = weights * self.group.q / unit, leeway / unit
+        weights = gains / self.group.q
         if self._pools.links:
             rule, gains = self._priced(gains, leeway)
         else:
