@@ -23,6 +23,8 @@ from capacity.support.arrays import Floats
 # is a few thousand additions deep at most, so its rounding error is smaller.
 ROUNDING = 1e-12
 
+_BLOCK = 128
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -107,8 +109,7 @@ class Plan:
     @cached_property
     def service(self) -> Floats:
         """The mean rate at which each type is served."""
-        service: Floats = self.shares @ np.array([rule.service for rule in self.rules])
-        return service
+        return _mixed(self.rules, self.shares)
 
     def blended(self, other: Self, share: float) -> "Plan":
         """Return the plan that follows `other` for `share` of the time, and this one otherwise."""
@@ -211,7 +212,7 @@ def covering_plan(
     for k in np.flatnonzero(shares > 0).tolist():
         merged[rules[k]] += shares[k]
     rules, times = list(merged), np.array(list(merged.values()))
-    served = times @ np.array([rule.service for rule in rules]) if rules else 0.0
+    served = _mixed(rules, times) if rules else 0.0
     extra = (wanted - served) / solos.rates
     short = np.flatnonzero(extra > 0)
     times = np.append(times, extra[short])
@@ -220,6 +221,17 @@ def covering_plan(
     all_rules = (*rules, *map(solos.rule, short.tolist()))
     total = float(times.sum())
     return Plan(solos.group, all_rules, times / total), max(total, 1.0) * (1 + ROUNDING)
+
+
+def _mixed(rules: Sequence[Rule], shares: Floats) -> Floats:
+    """Add up services a block at a time, since a plan may have as many rules as it has types."""
+    blocks = (slice(start, start + _BLOCK) for start in range(0, len(rules), _BLOCK))
+    sums = [
+        np.einsum("r,rt->t", shares[block], np.array([rule.service for rule in rules[block]]))
+        for block in blocks
+    ]
+    total: Floats = np.sum(sums, axis=0)
+    return total
 
 
 def service_of(switch: Switch, plans: Sequence[Plan]) -> Floats:

@@ -7,6 +7,7 @@ error of δ in a row costs δ of the time to repair, whether the rates are near 
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -47,8 +48,11 @@ class Generator:
         self.exact = oracle.exact
         self.last_plan: Plan | None = None
         self.cuts: deque[Cut] = deque(maxlen=16)
-        self._solo_rules = [self.solos.rule(i) for i in range(len(self.group.requests))]
         self._useful: dict[Rule, None] = {}  # In order of last use.
+
+    @cached_property
+    def _solo_rules(self) -> list[Rule]:
+        return [self.solos.rule(i) for i in range(len(self.group.requests))]
 
     @property
     def rules(self) -> list[Rule]:
@@ -78,6 +82,10 @@ class Generator:
     def stretch(self, base: Floats, direction: Floats, goal: Goal) -> Outcome:
         """Look for the largest ρ with base + ρ·direction in the region. `base` must be in it."""
         return Search(self, base, direction[:, None]).maximise(np.ones(1), goal)
+
+    def maximise(self, search: "Search", objective: Floats, goal: Goal) -> Outcome:
+        """Carry out a search in the way that suits the group."""
+        return search.by_master(objective, goal)
 
     def estimate(self, lower: float, base: Floats, direction: Floats, goal: Goal) -> float | None:
         """Let the oracle guess the ρ that `stretch` bounded by `lower`."""
@@ -110,33 +118,46 @@ class Generator:
 
 
 class Search:
-    """Maximises objectives over the x ≥ 0 that keep base + demands·x in the region."""
+    """Maximises objectives over the x ≥ 0 that keep base + demands·x in the region.
+
+    Attributes:
+        prices: The master's latest price of each type's service.
+    """
 
     def __init__(self, generator: Generator, base: Floats, demands: Floats) -> None:
         self._generator, self._group = generator, generator.group
-        self._base, self._demands = base, demands
-        self._solo = solo = generator.solos.rates
-        in_solo_units = demands / solo[:, None]
-        self._units = 1 / in_solo_units.max(axis=0)
-        self._origin = _origin(generator.last_plan, base)
-        origin = self._origin.service / solo if self._origin else None
-        self._master = Master(base / solo, in_solo_units * self._units, origin)
+        self.base, self.demands = base, demands
+        self.prices = np.zeros(len(base))
+        self._solo = generator.solos.rates
         self._rules: list[Rule] = []
-        self._add(generator.rules)
-        self._batch = _batch_size(generator)
 
     def maximise(self, objective: Floats, goal: Goal) -> Outcome:
-        """Improve both bounds until they reach the goal or the arithmetic can do no better."""
+        """Improve both bounds until they reach the goal or can come no nearer."""
+        return self._generator.maximise(self, objective, goal)
+
+    def by_master(self, objective: Floats, goal: Goal) -> Outcome:
+        """Maximise by column generation, from where the last such search ended."""
+        if not self._rules:
+            self._start_master()
         worth = objective * self._units
         self._master.aim(worth / worth.max())
-        demand = self._demands @ (self._units * (worth / worth.max()))
+        demand = self.demands @ (self._units * (worth / worth.max()))
         self._objective, self._upper = objective, np.inf
-        self._cut = solo_cut(self._generator.solos, self._base, demand)
+        self._cut = solo_cut(self._generator.solos, self.base, demand)
         for cut in (self._cut, *self._generator.cuts):
             self._consider(cut)
         outcome = self._improve(worth, goal)
         self._generator.remember(outcome)
         return outcome
+
+    def _start_master(self) -> None:
+        in_solo_units = self.demands / self._solo[:, None]
+        self._units = 1 / in_solo_units.max(axis=0)
+        self._origin = _origin(self._generator.last_plan, self.base)
+        origin = self._origin.service / self._solo if self._origin else None
+        self._master = Master(self.base / self._solo, in_solo_units * self._units, origin)
+        self._add(self._generator.rules)
+        self._batch = _batch_size(self._generator)
 
     def _improve(self, worth: Floats, goal: Goal) -> Outcome:
         """Solve the master and add columns, in turns.
@@ -144,7 +165,7 @@ class Search:
         The bounds are confined and must keep moving by a fixed share, so the loop ends.
         """
         guessed = bool(self._generator.cuts)
-        patience = Patience(_IDLE_ROUNDS_A_TYPE * len(self._base) + 30)
+        patience = Patience(_IDLE_ROUNDS_A_TYPE * len(self.base) + 30)
         solution = trusted = self._master.solve()
         while True:
             value = float(worth @ solution.amounts)
@@ -153,8 +174,8 @@ class Search:
                 if goal.stops_at(self._proved(outcome), self._upper):
                     return outcome
             if not guessed:
-                demand = self._demands @ (self._units * (worth / worth.max()))
-                self._add(self._ask(_likely_bottlenecks(self._group, self._base + demand)))
+                demand = self.demands @ (self._units * (worth / worth.max()))
+                self._add(self._ask(_likely_bottlenecks(self._group, self.base + demand)))
                 guessed = True
             elif not (patience.lasts(value, self._upper) and self._add_columns(solution, value)):
                 if not self._generator.oracle.sharpen():
@@ -166,9 +187,9 @@ class Search:
 
     def _add_columns(self, solution: Solution, value: float) -> bool:
         """Add a batch of rules, or return False if no rule can improve the master."""
-        prices = solution.prices / self._solo
+        self.prices = prices = solution.prices / self._solo
         hope = self._upper / value if self._upper < 1e6 * value else 1.0
-        target = self._base + self._demands @ (hope * solution.amounts * self._units)
+        target = self.base + self.demands @ (hope * solution.amounts * self._units)
         for pull in _PULLS:
             centre = self._cut.weights * (solution.time_price / self._cut.bound)
             step = pull * (prices - centre)
@@ -212,7 +233,7 @@ class Search:
         self._master.add(np.array([rule.service for rule in rules]) / self._solo)
 
     def _consider(self, cut: Cut) -> None:
-        upper = cut.ceiling(self._base, self._demands, self._objective)
+        upper = cut.ceiling(self.base, self.demands, self._objective)
         if upper < self._upper:
             self._cut, self._upper = cut, upper
 
@@ -226,7 +247,7 @@ class Search:
 
     def _outcome(self, solution: Solution) -> Outcome:
         amounts = solution.amounts * self._units
-        wanted = self._base + self._demands @ amounts
+        wanted = self.base + self.demands @ amounts
         rules, shares = self._rules[: len(solution.shares)], solution.shares
         if self._origin is not None:
             rules += self._origin.rules

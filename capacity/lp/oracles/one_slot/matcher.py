@@ -23,6 +23,11 @@ _STATES_A_CALL = 2**18
 Precision = type[np.floating[Any]]
 
 
+def is_reachable(group: Group) -> bool:
+    """Tell whether a group is small enough for the oracle."""
+    return math.prod(radices_of(group)) <= MAX_STATES and len(group.requests) <= MAX_TYPES
+
+
 def require_reachable(group: Group) -> None:
     """Refuse a group that is too large for the oracle, before anything is allocated."""
     states, types = math.prod(radices_of(group)), len(group.requests)
@@ -32,10 +37,7 @@ def require_reachable(group: Group) -> None:
         size, limit = count(types, "request type"), f"{MAX_TYPES:,}"
     else:
         return
-    raise LimitError(
-        f"{group} have {size}, and the exact method's limit is {limit}. `simulate boundary` "
-        "estimates the margin of a larger switch, with a confidence interval."
-    )
+    raise LimitError(f"{group} have {size}, and the exact method's limit is {limit}.")
 
 
 class Matcher:

@@ -11,6 +11,7 @@ from capacity.lp.groups import Group
 from capacity.lp.oracles.one_slot.matcher import Matcher, Precision
 from capacity.lp.oracles.one_slot.rules import GainRule, OneSlotSolos
 from capacity.lp.oracles.protocol import Oracle, Reply
+from capacity.model import Switch
 from capacity.model.supply import supply_slope
 from capacity.support.arrays import Floats
 
@@ -19,6 +20,8 @@ _SINGLE_FROM = 2**16
 
 # From this many states on, a reply outweighs starting a thread, and two run at once.
 _TWO_LANES_FROM = 2**16
+
+_DEAR_FROM = 1.2e9
 
 
 class OneSlotOracle(Oracle):
@@ -33,6 +36,16 @@ class OneSlotOracle(Oracle):
         self.size = self._matcher.size
         self.microseconds = 50 + self.size / 120
         self.lanes = 2 if self.size >= _TWO_LANES_FROM else 1
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether cheaper rules are worth trying first.
+
+        A margin takes some replies for each type. Below this size they take a fraction of a second
+        in all, and their few rules still make a table small enough to write out.
+        """
+        types = len(self.group.requests)
+        return self.size * (len(self.group.links) + types) * types > _DEAR_FROM
 
     def reply(self, weights: Floats, leeway: float = 0.0) -> Reply:
         """Answer exactly, for these weights or for ones within `leeway` that are quicker."""
@@ -51,7 +64,7 @@ class OneSlotOracle(Oracle):
         links = self.group.links
         everything = np.ones(len(links), dtype=bool)
         trials = np.array([getattr(rule, "tried", everything) for rule in plan.rules])
-        rises = [self._rise(link) for link in links]
+        rises = [rise_of(self.group.switch, link) for link in links]
         slopes = np.zeros(len(links))
         for tried in np.unique(trials, axis=0):
             share = plan.shares[(trials == tried).all(axis=1)].sum()
@@ -82,9 +95,9 @@ class OneSlotOracle(Oracle):
         moved = (rounded - gains) / self.group.q @ self.solos.rates
         return (rounded, np.float32) if moved <= leeway else (gains, np.float64)
 
-    def _rise(self, link: int) -> Floats:
-        """Return the derivative of a link's distribution, its tail merged as the supply's is."""
-        switch = self.group.switch
-        slope = supply_slope(switch.links[link], switch.purification)
-        most = switch.supplies[link].most
-        return np.append(slope[:most], slope[most:].sum())
+
+def rise_of(switch: Switch, link: int) -> Floats:
+    """Return the derivative of a link's distribution, its tail merged as the supply's is."""
+    slope = supply_slope(switch.links[link], switch.purification)
+    most = switch.supplies[link].most
+    return np.append(slope[:most], slope[most:].sum())

@@ -1,0 +1,118 @@
+"""The inner loops of `mixture`: least squares over shares, in which a surplus may be free.
+
+A row's *lack* is its target less its service, times its scale. Only the part of it above the row's
+*floor*, which is 0 or −∞, counts.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from capacity.support.arrays import Floats
+from capacity.support.compiled import kernel
+
+# Reordering sums lets them use vector instructions. No proof rests on them.
+_vectorised = partial(kernel, fastmath={"reassoc", "contract"})
+
+
+@_vectorised
+def best_step(lack: Floats, way: Floats, floor: Floats) -> float:
+    """Find the step from 0 to 1 that leaves least of lack − step·way, by Newton's method."""
+    step = 0.0
+    for _ in range(5):
+        slope = curvature = 0.0
+        for row in range(len(lack)):
+            short = lack[row] - step * way[row]
+            felt = way[row] if short > floor[row] else 0.0
+            slope += short * felt
+            curvature += felt * felt
+        if curvature == 0:
+            break
+        step = min(max(step + slope / curvature, 0.0), 1.0)
+    return step
+
+
+@_vectorised
+def mixed(lacks: Floats, shares: Floats) -> Floats:
+    """Return shares·lacks."""
+    total = np.zeros(lacks.shape[1])
+    for rule in range(len(shares)):
+        share = shares[rule]
+        if share:
+            for row in range(len(total)):
+                total[row] += share * lacks[rule, row]
+    return total
+
+
+@_vectorised
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for k in range(len(a)):
+        total += a[k] * b[k]
+    return total
+
+
+@_vectorised
+def descend(lacks: Floats, floor: Floats, shares: Floats, steps: int, curvature: float) -> float:
+    """Improve `shares` by accelerated projected gradients, and return the curvature last met."""
+    rules, rows = lacks.shape
+    sizes, slopes = np.empty(rules), np.empty(rules)
+    for rule in range(rules):
+        sizes[rule] = _dot(lacks[rule], lacks[rule]) + 1e-100
+    lack = mixed(lacks, shares)
+    ahead, lack_ahead = shares.copy(), lack.copy()
+    short, run = np.empty(rows), 0
+    for _ in range(steps):
+        for row in range(rows):
+            short[row] = max(lack_ahead[row], floor[row])
+        for rule in range(rules):
+            slopes[rule] = _dot(lacks[rule], short) / sizes[rule]
+
+        curvature = max(0.9 * curvature, 1e-6)
+        while True:
+            new = _step_within_simplex(ahead, slopes, curvature, sizes)
+            lack_new = mixed(lacks, new)
+            moved = bent = turned = 0.0
+            for rule in range(rules):
+                move = new[rule] - ahead[rule]
+                moved += sizes[rule] * move * move
+                turned -= sizes[rule] * move * (new[rule] - shares[rule])
+            for row in range(rows):
+                change = lack_new[row] - lack_ahead[row]
+                bent += (max(lack_new[row], floor[row]) - short[row]) * change
+            if bent <= curvature * moved:
+                break
+            curvature *= 2
+            if curvature > 4 * rules:  # No true curvature is so large, so only rounding is left.
+                return 1.0
+
+        run = 0 if turned > 0 else run + 1
+        momentum = run / (run + 3)
+        for rule in range(rules):
+            ahead[rule] = new[rule] + momentum * (new[rule] - shares[rule])
+            shares[rule] = new[rule]
+        for row in range(rows):
+            lack_ahead[row] = lack_new[row] + momentum * (lack_new[row] - lack[row])
+        lack = lack_new
+    return curvature
+
+
+@_vectorised
+def _step_within_simplex(start: Floats, slopes: Floats, curvature: float, sizes: Floats) -> Floats:
+    """Step downhill, then to the nearest shares, a change in each counting by its size."""
+    point = np.empty(len(start))
+    for rule in range(len(start)):
+        point[rule] = start[rule] - slopes[rule] / curvature
+    level = -1e300
+    while True:  # Michelot's method.
+        total = give = 0.0
+        for rule in range(len(point)):
+            inside = point[rule] * sizes[rule] > level
+            total += point[rule] if inside else 0.0
+            give += 1 / sizes[rule] if inside else 0.0
+        if not give or not (total - 1) / give > level:
+            break
+        level = (total - 1) / give
+    for rule in range(len(point)):
+        point[rule] = max(point[rule] - level / sizes[rule], 0.0)
+    return point

@@ -1,0 +1,162 @@
+"""Climbing from cheap rules and cuts to dear ones, only as far as a question needs.
+
+First come counting cuts and a narrow window. If a gap is left, a group within the exact oracle's
+reach goes on to that. Any other tries exact cuts on its tightest links, and wider windows.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from capacity.lp.bounds import Cut, Goal, Outcome, Plan
+from capacity.lp.generation import Generator, Search
+from capacity.lp.mixing import Mixer
+from capacity.lp.oracles.one_slot.oracle import OneSlotOracle
+from capacity.lp.oracles.protocol import Oracle
+from capacity.lp.oracles.window.corners import Corner, tightest_corner
+from capacity.lp.oracles.window.oracle import WindowOracle
+from capacity.lp.rays import maximise_by_rays
+from capacity.lp.reaching import room_of
+from capacity.support import progress
+from capacity.support.arrays import Floats
+
+# Up to this many types, a solve of the master LP takes well under a second.
+_MASTER_TYPES = 300
+
+# The share by which a mixture's error must keep falling: where the master can take over, and where
+# nothing can.
+_BRISK, _STEADY = 0.5, 0.15
+
+# The master has stalled when this many rounds close less than a tenth of the gap.
+_STALL_ROUNDS = 25
+
+# The states of the corners that are solved exactly, in turn.
+_CORNER_STATES = (2**8, 2**13)
+
+_FEW_COLUMNS = 3
+
+# A plan serves a base if it comes this near, as an anchor's does on the boundary.
+_NEARLY = 1 - 1e-11
+
+
+class Ladder(Generator):
+    """A generator that starts every margin with window rules. Its oracle is the last resort."""
+
+    @cached_property
+    def _window(self) -> WindowOracle:
+        return self.oracle if isinstance(self.oracle, WindowOracle) else WindowOracle(self.group)
+
+    def cut(self, weights: Floats) -> Cut:
+        """Return a cut at these weights, without asking again for one that is known."""
+        for cut in self.cuts:
+            scaled = cut.scaled(cut.weights.max() / weights.max())
+            if np.allclose(scaled.weights, weights, rtol=1e-14, atol=0):
+                return scaled
+        return super().cut(weights) if self.exact else self._window.cut(weights)
+
+    def maximise(self, search: Search, objective: Floats, goal: Goal) -> Outcome:
+        """Mix window rules along one direction, or along a few in turn."""
+        base, demands = search.base, search.demands
+        if len(objective) == 1:
+            worth = float(objective[0])
+            along = replace(goal, settled=lambda low, high: goal.settled(worth * low, worth * high))
+            outcome = self._climb(base, demands[:, 0], along)
+            self.remember(outcome)
+            return outcome
+        if self.exact or (len(base) <= _MASTER_TYPES and len(objective) > _FEW_COLUMNS):
+            return search.by_master(objective, goal)
+        return maximise_by_rays(self, self._window.cut_along, search, objective, goal)
+
+    def _climb(self, base: Floats, direction: Floats, goal: Goal) -> Outcome:
+        mixer = Mixer(self._window, base, direction, goal, self._plan_for(base, goal))
+        mixer.consider(self.cuts)
+        if self.last_plan is not None:
+            mixer.start_from(self.last_plan)
+        has_master = self.exact or len(base) <= _MASTER_TYPES
+        pace = _BRISK if has_master else _STEADY
+        while True:
+            mixer.aim_at_cut(pace)
+            if mixer.done:
+                return mixer.outcome()
+            if mixer.consider(self._cuts_near(mixer.prices, base, direction, goal)):
+                continue
+            if has_master:
+                return self._by_master(mixer.outcome(), base, direction, goal)
+            mixer.aim_lower(pace)
+            if mixer.done:
+                return mixer.outcome()
+            closer = mixer.consider(self._cuts_near(mixer.prices, base, direction, goal))
+            if not (closer or self._window.sharpen()):
+                return mixer.outcome()
+
+    def _plan_for(self, base: Floats, goal: Goal) -> Plan | None:
+        """Return a plan that serves the base, unless that is zero."""
+        if not base.any():
+            return None
+        if self.last_plan is None or room_of(self.last_plan, base) < _NEARLY:
+            roomy = Goal(1e-10, goal.deadline, lambda low, high: low - 1 > (high - 1) / 2 > 0)
+            with progress.watch(None):
+                self.stretch(0 * base, base, roomy)
+        return self.last_plan
+
+    def _cuts_near(self, prices: Floats, base: Floats, direction: Floats, goal: Goal) -> list[Cut]:
+        """Bound h at the prices, and solve the links that they weigh most as a switch apart."""
+        if not prices.any():
+            return []
+        cuts = [self._window.cut(prices)]
+        for states in _CORNER_STATES:
+            corner = tightest_corner(self._window.layout, prices * self.solos.rates, states)
+            if corner is not None and direction[corner.types].any() and not goal.expired:
+                cuts.append(_cut_of(corner, base, direction, goal.deadline))
+        return cuts
+
+    def _by_master(self, outcome: Outcome, base: Floats, direction: Floats, goal: Goal) -> Outcome:
+        """Go on by column generation. A window is widened whenever that stalls."""
+        self.remember(outcome)
+        search = Search(self, base, direction[:, None])
+        while True:
+            settled = goal.settled if self.exact else _or_stalled(goal.settled)
+            found = search.by_master(np.ones(1), replace(goal, settled=settled))
+            outcome = replace(max(outcome, found, key=_lower), cut=found.cut)
+            if self.exact or goal.stops_at(_lower(outcome), found.cut.reach(base, direction)):
+                return outcome
+            self.cuts.extend(self._cuts_near(search.prices, base, direction, goal))
+            cut = min(found.cut, *self.cuts, key=lambda cut: cut.reach(base, direction))
+            outcome = replace(outcome, cut=cut)
+            if (
+                goal.met_by(_lower(outcome), cut.reach(base, direction))
+                or not self.oracle.sharpen()
+            ):
+                return outcome
+
+
+def generator_of(oracle: Oracle) -> Generator:
+    """Start with window rules if the oracle is a window, or a dear exact one."""
+    dear = isinstance(oracle, OneSlotOracle) and oracle.is_dear
+    return Ladder(oracle) if dear or isinstance(oracle, WindowOracle) else Generator(oracle)
+
+
+def _lower(outcome: Outcome) -> float:
+    return float(outcome.amounts[0]) / outcome.overrun
+
+
+def _cut_of(corner: Corner, base: Floats, direction: Floats, deadline: float) -> Cut:
+    generator, types = Generator(OneSlotOracle(corner.group)), corner.types
+    with progress.watch(None):
+        cut = generator.stretch(base[types], direction[types], Goal(1e-10, deadline)).cut
+    weights = np.zeros(len(base))
+    weights[types] = cut.weights
+    return Cut(weights, cut.bound)
+
+
+def _or_stalled(settled: Callable[[float, float], bool]) -> Callable[[float, float], bool]:
+    gaps: list[float] = []
+
+    def stops(lower: float, upper: float) -> bool:
+        gaps.append(upper - lower)
+        stalled = len(gaps) > _STALL_ROUNDS and gaps[-1] > 0.9 * gaps[-1 - _STALL_ROUNDS]
+        return stalled or settled(lower, upper)
+
+    return stops

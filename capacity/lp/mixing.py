@@ -1,0 +1,153 @@
+"""Closing the bounds on one margin with window rules, and no master LP.
+
+The search first aims at the best cut, which on most switches is the true boundary. Each rule is
+asked for at the cut's weights, tilted toward the types that are short, so that it stays on the cut.
+If that stalls, it aims lower, to get what it can.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from capacity.lp.bounds import Cut, Goal, Outcome, Plan
+from capacity.lp.mixture import Mixture
+from capacity.lp.oracles.window.oracle import WindowOracle
+from capacity.lp.reaching import Reach
+from capacity.support.arrays import Floats
+
+# The rules asked for between two settlings of the shares, and the numbers that a settling may read.
+_BATCH, _SETTLING_WORK = 16, 3e7
+_FEWEST_STEPS, _MOST_STEPS = 20, 120
+
+# The tilt is this many times the relative shortfall. Each batch tries a third and three times the
+# present factor, and moves to the larger only if its rules point clearly better.
+_LEAST_TILT, _MOST_TILT, _TILT_STEP = 0.01, 1e5, 3.0
+
+# A weight that only breaks ties, so that spare pairs are not wasted.
+_TRACE = 1e-9
+
+# A pursuit has stalled when its error falls too little in this many batches, or in its last third.
+_STALL_BATCHES = 5
+
+# Bounds this near are as near as the rounding of a long pass lets them come.
+_CLOSEST = 2e-11
+
+
+class Mixer:
+    """The search for the largest ρ with base + ρ·direction in the region."""
+
+    def __init__(
+        self, oracle: WindowOracle, base: Floats, direction: Floats, goal: Goal, safe: Plan | None
+    ) -> None:
+        self._oracle, self._base, self._direction, self._goal = oracle, base, direction, goal
+        self._reach = Reach(oracle.solos, base, direction, safe)
+        self.cut = oracle.cut_along(base, direction)
+        self.upper = self.cut.reach(base, direction)
+        self._aim, self._tilt = self.upper, _LEAST_TILT
+        self._mixture = self._aimed(self.upper)
+
+    @property
+    def done(self) -> bool:
+        """Whether the goal is met, or time is up. It reports the bounds."""
+        lower = self._reach.lower * (1 - _CLOSEST / 4)
+        return self._goal.stops_at(lower, self.upper) or self.upper <= lower * (1 + _CLOSEST)
+
+    @property
+    def prices(self) -> Floats:
+        """Weights at which the present rules fall furthest short of the aim."""
+        return np.maximum(self._mixture.prices, 0.0)
+
+    def outcome(self) -> Outcome:
+        """Return the best bounds found, with their evidence."""
+        return self._reach.outcome(self.cut)
+
+    def start_from(self, plan: Plan) -> None:
+        """Begin with the rules of an earlier answer."""
+        self._mixture.start_from(list(plan.rules), plan.shares)
+        self._reach.offer(plan.rules, plan.shares, plan.service)
+
+    def consider(self, cuts: Sequence[Cut]) -> bool:
+        """Keep the best cut, and tell whether it closes a good part of the gap."""
+        before = self.upper
+        for cut in cuts:
+            if (upper := cut.reach(self._base, self._direction)) < self.upper:
+                self.cut, self.upper = cut, upper
+        return before - self.upper > 0.1 * (before - self._reach.lower)
+
+    def aim_at_cut(self, progress: float) -> None:
+        """Try to reach the upper bound, while the error keeps falling by the share `progress`."""
+        self._tilt = _LEAST_TILT
+        self._pursue(self.upper, progress)
+
+    def aim_lower(self, progress: float) -> None:
+        """Bisect for what this window can reach, until that is plain beside the gap."""
+        ceiling = self.upper
+        while not self.done:
+            ceiling = min(ceiling, self._reached())
+            lower = self._reach.lower
+            if ceiling - lower < 0.1 * (self.upper - lower):
+                return
+            self._pursue(lower + 0.7 * (ceiling - lower), progress)
+            if self._arrived:
+                self._mixture = self._aimed(ceiling, self._mixture)
+                self._pursue(ceiling, progress)
+            if self._reach.lower - lower < 0.02 * (self.upper - lower):
+                return
+
+    @property
+    def _arrived(self) -> bool:
+        return self._aim - self._reach.lower < 0.02 * (self.upper - self._aim)
+
+    def _reached(self) -> float:
+        """Return the mean ρ that the types have, weighted by their prices."""
+        prices = self.prices
+        rise = (prices * self._direction).sum()
+        served = (prices * (self._mixture.service - self._base)).sum()
+        return float(served / rise) if rise > 0 else self.upper
+
+    def _aimed(self, aim: float, earlier: Mixture | None = None) -> Mixture:
+        oracle, target = self._oracle, self._base + aim * self._direction
+        centre = self.cut.weights / (self.cut.weights * oracle.group.q).max()
+        mixture = Mixture(oracle.layout, oracle.solos.rates, target, centre, aim == self.upper)
+        if earlier is not None and earlier.rules:
+            mixture.start_from(earlier.rules, earlier.shares)
+        self._aim, self._target, self._centre = aim, target, centre
+        return mixture
+
+    def _pursue(self, aim: float, progress: float) -> None:
+        self._mixture = mixture = self._aimed(aim, self._mixture)
+        errors: list[float] = []
+        while not (self.done or self._arrived):
+            self._add_batch()
+            steps = _SETTLING_WORK / (len(mixture.rules) * len(self._base))
+            mixture.settle(int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS)))
+            self._reach.offer(mixture.rules, mixture.shares, mixture.service)
+            errors.append(mixture.error)
+            span = max(_STALL_BATCHES, len(errors) // 3)
+            if len(errors) > span and errors[-1] >= (1 - progress) * errors[-1 - span]:
+                return
+
+    def _add_batch(self) -> None:
+        mixture = self._mixture
+        in_use = int(np.count_nonzero(mixture.shares))
+        batch = max(_BATCH, in_use // _BATCH) if in_use else 2
+        mixture.keep(min(mixture.room - batch - 1, in_use + in_use // 3 + 2 * _BATCH))
+        tilts = self._tilt / _TILT_STEP, self._tilt * _TILT_STEP
+        cosines = np.zeros(2)
+        for _ in range(0, batch, 2):
+            replies = self._oracle.replies(self._queries(tilts), leeway=np.inf)
+            cosines += [mixture.add(reply.rule) for reply in replies]
+            if self._goal.expired or not mixture.error:
+                break
+        larger = cosines[1] > cosines[0] + 0.1 * abs(cosines[0])
+        self._tilt = float(np.clip(tilts[int(larger)], _LEAST_TILT, _MOST_TILT))
+
+    def _queries(self, tilts: Sequence[float]) -> list[Floats]:
+        prices, solo = self._mixture.prices, self._oracle.solos.rates
+        if not prices.any():
+            return [self._centre] * len(tilts)
+        prices = prices / np.abs(prices * self._oracle.group.q).max()
+        short = np.abs(prices * (self._target - self._mixture.service)).sum()
+        short /= (np.abs(prices) * self._target).sum() or 1.0
+        prices += _TRACE * solo.min() / solo
+        return [np.maximum(self._centre + tilt * short * prices, 0.0) for tilt in tilts]

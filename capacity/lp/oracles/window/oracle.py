@@ -1,0 +1,223 @@
+"""The oracle whose rules keep a few pairs waiting, and whose cuts count pairs."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+
+import numpy as np
+
+from capacity.lp.bounds import Cut, Plan, solo_cut
+from capacity.lp.groups import Group
+from capacity.lp.oracles.one_slot.matcher import Matcher
+from capacity.lp.oracles.one_slot.oracle import OneSlotOracle, rise_of
+from capacity.lp.oracles.protocol import Oracle, Reply
+from capacity.lp.oracles.window import ordering
+from capacity.lp.oracles.window.ceilings import (
+    MOST_ENTRIES,
+    Apart,
+    Overflow,
+    Trials,
+    ceilings_for,
+)
+from capacity.lp.oracles.window.corners import Corner, corner_of
+from capacity.lp.oracles.window.layout import Layout
+from capacity.lp.oracles.window.passes import Visits, Window
+from capacity.lp.oracles.window.pools import Pools, counting_cut, pools_of
+from capacity.lp.oracles.window.rules import WindowRule, WindowSolos
+from capacity.lp.oracles.window.separation import Separator
+from capacity.lp.oracles.window.states import WIDEST
+from capacity.lp.rules import Rule
+from capacity.support.arrays import Floats, Ints
+from capacity.support.errors import LimitError
+from capacity.support.text import count
+
+# Links × the most pairs that they hold in all × max_swaps: the narrowest window's table of moves.
+MAX_CELLS = 2**27
+
+# In moves weighed by one pass, each of which takes about two nanoseconds. A window starts as wide
+# as its types need, or as is almost free. A width of 2 can hold a pair back, which saves so many
+# rules that it is worth some work for each type.
+_FREE_WORK, _WORK_A_TYPE, _MOST_WORK = 1e5, 600, 2e8
+
+# From this much work on, a pass outweighs handing it to a thread.
+_TWO_LANES_FROM = 3e5
+
+# How much more work than a rule a cut may take. Cuts are asked for far less often.
+_CUT_WORK = 30
+
+_NEWTON_STEPS = 8
+
+# Weights on few enough links to have this many states are answered by the exact oracle.
+_CORNER_STATES = 2**14
+
+Witnesses = Apart | Overflow | Pools | Trials
+
+
+def require_reachable(group: Group) -> None:
+    """Refuse a group that is too large for the narrowest window, before anything is allocated."""
+    pairs, links = sum(group.shape) - len(group.shape), group.memories or len(group.links)
+    cells = links * (group.memories or pairs) * (group.max_swaps or 1)
+    if cells > MAX_CELLS:
+        swaps = " times max_swaps" if group.max_swaps else ""
+        raise LimitError(
+            f"{group} hold up to {count(pairs, 'pair')}. Links times pairs{swaps} is {cells:,}, "
+            f"and the limit is {MAX_CELLS:,}. `simulate boundary` estimates the margin of a larger "
+            "switch, with a confidence interval."
+        )
+
+
+class WindowOracle(Oracle):
+    """Bounds in polynomial time for a group whose pairs last one slot."""
+
+    exact = False
+
+    def __init__(self, group: Group, width: int | None = None) -> None:
+        require_reachable(group)
+        self.group, self.layout = group, Layout(group)
+        self.solos: WindowSolos = WindowSolos(self.layout)
+        self._visits = Visits([parts.chances for parts in self.layout.parts])
+        # The seed is fixed, so that the same question always gets the same answer.
+        self._random = np.random.default_rng(0)
+        self._cut_work = _CUT_WORK * _FREE_WORK
+        self._use(self._of_width(width) if width else self._first_window())
+        self.size = 500 * len(group.requests)  # What the rules kept between questions take.
+
+    @property
+    def width(self) -> int:
+        """How many pairs a rule keeps waiting."""
+        return self._window.width
+
+    def reply(self, weights: Floats, leeway: float = 0.0) -> Reply:
+        """Answer with a window's best rule. With any leeway, the cut is only a rough one."""
+        return self.replies([weights], leeway)[0]
+
+    def replies(self, queries: Sequence[Floats], leeway: float = 0.0) -> list[Reply]:
+        """Answer several queries, on two threads if the window is large."""
+        lots = self._random.random((len(queries), len(self.layout.bundles) + 2))
+        if self.lanes == 1 or len(queries) == 1:
+            return [self._reply(*query, leeway) for query in zip(queries, lots, strict=True)]
+        with ThreadPoolExecutor(2) as threads:
+            return list(threads.map(self._reply, queries, lots, [leeway] * len(queries)))
+
+    def cut(self, weights: Floats) -> Cut:
+        """Return the lowest bound on h(weights) that any witness gives."""
+        if corner := corner_of(self.layout, np.flatnonzero(weights), _CORNER_STATES):
+            return Cut(weights, Matcher(corner.group).support(weights[corner.types]))
+        return Cut(weights, *self._lowest_bound(weights))
+
+    def cut_along(self, base: Floats, direction: Floats) -> Cut:
+        """Return the counting cut that is met first along a direction, as far as a search finds."""
+        best = solo_cut(self.solos, base, direction)
+        for _ in range(_NEWTON_STEPS if base.any() else 1):
+            load = base + best.reach(base, direction) * direction
+            found = [counting_cut(self.layout, each) for each in self._separator.candidates(load)]
+            tightest = min([best, *found], key=lambda cut: cut.reach(base, direction))
+            if tightest is best:
+                break
+            best = tightest
+        return best
+
+    def sharpen(self) -> bool:
+        """Widen the window, and let the cuts work harder."""
+        wider = self._of_width(self.width + 1)
+        if self._holds_everything or not _fits(wider, _MOST_WORK):
+            harder = self._cut_work < _MOST_WORK
+            self._cut_work = _MOST_WORK
+            return harder
+        self._use(wider)
+        return True
+
+    def slopes(self, weights: Floats, plan: Plan) -> Floats:
+        """Differentiate the bound that `cut` gives, which is h wherever the bounds meet."""
+        layout, group = self.layout, self.group
+        if corner := corner_of(layout, np.flatnonzero(weights), _CORNER_STATES):
+            return self._slopes_in(corner, weights[corner.types])
+        bound, witness = self._lowest_bound(weights)
+        weighted = {link for i in np.flatnonzero(weights) for link in layout.links_of[i]}
+        slopes = np.zeros(len(group.links))
+        for link in weighted:
+            # Between the points where a witness changes its choices, a bound is linear in this.
+            step = 1e-6 * group.switch.links[group.links[link]].try_probability
+            moved = list(group.distributions)
+            moved[link] = moved[link] - step * rise_of(group.switch, group.links[link])
+            slopes[link] = (bound - witness.bound(weights, layout.merged(moved))) / step
+        return slopes
+
+    @cached_property
+    def _separator(self) -> Separator:
+        return Separator(self.layout)
+
+    @property
+    def _holds_everything(self) -> bool:
+        return self.width + 1 >= (self.group.memories or self._visits.steps)
+
+    def _of_width(self, width: int) -> Window:
+        return Window(self.layout, self._visits, width)
+
+    def _first_window(self) -> Window:
+        window = self._of_width(1)
+        needed = self.layout.distinct_sizes[-1] - 1
+        while window.width + 1 < (self.group.memories or self._visits.steps):
+            wider = self._of_width(window.width + 1)
+            fair = _FREE_WORK + _WORK_A_TYPE * len(self.group.requests) * (wider.width == 2)
+            if not _fits(wider, _MOST_WORK / 10 if wider.width <= needed else fair):
+                break
+            window = wider
+        return window
+
+    def _use(self, window: Window) -> None:
+        self._window = window
+        self._cut_work = min(max(self._cut_work, _CUT_WORK * window.work), _MOST_WORK)
+        self.microseconds = 100 + window.work / 500 + len(self.layout.incidence.bundle) / 30
+        self.lanes = 2 if window.work >= _TWO_LANES_FROM else 1
+
+    def _slopes_in(self, corner: Corner, weights: Floats) -> Floats:
+        exact = OneSlotOracle(corner.group)
+        plan = Plan(corner.group, (exact.reply(weights).rule,), np.ones(1))
+        slopes = np.zeros(len(self.group.links))
+        slopes[np.isin(self.group.links, corner.group.links)] = exact.slopes(weights, plan)
+        return slopes
+
+    def _lowest_bound(self, weights: Floats) -> tuple[float, Witnesses]:
+        distributions = self.layout.distributions
+        bounds = [(each.bound(weights, distributions), each) for each in self._witnesses(weights)]
+        return min(bounds, key=lambda pair: pair[0])
+
+    def _witnesses(self, weights: Floats) -> list[Witnesses]:
+        if not weights.any():
+            return [Apart(self.layout)]
+        tabled = ceilings_for(self.layout, weights, self._cut_work)
+        return [pools_of(self.layout, weights > 0), Apart(self.layout), *tabled]
+
+    def _reply(self, weights: Floats, lots: Floats, leeway: float) -> Reply:
+        gains = weights * self.group.q
+        gains /= gains.max() or 1.0
+        order, window = self._order(gains, lots, thorough=not leeway), self._window
+        rule: Rule = WindowRule(window, order, gains, window.run(window.route(order), gains)[0])
+        if window.sizes != self.layout.distinct_sizes:
+            rule = max(rule, self.solos.packing(weights), key=lambda each: weights @ each.service)
+        if not leeway:
+            return Reply(rule, self.cut(weights))
+        return Reply(
+            rule, Cut(weights, float((weights * self.solos.rates).sum()), Apart(self.layout))
+        )
+
+    def _order(self, gains: Floats, lots: Floats, thorough: bool) -> Ints:
+        layout, memories = self.layout, self.group.memories
+        tried = np.ones(len(layout.bundles), dtype=bool)
+        if memories is not None:
+            worths = gains * self.solos.rates / self.group.q
+            first = int(np.searchsorted(np.cumsum(worths**4), lots[-2] * (worths**4).sum()))
+            tried = ordering.trial(layout.incidence, worths, layout.memories_used, memories, first)
+            for witness in self._witnesses(gains) if thorough else ():
+                if isinstance(witness, Trials):
+                    _, best = witness.best(gains, layout.distributions)
+                    if best.size:
+                        tried = np.isin(np.arange(len(tried)), best)
+        largest = max((2, *self._window.sizes))
+        order = ordering.path(layout.incidence, gains, layout.live, tried, lots, largest)
+        return order if lots[-1] < 0.5 else order[::-1].copy()
+
+
+def _fits(window: Window, work: float) -> bool:
+    return window.width <= WIDEST and window.entries <= MOST_ENTRIES and window.work <= work

@@ -1,0 +1,74 @@
+"""Maximising over a few free rates by margins alone, for groups too large for the master LP.
+
+The cuts found so far enclose the region. A margin toward their best corner either reaches it, or
+finds a cut that removes it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from capacity.lp.bounds import Cut, Goal, Outcome, solo_cut
+from capacity.lp.generation import Generator, Search
+from capacity.support import progress
+from capacity.support.arrays import Floats
+
+_MOST_CHEAP_CUTS, _MOST_RAYS = 50, 20
+
+# A corner is removed if a cut takes more than this share off the way to it.
+_REMOVED = 1e-9
+
+
+def maximise_by_rays(
+    generator: Generator,
+    cut_along: Callable[[Floats, Floats], Cut],
+    search: Search,
+    objective: Floats,
+    goal: Goal,
+) -> Outcome:
+    """Maximise objective·x over the x ≥ 0 that keep the search's base + demands·x in the region."""
+    base, demands = search.base, search.demands
+    cuts = [*(solo_cut(generator.solos, base, column) for column in demands.T), *generator.cuts]
+    found: list[Outcome] = []
+    while True:
+        for _ in range(_MOST_CHEAP_CUTS):
+            corner, ceiling = _best_corner(cuts, base, demands, objective)
+            cuts.append(cut_along(base, demands @ corner))
+            if cuts[-1].reach(base, demands @ corner) > 1 - _REMOVED or goal.expired:
+                break
+        with progress.watch(None):
+            ray = generator.stretch(base, demands @ corner, _for_one_ray(goal))
+        found.append(replace(ray, amounts=ray.amounts[0] * corner))
+        cuts.append(ray.cut)
+        best = max(found, key=lambda each: objective @ each.amounts / each.overrun)
+        lower = float(objective @ best.amounts) / best.overrun
+        stands = ray.cut.reach(base, demands @ corner) > 1 - _REMOVED
+        upper = ceiling.ceiling(base, demands, objective)
+        if goal.stops_at(lower, upper) or stands or len(found) == _MOST_RAYS:
+            return replace(best, cut=ceiling)
+
+
+def _for_one_ray(goal: Goal) -> Goal:
+    """Leave a ray once it is clear that the corner is removed, and by about how much."""
+    return Goal(goal.gap, goal.deadline, lambda lower, upper: upper - lower < (1 - upper) / 10)
+
+
+def _best_corner(
+    cuts: list[Cut], base: Floats, demands: Floats, objective: Floats
+) -> tuple[Floats, Cut]:
+    """Return the best x within the cuts, and the sum of their multiples that shows it."""
+    from scipy.optimize import linprog
+
+    weights = np.array([cut.weights / cut.bound for cut in cuts])
+    costs, rooms = weights @ demands, np.maximum(1 - weights @ base, 1e-12)
+    costs /= rooms[:, None]
+    units = 1 / costs.max(axis=0)
+    worth = objective * units
+    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    solved = linprog(-worth / worth.max(), costs * units, np.ones(len(cuts)), options=tight)
+    if solved.status != 0:  # Any corner and any multiples are valid, if less good.
+        return units * (objective > 0), Cut(weights.sum(axis=0), float(len(cuts)))
+    # A trace of every cut keeps a cost on each rate, whatever the solver's tolerance left out.
+    multiples = (np.maximum(-solved.ineqlin.marginals, 0.0) + 1e-14) / rooms
+    return np.maximum(solved.x, 0.0) * units, Cut(multiples @ weights, float(multiples.sum()))
