@@ -158,16 +158,12 @@ def test_a_data_frame_is_read_by_its_column_names(paper):
     assert results.results[0].scale == near(2)
 
 
-@pytest.mark.parametrize(
-    ("links", "method", "message"),
-    [
-        (16, "enumerate", "16 connected links.*limit.*generate"),
-        (64, "auto", "limit.*simulate boundary"),
-    ],
-)
-def test_a_switch_too_large_is_refused_with_what_to_do(links, method, message):
-    with pytest.raises(LimitError, match=message):
-        capacity.margin(symmetric(links, 0.5), method=method)
+def test_a_switch_too_large_is_refused_with_what_to_do():
+    with pytest.raises(LimitError, match=r"16 connected links.*limit.*generate"):
+        capacity.margin(symmetric(16, 0.5), method="enumerate")
+    hub = Switch.from_arrays([0.9] * 400, [(0, j) for j in range(1, 400)], rates=[1] * 399)
+    with pytest.raises(LimitError, match=r"400 connected links.*limit.*simulate boundary"):
+        capacity.margin(hub.with_settings(channels=1000))
 
 
 def test_probabilities_past_the_arithmetic_are_refused(paper):
