@@ -118,7 +118,11 @@ def _heaviest(
 
 
 def _chances(switch: Switch, link: int) -> list[Fraction]:
-    """Return a link's distribution, with its largest entry set so that the sum is exactly 1."""
-    chances = [Fraction(chance) for chance in switch.supplies[link].distribution.tolist()]
+    return exact_chances(switch.supplies[link].distribution.tolist())
+
+
+def exact_chances(distribution: Sequence[float]) -> list[Fraction]:
+    """Return a distribution with its largest entry set so that the sum is exactly 1."""
+    chances = [Fraction(chance) for chance in distribution]
     chances[chances.index(max(chances))] += 1 - sum(chances)
     return chances

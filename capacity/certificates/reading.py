@@ -1,7 +1,7 @@
 """A certificate, read from its file as plain data. docs/certificates.md has the format."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from capacity.files.documents import parse_json, require_format, table
@@ -10,7 +10,8 @@ from capacity.model import Switch, values
 from capacity.support.errors import InputError, located
 from capacity.support.text import count, quote
 
-FORMAT = 1
+# Format 2 adds turns that have a `kind`, and a `witness`. It is written only where they are needed.
+FORMAT = 2
 KIND = "qswitch-capacity certificate"
 MAX_MEGABYTES = 64
 
@@ -31,12 +32,17 @@ class Row:
 
 @dataclass(frozen=True)
 class Turn:
-    """For `share` of the slots, try the links `tried`, then follow either `rows` or `gains`."""
+    """For `share` of the slots, try the links `tried`, then follow `rows`, `gains` or `entry`.
+
+    `entry` has the other keys of a turn that names its `kind`, for that kind's check to read.
+    """
 
     share: float
     tried: frozenset[int]
     rows: tuple[Row, ...] | None
     gains: tuple[float, ...] | None
+    kind: str | None = None
+    entry: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,7 @@ class Proof:
     weights: tuple[float, ...]
     service: tuple[float, ...]
     schedule: tuple[Part, ...]
+    witness: dict[str, Any] | None
 
 
 def parse_proof(text: str) -> Proof:
@@ -68,46 +75,57 @@ def parse_proof(text: str) -> Proof:
     if not isinstance(document, dict) or document.get("kind") != KIND:
         raise InputError("this is not a certificate. `capacity margin --certificate` writes one.")
     require_format(document, FORMAT)
-    entries = table(document, _KEYS, required=_KEYS)
+    entries = table(document, (*_KEYS, "witness"), required=_KEYS)
     with located("switch"):
         switch = switch_from_document(entries["switch"])
     lower, upper = (values.number(entries[key], key) for key in ("lower", "upper"))
     start, direction, weights, service = (
-        _numbers(entries[key], key, len(switch.requests)) for key in _VECTORS
+        numbers(entries[key], key, len(switch.requests)) for key in _VECTORS
     )
-    parts = _each(entries["schedule"], "schedule", lambda part: _part(part, switch))
-    return Proof(switch, lower, upper, start, direction, weights, service, parts)
+    parts = each(entries["schedule"], "schedule", lambda part: _part(part, switch))
+    witness = entries.get("witness")
+    if not isinstance(witness, dict | None):
+        raise InputError(f"witness must be a table, not {quote(witness)}.")
+    return Proof(switch, lower, upper, start, direction, weights, service, parts, witness)
 
 
 def _part(entry: object, switch: Switch) -> Part:
     keys = ("links", "requests", "turns")
     entries = table(entry, keys, required=keys)
-    links = _positions(entries["links"], "links", len(switch.links))
-    requests = _positions(entries["requests"], "requests", len(switch.requests))
+    links = positions(entries["links"], "links", len(switch.links))
+    requests = positions(entries["requests"], "requests", len(switch.requests))
+
+    def turn_of_a_kind(entry: dict[str, Any]) -> Turn:
+        share = values.number(entry.pop("share", None), "share")
+        tried = positions(entry.pop("tried", links), "tried", len(switch.links))
+        return Turn(share, frozenset(tried), None, None, str(entry.pop("kind")), entry)
 
     def turn(entry: object) -> Turn:
+        if isinstance(entry, dict) and "kind" in entry:
+            return turn_of_a_kind(dict(entry))
         entries = table(entry, ("share", "tried", "rows", "gains"), required=("share", "tried"))
         if ("rows" in entries) == ("gains" in entries):
             raise InputError("a turn has either rows or gains.")
         return Turn(
             values.number(entries["share"], "share"),
-            frozenset(_positions(entries["tried"], "tried", len(switch.links))),
-            _each(entries["rows"], "rows", row) if "rows" in entries else None,
-            _numbers(entries["gains"], "gains", len(requests)) if "gains" in entries else None,
+            frozenset(positions(entries["tried"], "tried", len(switch.links))),
+            each(entries["rows"], "rows", row) if "rows" in entries else None,
+            numbers(entries["gains"], "gains", len(requests)) if "gains" in entries else None,
         )
 
     def row(entry: object) -> Row:
-        state, matching, share = _sized(entry, "a row of state, matching and share", 3)
+        state, matching, share = sized(entry, "a row of state, matching and share", 3)
         return Row(
-            _positions(_sized(state, "the state", len(links)), "the state", 2**31),
-            _positions(matching, "the matching", len(switch.requests)),
+            positions(sized(state, "the state", len(links)), "the state", 2**31),
+            positions(matching, "the matching", len(switch.requests)),
             values.number(share, "the share"),
         )
 
-    return Part(links, requests, _each(entries["turns"], "turns", turn))
+    return Part(links, requests, each(entries["turns"], "turns", turn))
 
 
-def _each(entries: object, key: str, read: Callable[[object], _Item]) -> tuple[_Item, ...]:
+def each(entries: object, key: str, read: Callable[[object], _Item]) -> tuple[_Item, ...]:
+    """Read a list, naming the place of any item that is wrong."""
     items = []
     for position, entry in enumerate(values.sequence(entries, key, "[...]")):
         with located(f"{key}[{position}]"):
@@ -115,17 +133,20 @@ def _each(entries: object, key: str, read: Callable[[object], _Item]) -> tuple[_
     return tuple(items)
 
 
-def _sized(entries: object, key: str, size: int) -> tuple[object, ...]:
+def sized(entries: object, key: str, size: int) -> tuple[object, ...]:
+    """Read a list of a given length."""
     if len(listed := values.sequence(entries, key, "[...]")) != size:
         raise InputError(f"{key} must have {count(size, 'value')}, not {len(listed)}.")
     return listed
 
 
-def _numbers(entries: object, key: str, size: int) -> tuple[float, ...]:
-    return tuple(values.number(entry, key) for entry in _sized(entries, key, size))
+def numbers(entries: object, key: str, size: int) -> tuple[float, ...]:
+    """Read a given count of finite numbers."""
+    return tuple(values.number(entry, key) for entry in sized(entries, key, size))
 
 
-def _positions(entries: object, key: str, size: int) -> tuple[int, ...]:
+def positions(entries: object, key: str, size: int) -> tuple[int, ...]:
+    """Read a list of whole numbers from 0 up to `size`."""
     listed: tuple[Any, ...] = values.sequence(entries, key, "[0, 1]")
     for entry in listed:
         if type(entry) is not int or not 0 <= entry < size:

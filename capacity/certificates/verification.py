@@ -6,8 +6,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from capacity.certificates import exact
+from capacity.certificates import exact, kinds
 from capacity.certificates.exact import FlawError, require
+from capacity.certificates.findings import Served
 from capacity.certificates.reading import MAX_MEGABYTES, Part, Proof, parse_proof
 from capacity.certificates.verification_result import Arithmetic, Verification
 from capacity.files.text import read_text, source_name
@@ -15,7 +16,7 @@ from capacity.lp.groups import Group, group_of
 from capacity.lp.oracles.one_slot.matcher import Matcher
 from capacity.model import Switch
 from capacity.support import progress
-from capacity.support.errors import located
+from capacity.support.errors import choose, located
 from capacity.support.output import PathLike
 
 # The weights are checked exactly on up to this many states, counted once for each swap allowed.
@@ -83,6 +84,25 @@ class _Verifier:
         requests = [i for i, w in enumerate(weights) if w and not switch.why_unservable(i)]
         if not requests:
             return Fraction(0)
+        entry = dict(self.proof.witness or {})
+        kind = (
+            choose(entry.pop("kind", None), kinds.WITNESSES, "kind of witness") if entry else None
+        )
+        links = {link for i in requests for link in switch.request_links[i]}
+        require(
+            kind in kinds.WITNESSES_FOR_STORAGE or not any(switch.storages[j].keeps for j in links),
+            "the weights are on links that keep pairs, and no witness allows for that",
+        )
+        if kind is None:
+            return self._one_slot_support(requests)
+        with located("witness"):
+            ceiling = kinds.WITNESSES[kind](switch, {i: weights[i] for i in requests}, entry)
+        if not ceiling.exact:
+            self.arithmetic = "floating-point"
+        return ceiling.bound
+
+    def _one_slot_support(self, requests: list[int]) -> Fraction:
+        switch, weights = self.switch, self.proof.weights
         group = group_of(switch, requests)
         passes = min(switch.max_swaps or 1, sum(group.shape))
         if group.state_count * passes <= _EXACT_STATES:
@@ -108,28 +128,38 @@ class _Verifier:
             )
             memories += max((len(turn.tried) for turn in part.turns), default=0)
             turns = self._turns(part)
-            swaps += max((most for _, most in turns), default=0)
-            for share, (served, _) in zip(shares, turns, strict=True):
-                for request, rate in served.items():
+            swaps += max((served.most_swaps for served in turns), default=0)
+            for share, served in zip(shares, turns, strict=True):
+                if not served.exact:
+                    self.arithmetic = "floating-point"
+                for request, rate in served.rates.items():
                     service[request] += share * rate
+        require(
+            not any(rate and switch.why_unservable(i) for i, rate in service.items()),
+            "the schedule serves a type that cannot be served",
+        )
         require(memories <= (switch.memories or memories), "the schedule needs more memories")
         require(swaps <= (switch.max_swaps or swaps), "the schedule passes max_swaps")
         return service
 
-    def _turns(self, part: Part) -> list[tuple[dict[int, Fraction], int]]:
-        """Return each turn's service and the most swaps that it can attempt in a slot."""
+    def _turns(self, part: Part) -> list[Served]:
+        """Check each of a group's turns."""
         matcher, turns = None, []
         for number, turn in enumerate(part.turns):
             progress.report("Checking the schedule", number / len(part.turns))
-            if turn.gains is None:
-                turns.append(exact.table_service(self.switch, part, turn))
+            if turn.kind is not None:
+                with located(f"turns[{number}]"):
+                    check = kinds.TURNS[choose(turn.kind, kinds.TURNS, "kind of turn")]
+                    turns.append(check(self.switch, part, turn))
                 continue
-            self.arithmetic = "floating-point"
+            if turn.gains is None:
+                turns.append(Served(*exact.table_service(self.switch, part, turn)))
+                continue
             matcher = matcher or Matcher(_group(self.switch, part))
             require(0 <= min(turn.gains) <= max(turn.gains) <= 1, "a gain is not from 0 to 1")
             rates = matcher.service(np.array(turn.gains), np.isin(part.links, list(turn.tried)))
             served = dict(zip(part.requests, map(Fraction, rates.tolist()), strict=True))
-            turns.append((served, matcher.group.most_swaps))
+            turns.append(Served(served, matcher.group.most_swaps, exact=False))
         return turns
 
 

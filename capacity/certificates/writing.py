@@ -1,6 +1,7 @@
 """Writing the evidence behind an answer to a certificate."""
 
 import json
+from itertools import compress
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -41,9 +42,9 @@ def save_certificate(result: Provable, path: PathLike) -> None:
             "the rates to start from are on the boundary to within rounding, so no schedule can be "
             "proved to serve them. Start a little further inside."
         )
-    document = {
+    document: dict[str, Any] = {
         "kind": KIND,
-        "format": FORMAT,
+        "format": 1,
         "lower": found.lower,
         "upper": found.upper,
         "from": found.base.tolist(),
@@ -53,10 +54,14 @@ def save_certificate(result: Provable, path: PathLike) -> None:
         "switch": switch_to_document(result.switch),
         "schedule": [_part(plan) for plan in found.plans],
     }
+    if found.cut.witness is not None:
+        document["witness"] = found.cut.witness.entry()
+    turns = (turn for part in document["schedule"] for turn in part["turns"])
+    if "witness" in document or document["switch"]["format"] > 1 or any("kind" in t for t in turns):
+        document["format"] = FORMAT
     lines = (f'"{key}": {json.dumps(v, separators=(",", ":"))}' for key, v in document.items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
-    if len(text) > MAX_MEGABYTES * 2**20:
-        raise LimitError(f"the certificate would be larger than the limit of {MAX_MEGABYTES} MB.")
+    _require_small(len(text))
     with replacing(path) as draft:
         draft.write_text(text, encoding="ascii")
 
@@ -67,14 +72,25 @@ def _part(plan: Plan) -> dict[str, Any]:
 
 
 def _turns(plan: Plan) -> list[dict[str, Any]]:
-    """Let each rule write itself, or write one table if any of them asks for that."""
-    turns = []
-    for rule, share in zip(plan.rules, plan.shares.tolist(), strict=True):
-        turn = rule.turn(plan.group)
+    """Let each rule write itself, and write one table for all those that ask for that."""
+    turns, size, tabled = [], 0, np.zeros(len(plan.rules))
+    for k in np.flatnonzero(plan.shares).tolist():
+        turn = plan.rules[k].turn(plan.group)
         if turn is None:
-            return _table_turns(plan)
-        turns.append({"share": _SHRINK * share, **turn})
-    return turns
+            tabled[k] = plan.shares[k]
+        else:
+            turns.append({"share": _SHRINK * float(plan.shares[k]), **turn})
+            size += len(json.dumps(turn, separators=(",", ":")))
+            _require_small(size)
+    if not tabled.any():
+        return turns
+    rules = tuple(compress(plan.rules, tabled))
+    return turns + _table_turns(Plan(plan.group, rules, tabled[tabled > 0]))
+
+
+def _require_small(characters: int) -> None:
+    if characters > MAX_MEGABYTES * 2**20:
+        raise LimitError(f"the certificate would be larger than the limit of {MAX_MEGABYTES} MB.")
 
 
 def _table_turns(plan: Plan) -> list[dict[str, Any]]:

@@ -131,8 +131,8 @@ def test_a_file_that_is_no_certificate_is_bad_input(paper, path):
     capacity.save(paper, path)
     with pytest.raises(InputError, match=r"proof\.json: this is not a certificate"):
         capacity.verify(path)
-    with pytest.raises(InputError, match="format 2"):
-        verify_altered(capacity.margin(paper), path, lambda document: document.update(format=2))
+    with pytest.raises(InputError, match="format 3"):
+        verify_altered(capacity.margin(paper), path, lambda document: document.update(format=3))
 
 
 def test_the_verdict_says_which_switch_and_direction_were_proved(paper, path):

@@ -48,6 +48,37 @@ def random_switch(seed, *, hardware=False, tiny=False, most_links=6, most_types=
     return Switch(links, requests, **limits)
 
 
+def stored_switch(seed, *, tiny=False, most_links=3):
+    """Links that keep pairs in any way, beside some that do not. There are few states.
+
+    With `tiny`, p falls by up to 1e-7, unevenly, and lifetimes grow to match.
+    """
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(2, most_links + 1))
+    purified = not tiny and rng.random() < 0.15
+    slower = 10 ** -(rng.uniform(0, 3) + rng.uniform(0, 4, size)) if tiny else np.ones(size)
+    p = rng.uniform(0.15, 1.0, size) * slower
+    links = [_stored_link(rng, j, p[j], 1 / slower.min(), purified) for j in range(size)]
+    limits = {"max_swaps": int(rng.integers(1, 3))} if rng.random() < 0.3 else {}
+    if purified:
+        limits["purification"] = Purification("dejmps", 0.85)
+    requests = []
+    for number in range(rng.integers(1, size + 1)):
+        users = rng.choice(size, rng.integers(1, min(size, 3) + 1), False)
+        users = np.union1d(users, [0]) if number == 0 else users
+        rate = rng.uniform(0.05, 0.6) * p[users].min()
+        requests.append(Request([f"u{j}" for j in users], rng.uniform(0.3, 0.98), rate))
+    return Switch(links, requests, **limits)
+
+
+def city(links, efficiency, *, gravity=False, **keys):
+    """Links from 1 to 50 km long, with every pair requested: equally, or at p_u·p_v."""
+    p = efficiency * 10 ** (-0.02 * np.linspace(1, 50, links))
+    pairs = list(combinations(range(links), 2))
+    rates = [p[u] * p[v] if gravity else 1 for u, v in pairs]
+    return Switch.from_arrays(p, pairs, 0.5, rates).with_settings(keys)
+
+
 def any_switch(**sizes):
     """A strategy for random switches, with and without hardware keys and tiny probabilities."""
     return st.builds(
@@ -57,6 +88,25 @@ def any_switch(**sizes):
         tiny=st.booleans(),
         **{key: st.just(size) for key, size in sizes.items()},
     )
+
+
+def _stored_link(rng, number, p, patience, purified):
+    lifetime = f"{rng.uniform(0.5, 8) * patience} slots"
+    ways = [
+        {"buffer": int(rng.integers(1, 4))},
+        {"lifetime": lifetime},
+        {"lifetime": lifetime, "buffer": 2},
+        {"cutoff": f"{rng.integers(1, 3)} slots"},
+        {"cutoff": "1 slot", "lifetime": lifetime, "buffer": 2},
+        {"buffer": "unlimited"},
+        {},
+    ]
+    keys = ways[rng.integers(len(ways) - (number == 0))]  # The first link always keeps pairs.
+    if purified:
+        return Link(f"u{number}", p, channels=2, fidelity=0.9, **keys | {"buffer": 3})
+    if p > 0.1 and rng.random() < 0.15:
+        return Link(f"u{number}", pairs=rng.dirichlet(np.ones(3)), **keys)
+    return Link(f"u{number}", p, channels=1 + (rng.random() < 0.25), **keys)
 
 
 def _link(rng, name, p, hardware, several_pairs, purified):

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import brute_force
 import numpy as np
 import pytest
-from families import random_switch, seeds
+import stored_brute_force
+from families import random_switch, seeds, stored_switch
 from hypothesis import given, settings
 from tolerance import near
 
@@ -17,6 +18,7 @@ from capacity.lp.generation import Generator
 from capacity.lp.groups import group_of
 from capacity.lp.methods import servable
 from capacity.lp.oracles.one_slot.oracle import OneSlotOracle
+from capacity.lp.oracles.stored.oracle import StoredOracle
 
 
 class Model(NamedTuple):
@@ -34,6 +36,7 @@ def small_switch(seed):
 
 MODELS = {
     "one slot": Model(OneSlotOracle, small_switch, brute_force.support, 1e-11),
+    "stored": Model(StoredOracle, stored_switch, stored_brute_force.support, 1e-8),
 }
 
 pytestmark = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)

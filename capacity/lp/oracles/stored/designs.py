@@ -64,6 +64,11 @@ class View(NamedTuple):
         return min(self.buffer, (self.oldest + 1) * self.most_fresh)
 
     @property
+    def most_kept(self) -> int:
+        """The most pairs that it can keep from one look to the next."""
+        return min(self.most, self.storage.buffer or self.most)
+
+    @property
     def most_in_a_class(self) -> int:
         """The most pairs that it can hold in one class."""
         return self.buffer if self.oldest is None else self.most_fresh
@@ -73,7 +78,11 @@ class View(NamedTuple):
         """How many different holdings it has."""
         if self.oldest is None:
             return self.buffer + 1
-        return _multisets(self.oldest + 1, self.most_fresh, self.most)
+        classes, each = self.oldest + 1, self.most_fresh
+        if self.most_kept == self.most:
+            return _multisets(classes, each, self.most)
+        older = (min(self.most_kept, self.most - fresh) for fresh in range(each + 1))
+        return sum(_multisets(classes - 1, each, pairs) for pairs in older)
 
     @property
     def fanout(self) -> float:

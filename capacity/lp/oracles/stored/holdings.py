@@ -50,7 +50,7 @@ class Holdings:
             [-1, *(self._index[_youngest(h, _count(h) - 1)] for h in self.held[1:])]
         )
         expiring = np.array([bool(held) and held[0][0] == view.oldest for held in self.held])
-        self.keepable = ~expiring & (self.counts <= (view.storage.buffer or view.buffer))
+        self.keepable = ~expiring & (self.counts <= view.most_kept)
 
         self._ageing, self._loss = self._tabulate(self._aged), self._tabulate(self._survivors)
         self.overflow = np.zeros(len(self.held))
@@ -115,7 +115,7 @@ class Holdings:
             yield _youngest((*older, (0, min(young + pairs, room))), most), chance
 
     def _aged(self, held: Held) -> Outcomes:
-        oldest = self.view.oldest
+        oldest, held = self.view.oldest, _youngest(held, self.view.most_kept)
         if oldest is None:
             return [(held, 1.0)]
         return [(tuple((age + 1, pairs) for age, pairs in held if age < oldest), 1.0)]
@@ -151,12 +151,14 @@ def holdings_of(view: View) -> Holdings:
 def _every_holding(view: View) -> Iterator[Held]:
     def under(age_limit: int, room: int) -> Iterator[Held]:
         yield ()
-        for age in range(age_limit if room else 0):
+        for age in range(1, age_limit if room else 0):
             for pairs in range(1, min(room, each) + 1):
                 yield from (((age, pairs), *rest) for rest in under(age, room - pairs))
 
     each = view.most_in_a_class
-    return under((view.oldest or 0) + 1, view.most)
+    for fresh in range(each + 1):
+        for older in under((view.oldest or 0) + 1, min(view.most_kept, view.most - fresh)):
+            yield (*older, (0, fresh)) if fresh else older
 
 
 def _count(held: Held) -> int:

@@ -109,19 +109,17 @@ def cut_from(
     gains, covered = weights * group.q, np.zeros(len(group.switch.requests))
     for factor, limit in terms:
         covered[list(limit.requests)] += factor * limit.gains
-    short = gains - group.take(covered)
-    terms = [
-        *terms,
-        *((short[i] / alone[i].gains[0], alone[i]) for i in np.flatnonzero(short > 0).tolist()),
-    ]
-    bound = math.fsum(factor * limit.bound for factor, limit in terms)
-    return Cut(weights, bound * (1 + 2.0**-52 * (4 + len(terms))), Sum(tuple(terms)))
+    short = gains - group.take(covered) * ROUNDED_UP
+    mended = [(float(short[i]), alone[i]) for i in np.flatnonzero(short > 0).tolist()]
+    bound = math.fsum(factor * limit.bound for factor, limit in (*terms, *mended))
+    rounding = ROUNDED_UP * (1 + 2.0**-52 * (4 + len(terms)))
+    return Cut(weights, bound * rounding, Sum((*terms, *mended)))
 
 
 def best_cut(group: Group, weights: Floats, limits: Sequence[Limit], alone: Sequence[Limit]) -> Cut:
     """Return the tightest cut at `weights` that is a sum of `limits` and the types' own."""
     limits = [limit for limit in limits if limit.bound > 0]
-    ceilings = np.array([limit.bound / limit.gains[0] for limit in alone])
+    ceilings = np.array([limit.bound for limit in alone])
     place = dict(zip(group.requests, range(len(ceilings)), strict=True))
     rows = []
     for limit in limits:
