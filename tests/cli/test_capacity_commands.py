@@ -135,3 +135,17 @@ def test_every_help_has_an_example(command):
 @pytest.mark.parametrize("name", APPS)
 def test_version(name):
     assert run(f"{name} --version").out.startswith("qswitch-capacity 1.")
+
+
+@pytest.mark.parametrize(
+    ("switch", "setting", "warning"),
+    [
+        ("paper", "alice.length=10km", "replaced the p of alice with the link budget"),
+        ("metro", "lab.p=0.1", "replaced the link budget of lab with the p"),
+        ("paper", "alice.p=0.1", None),
+    ],
+)
+def test_a_setting_that_drops_another_key_says_so(switch, setting, warning):
+    ran = run(f"capacity describe example:{switch} --set {setting}")
+    assert ran.code == 0
+    assert warning in ran.err if warning else not ran.err

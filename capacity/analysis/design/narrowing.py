@@ -63,7 +63,10 @@ def _toward(dial: Dial, doubt: float, known: float) -> float:
 
 
 def hardest_fitting(dial: Dial) -> float | None:
+    """Return the hardest value that is proved to fit. Rounding is overlooked only if it must be."""
     fitting = [value for value, reading in dial.readings.items() if reading.fits]
+    if not dial.whole:
+        fitting = [value for value in fitting if dial.readings[value].lower >= 1] or fitting
     return min(fitting, key=dial.ease, default=None)
 
 

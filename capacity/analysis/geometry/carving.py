@@ -10,6 +10,7 @@ Only so many such vertices fit in the box, so the search ends.
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
@@ -24,7 +25,12 @@ from capacity.support.errors import SolverError
 # A vertex that is outside by less than this share is in. It is well above a margin's gap.
 TOLERANCE = 2e-8
 
+# The bounds of cuts are rounded, which splits a vertex into corners that are this near each other.
+_ROUNDING = 1e-10
+
 MAX_CORNERS = 30_000
+
+_POINTS_RECALLED = 100
 
 # Inequalities are rounded outward to whole multiples of one over this.
 _GRID = 2**62
@@ -56,7 +62,7 @@ def carve(
         solid.cut(normal, float((rough.points @ normal).max()))
     if not carver.finish(solid):
         return None
-    facets, vertices = pruned(np.array(solid.normals), solid.points, 1e-13)
+    facets, vertices = pruned(np.array(solid.normals), solid.points, _ROUNDING)
     return Polytope(facets, vertices, _volume(vertices), TOLERANCE, 0.0)
 
 
@@ -118,6 +124,7 @@ class _Carver:
     def __init__(self, farthest: Farthest, crossing: Crosses, deadline: float) -> None:
         self._farthest, self._crossing, self._deadline = farthest, crossing, deadline
         self._inside: set[bytes] = set()
+        self._known: deque[Floats] = deque(maxlen=_POINTS_RECALLED)
 
     def finish(self, solid: _Solid) -> bool:
         """Cut until every corner is in, or return False if time runs out or a test is in doubt."""
@@ -141,19 +148,22 @@ class _Carver:
             point, key = solid.points[corner], keys[corner].tobytes()
             if key in self._inside or time.monotonic() >= self._deadline:
                 continue
-            if not self._is_vertex(point, solid.touching[corner] @ outward):
+            if not self._is_near_a_vertex(point, solid.touching[corner] @ outward):
                 crossing = self._crossing(point)
                 if crossing.scale < 1 - TOLERANCE:
                     return point, crossing
+                self._known.append(min(crossing.scale, 1.0) * point)
             self._inside.add(key)
         return None
 
-    def _is_vertex(self, point: Floats, outward: Floats) -> bool:
+    def _is_near_a_vertex(self, point: Floats, outward: Floats) -> bool:
         """A true vertex is the farthest point along the sum of its facets' normals."""
         weights = np.maximum(outward, 0.0) * (point > 0)
         if not weights.any():
             return not point.any()
-        return bool((self._farthest(weights).point >= point - TOLERANCE / len(point)).all())
+        # Corners are tested in order of size, so any near twin was tested a moment ago.
+        self._known.append(self._farthest(weights).point)
+        return bool((np.array(self._known) >= point - TOLERANCE / 2).all(axis=1).any())
 
 
 def _volume(vertices: Floats) -> float:

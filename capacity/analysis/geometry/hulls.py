@@ -8,6 +8,8 @@ the tolerance outside the hull of the earlier ones, and only so many such points
 """
 
 import time
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -25,10 +27,10 @@ class NearlyFlatError(Exception):
     """The points are too nearly coplanar for Qhull.
 
     Attributes:
-        so_far: The last hull that it could build.
+        so_far: Describes the last hull that it could build.
     """
 
-    def __init__(self, so_far: Polytope) -> None:
+    def __init__(self, so_far: Callable[[], Polytope]) -> None:
         self.so_far = so_far
 
 
@@ -47,7 +49,7 @@ def refine(farthest: Farthest, ceilings: Floats, tolerance: float, deadline: flo
         if not search.reach_beyond(normals):
             return search.polytope(normals, volume, points)
         hull = search.hull()
-    raise NearlyFlatError(search.polytope(normals, volume, points))
+    raise NearlyFlatError(partial(search.polytope, normals, volume, points))
 
 
 class _Search:

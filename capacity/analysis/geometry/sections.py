@@ -68,7 +68,7 @@ def shape_of(generator: Generator, free: list[int], held: Floats, budget: Budget
         try:
             polytope = refine(farthest, ceilings / extent, section.tolerance, deadline)
         except NearlyFlatError as error:
-            polytope = carve(farthest, crossing, ceilings / extent, deadline) or error.so_far
+            polytope = carve(farthest, crossing, ceilings / extent, deadline) or error.so_far()
     vertices = polytope.vertices * extent
     facets = [section.facet(n / extent, vertices, polytope.tolerance) for n in polytope.normals]
     return Shape(free, facets, vertices, polytope.volume * float(extent.prod()), polytope.gap)
@@ -129,8 +129,9 @@ class _Section:
         with progress.watch(None), self._budget.spending(generator.exact, _SHARE) as deadline:
             goal = Goal(_GAP, deadline, lambda lower, _: lower >= 1 - _SEARCH_TOLERANCE)
             outcome = generator.stretch(self._held, direction, goal)
-        cut = simplest_cut(generator, outcome.cut, self._held, direction, _GAP)
-        scale = float(outcome.amounts[0]) / outcome.overrun
+        scale, cut = float(outcome.amounts[0]) / outcome.overrun, outcome.cut
+        if scale < 1 - _SEARCH_TOLERANCE:
+            cut = simplest_cut(generator, cut, self._held, direction, _GAP)
         return Crossing(
             scale, cut.weights @ self._axes, cut.bound - float(cut.weights @ self._held)
         )

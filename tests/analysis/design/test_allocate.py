@@ -1,7 +1,9 @@
 import brute_force
 import numpy as np
 import pytest
-from families import any_switch, random_switch, seeds, symmetric
+from clock import words
+from families import any_switch, case, random_switch, seeds, symmetric
+from hard_cases import hard_case
 from hypothesis import given
 from hypothesis import strategies as st
 from tolerance import near
@@ -118,3 +120,50 @@ def test_a_type_that_can_never_be_served_gets_nothing(paper, goal):
 def test_bad_terms(paper, arguments, message):
     with pytest.raises(InputError, match=message):
         capacity.allocate(paper, **arguments)
+
+
+def test_max_min_with_a_type_far_rarer_than_the_rest():
+    rates = capacity.allocate(hard_case("max-min-rare"), "max-min").rates
+    assert rates.min() == near(0.72 * 2.5e-3 * 2e-4 * 2.7e-4)
+
+
+def test_max_min_stops_a_type_that_is_a_sliver_of_its_bottleneck():
+    rates = capacity.allocate(hard_case("max-min-tiny-q"), "max-min").rates
+    assert rates == near([1 / (1 + 1e9)] * 2)
+
+
+@pytest.mark.parametrize("goal", GOALS)
+def test_twelve_users_at_real_fibre_loss(goal):
+    switch = hard_case("city-12")
+    result = capacity.allocate(switch, goal)
+    alone = np.array([0.5 * switch.p[list(links)].prod() for links in switch.request_links])
+    assert result.converged
+    assert (result.schedule.rates >= result.rates).all()
+    # A type has all its slots but those in which a third link is up, and the rarest has those too.
+    assert (alone * (1 - switch.p.sum()) <= result.rates).all()
+    assert (result.rates <= alone).all()
+    if goal != "throughput":
+        assert result.rates[-1] == near(alone[-1])
+
+
+@pytest.mark.parametrize("goal", ["proportional", "max-min"])
+def test_a_minimum_that_leaves_almost_nothing_or_nothing(paper, goal):
+    # The first type leaves 1e-6/0.9 of the swaps that the third could have.
+    third = 1e-6 / 0.9
+    result = capacity.allocate(paper, goal, minimum={"alice-bob": 0.503999})
+    assert result.rates == near([0.503999, 0.8 * 0.144, 0.7 * third], 2e-6)
+    result = capacity.allocate(paper, goal, minimum={"alice-bob": 0.504})
+    assert result.rates == near([0.504, 0.1152, 0])
+    assert "leave nothing for alice-bob-carol" in str(result)
+
+
+@pytest.mark.parametrize("goal", ["proportional", "max-min"])
+def test_at_the_time_limit_the_rates_are_servable_and_their_gap_holds(goal):
+    switch = case("pairs-8")
+    value = {"proportional": lambda rates: np.exp(np.log(rates).mean()), "max-min": np.min}[goal]
+    result = capacity.allocate(switch, goal, time_limit=1e-9)
+    assert (result.converged, result.timed_out) == (False, True)
+    assert capacity.margin(switch, result.rates, method="enumerate").upper >= 1
+    best = value(capacity.allocate(switch, goal).rates)
+    assert value(result.rates) < best <= value(result.rates) * (1 + result.gap)
+    assert "not proved the best: the time limit" in words(result)

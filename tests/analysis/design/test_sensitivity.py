@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from clock import ticking, words
 from families import any_switch
 from hypothesis import given
 from tolerance import near
@@ -69,3 +70,19 @@ def test_a_budget_is_differentiated_in_the_chance_of_one_try():
 def test_a_type_that_can_never_be_served_is_named(paper):
     with pytest.raises(InputError, match="bob-carol can never be served"):
         capacity.sensitivity(paper.with_settings({"carol.p": 0}))
+
+
+def test_at_the_time_limit_gains_are_called_estimates(paper):
+    whole = capacity.sensitivity(paper)
+    with ticking():
+        result = capacity.sensitivity(paper, time_limit=25)
+    assert (whole.converged, result.converged, result.timed_out) == (True, False, True)
+    assert result.scale <= 0.825153488373 <= result.upper + 1e-12
+    gains, doubts = (
+        np.append(result.p_gain, result.q_gain),
+        np.append(result.p_doubt, result.q_doubt),
+    )
+    assert np.isnan(doubts).any()
+    assert result.p_doubt[1] < 1e-9  # The most promising key was solved first.
+    assert gains == near(np.append(whole.p_gain, whole.q_gain), 2e-2)
+    assert "are estimates, because the time limit" in words(result)

@@ -1,6 +1,8 @@
 import math
 
 import pytest
+from clock import ticking, words
+from command_line import run
 from families import any_switch, symmetric
 from hypothesis import given
 from tolerance import near
@@ -86,3 +88,17 @@ def test_a_search_that_outgrows_the_method_says_how_far_it_got(monkeypatch):
 def test_bad_keys(paper, key, message):
     with pytest.raises(InputError, match=message):
         capacity.threshold(paper, key)
+
+
+@pytest.mark.parametrize("ticks", [30, 45])
+def test_at_the_time_limit_the_threshold_lies_between_two_proved_values(paper, ticks):
+    with ticking():
+        result = capacity.threshold(paper, "p", time_limit=ticks)
+    assert (result.fits, result.converged, result.timed_out) == ("at least", False, True)
+    assert result.fails_at < 0.868246484265 < result.value
+    assert "in doubt, because the time limit" in words(result)
+
+
+def test_with_no_time_at_all_no_verdict_is_guessed():
+    ran = run("capacity threshold example:paper --vary p --time-limit 1e-9 --json")
+    assert (ran.code, ran.json["fits"], ran.json["value"]) == (3, "undecided", None)

@@ -1,6 +1,12 @@
+from itertools import count
+
+import brute_force
 import numpy as np
 import pytest
+import scipy.spatial
+from clock import ticking, words
 from families import any_switch, seeds, symmetric
+from hard_cases import hard_case
 from hypothesis import assume, given
 from tolerance import near
 
@@ -126,3 +132,59 @@ def test_bad_axes(paper, axes, message):
 def test_a_slice_needs_the_other_rates(paper):
     with pytest.raises(InputError, match="no rate for alice-bob-carol"):
         capacity.region(paper.with_settings(rate=None), AXES)
+
+
+def test_a_region_whose_vertices_defeat_qhull():
+    switch = hard_case("region-loop")
+    region, solver = capacity.region(switch), capacity.Solver(switch)
+    assert region.converged
+    corners = np.random.default_rng(0).integers(0, 2, (40, 6)) + np.eye(6)[0]
+    for direction in corners * region.vertices.max(axis=0):
+        assert margin_from_facets(region, direction) == near(solver.margin(direction).scale)
+
+
+@pytest.mark.parametrize(
+    ("switch", "facets", "vertices", "volume"),
+    [
+        (capacity.load("example:paper"), 4, 9, 0.019118260224),
+        # The largest of each two opposite types, whose densities are 2x, add up to at most 1.
+        (symmetric(4, 1.0), 8, 10, 8 / 720),
+    ],
+)
+def test_carving_finds_what_the_hull_does(monkeypatch, switch, facets, vertices, volume):
+    hull, calls = scipy.spatial.ConvexHull, count()
+
+    def frail(points, **options):
+        if next(calls) and not options:
+            raise scipy.spatial.QhullError
+        return hull(points, **options)
+
+    monkeypatch.setattr(scipy.spatial, "ConvexHull", frail)
+    region = capacity.region(switch)
+    assert (len(region.facets), len(region.vertices)) == (facets, vertices)
+    assert region.volume == near(volume)
+
+
+@pytest.mark.parametrize("ticks", [1, 8, 20])
+def test_at_the_time_limit_the_part_found_is_servable_and_its_gap_holds(ticks):
+    switch = symmetric(4, 0.6)
+    with ticking():
+        region = capacity.region(switch, time_limit=ticks)
+    assert (region.converged, region.timed_out) == (False, True)
+    assert "part of the region that is proved servable" in words(region)
+    for direction in np.random.default_rng(0).random((5, 6)):
+        scale = margin_from_facets(region, direction)
+        truth = brute_force.margin(switch, direction)
+        assert scale * (1 - 1e-9) <= truth <= scale * (1 + region.gap)
+
+
+def test_axes_by_position(paper):
+    assert capacity.region(paper, [1, 0]).axes == ("bob-carol", "alice-bob")
+    with pytest.raises(InputError, match="no request type 3"):
+        capacity.region(paper, [0, 3])
+
+
+def test_the_report_is_in_hertz_when_a_slot_has_a_length(paper):
+    report = words(capacity.region(paper.with_settings(slot="1 ms")))
+    assert "rate in Hz: [alice-bob-carol] <= 235.2" in report
+    assert "volume 1.91183e+07 Hz^3" in report

@@ -6,6 +6,7 @@ import math
 
 import pandas as pd
 import pytest
+from clock import words
 from families import case, symmetric
 from tolerance import near
 
@@ -169,3 +170,40 @@ def test_a_switch_too_large_is_refused_with_what_to_do():
 def test_probabilities_past_the_arithmetic_are_refused(paper):
     with pytest.raises(LimitError, match="past the range of the arithmetic"):
         capacity.check(paper.with_settings(p=1e-90))
+
+
+def test_a_load_that_is_inside_but_lacks_the_slack_is_not_called_on_the_boundary():
+    report = words(capacity.check(ONE_QUEUE, [0.32], epsilon=0.3))
+    assert "80.0% of capacity. That is inside the region, but lacks the slack 0.3" in report
+    assert "on the boundary" in words(capacity.check(ONE_QUEUE, [0.4]))
+
+
+def test_labelled_values_are_matched_by_name_everywhere(paper):
+    backwards = pd.Series([0.05, 0.1, 0.2], paper.request_names[::-1])
+    in_order = [0.2, 0.1, 0.05]
+    assert capacity.check(paper, backwards).rates.tolist() == in_order
+    found = capacity.margin(paper, backwards, start=backwards)
+    assert found.direction.tolist() == found.start.tolist() == in_order
+    shared = capacity.allocate(paper, weights=backwards, minimum=backwards)
+    assert shared.weights.tolist() == shared.minimum.tolist() == in_order
+    assert capacity.region(paper, rates=backwards).rates.tolist() == in_order
+    assert capacity.project(paper, backwards).rates.tolist() == in_order
+    labelled = pd.Series({"u2-u3": 0.2, "u1-u2": 0.1})
+    built = Switch.from_arrays([1, 1, 1], [(0, 1), (1, 2)], q=labelled, rates=labelled)
+    assert built.q.tolist() == built.rates.tolist() == [0.1, 0.2]
+
+
+def test_rare_links_that_keep_nothing_are_pointed_to_memories(paper):
+    rare = paper.with_settings(p=1e-3)
+    assert "Nothing is kept between slots" in str(capacity.check(rare))
+    for other in (paper, rare.with_settings(load=1e-12)):
+        assert "kept" not in str(capacity.check(other))
+
+
+def test_a_long_report_shows_the_types_that_weigh_most():
+    switch = symmetric(12, 0.5).with_settings({"u11-u12.rate": 0.3})
+    lines = str(capacity.margin(switch)).splitlines()
+    assert len(lines) < 20
+    assert lines[lines.index("The types that weigh most in the bottleneck:") + 2].startswith(
+        "u11-u12"
+    )

@@ -13,6 +13,10 @@ from capacity.support.arrays import Bools, Floats
 # Each level is found to this share of itself, or else is in doubt.
 _GAP, _DOUBTFUL = 1e-8, 1e-6
 
+# A type that is a sliver of its bottleneck depends on the others' last digits. Its level is as sure
+# as it can be once the rates fill the bottleneck to within this share.
+_TIGHT = 1e-9
+
 # A type stops when it can gain no more than the first share of its rate, or the second share of
 # what it could have alone, which is as fine as the master can see.
 _OF_RATE, _OF_SOLO = 1e-7, 1e-9
@@ -68,8 +72,8 @@ class _Filling:
         if not self.stopped[self._terms.weights > 0].any():
             self._least_at_most = min(self._least_at_most, at_most)
         if reached < next_join:
-            unseen = _OF_SOLO / (direction / self._solo).max()
-            sure = at_most - reached / outcome.overrun <= max(_DOUBTFUL * reached, unseen)
+            proved = relative_gap(reached / outcome.overrun, at_most) <= _DOUBTFUL
+            sure = proved or self._room(outcome.cut) <= _TIGHT * outcome.cut.bound
             self._sure &= sure
             self.stopped |= self._stuck(outcome.cut) if sure else self._felt(outcome.cut)
             self.stopped[(outcome.cut.weights * direction).argmax()] = True
@@ -110,11 +114,13 @@ class _Filling:
                 self._plan = Plan(generator.group, (reply.rule,), np.ones(1))
                 self._rates = np.minimum(self._rates, service)
 
+    def _room(self, cut: Cut) -> float:
+        return max(cut.bound - float(cut.weights @ self._rates), ROUNDING * cut.bound)
+
     def _stuck(self, cut: Cut) -> Bools:
         """Mark the types that the cut proves to have no room."""
-        room = max(cut.bound - float(cut.weights @ self._rates), ROUNDING * cut.bound)
         negligible = np.maximum(_OF_RATE * self._rates, _OF_SOLO * self._solo)
-        stuck: Bools = cut.weights * negligible >= room
+        stuck: Bools = cut.weights * negligible >= self._room(cut)
         return stuck
 
     def _felt(self, cut: Cut) -> Bools:
