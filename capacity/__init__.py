@@ -28,6 +28,7 @@ from capacity.analysis.margins.table_b import LinkStates, Table, link_states, ma
 from capacity.certificates.verification import verify
 from capacity.certificates.verification_result import Verification
 from capacity.certificates.writing import save_certificate
+from capacity.files.imports.importing import import_switch
 from capacity.files.switch_file import example, example_names, load, loads, save
 from capacity.model import DecisionTable, Link, Purification, Request, Switch
 from capacity.support.errors import InputError, LimitError, SolverError
@@ -64,6 +65,7 @@ __all__ = [
     "describe",
     "example",
     "example_names",
+    "import_switch",
     "link_states",
     "load",
     "loads",

@@ -1,15 +1,16 @@
 """The `capacity` command."""
 
-from capacity.cli import design, feasibility, shell, sweep, switches
+from capacity.cli import design, feasibility, importing, shell, sweep, switches
 
 app = shell.new_app(
     "capacity",
     "What can a quantum switch serve? Check a load, find its margin, and see what to improve.",
     "capacity check example:three-users",
 )
-for module in (feasibility, design, sweep, switches):
+for module in (feasibility, design, sweep, switches, importing):
     for command, examples in module.EXAMPLES.items():
-        app.command(epilog=shell.examples(*examples))(command)
+        name = command.__name__.rstrip("_")  # `import` is a keyword in Python.
+        app.command(name, epilog=shell.examples(*examples))(command)
 
 
 def main() -> None:

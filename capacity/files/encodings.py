@@ -63,7 +63,8 @@ def decode(data: bytes, expected: Collection[str] = ()) -> Decoded:
         raise InputError("this is a workbook or an archive, not text. Save it as text (CSV).")
     text, assumption = _decode(data, expected)
     if "\0" in text:
-        raise InputError(_NOT_TEXT)
+        line = _line_at(text, text.index("\0"))
+        raise InputError(f"line {line} has a zero byte, so {_NOT_TEXT}")
     text = text.lstrip("\ufeff").rstrip("\x1a")  # Some Windows programs end a file with Ctrl-Z.
     return Decoded(text.replace("\r\n", "\n").replace("\r", "\n"), assumption)
 
@@ -82,7 +83,8 @@ def _wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    if b"\0" in data:  # UTF-16 with no mark: digits and punctuation have a zero high byte.
+    # UTF-16 with no mark: digits and punctuation have a zero high byte.
+    if data.count(0) > len(data) / 20:
         return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     return None
 

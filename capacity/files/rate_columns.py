@@ -107,9 +107,7 @@ def _could_be_rates(table: Table, position: int) -> bool:
     """A column of numbers under an unknown title may be traffic that the switch does not know."""
     if is_label(table, position) or table.header.cell(position).casefold() in _REMARK_TITLES:
         return False
-    cells = [row.cell(position) for row in table.rows if row.cell(position)]
-    numbers = sum(map(tables.is_numeric, cells))
-    return numbers > 0 and 2 * numbers >= len(cells)
+    return tables.mostly_numbers(table, position)
 
 
 def _rank_as_label(table: Table, position: int) -> int:

@@ -72,21 +72,11 @@ def _read_loads(table: Table, layout: Layout, switch: Switch) -> list[_Load]:
         with located(f"line {row.line}"):
             tables.require_no_stray_cells(table, row, known)
             for position in after_rates:
-                _require_no_split_number(table, row, position)
+                tables.require_no_split_number(table, row, position)
             rates = _read_rates(row, layout, switch)
         label = "" if layout.label is None else row.cell(layout.label)
         loads.append(_Load(row, label or str(number), rates))
     return loads
-
-
-def _require_no_split_number(table: Table, row: Row, position: int) -> None:
-    """A decimal comma in a table of commas pushes a rate's digits into the text beside it."""
-    whole, decimals = row.cell(position - 1), row.cell(position)
-    if table.delimiter == "," and whole.isdecimal() and decimals.isdecimal():
-        raise InputError(
-            f"{quote(f'{whole},{decimals}')} could be one number or two cells. With decimal "
-            "commas, put semicolons between the columns."
-        )
 
 
 def _read_rates(row: Row, layout: Layout, switch: Switch) -> Floats:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
-from capacity.model import units, values
+from capacity.model import values
 from capacity.support.errors import InputError, LimitError
 from capacity.support.text import count, quote
 
@@ -17,6 +17,7 @@ DELIMITERS = ",;\t|，；"
 
 _HEADER_WITHIN = 50
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {ord("−"): ord("-")}
+_BARE = re.compile(values.NUMBER)
 _NUMERIC = re.compile(rf"{values.NUMBER} ?(%|\w?[hH][zZ])?")
 _DOT_OR_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}(?![\deE])")
 _BRACKETED = re.compile(r"(.*?) ?[(\[]([^()\[\]]*)[)\]]")
@@ -47,6 +48,7 @@ class Table(NamedTuple):
     header: Row
     rows: list[Row]
     delimiter: str | None
+    skipped: Sequence[Row] = ()  # The rows above the header.
 
 
 # Says how many of a row's cells are titles that the reader is looking for.
@@ -80,10 +82,11 @@ def table_in(rows: list[Row], score: Score, delimiter: str | None = None) -> Tab
     scores = [score(row.cells) for row in rows[:_HEADER_WITHIN]]
     if not any(scores):
         return None
-    header, *below = rows[scores.index(max(scores)) :]
+    start = scores.index(max(scores))
+    header, *below = rows[start:]
     if len(below) > MAX_ROWS:
         raise LimitError(f"the table has {len(below):,} rows; the limit is {MAX_ROWS:,}.")
-    return Table(header, below, delimiter)
+    return Table(header, below, delimiter, rows[:start])
 
 
 def narrow(cell: str) -> str:
@@ -94,6 +97,13 @@ def narrow(cell: str) -> str:
 def is_numeric(cell: str) -> bool:
     """Tell whether a cell is a number, a percentage or a frequency."""
     return _NUMERIC.fullmatch(narrow(cell)) is not None
+
+
+def mostly_numbers(table: Table, position: int) -> bool:
+    """Tell whether a column has numbers in at least half of its filled cells."""
+    cells = [row.cell(position) for row in table.rows if row.cell(position)]
+    numbers = sum(map(is_numeric, cells))
+    return numbers > 0 and 2 * numbers >= len(cells)
 
 
 def split_title(title: str) -> tuple[str, str]:
@@ -115,7 +125,7 @@ def rate_unit(written: str) -> str | None:
 def with_unit(cell: str, unit: str) -> str:
     """Return a number with its column's unit, unless it has one of its own."""
     text = narrow(cell)
-    return text if units.has_unit(text) or text.endswith("%") else f"{text} {unit}".strip()
+    return f"{text} {unit}" if unit and _BARE.fullmatch(text) else text
 
 
 def is_total(cell: str) -> bool:
@@ -150,6 +160,16 @@ def require_no_stray_cells(table: Table, row: Row, known: set[int]) -> None:
                 f"{quote(cell)} is in column {position + 1}, which has no title: the row has "
                 f"{count(len(row.cells), 'cell')}.{hint if table.delimiter == ',' else ''}"
             )
+
+
+def require_no_split_number(table: Table, row: Row, position: int) -> None:
+    """A decimal comma in a table of commas pushes a number's digits into the text beside it."""
+    whole, decimals = row.cell(position - 1), row.cell(position)
+    if table.delimiter == "," and whole.isdecimal() and decimals.isdecimal():
+        raise InputError(
+            f"{quote(f'{whole},{decimals}')} could be one number or two cells. With decimal "
+            "commas, put semicolons between the columns."
+        )
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:

@@ -3,7 +3,10 @@
 import sys
 import warnings
 from collections.abc import Callable, Collection
+from functools import partial
+from itertools import islice
 from pathlib import Path
+from typing import BinaryIO
 
 from capacity.files.encodings import decode
 from capacity.support.errors import InputError, LimitError
@@ -43,17 +46,22 @@ def as_text(data: bytes, note: Note, expected: Collection[str] = ()) -> str:
 
 def read_bytes(source: PathLike, megabytes: int) -> bytes:
     """As `read_text`, but not decoded."""
-    limit = megabytes * 2**20
     try:
         if source == "-":
-            data = sys.stdin.buffer.read(limit + 1)
+            data = _read_past(sys.stdin.buffer, megabytes)
         else:
             with Path(source).open("rb") as file:
-                data = file.read(limit + 1)
+                data = _read_past(file, megabytes)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror or error}.") from None
     except (TypeError, ValueError):
         raise InputError("this is not the name of a file.") from None
-    if len(data) > limit:
+    if len(data) > megabytes * 2**20:
         raise LimitError(f"the file is larger than the limit of {megabytes} MB.")
     return data
+
+
+def _read_past(file: BinaryIO, megabytes: int) -> bytes:
+    """Read just past a limit, in pieces: one large read would reserve the whole limit."""
+    pieces = iter(partial(file.read, 2**20), b"")
+    return b"".join(islice(pieces, megabytes + 1))

@@ -77,3 +77,8 @@ def test_one_stray_byte_spoils_nothing_else(mark, name):
 def test_what_is_not_text(data):
     with pytest.raises(InputError, match="Save it as UTF-8"):
         decode(data)
+
+
+def test_one_zero_byte_does_not_make_a_file_utf_16():
+    with pytest.raises(InputError, match="line 2 has a zero byte"):
+        decode(b"label,alice-bob\nnoon\0,0.25")
