@@ -54,7 +54,7 @@ def sweep(
     rates: RatesOption = None,
     epsilon: Annotated[float, typer.Option(metavar="SLACK", help="As in check.")] = EPSILON,
     method: Annotated[
-        str, typer.Option(metavar="NAME", help="auto, enumerate or generate.")
+        str, typer.Option(metavar="NAME", help="auto, enumerate, generate or window.")
     ] = "auto",
     time_limit: TimeLimitOption = None,
     workers: WorkersOption = None,
