@@ -1,6 +1,7 @@
 """The soak study's families of switches. Each is a function of a seed."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -17,6 +18,52 @@ def one_slot(seed: int) -> Switch:
     options = _limits(rng, size, multiplexed)
     links = [_link(rng, j, p, multiplexed, options) for j, p in enumerate(_chances(rng, size))]
     return _loaded(rng, links, _users(rng, size, options.get("memories", 4)), options)
+
+
+def stored(seed: int) -> Switch:
+    """Up to 4 links that keep pairs in every way, beside some that keep none."""
+    rng = np.random.default_rng([2, seed])
+    multiplexed = rng.random() < 0.25
+    size = int(rng.integers(2, 4 if multiplexed else 5))
+    options = _limits(rng, size, multiplexed)
+    options.pop("memories", None)
+    links = [_link(rng, j, p, multiplexed, options) for j, p in enumerate(_chances(rng, size))]
+    links = [replace(link, **_storage(rng, link.slot_probability)) for link in links]
+    return _loaded(rng, links, _users(rng, size, 4)[:5], options)
+
+
+def large(seed: int) -> Switch:
+    """From 28 to 60 links with every pair or some groups requested, or a few with many channels."""
+    rng = np.random.default_rng([3, seed])
+    multiplexed = rng.random() < 0.25
+    size = int(rng.integers(8, 12) if multiplexed else rng.integers(28, 61))
+    options = _limits(rng, size, multiplexed)
+    links = [_link(rng, j, p, False, options) for j, p in enumerate(_chances(rng, size))]
+    if multiplexed:
+        links = [replace(link, channels=int(rng.integers(10, 50))) for link in links]
+    users = list(combinations(range(size), 2))
+    if rng.random() < 0.6:
+        sizes = np.minimum(rng.choice([2, 2, 2, 3, 4], 3 * size), options.get("memories", 4))
+        users = [tuple(rng.choice(size, each, replace=False)) for each in sizes]
+    return _loaded(rng, links, users, options)
+
+
+def _storage(rng: Generator, p: float) -> dict:
+    """Durations are within a few decades of the wait for a pair, or just a few slots."""
+    waits = 10 ** rng.uniform(-2, 1.5) / p
+    lifetime, buffer = {"lifetime": f"{max(waits, 0.5)} slots"}, {"buffer": int(rng.integers(1, 4))}
+    short, long = {"cutoff": f"{rng.integers(1, 4)} slots"}, {"cutoff": f"{waits} slots"}
+    kinds = [
+        {},
+        lifetime,
+        lifetime,
+        buffer,
+        buffer | lifetime,
+        short,
+        long,
+        {"buffer": "unlimited"},
+    ]
+    return kinds[rng.integers(len(kinds))]
 
 
 def _chances(rng: Generator, size: int, least: float = -7) -> np.ndarray:
@@ -74,4 +121,8 @@ def _loaded(rng: Generator, links: list[Link], users: list, options: dict) -> Sw
     return Switch(links, requests, **options)
 
 
-FAMILIES: dict[str, Callable[[int], Switch]] = {"one-slot": one_slot}
+FAMILIES: dict[str, Callable[[int], Switch]] = {
+    "one-slot": one_slot,
+    "stored": stored,
+    "large": large,
+}

@@ -89,7 +89,9 @@ def test_max_min_rates_rise_only_at_the_cost_of_poorer_types(switch, seed):
         poorer = rates / weights <= level * (1 + 1e-7)
         for equal in np.flatnonzero(rates / weights == level):
             raised = np.where(poorer, rates, minimum)
-            raised[equal] *= 1.001
+            # A rate far below what its type could have alone is good only to 1e-9 of that.
+            alone = brute_force.support(switch, np.eye(len(rates))[equal])
+            raised[equal] += max(1e-3 * rates[equal], 1e-9 * alone)
             assert capacity.margin(switch, raised, gap=1e-10).lower < 1
 
 

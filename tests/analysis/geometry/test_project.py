@@ -43,9 +43,16 @@ def test_a_servable_load_is_its_own_projection(switch):
 
 @given(any_switch(most_links=5), st.floats(1.01, 30))
 def test_the_projection_is_servable_and_nothing_servable_is_nearer(switch, load):
-    result = capacity.project(switch, load * capacity.margin(switch).boundary)
+    rates = load * capacity.margin(switch).boundary
+    result = capacity.project(switch, rates)
+    accuracy = 1e-8 * rates.max()  # Of each growth, as documented.
     assert capacity.margin(switch, np.maximum(result.rates, 1e-90)).scale == near(1)
-    assert result.growth @ result.rates == near(brute_force.support(switch, result.growth))
+    # An error in a growth moves each side by at most that much times the type's rate.
+    best = capacity.allocate(switch, "throughput", weights=result.growth).rates
+    nearest = pytest.approx(
+        result.growth @ result.rates, rel=0, abs=accuracy * (best + rates).sum()
+    )
+    assert brute_force.support(switch, result.growth) == nearest
 
 
 def test_a_least_squares_solver_that_goes_wrong_is_noticed(paper, monkeypatch):
