@@ -13,10 +13,11 @@ def why_open(timed_out: bool) -> str:
 def share_of(gap: float) -> str:
     """Write a gap as a percentage, rounded up so that it still holds.
 
-    >>> share_of(0.01234), share_of(25.0)
-    ('1.3%', '2,500%')
+    >>> share_of(0.01234), share_of(25.0), share_of(1e-12)
+    ('1.3%', '2,500%', '0.0001%')
     """
-    return f"{float(outward(100 * gap, decimal.ROUND_UP, 2)):,g}%"
+    gap = max(gap, 1e-6)
+    return f"{float(outward(gap, decimal.ROUND_UP, 2)) * 100:,g}%"
 
 
 def interval(lower: float, upper: float) -> str:

@@ -48,7 +48,8 @@ def foremost(importance: Floats) -> list[int] | None:
         return None
     # Rounding keeps rows that differ only by noise in their own order.
     shares = (importance / (importance.max() or 1.0)).round(6)
-    return [int(row) for row in np.argsort(-shares, kind="stable")[:_ROWS_OF_A_LONG_TABLE]]
+    rows = np.argsort(-shares, kind="stable")[:_ROWS_OF_A_LONG_TABLE]
+    return [int(row) for row in rows if importance[row] > 0]
 
 
 def _tabulated(table: Mapping[str, Iterable[object]], shown: Sequence[int] | None) -> str:

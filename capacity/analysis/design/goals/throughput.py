@@ -1,6 +1,8 @@
 """The rates that maximise Σ weight·λ."""
 
 import math
+import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,10 +13,17 @@ from capacity.lp.knapsack import Knapsack, fill
 
 _GAP = 1e-10
 
+# A search with a variable for each type is dense. At 5,000 types it took 1.7 GB, and got nowhere.
+_MOST_VARIABLES = 300
+
 
 def throughput(terms: Terms) -> Share:
     """With no floor this is one query of the oracle, and with one it is a search."""
-    return _above_floor(terms) if terms.floor.any() else _best_rule(terms)
+    if not terms.floor.any():
+        return _best_rule(terms)
+    if terms.generator.exact or len(terms.floor) <= _MOST_VARIABLES:
+        return _above_floor(terms)
+    return _toward_best_rule(terms)
 
 
 def _above_floor(terms: Terms) -> Share:
@@ -28,6 +37,22 @@ def _above_floor(terms: Terms) -> Share:
     return Share.bounded(
         rates, outcome.plan, relative_gap(float(weights @ rates) / outcome.overrun, upper)
     )
+
+
+def _toward_best_rule(terms: Terms) -> Share:
+    """Go from the floor toward the rates that would be best without it, as far as can be."""
+    floor, weights, solos = terms.floor, terms.weights, terms.generator.solos
+    now = time.monotonic()
+    unbound = _best_rule(replace(terms, deadline=now + (terms.deadline - now) / 4))
+    direction = np.maximum(unbound.rates - floor, 0.0)
+    if not direction.any():
+        direction = solos.rates * (weights > 0)
+    outcome = terms.generator.stretch(floor, direction, Goal(_GAP, terms.deadline))
+    rates = np.where(weights > 0, np.maximum(outcome.plan.service, floor), floor)
+    room = outcome.cut.bound * (1 + ROUNDING) - float(outcome.cut.weights @ floor)
+    extra = fill(weights, outcome.cut.weights, solos.ceilings - floor, max(room, 0.0))
+    upper = min(float(weights @ floor) + extra, float(weights @ unbound.rates) * (1 + unbound.gap))
+    return Share.bounded(rates, outcome.plan, relative_gap(float(weights @ rates), upper))
 
 
 def _best_rule(terms: Terms) -> Share:
