@@ -11,13 +11,15 @@ from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, LimitError, SolverError
 from capacity.support.text import quote
-from simulate.engine.ceilings import solo_rates
-from simulate.engine.pacing import OutOfTimeError
+from simulate.engine.arrivals import Poisson
+from simulate.engine.ceilings import ceiling, solo_rates
+from simulate.engine.pacing import Clock, OutOfTimeError, Pacer
 from simulate.engine.policies import Policy
-from simulate.engine.replication import compile_loop
+from simulate.engine.replication import Replication
 from simulate.engine.seeds import branch, checked_seed
 from simulate.engine.setup import Engine
-from simulate.evidence import bisection, closed_loop
+from simulate.evidence import bisection, blind, closed_loop
+from simulate.evidence.saturation import Saturated
 from simulate.evidence.statistics import CONFIDENCE, Bracket, checked_confidence
 from simulate.evidence.verdicts import unservable
 from simulate.results.boundary_result import Boundary
@@ -44,8 +46,8 @@ def boundary(
 ) -> Boundary:
     """Measure the largest multiple of `direction` that a policy keeps stable.
 
-    For Max-Weight that is the edge of the capacity region, found with no linear program and on
-    switches far too large for one.
+    For Max-Weight that is the edge of the capacity region, found with no linear program, however
+    rare a type is. Where links keep pairs, Max-Weight may fall short of that edge.
 
     Args:
         direction: By default the switch's own rates.
@@ -61,22 +63,23 @@ def boundary(
     """
     vector = direction_vector(switch, direction)
     seed, confidence = checked_seed(seed), checked_confidence(confidence)
-    precision = _checked_precision(precision)
-    seconds = math.inf if time_limit is None else values.positive(time_limit, "time_limit")
-    engine = Engine(switch, resolved(policy, switch, vector), priority)
+    precision, clock = checked_precision(precision), Clock(time_limit)
+    engine = Engine(switch, resolved(policy, switch, vector, clock.share(1 / 2)), priority)
     pacer = engine.pacer(workers)
 
     best = Bracket(0.0, 0.0, 0.0)
     if not unservable(switch, vector):
-        if not engine.is_max_weight:
-            _require_countable(engine, vector)
-        compile_loop(engine)
-        pacer.allow(seconds)
-        best, stream = Bracket(0.0, math.nan, math.inf), branch(seed)
-        if engine.is_max_weight:
-            search = closed_loop.brackets(engine, vector, confidence, stream, pacer)
+        seconds = clock.share(1)
+        _compile(engine, vector, pacer)
+        pacer = pacer.within(seconds)
+        best = Bracket(0.0, math.nan, ceiling(engine.layout, vector))
+        if engine.is_optimal:
+            search = closed_loop.brackets(engine, vector, confidence, branch(seed), pacer)
+        elif engine.chooser.plans is not None:
+            search = blind.brackets(engine, vector, confidence, branch(seed), pacer)
         else:
-            search = bisection.brackets(engine, vector, precision, stream, pacer)
+            _require_countable(engine, vector)
+            search = bisection.brackets(engine, vector, precision, branch(seed), pacer)
         with suppress(OutOfTimeError):
             pacer.announce(f"Measuring the boundary of {engine.chooser.name}")
             for best in search:
@@ -106,7 +109,17 @@ def boundary(
     )
 
 
-def _checked_precision(precision: object) -> float:
+def _compile(engine: Engine, direction: Floats, pacer: Pacer) -> None:
+    """Compile now, so that the wait does not count against a time limit."""
+    if not engine.stores and (engine.is_optimal or engine.chooser.plans is not None):
+        Saturated(engine, direction, branch(0), pacer)
+    else:
+        nothing = np.zeros(len(direction), np.int64)
+        Replication(engine, Poisson(nothing.astype(float)), branch(0), nothing)
+
+
+def checked_precision(precision: object) -> float:
+    """Read how wide an interval may be."""
     width = values.probability(precision, "precision")
     if not 1e-4 <= width <= 0.5:
         raise InputError(f"precision must be from 0.0001 to 0.5, not {quote(precision)}.")

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-import capacity
 from capacity.model import Rates, Switch, values
 from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, LimitError, SolverError
 from capacity.support.text import quote
-from simulate.boundaries import PRECISION, TIME_LIMIT, boundary
+from simulate.boundaries import PRECISION, TIME_LIMIT, boundary, checked_precision
 from simulate.engine import policies as built_in
+from simulate.engine.pacing import Clock
 from simulate.engine.policies import Policy
 from simulate.engine.seeds import checked_seed
 from simulate.engine.setup import Engine
@@ -22,7 +22,7 @@ from simulate.results.boundary_result import Boundary
 from simulate.results.comparison_result import Comparison, Standing
 from simulate.results.run_result import Run
 from simulate.runs import run
-from simulate.schedules import resolved
+from simulate.schedules import margin_within, resolved
 
 LOAD = 0.8
 
@@ -45,7 +45,8 @@ def compare(
         policies: Any that `run` takes, and "schedule" for the linear program's schedule at the
             boundary. A mapping gives them names of your own.
         load: The share of capacity at which to measure waits.
-        precision, time_limit: For each boundary, as in `boundary`.
+        precision: For each boundary, as in `boundary`.
+        time_limit: Seconds for all of it, shared among the policies.
         priority, seed, workers: As for `run`.
     """
     vector, seed = direction_vector(switch, direction), checked_seed(seed)
@@ -54,9 +55,10 @@ def compare(
         raise InputError(f"load must be more than 0 and less than 1, not {quote(load)}.")
     if why := unservable(switch, vector):
         raise InputError(f"there is nothing to compare: {why}.")
-    entrants = _entrants(switch, vector, policies, priority)
+    precision, clock = checked_precision(precision), Clock(time_limit)
+    entrants = _entrants(switch, vector, policies, priority, clock)
 
-    def measure(policy: Policy) -> Boundary:
+    def measure(policy: Policy, share: float) -> Boundary:
         return boundary(
             switch,
             vector,
@@ -64,32 +66,43 @@ def compare(
             policy=policy,
             priority=priority if policy == "priority" else None,
             precision=precision,
-            time_limit=time_limit,
+            time_limit=clock.limit(share),
             workers=workers,
         )
 
     reference = None
     try:
-        full = capacity.margin(switch, vector).scale
+        margin = margin_within(switch, vector, clock.share(1 / 4), precision)
+        full, at_most = margin.scale, margin.upper
     except LimitError:
-        reference = measure("max-weight")
-        full = reference.scale
+        if switch.keeps_pairs:
+            raise
+        reference = measure("max-weight", 1 / (len(entrants) + 1))
+        full, at_most = reference.scale, reference.upper
         if math.isnan(full):
             raise SolverError("time ran out before capacity was measured.") from None
 
     standings = []
-    for name, policy in entrants.items():
-        found = reference if reference and policy == "max-weight" else measure(policy)
-        order = priority if policy == "priority" else None
+    for number, (name, policy) in enumerate(entrants.items()):
+        share = 1 / (len(entrants) - number)
         loaded = run(
-            switch, load * full * vector, seed=seed, policy=policy, priority=order, workers=workers
+            switch,
+            load * full * vector,
+            seed=seed,
+            policy=policy,
+            priority=priority if policy == "priority" else None,
+            time_limit=clock.limit(share / 3),
+            workers=workers,
         )
+        known = reference if policy == "max-weight" else None
+        found = known or measure(policy, share)
         standings.append(_standing(name, found, loaded, full))
-    return Comparison(full, reference is None, load, seed, switch.request_names, tuple(standings))
+    names = switch.request_names
+    return Comparison(full, at_most, reference is None, load, seed, names, tuple(standings))
 
 
 def _entrants(
-    switch: Switch, direction: Floats, policies: Any, priority: Sequence[str] | None
+    switch: Switch, direction: Floats, policies: Any, priority: Sequence[str] | None, clock: Clock
 ) -> dict[str, Policy]:
     """Name and check every policy, before any long work starts."""
     if isinstance(policies, Mapping):
@@ -99,7 +112,7 @@ def _entrants(
         given = [("", each) for each in listed]
     entrants: dict[str, Policy] = {}
     for label, entry in given:
-        policy = resolved(entry, switch, direction)
+        policy = resolved(entry, switch, direction, clock.share(1 / 4))
         engine = Engine(switch, policy, priority if policy == "priority" else None)
         name = label or engine.chooser.name
         if name in entrants:

@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from capacity.model import Rates, Switch, values
+from capacity.model.fidelity import ghz_fidelity
 from capacity.model.vectors import by_request, require_switch
-from capacity.support.arrays import Ints, frozen
+from capacity.support.arrays import Floats, Ints, frozen
 from capacity.support.errors import InputError, LimitError
 from capacity.support.text import count, quote
 from simulate.engine.arrivals import Arrivals, Recorded, arrivals_for
 from simulate.engine.observers import wait_percentiles
+from simulate.engine.pacing import Clock
 from simulate.engine.policies import Policy
 from simulate.engine.seeds import branch, checked_seed
 from simulate.engine.setup import Engine
+from simulate.evidence.attempts import Attempts
 from simulate.evidence.statistics import CONFIDENCE, Estimate, checked_confidence, ratio
 from simulate.evidence.trials import MAX_SLOTS, Outcome, Trial
 from simulate.evidence.verdicts import spans_bursts
@@ -25,6 +29,7 @@ from simulate.schedules import resolved
 MAX_REPLICATIONS = 256
 MAX_QUEUES = 200_000
 MAX_BACKLOG = 10**12
+USUAL_TIME_LIMIT = 60.0
 
 
 def run(
@@ -42,6 +47,7 @@ def run(
     trace: bool = False,
     confidence: float = CONFIDENCE,
     replications: int = 1,
+    time_limit: float | None = None,
     workers: int | None = None,
 ) -> Run:
     """Simulate a switch, and say whether its queues are stable.
@@ -62,6 +68,8 @@ def run(
         percentiles: Percentiles of the wait to measure, such as (50, 99).
         trace: Whether to keep a thinned record of the queues.
         replications: Independent histories, which share the slots and can use several cores.
+        time_limit: Run fewer slots, if need be, to end within so many seconds. By default there is
+            a limit of 60 if `slots` is not given, and otherwise none.
         workers: The most threads to use; by default one a core. It never changes the result.
 
     >>> switch = Switch.from_arrays(p=[0.7, 0.8], requests=[(0, 1)], q=0.9)
@@ -75,7 +83,8 @@ def run(
     length = _checked_slots(slots, process, replications)
     percents = _checked_percentiles(percentiles)
     start = None if backlog is None else _checked_backlog(switch, backlog)
-    engine = Engine(switch, resolved(policy, switch, process.rates), priority)
+    clock = Clock(USUAL_TIME_LIMIT if time_limit is None and length is None else time_limit)
+    engine = Engine(switch, resolved(policy, switch, process.rates, clock.share(1 / 2)), priority)
     trial = Trial(
         engine,
         process,
@@ -86,7 +95,8 @@ def run(
         traced=bool(trace),
         timed=bool(percents),
     )
-    outcome = trial.run_until(Outcome.is_decided) if length is None else trial.run(length)
+    attempts = Attempts(trial, clock.share(1))
+    outcome = attempts.run_until(Outcome.is_decided) if length is None else attempts.run(length)
     return summarise(trial, outcome, seed, confidence, percents)
 
 
@@ -96,14 +106,18 @@ def summarise(
     """Turn a trial's raw counts into its result."""
     settled, risk = outcome.settled, (1 - confidence) / 2
     longer = settled.in_pairs()  # A queue remembers its past for longer than its changes do.
+    switch = trial.engine.switch
+    mean_fidelity, least_fidelity = _fidelities(switch, outcome, risk)
+    expired = outcome.whole.expired.sum(axis=(0, 1))
     means = {
         "mean_queue": ratio(longer.area, longer.slots, risk),
         "mean_wait": ratio(longer.area, longer.arrived, risk),
         "throughput": settled.throughput(risk),
         "growth": settled.growth(risk),
+        "mean_fidelity": mean_fidelity,
     }
     unfounded = [] if outcome.verdict.word == "stable" else ["mean_queue", "mean_wait"]
-    if not spans_bursts(settled, trial.arrivals):
+    if not spans_bursts(settled, trial.engine, trial.arrivals):
         unfounded = list(means)
     for key in unfounded:
         means[key] = Estimate(means[key].mean, np.full_like(means[key].error, math.nan))
@@ -121,18 +135,33 @@ def summarise(
         seed=seed,
         slots=outcome.slots,
         replications=trial.replications,
-        requests=trial.engine.switch.request_names,
+        requests=switch.request_names,
         rates=trial.arrivals.rates,
         arrivals=outcome.whole.arrived.sum(axis=(0, 1)) + at_start,
         served=outcome.whole.served.sum(axis=(0, 1)),
         backlog=outcome.backlog,
         **{key: each.mean for key, each in means.items()},
+        least_fidelity=least_fidelity,
+        expired=expired if len(expired) else np.zeros(len(switch.links), np.int64),
+        timed_out=outcome.timed_out,
         confidence=confidence,
-        intervals=intervals,
-        wait_percentiles=by_percent,
+        intervals=MappingProxyType(intervals),
+        wait_percentiles=MappingProxyType(by_percent),
         trace=Trace(outcome.trace.slots, outcome.trace.queues()) if outcome.trace else None,
-        switch=trial.engine.switch,
+        switch=switch,
     )
+
+
+def _fidelities(switch: Switch, outcome: Outcome, risk: float) -> tuple[Estimate, Floats]:
+    """Return the mean and the least fidelity of each type; NaN if none of it was served."""
+    served = outcome.whole.served.sum(axis=(0, 1)) > 0
+    if outcome.least_fidelity is not None:
+        mean = ratio(outcome.settled.fidelity, outcome.settled.served, risk)
+        return mean, np.where(served, outcome.least_fidelity, math.nan)
+    werners = [storage.werner for storage in switch.storages]
+    fresh = [ghz_fidelity(werners[link] for link in links) for links in switch.request_links]
+    fidelities = np.where(served, fresh, math.nan)
+    return Estimate(fidelities, np.zeros_like(fidelities)), fidelities
 
 
 def _checked_replications(given: object, arrivals: Arrivals) -> int:

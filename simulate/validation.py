@@ -1,5 +1,8 @@
 """`validate`: where the linear program and the simulator, which share no method, meet."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 import capacity
@@ -7,32 +10,36 @@ from capacity.model import Rates, Switch
 from capacity.model.vectors import direction_vector, require_switch
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError
-from simulate.boundaries import PRECISION, TIME_LIMIT, boundary
+from simulate.boundaries import PRECISION, TIME_LIMIT, boundary, checked_precision
 from simulate.engine.arrivals import Poisson
+from simulate.engine.pacing import Clock
+from simulate.engine.policies import Policy
 from simulate.engine.seeds import branch, checked_seed
 from simulate.engine.setup import Engine
-from simulate.evidence.statistics import CONFIDENCE, Batches, Estimate, critical_value
-from simulate.evidence.trials import Outcome, Trial
+from simulate.evidence import probes
+from simulate.evidence.statistics import CONFIDENCE
+from simulate.evidence.trials import Trial
 from simulate.evidence.verdicts import unservable
 from simulate.results.boundary_result import Boundary
-from simulate.results.validation_result import Probe, Theory, Validation
+from simulate.results.validation_result import Probe, Theory, Validation, conclusion
 from simulate.runs import summarise
-from simulate.wording import percent
+from simulate.schedules import margin_within
 
 # Just inside, just outside, and far enough outside for the growth of each queue to be sharp.
 LOADS = (0.96, 1.04, 1.25)
 
-# The chance that noise alone fails the test of growth in one probe, over all its queues.
-_RISK = 1e-4
-
-# A probe starts at this share of a usual run, and goes on unless it misses by this many tolerances.
-_EFFORT, _CLEAR_MISS = 0.2, 3
-
-# The last probe also goes on until every tolerance is under this share of the fastest growth.
-_SHARPNESS = 0.1
-
 # The probes' streams must differ from those of the boundary, whose paths start with a round.
 _PROBES = 1_000_000
+
+# Where Max-Weight is not the test, its share of capacity is measured no more finely than this.
+_SHARE_PRECISION = 0.04
+
+
+class _Plan(NamedTuple):
+    """A probe to make: its share of the margin, and each queue's predicted growth, or NaN."""
+
+    load: float
+    growth: Floats
 
 
 def validate(
@@ -45,100 +52,108 @@ def validate(
     time_limit: float | None = TIME_LIMIT,
     workers: int | None = None,
 ) -> Validation:
-    """Test the linear program's margin along `direction` against Max-Weight simulations.
+    """Test the linear program's margin along `direction` against simulations.
 
     The simulated interval must hold the margin. Runs at 96%, 104% and 125% of the margin must be
     stable, unstable and unstable. In each, every queue must grow at its rate minus the projection
-    of the rates onto the capacity region.
+    of the rates onto the capacity region. Where the margin's bounds do not meet, the first run is
+    under the lower and the others are over the upper.
+
+    The policy is Max-Weight. Where links keep pairs that is not the best, so the policy is the
+    linear program's schedule, and Max-Weight's own boundary is measured beside it.
 
     Args:
         against: A switch to simulate in place of `switch`, with the same request types, to see
             whether the difference would show.
-        precision, time_limit: For the simulated interval, as in `boundary`.
+        precision: For the simulated interval, as in `boundary`.
+        time_limit: Seconds for all of it.
         seed, workers: As for `run`.
     """
     vector, seed = direction_vector(switch, direction), checked_seed(seed)
+    precision, clock = checked_precision(precision), Clock(time_limit)
     simulated = switch if against is None else against
     require_switch(simulated)
     if simulated.request_names != switch.request_names:
         raise InputError("against must have the same request types as the switch, in order.")
     if why := unservable(switch, vector):
         raise InputError(f"there is no boundary to validate: {why}.")
-    margin = capacity.margin(switch, vector)
+    margin = margin_within(switch, vector, clock.share(1 / 4), precision)
     theory = Theory(margin.scale, margin.lower, margin.upper)
-    found = boundary(
-        simulated, vector, seed=seed, precision=precision, time_limit=time_limit, workers=workers
-    )
+    policy: Policy = margin.schedule if switch.keeps_pairs else "max-weight"
 
-    engine, edge = Engine(simulated), theory.scale * vector
+    def measure(policy: Policy, width: float, share: float) -> Boundary:
+        return boundary(
+            simulated,
+            vector,
+            seed=seed,
+            policy=policy,
+            precision=width,
+            time_limit=clock.limit(share),
+            workers=workers,
+        )
+
+    found = measure(policy, precision, 1 / 2)
+    plans = [_plan(margin, load, clock) for load in LOADS]
+    engine = Engine(simulated, policy)
     pacer = engine.pacer(workers)
-    predictions = [capacity.project(switch, load * edge).growth for load in LOADS]
+    turns = math.ceil(len(plans) / pacer.workers)
+    seconds = clock.share(2 / 3 if switch.keeps_pairs else 1) / turns
 
     def probe(number: int) -> Probe:
-        arrivals, stream = Poisson(LOADS[number] * edge), branch(seed, _PROBES, number)
-        trial = Trial(engine, arrivals, stream, pacer, traced=True)
-        return _probe(trial, LOADS[number], predictions[number], seed)
+        arrivals = Poisson(plans[number].load * margin.boundary)
+        trial = Trial(engine, arrivals, branch(seed, _PROBES, number), pacer, traced=True)
+        return _probe(trial, plans[number], number == len(plans) - 1, seconds, seed)
 
     pacer.announce("Probing both sides of the boundary")
-    probes = tuple(pacer.map(probe, range(len(LOADS))))
-    agree, reason = _conclusion(theory, found, probes)
-    return Validation(agree, reason, seed, switch.request_names, theory, found, probes)
-
-
-def _probe(trial: Trial, load: float, predicted: Floats, seed: int) -> Probe:
-    def enough(outcome: Outcome) -> bool:
-        # A narrow miss may be the start of the run, when queues have yet to take their final shape.
-        # A longer run removes that, and makes a true difference clearer.
-        growth = _growth(outcome.settled)
-        miss = (abs(growth.mean - predicted) / growth.error).max()
-        sharp = load < LOADS[-1] or growth.error.max() < _SHARPNESS * predicted.max()
-        return outcome.is_decided() and (miss >= _CLEAR_MISS or (sharp and miss <= 1))
-
-    outcome = trial.run_until(enough, _EFFORT)
-    growth = _growth(outcome.settled)
-    return Probe(
-        load=load,
-        expected="stable" if load < 1 else "unstable",
-        verdict=outcome.verdict.word,
-        slots=outcome.slots,
-        predicted_growth=predicted,
-        growth=growth.mean,
-        tolerance=growth.error,
-        growth_agrees=bool((abs(growth.mean - predicted) <= growth.error).all()),
-        run=summarise(trial, outcome, seed, CONFIDENCE),
+    probed = tuple(pacer.map(probe, range(len(plans))))
+    max_weight = None
+    if switch.keeps_pairs:
+        max_weight = measure("max-weight", max(precision, _SHARE_PRECISION), 1)
+    rare = probes.rare_types(vector) & engine.is_optimal
+    return Validation(
+        *conclusion(theory, found, probed, max_weight),
+        seed=seed,
+        requests=switch.request_names,
+        theory=theory,
+        simulated=found,
+        probes=probed,
+        rare=tuple(switch.request_names[request] for request in np.flatnonzero(rare)),
+        max_weight=max_weight,
     )
 
 
-def _growth(batches: Batches) -> Estimate:
-    """Estimate each queue's growth, with errors that hold for all of them at once."""
-    risk = _RISK / 2 / batches.arrived.shape[2]
-    mean, error = batches.growth(risk)
-    # A queue that seldom changes may look quite still in every batch.
-    return Estimate(mean, error + critical_value(batches.slots.size, risk) / batches.slots.sum())
+def _plan(margin: capacity.Margin, load: float, clock: Clock) -> _Plan:
+    """Place a probe clear of both bounds, and predict its queues' growth if that can be done."""
+    unknown = np.full_like(margin.boundary, math.nan)
+    if load < 1:
+        return _Plan(load, np.zeros_like(unknown))
+    if not Theory(margin.scale, margin.lower, margin.upper).is_sharp():
+        return _Plan(load * margin.upper / margin.lower, unknown)
+    rates = load * margin.boundary
+    if margin.switch.keeps_pairs:  # Under a schedule, each queue is served at its own fixed rate.
+        return _Plan(load, (rates - margin.schedule.rates).clip(min=0))
+    if probes.is_swayed_by_rare_types(rates):
+        return _Plan(load, unknown)
+    seconds = clock.limit(1 / 6, least=1.0)
+    projection = capacity.project(margin.switch, rates, time_limit=seconds)
+    return _Plan(load, projection.growth if projection.converged else unknown)
 
 
-def _conclusion(
-    theory: Theory, found: Boundary, probes: tuple[Probe, ...]
-) -> tuple[bool | None, str]:
-    against, lacking = [], []
-    if theory.upper < found.lower or found.upper < theory.lower:
-        against.append("the margin is outside the simulated interval")
-    if not found.precise:
-        lacking.append("time ran out before the simulated interval was narrow enough")
-    for probe in probes:
-        where = f"at {percent(probe.load)} load"
-        if probe.verdict == "undecided":
-            lacking.append(f"the run {where} is undecided")
-        elif probe.verdict != probe.expected:
-            against.append(f"the switch is {probe.verdict} {where}")
-        elif not probe.growth_agrees:
-            worst = np.argmax(abs(probe.growth - probe.predicted_growth) / probe.tolerance)
-            against.append(
-                f"{where} the queue of {found.requests[worst]} grows by {probe.growth[worst]:.3g} "
-                f"a slot, not {probe.predicted_growth[worst]:.3g}"
-            )
-    if against:
-        return False, f"{'; '.join(against)}."
-    if lacking:
-        return None, f"{'; '.join(lacking)}."
-    return True, "the boundary is where theory puts it, and the queues behave as it predicts."
+def _probe(trial: Trial, plan: _Plan, sharp: bool, seconds: float, seed: int) -> Probe:
+    outcome, verdict, sampled, growth = probes.probe(
+        trial, plan.growth, sharp=sharp, seconds=seconds
+    )
+    tested = np.isfinite(growth.error)
+    close = abs(growth.mean - plan.growth) <= growth.error
+    return Probe(
+        load=plan.load,
+        expected="stable" if plan.load < 1 else "unstable",
+        verdict=verdict,
+        sampled=sampled,
+        slots=outcome.slots,
+        predicted_growth=plan.growth,
+        growth=growth.mean,
+        tolerance=growth.error,
+        growth_agrees=bool(close[tested].all()) if tested.any() else None,
+        run=summarise(trial, outcome, seed, CONFIDENCE),
+    )

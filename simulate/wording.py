@@ -31,6 +31,11 @@ def share(fraction: float) -> str:
     return f"{fraction:.1%}" if math.isfinite(fraction) else "?"
 
 
+def is_too_wide(lower: float, upper: float) -> bool:
+    """Tell whether an interval is wider than any that can be asked for, and so names no figure."""
+    return not upper <= 1.5 * lower
+
+
 def time_unit(switch: Switch) -> tuple[float, str, str]:
     """Return the length of a slot in the reader's unit, and the names for rates and for times."""
     if switch.slot_seconds is None:

@@ -53,6 +53,9 @@ def run(
     replications: Annotated[
         str, option("N", "Independent histories to share the slots", "1")
     ] = "1",
+    time_limit: Annotated[
+        str | None, option("SECONDS", "Run fewer slots, to end in time", "60, or none with --slots")
+    ] = None,
     workers: WorkersOption = None,
     plot: PlotOption = None,
     settings: SetOption = None,
@@ -73,7 +76,7 @@ def run(
         trace=plot is not None,
         **_unread(slots=slots, seed=seed, burst=burst, confidence=confidence, workers=workers),
         **_unread(replications=replications, backlog=parse_vector(backlog)),
-        **_unread(percentiles=parse_list(percentiles)),
+        **_unread(percentiles=parse_list(percentiles), time_limit=time_limit),
     )
     if plot:
         figure = new_figure()
@@ -97,7 +100,7 @@ def boundary(
 ) -> None:
     """Measure how far the rates can scale, by simulation alone.
 
-    It needs no linear program, so it works on switches too large for capacity margin.
+    It needs no linear program, so it is an independent check on capacity margin.
     """
     switch, vector = open_switch(source, settings), parse_vector(direction)
     result = simulate.boundary(

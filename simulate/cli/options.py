@@ -24,7 +24,7 @@ PriorityOption = Annotated[
 PrecisionOption = Annotated[str, option("SHARE", "How wide an interval may be", "2%")]
 ConfidenceOption = Annotated[str, option("SHARE", "The confidence of intervals", "99%")]
 TimeLimitOption = Annotated[
-    str, option("SECONDS", "Stop measuring a boundary after this long", "120")
+    str, option("SECONDS", "End after this long, with what is known", "120")
 ]
 WorkersOption = Annotated[str | None, option("N", "The most threads to use", "one a core")]
 

@@ -32,6 +32,11 @@ class Timetable(NamedTuple):
         slots, types = np.nonzero(counts)
         return cls(slots, types, counts[slots, types].astype(np.int64))
 
+    @classmethod
+    def empty(cls) -> "Timetable":
+        """Return a timetable in which nothing arrives."""
+        return cls(*np.zeros((3, 0), np.int64))
+
     def in_order(self) -> "Timetable":
         """Return the entries in order of time."""
         order = np.argsort(self.slots)

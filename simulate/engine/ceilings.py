@@ -8,12 +8,28 @@ from simulate.engine.layout import Layout
 # The ceilings are often the boundary itself, so they must clear any rounding.
 _ROOM = 1 + 1e-9
 
+# A policy that cannot carry this share of the ceiling is taken to carry nothing.
+NEGLIGIBLE = 1e-6
+
 
 def solo_rates(layout: Layout) -> Floats:
-    """Return the rate at which each type would be served if it had the switch to itself."""
+    """Return the rate at which each type would be served if it had the switch to itself.
+
+    For a type with a link that keeps pairs, this is only an upper bound: its slowest link's rate.
+    """
     tails = layout.tails[layout.links, : layout.max_swaps]
     swaps = np.multiply.reduceat(tails, layout.starts[:-1]).sum(axis=1)
+    slowest = np.minimum.reduceat(layout.tails.sum(axis=1)[layout.links], layout.starts[:-1])
+    stores = np.logical_or.reduceat(layout.keeps[layout.links], layout.starts[:-1])
+    swaps = np.where(stores, slowest.clip(max=layout.max_swaps), swaps)
     return np.where(layout.chances > 0, layout.q * swaps, 0.0)
+
+
+def needs_of(layout: Layout, direction: Floats) -> Floats:
+    """Return each type's rate as a share of its solo rate."""
+    return np.divide(
+        direction, solo_rates(layout), out=np.zeros(len(direction)), where=direction > 0
+    )
 
 
 def ceiling(layout: Layout, direction: Floats) -> float:

@@ -22,8 +22,8 @@ STEPS_A_CALL = 100_000 if numba.config.DISABLE_JIT else 30_000_000
 
 # numba's cache misses edits to a subroutine in another file. These files hold all such subroutines,
 # and their checksum goes into the name under which each kernel is cached.
-_SHARED = ("ledger.py", "states.py")
-_CHECKSUM = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED))
+_SHARED = ("ledger.py", "states.py", "stored/keys.py", "stored/store.py")
+_CHECKSUM = zlib.crc32(b"".join((Path(__file__).parent / name).read_bytes() for name in _SHARED))
 
 
 def lean_kernel(function: _Function) -> _Function:

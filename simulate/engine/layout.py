@@ -7,7 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from capacity.model import Switch
-from capacity.support.arrays import Floats, Ints
+from capacity.model.storage import Storage
+from capacity.support.arrays import Bools, Floats, Ints
+
+# A link may hold any number of pairs. This many at most can be spent in one slot.
+MAX_OFFERED = 4_096
 
 
 class Layout(NamedTuple):
@@ -16,9 +20,10 @@ class Layout(NamedTuple):
     Attributes:
         starts, links: Type i needs the links `links[starts[i]:starts[i + 1]]`.
         q: The chance that each type's swap succeeds.
-        tails: `tails[j, k]` is the chance that link j holds more than k pairs. Rows end in 0.
+        tails: `tails[j, k]` is the chance that link j makes more than k pairs. Rows end in 0.
         chances: For each type, the chance that all its links come up; 0 if it is never served.
         order: The types that can ever be served, with those that share links close together.
+        keeps, most_pairs: Whether each link keeps pairs, and the most that it can offer in a slot.
         memories: The most links tried in a slot; the number of links if there is no limit.
         max_swaps: The most swaps in a slot; the most pairs in a slot if there is no limit.
     """
@@ -29,14 +34,10 @@ class Layout(NamedTuple):
     tails: Floats
     chances: Floats
     order: Ints
+    keeps: Bools
+    most_pairs: Ints
     memories: int
     max_swaps: int
-
-    @property
-    def most_pairs(self) -> Ints:
-        """The most pairs that each link can hold."""
-        most: Ints = np.count_nonzero(self.tails, axis=1)
-        return most
 
     @property
     def short_of_memories(self) -> bool:
@@ -77,7 +78,9 @@ def layout_of(switch: Switch) -> Layout:
     chances *= np.isin(np.arange(len(groups)), servable)
     position = link_positions([groups[i] for i in servable], len(supplies))
     servable.sort(key=lambda i: sorted(position[link] for link in groups[i]))
-    all_pairs = max(1, sum(supply.most for supply in supplies))
+    pairs = zip(switch.storages, supplies, strict=True)
+    most_pairs = np.array([_most_held(storage, supply.most) for storage, supply in pairs], np.int64)
+    all_pairs = max(1, int(most_pairs.sum()))
     return Layout(
         starts=np.cumsum([0, *map(len, groups)], dtype=np.int64),
         links=np.array([link for links in groups for link in links], dtype=np.int64),
@@ -85,9 +88,16 @@ def layout_of(switch: Switch) -> Layout:
         tails=tails,
         chances=chances,
         order=np.array(servable, dtype=np.int64),
+        keeps=np.array([storage.keeps for storage in switch.storages]),
+        most_pairs=most_pairs,
         memories=min(switch.memories or len(supplies), len(supplies)),
         max_swaps=min(switch.max_swaps or all_pairs, all_pairs),
     )
+
+
+def _most_held(storage: Storage, most_made: int) -> int:
+    slots = MAX_OFFERED if storage.cutoff is None else storage.cutoff + 1
+    return min(most_made * slots, storage.buffer or MAX_OFFERED, MAX_OFFERED)
 
 
 def new_slot(layout: Layout, backlog: Ints) -> Slot:

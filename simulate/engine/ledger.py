@@ -1,9 +1,10 @@
 """The queues' accounts, which every slot loop keeps in the same way."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.arrivals import Timetable
@@ -111,7 +112,7 @@ def failures(chance: float, rng: Generator) -> float:
 
 
 @subroutine
-def count_below(rising: Ints | Floats, value: float) -> int:
+def count_below(rising: NDArray[Any], value: Any) -> int:
     """Do what np.searchsorted does, in a tenth of its time to compile."""
     low, high = 0, len(rising)
     while low < high:

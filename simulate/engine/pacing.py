@@ -1,10 +1,12 @@
 """Running work on several cores while showing progress, watching the clock and hearing Ctrl-C."""
 
+import copy
 import math
 import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from typing import TypeVar
 
 from capacity.model import values
@@ -19,35 +21,67 @@ class OutOfTimeError(Exception):
     """The time limit has passed, or the work was called off."""
 
 
+class Clock:
+    """A user's time limit, shared out among the parts of a job."""
+
+    def __init__(self, time_limit: object) -> None:
+        seconds = math.inf if time_limit is None else values.positive(time_limit, "time_limit")
+        self._deadline = time.monotonic() + seconds
+
+    def share(self, fraction: float) -> float:
+        """Return this fraction of the seconds that are left, which may be infinite."""
+        return fraction * max(0.0, self._deadline - time.monotonic())
+
+    def limit(self, fraction: float, least: float = 1e-9) -> float | None:
+        """Return the same as a `time_limit` to pass on."""
+        return None if self._deadline == math.inf else max(least, self.share(fraction))
+
+
+@dataclass
+class _Progress:
+    text: str = "Simulating"
+    total: float = 0.0
+    done: float = 0.0
+    called_off: bool = False
+
+
 class Pacer:
     """Shared by all the threads of one computation. Kernels release the GIL, so threads suffice."""
 
     def __init__(self, workers: int | None = None) -> None:
-        self._workers = cores() if workers is None else values.whole(workers, "workers")
+        self.workers = cores() if workers is None else values.whole(workers, "workers")
         self._owner = threading.current_thread()
         self._deadline = math.inf
-        self._text, self._total, self._done = "Simulating", 0.0, 0.0
+        self._progress = _Progress()
 
-    def allow(self, seconds: float) -> None:
-        """Start the clock."""
-        self._deadline = time.monotonic() + seconds
+    def within(self, seconds: float) -> "Pacer":
+        """Return a pacer for a part of the work, which must end within so many seconds."""
+        part = copy.copy(self)
+        part._deadline = min(self._deadline, time.monotonic() + seconds)
+        return part
+
+    @property
+    def seconds_left(self) -> float:
+        """The time until the work must stop."""
+        return self._deadline - time.monotonic()
 
     def announce(self, text: str, slots: float = 0) -> None:
         """Say what comes next and, if it is known, how many slots it will take."""
         if threading.current_thread() is self._owner:
-            self._text, self._total, self._done = text, slots, 0.0
+            self._progress.text, self._progress.total, self._progress.done = text, slots, 0.0
 
     def tick(self, slots: int = 0) -> None:
         """Count some slots as done. Raises if the work must stop."""
-        self._done += slots
-        if time.monotonic() > self._deadline:
+        state = self._progress
+        state.done += slots
+        if state.called_off or self.seconds_left < 0:
             raise OutOfTimeError
         if threading.current_thread() is self._owner:
-            progress.report(self._text, min(1, self._done / self._total) if self._total else None)
+            progress.report(state.text, min(1, state.done / state.total) if state.total else None)
 
     def map(self, task: Callable[[_Item], _Answer], items: Sequence[_Item]) -> list[_Answer]:
         """Return `task(item)` for each item, in order."""
-        workers = min(self._workers, len(items))
+        workers = min(self.workers, len(items))
         if workers < 2 or threading.current_thread() is not self._owner:
             return [task(item) for item in items]
         with ThreadPoolExecutor(workers) as pool:
@@ -61,6 +95,7 @@ class Pacer:
                         return [future.result() for future in futures]
                     self.tick()
             except BaseException:
-                self._deadline = -math.inf  # The other threads stop at their next tick.
+                self._progress.called_off = True  # The other threads stop at their next tick.
                 pool.shutdown(cancel_futures=True)
+                self._progress.called_off = False
                 raise

@@ -9,33 +9,42 @@ import numpy as np
 from numpy.random import SFC64, Generator, SeedSequence
 
 from capacity.support.arrays import Floats, Ints
-from simulate.engine import draws, lookup
-from simulate.engine.arrivals import Arrivals, Independent, Poisson, Timetable
-from simulate.engine.compiling import compiled_with
+from simulate.engine import draws, lookup, slots
+from simulate.engine.arrivals import Arrivals, Independent, Timetable
 from simulate.engine.layout import new_slot
-from simulate.engine.ledger import new_ledger, new_tree
+from simulate.engine.ledger import new_ledger
 from simulate.engine.pacing import Pacer
 from simulate.engine.setup import Engine
-from simulate.engine.slots import Stretch, advance
+from simulate.engine.stored import following, serving
+from simulate.engine.stored.store import LONGEST_STRETCH, Store
 
 STEPS_A_STRETCH = 200_000
 
 # Drawing a stretch visits every type, so it must bring enough arrivals to be worth that.
 _ARRIVALS_A_STRETCH, _ARRIVALS_A_TYPE = 1 << 15, 32
-_LONGEST_STRETCH = 1 << 62
+
+# A link that nothing looks at catches up with a whole stretch at once, deaf to Ctrl-C.
+_PAIRS_A_STRETCH = 1 << 20
 
 # The table has no jumps, so it pays only if requests come at least this often.
 _BUSY = 0.05
 
-_NOTHING = np.zeros(0, np.int64)
-
 
 class Tally(NamedTuple):
-    """What happened to each type over some slots. `area` is its queue summed over those slots."""
+    """What happened over some slots. The last three are empty unless pairs are stored.
+
+    Attributes:
+        arrived, served, area: By type. `area` is its queue summed over those slots.
+        fidelity: By type, the sum over the requests served.
+        expired, stocked: By link, the pairs lost, and the rise in those held.
+    """
 
     arrived: Ints
     served: Ints
     area: Floats
+    fidelity: Floats
+    expired: Ints
+    stocked: Ints
 
 
 class Observer(Protocol):
@@ -46,11 +55,27 @@ class Observer(Protocol):
     def depart(self, start: int, slots: Ints, types: Ints) -> None: ...
 
 
+class _Loop(Protocol):
+    """A loop over slots. A stretch from slot `start` is opened, and resumed until it ends."""
+
+    @property
+    def store(self) -> Store | None: ...
+
+    def longest(self, start: int) -> float: ...
+
+    def open(self, start: int, slots: int, arrivals: Timetable, candidates: Ints) -> None: ...
+
+    def resume(self, now: int) -> tuple[int, int, int, bool]: ...
+
+    def failure(self) -> BaseException: ...
+
+
 class Replication:
     """One history.
 
     Attributes:
         queues: The requests waiting now.
+        store: The pairs held now, if any are kept.
         now: The slots run so far.
         steps: The work done so far. A step is about a nanosecond, but is counted and not timed, so
             that whatever is decided by it can be repeated.
@@ -67,80 +92,71 @@ class Replication:
         self._engine, self._arrivals, self._observers = engine, copy.copy(arrivals), observers
         self._rng = Generator(SFC64(seed))
         self._slot = new_slot(engine.layout, backlog)
+        self._ledger = new_ledger(len(backlog), _ARRIVALS_A_STRETCH + engine.layout.max_swaps)
         self.queues, self.now, self.steps = self._slot.queues, 0, 0
         self._flooded, pace = engine.is_flooded(arrivals), engine.event_rate(arrivals)
-        busy = min(pace, engine.candidate_chance) >= _BUSY and not self._flooded
-        table = engine.table if busy else None
-        ranking = engine.chooser.ranking
-        self._lookup = lookup.Loop(table, ranking, self._arrivals, self._rng) if table else None
-        # A jump ends at the next arrival, so where most slots have one it is not worth the upkeep.
-        jumps = engine.candidate_chance < 1 if self._flooded else pace < 1
-        self._stretch = Stretch(
-            end=0,
-            arrivals=Timetable(_NOTHING, _NOTHING, _NOTHING),
-            waiting=new_tree(engine.layout.chances * (backlog > 0)) if jumps else np.zeros(0),
-            jump_below=engine.jump_below,
-            candidates=_NOTHING,
-            candidate_chance=engine.candidate_chance,
-        )
-        self._finder = engine.finder.fresh()
-        self._ledger = new_ledger(len(backlog), _ARRIVALS_A_STRETCH + engine.layout.max_swaps)
-        if self._lookup is None:
-            entries = max(_ARRIVALS_A_STRETCH, _ARRIVALS_A_TYPE * len(backlog))
-            self._longest = math.ceil(min(_LONGEST_STRETCH, entries / (pace or 1e-99)))
-            self._plan = engine.chooser.new_plan()
-            examples = (
-                self._plan,
-                engine.layout,
-                self._slot,
-                self._finder,
-                self._stretch,
-                self._ledger,
-                0,
-            )
-            self._loop = compiled_with(advance, engine.chooser.choose, *examples, self._rng)
+        self._loop = self._choose_loop(pace)
+        if isinstance(self._loop, lookup.Loop):
+            self._longest, self.store = self._loop.longest, None
         else:
-            self._longest = self._lookup.longest
+            entries = max(_ARRIVALS_A_STRETCH, _ARRIVALS_A_TYPE * len(backlog))
+            fullness = max(pace / entries, engine.churn / _PAIRS_A_STRETCH, 1 / LONGEST_STRETCH)
+            self._longest, self.store = math.ceil(1 / fullness), self._loop.store
 
     def advance(self, slots: int, pacer: Pacer) -> Tally:
         """Run some more slots."""
-        ledger, end = self._ledger, self.now + slots
+        ledger, end, before = self._ledger, self.now + slots, self._stock()
         for counts in (ledger.arrived, ledger.served, ledger.area):
             counts.fill(0)
+        if self.store:
+            self.store.fidelity.fill(0)
         while self.now < end:
             length = min(self._longest, end - self.now)
-            if self._lookup is None:
-                self._run_general(length, pacer)
+            if isinstance(self._loop, lookup.Loop):
+                self._run_table(self._loop, length, pacer)
             else:
-                self._run_table(self._lookup, length, pacer)
+                length = int(min(length, self._loop.longest(self.now)))
+                self._run_general(self._loop, length, pacer)
             self.now += length
-        return Tally(ledger.arrived.copy(), ledger.served.copy(), ledger.area.copy())
+        fidelity = self.store.fidelity.copy() if self.store else np.zeros(0)
+        expired, stocked = self._stock() - before
+        counted = ledger.arrived.copy(), ledger.served.copy(), ledger.area.copy()
+        return Tally(*counted, fidelity, expired, stocked)
 
-    def _run_general(self, slots: int, pacer: Pacer) -> None:
-        engine, ledger = self._engine, self._ledger
+    def _choose_loop(self, pace: float) -> _Loop | lookup.Loop:
+        engine, working_space = self._engine, (self._slot, self._ledger, self._rng)
+        if engine.programme:
+            return following.Loop(engine, engine.programme, *working_space)
+        if engine.stores:
+            return serving.Loop(engine, *working_space)
+        if min(pace, engine.candidate_chance) >= _BUSY and not self._flooded and engine.table:
+            return lookup.Loop(engine.table, engine.chooser.ranking, self._arrivals, self._rng)
+        # A jump ends at the next arrival, so where most slots have one it is not worth the upkeep.
+        jumps = engine.candidate_chance < 1 if self._flooded else pace < 1
+        return slots.Loop(engine, *working_space, jumps=jumps)
+
+    def _stock(self) -> Ints:
+        """Return two rows by link: the pairs that have expired, and those that are held."""
+        if self.store is None:
+            return np.zeros((2, 0), np.int64)
+        return np.array([self.store.expired, self.store.held])
+
+    def _run_general(self, loop: _Loop, slots: int, pacer: Pacer) -> None:
+        ledger = self._ledger
         arrivals, candidates = self._draw(slots)
-        stretch = self._stretch._replace(
-            end=slots, arrivals=arrivals.in_order(), candidates=candidates
-        )
-        arguments = (
-            engine.chooser.choose,
-            self._plan,
-            engine.layout,
-            self._slot,
-            self._finder,
-            stretch,
-            ledger,
-        )
+        loop.open(self.now, slots, arrivals.in_order(), candidates)
         now = 0
         while now < slots:
-            reached, departures, steps, failed = self._loop(*arguments, now, self._rng)
+            reached, departures, steps, failed = loop.resume(now)
             if failed:
-                raise engine.chooser.failure()
+                raise loop.failure()
             for observer in self._observers:
                 log = ledger.departure_slots[:departures], ledger.departure_types[:departures]
                 observer.depart(self.now, *log)
-            pacer.tick(reached - now)
-            now, self.steps = reached, self.steps + steps
+            pacer.tick(int(reached - now))
+            now, self.steps = reached, self.steps + int(steps)
+        if self.store:
+            self.store.close_stretch(slots, self._rng)
         ledger.area[:] += self.queues * (slots - ledger.since).astype(float)
         ledger.since.fill(0)
         self.steps += STEPS_A_STRETCH + 50 * len(arrivals.slots)
@@ -156,7 +172,7 @@ class Replication:
 
     def _draw(self, slots: int) -> tuple[Timetable, Ints]:
         """Return the next arrivals, and the candidate slots if those have to come first."""
-        process, candidates = self._arrivals, _NOTHING
+        process, candidates = self._arrivals, np.zeros(0, np.int64)
         chance = self._engine.candidate_chance
         if not (self._flooded and isinstance(process, Independent)):
             arrivals = process.draw(self._rng, slots)
@@ -170,9 +186,3 @@ class Replication:
         for observer in self._observers:
             observer.arrive(self.now, arrivals)
         return arrivals, candidates
-
-
-def compile_loop(engine: Engine) -> None:
-    """Compile now, so that the wait does not count against a time limit."""
-    nothing = np.zeros(len(engine.layout.q), np.int64)
-    Replication(engine, Poisson(nothing.astype(float)), SeedSequence(0), nothing)

@@ -77,6 +77,11 @@ class Backlog(NamedTuple):
     inflow: Floats
     length: float
 
+    @classmethod
+    def still(cls, weights: Floats) -> "Backlog":
+        """Return a backlog that keeps these weights."""
+        return cls(weights, np.ones_like(weights), np.zeros_like(weights), length=0.0)
+
 
 class _Record(NamedTuple):
     """Service and sightings by type, and where the rotation among the types stands."""

@@ -1,4 +1,4 @@
-"""The loop over slots, for every switch and policy.
+"""The loop over slots, for every policy on a switch that keeps no pairs.
 
 Within a slot: links come up, the policy picks a matching, swaps succeed or fail, arrivals join.
 
@@ -15,11 +15,12 @@ exactly as it would slot by slot, and in every other state no policy can serve a
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.random import Generator
 
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.arrivals import Timetable
-from simulate.engine.compiling import STEPS_A_CALL, lean_kernel, subroutine
+from simulate.engine.compiling import STEPS_A_CALL, compiled_with, lean_kernel, subroutine
 from simulate.engine.layout import Layout, Slot
 from simulate.engine.ledger import (
     NONE,
@@ -28,14 +29,13 @@ from simulate.engine.ledger import (
     depart,
     failures,
     join,
+    new_tree,
     pick,
     set_chance,
 )
 from simulate.engine.policies.chooser import Choose
+from simulate.engine.setup import Engine
 from simulate.engine.states import ANY, Finder, bring_up_links, list_ready, search_steps
-
-# Above this chance that a slot is of any use, a jump costs more than it saves.
-JUMP_BELOW = 0.25
 
 
 class Stretch(NamedTuple):
@@ -58,6 +58,38 @@ class Stretch(NamedTuple):
     candidate_chance: float
 
 
+class Loop:
+    """One replication's working space."""
+
+    store = None
+
+    def __init__(
+        self, engine: Engine, slot: Slot, ledger: Ledger, rng: Generator, *, jumps: bool
+    ) -> None:
+        layout, chooser = engine.layout, engine.chooser
+        self._stretch = Stretch(
+            end=0,
+            arrivals=Timetable.empty(),
+            waiting=new_tree(layout.chances * (slot.queues > 0)) if jumps else np.zeros(0),
+            jump_below=float(engine.jump_below),
+            candidates=np.zeros(0, np.int64),
+            candidate_chance=engine.candidate_chance,
+        )
+        finder, self._rng = engine.finder.fresh(), rng
+        self._arguments = chooser.choose, chooser.new_plan(), layout, slot, finder, ledger
+        self._advance = compiled_with(advance, *self._arguments, self._stretch, 0, rng)
+        self.failure = chooser.failure
+
+    def longest(self, start: int) -> float:
+        return np.inf
+
+    def open(self, start: int, slots: int, arrivals: Timetable, candidates: Ints) -> None:
+        self._stretch = self._stretch._replace(end=slots, arrivals=arrivals, candidates=candidates)
+
+    def resume(self, now: int) -> Any:
+        return self._advance(*self._arguments, self._stretch, now, self._rng)
+
+
 @lean_kernel
 def advance(
     choose: Choose,
@@ -65,8 +97,8 @@ def advance(
     layout: Layout,
     slot: Slot,
     finder: Finder,
-    stretch: Stretch,
     ledger: Ledger,
+    stretch: Stretch,
     now: int,
     rng: Generator,
 ) -> tuple[int, int, int, bool]:

@@ -75,7 +75,7 @@ def bring_up_links(layout: Layout, finder: Finder, slot: Slot, given: int, rng: 
         for link in layout.links[layout.starts[given] : layout.starts[given + 1]]:
             if not slot.pairs[link]:
                 slot.pairs[link] = pairs_if_up(layout.tails, link, rng)
-                add_live(finder, link)
+                _add_live(finder, link)
 
 
 @subroutine
@@ -83,7 +83,7 @@ def _draw_each(tails: Floats, finder: Finder, pairs: Ints, rng: Generator) -> No
     live = 0
     for position in range(len(pairs)):
         link = np.uint64(finder.links[position])
-        pairs[link] = _pairs(tails, link, rng.random())
+        pairs[link] = draw_pairs(tails, link, rng.random())
         finder.live[np.uint64(live + 1)] = position
         live += pairs[link] > 0
     finder.live[0] = live
@@ -111,11 +111,12 @@ def pairs_if_up(tails: Floats, link: int, rng: Generator) -> int:
     """Draw a link's pairs, given that it has one at least."""
     if tails.shape[1] <= 2:
         return 1
-    return max(1, _pairs(tails, link, rng.random() * tails[link, 0]))
+    return max(1, draw_pairs(tails, link, rng.random() * tails[link, 0]))
 
 
 @subroutine
-def _pairs(tails: Floats, link: int | np.uint64, draw: float) -> int:
+def draw_pairs(tails: Floats, link: int | np.uint64, draw: float) -> int:
+    """Turn a uniform draw into a link's pairs."""
     pairs = 0
     for more_than in range(tails.shape[1] - 1):
         pairs += draw < tails[link, more_than]
@@ -123,7 +124,7 @@ def _pairs(tails: Floats, link: int | np.uint64, draw: float) -> int:
 
 
 @subroutine
-def add_live(finder: Finder, link: int) -> None:
+def _add_live(finder: Finder, link: int) -> None:
     """Put a link among those that are up."""
     live, position = finder.live, finder.positions[link]
     live[0] += 1

@@ -1,8 +1,8 @@
 """Any policy's own boundary along a direction, between loads found stable and unstable.
 
-Holding the backlog fixed is sound only for Max-Weight: what another policy achieves can depend on
-which queues run empty. So this runs the policy under Poisson arrivals, as it would really be used,
-and assumes only that a load below a stable one is stable.
+Holding the backlog fixed is sound only where Max-Weight is the best policy. What any other achieves
+can depend on which queues run empty. So this runs the policy under Poisson arrivals, as it would
+really be used, and assumes only that a load below a stable one is stable.
 """
 
 import math
@@ -15,7 +15,7 @@ from numpy.random import SeedSequence
 from capacity.support.arrays import Floats
 from capacity.support.errors import SolverError
 from simulate.engine.arrivals import Poisson
-from simulate.engine.ceilings import ceiling
+from simulate.engine.ceilings import NEGLIGIBLE, ceiling
 from simulate.engine.pacing import Pacer
 from simulate.engine.seeds import branch
 from simulate.engine.setup import Engine
@@ -25,17 +25,13 @@ from simulate.evidence.verdicts import Word
 
 _FIRST_EVENTS = 20_000
 
-# A policy that cannot carry this share of the rough ceiling is taken to carry nothing.
-_NEGLIGIBLE = 1e-6
-
 
 def brackets(
     engine: Engine, direction: Floats, precision: float, seed: SeedSequence, pacer: Pacer
 ) -> Iterator[Bracket]:
     """Yield ever narrower brackets. A verdict errs far more rarely than any confidence allowed."""
-    # Starting above the ceiling leaves both ends of the final bracket to be measured.
-    lower, upper = 0.0, 1.1 * ceiling(engine.layout, direction)
-    events, floor = float(_FIRST_EVENTS), _NEGLIGIBLE * upper
+    lower, upper = 0.0, ceiling(engine.layout, direction)
+    events, floor = float(_FIRST_EVENTS), NEGLIGIBLE * upper
     for number in count():
         # The boundary cannot be close to both of two loads, so one at least is easy to judge.
         middle = (lower + upper) / 2
@@ -64,5 +60,6 @@ def brackets(
 
 def _verdict(engine: Engine, pacer: Pacer, probe: tuple[Floats, float, SeedSequence]) -> Word:
     rates, arrivals, seed = probe
+    trial = Trial(engine, Poisson(rates), seed, pacer)
     slots = max(BATCHES, math.ceil(arrivals / rates.sum()))
-    return Trial(engine, Poisson(rates), seed, pacer).run(slots).verdict.word
+    return trial.run(min(slots, trial.most_slots)).verdict.word

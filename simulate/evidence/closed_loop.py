@@ -20,7 +20,7 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from capacity.support.arrays import Floats, Ints
-from simulate.engine.ceilings import ceiling, solo_rates
+from simulate.engine.ceilings import ceiling, needs_of, solo_rates
 from simulate.engine.pacing import Pacer
 from simulate.engine.sampling import Backlog, Proposal, Sampler
 from simulate.engine.seeds import branch
@@ -54,8 +54,7 @@ def brackets(
     """Yield ever narrower brackets. All of them hold at once with the given confidence."""
     risk = (1 - confidence) / 2 / _ROUNDS
     solo = solo_rates(engine.layout)
-    needs = np.divide(direction, solo, out=np.zeros_like(solo), where=direction > 0)
-    proposal = Proposal.favouring(engine.layout, needs)
+    proposal = Proposal.favouring(engine.layout, needs_of(engine.layout, direction))
     inflow = direction * proposal.scales
     lower, upper = 0.0, ceiling(engine.layout, direction)
     amounts, pace = inflow / inflow.max(), upper * inflow.sum()
@@ -78,7 +77,7 @@ def brackets(
         demand = tightest.weights @ direction
         upper = min(upper, float(best.upper / demand))
         through_bottleneck = float(tightest.weights @ service.mean / demand)
-        yield Bracket(lower, min(max(through_bottleneck, lower), upper), upper)
+        yield Bracket.around(through_bottleneck, lower, upper)
         services, pace = 2 * services, max(min(through_bottleneck, upper) * inflow.sum(), pace / 8)
 
 

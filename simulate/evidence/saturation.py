@@ -33,7 +33,7 @@ class Saturated:
     def __init__(self, engine: Engine, weights: Floats, seed: SeedSequence, pacer: Pacer) -> None:
         self.weights, self._pacer = weights, pacer
         proposal = Proposal.favouring(engine.layout, weights * solo_rates(engine.layout))
-        still = Backlog(weights, np.ones_like(weights), np.zeros_like(weights), length=0.0)
+        still = Backlog.still(weights)
         self._samplers = [
             Sampler(engine, proposal, still, branch(seed, number)) for number in range(_STREAMS)
         ]

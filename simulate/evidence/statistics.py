@@ -41,15 +41,23 @@ class Bracket(NamedTuple):
     scale: float
     upper: float
 
+    @classmethod
+    def around(cls, estimate: float, lower: float, upper: float) -> "Bracket":
+        """Move an estimate to within what is known."""
+        return cls(lower, min(max(estimate, lower), upper), upper)
+
 
 @dataclass(frozen=True)
 class Batches:
-    """Raw counts, indexed by replication, batch and type. `slots` has one column for all types."""
+    """The counts of a `Tally`, indexed by replication and batch first. `slots` has one column."""
 
     slots: Floats
     arrived: Ints
     served: Ints
     area: Floats
+    fidelity: Floats
+    expired: Ints
+    stocked: Ints
 
     @property
     def mean_queues(self) -> Floats:

@@ -6,7 +6,8 @@ wanders more than a small fraction of that. A user's own arrivals may have less 
 credited with, so neither may any queue, or their total, climb steadily.
 
 Unstable. A stable queue can rise for a long time, so a rise is only a suspicion. It is confirmed by
-showing that the queues would go on rising if they were already enormous.
+showing that the queues would go on rising if they were already enormous, or that one type
+or one link is asked for more than it has.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from capacity.model import Switch
 from capacity.support.arrays import Bools, Floats
 from capacity.support.text import listing
 from simulate.engine.arrivals import Arrivals
-from simulate.engine.ceilings import solo_rates
+from simulate.engine.ceilings import beyond_reach
 from simulate.engine.pacing import Pacer
 from simulate.engine.replication import Replication
 from simulate.engine.seeds import branch
@@ -33,12 +34,12 @@ Word = Literal["stable", "unstable", "undecided"]
 _SETTLED = 0.002
 
 # The chance of a false alarm in each test for growth.
-_RISK = 1e-6
+RISK = 1e-6
 
 _FEWEST_ARRIVALS = 50
 
 # Neighbouring batches of this many bursts have a correlation of about 0.05.
-BURSTS_A_BATCH = 5
+_BURSTS_A_BATCH = 5
 
 _ENORMOUS = 2.0**40
 
@@ -74,18 +75,18 @@ class Judge:
         if self.batches.slots.shape[1] == 1:
             return Verdict("undecided", "the run is too short to judge.")
 
-        if not spans_bursts(self.batches, self.arrivals):
-            # What the queues did is then an accident of the bursts, and only the rates can tell.
-            growing = self._overloaded() if self.engine.is_max_weight else self._beyond_reach()
+        representative = spans_bursts(self.batches, self.engine, self.arrivals)
+        if not (representative and self._settled()):
+            growing = self._growing(representative)
             if growing.any():
-                return self._unstable(growing)
-            return Verdict("undecided", "the run holds too few bursts.", self._steps)
-        if not self._settled():
-            confirm = self._overloaded if self.engine.is_max_weight else self._rising_when_lifted
-            growing = confirm()
-            if growing.any():
-                return self._unstable(growing)
-            reason = "the queues have neither settled nor shown lasting growth."
+                reason = f"requests for {self._names(growing)} pile up without limit."
+                return Verdict("unstable", reason, self._steps)
+            if representative:
+                reason = "the queues have neither settled nor shown lasting growth."
+            elif self.arrivals.memory:
+                reason = "the run holds too few bursts."
+            else:
+                reason = "the run holds too few cycles of the schedule."
             return Verdict("undecided", reason, self._steps)
         loaded = self.arrivals.rates > 0
         scarce = loaded & (self.batches.arrived.sum(axis=(0, 1)) < _FEWEST_ARRIVALS)
@@ -93,18 +94,38 @@ class Judge:
             return Verdict("undecided", f"too few requests for {self._names(scarce)} arrived.")
         return Verdict("stable", "every queue has settled.")
 
-    def _unstable(self, growing: Bools) -> Verdict:
-        reason = f"requests for {self._names(growing)} pile up without limit."
-        return Verdict("unstable", reason, self._steps)
-
-    def _beyond_reach(self) -> Bools:
-        """Return the types that come faster than they could be served alone, beyond rounding."""
-        return self.arrivals.rates > solo_rates(self.engine.layout) * (1 + 1e-9)
-
     def _settled(self) -> bool:
         queues = self.batches.mean_queues.mean(axis=0)
-        climbing = _climbing(np.column_stack([queues, queues.sum(axis=1)]))
-        return _wander(self.batches, self.arrivals.variances) < _SETTLED and not climbing.any()
+        if _climbing(np.column_stack([queues, queues.sum(axis=1)])).any():
+            return False
+        return _wander(self.batches, self.arrivals.variances) < _SETTLED and self._stores_settled()
+
+    def _stores_settled(self) -> bool:
+        """Tell whether each link's stock of pairs is steady, or else clearly rising.
+
+        A large stock that wanders can keep the queues empty for a whole run on the boundary. A
+        schedule spends its pairs whatever the queues hold, so its stock hides nothing.
+        """
+        if not self.engine.stores or self.engine.programme:
+            return True
+        stocked, slots = self.batches.stocked, self.batches.slots
+        made = self.engine.layout.tails.sum(axis=1) * slots[0].sum()
+        steady = np.cumsum(stocked, axis=1).var(axis=1).mean(axis=0) < _SETTLED * made + 1
+        return bool((steady | (ratio(stocked, slots, RISK).lower > 0)).all())
+
+    def _growing(self, representative: bool) -> Bools:
+        """Return some types that are shown to grow without limit, if there are any."""
+        growing = np.zeros(len(self.arrivals.rates), np.bool_)
+        if self.engine.is_optimal:
+            growing = self._overloaded()
+        elif representative:  # Otherwise what the queues do is an accident of the bursts.
+            growing = self._rising_when_lifted()
+        if growing.any():
+            return growing
+        # Which of a link's types must grow depends on the policy. Name those that did, if any.
+        hopeless = beyond_reach(self.engine.layout, self.arrivals.rates)
+        grew: Bools = hopeless & (self.batches.growth(0.01).lower > 0)
+        return grew if grew.any() else hopeless
 
     def _overloaded(self) -> Bools:
         """Return the types of a bottleneck that no policy could keep up with, if there is one."""
@@ -117,7 +138,7 @@ class Judge:
         for share in (1 / 256, 1 / 16, 1):
             tried, hopeful = hopeful, []
             for suspect in tried:
-                service = suspect.best_service(max(500, share * events), _RISK)
+                service = suspect.best_service(max(500, share * events), RISK)
                 self._steps = sum(each.steps for each in suspects)
                 demand = suspect.weights @ rates
                 if service.upper < demand:
@@ -150,9 +171,9 @@ class Judge:
             rises = lifted.arrived - lifted.served
             still_rising = rises.sum(axis=(0, 1)) > 0
             if still_rising[rising].all():
-                together = ratio(rises[..., rising].sum(axis=2, keepdims=True), lifted.slots, _RISK)
+                together = ratio(rises[..., rising].sum(axis=2, keepdims=True), lifted.slots, RISK)
                 # These slots may have had more than their share of a user's own arrivals.
-                service = lifted.throughput(_RISK).mean[rising].sum()
+                service = lifted.throughput(RISK).mean[rising].sum()
                 short = service < self.arrivals.rates[rising].sum() - together.error[0] / 2
                 # As in any count of rare events, a handful proves nothing.
                 enough = rises[..., rising].sum() >= _FEWEST_ARRIVALS
@@ -164,9 +185,14 @@ class Judge:
         return listing([self.engine.switch.request_names[i] for i in np.flatnonzero(chosen)])
 
 
-def spans_bursts(batches: Batches, arrivals: Arrivals) -> bool:
-    """Tell whether the batches are long enough, beside the bursts, to count as independent."""
-    return bool(batches.slots.min() >= BURSTS_A_BATCH * arrivals.memory)
+def shortest_batch(engine: Engine, arrivals: Arrivals) -> float:
+    """Return the slots that a batch needs, to be a fair sample of the bursts and of any phases."""
+    return max(_BURSTS_A_BATCH * arrivals.memory, engine.cycle)
+
+
+def spans_bursts(batches: Batches, engine: Engine, arrivals: Arrivals) -> bool:
+    """Tell whether the batches are that long, and so can count as independent."""
+    return bool(batches.slots.min() >= shortest_batch(engine, arrivals))
 
 
 def unservable(switch: Switch, rates: Floats) -> str | None:

@@ -13,7 +13,7 @@ from capacity.support.text import quote
 from simulate.results.comparison_result import Comparison
 from simulate.results.run_result import Run, Trace
 from simulate.results.validation_result import Validation
-from simulate.wording import agreement, percent, share, time_unit
+from simulate.wording import agreement, is_too_wide, percent, share, time_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,9 +66,10 @@ def comparison(result: Comparison) -> Figure:
         lower, reached, upper = (
             100 * np.array([each.lower, each.scale, each.upper]) / result.capacity
         )
-        shares.barh(row, reached, height=0.6, color=colour)
+        vague = is_too_wide(each.lower, each.upper)
+        shares.barh(row, np.nan if vague else reached, height=0.6, color=colour)
         shares.plot([lower, upper], [row, row], "|-", color="black")
-        shares.text(104, row, share(each.share), va="center")
+        shares.text(104, row, "?" if vague else share(each.share), va="center")
         if each.verdict == "stable":
             by_type = each.mean_wait * slot
             waits.plot(by_type, np.full_like(by_type, row), "|", color=colour, markersize=14, mew=2)
@@ -88,10 +89,16 @@ def comparison(result: Comparison) -> Figure:
 
 def _draw_boundary(ax: Axes, result: Validation) -> None:
     found, theory = result.simulated, result.theory.scale
-    if np.isfinite(found.upper):
+    if not is_too_wide(found.lower, found.upper):
         label = f"simulation alone, {percent(found.confidence)} interval"
         ax.axvspan(found.lower, found.upper, color=GREY, alpha=0.3, linewidth=0, label=label)
-    ax.axvline(theory, color="black", label=f"theory, {theory:.4g}")
+    if result.theory.is_sharp():
+        ax.axvline(theory, color="black", label=f"theory, {theory:.4g}")
+    else:
+        ax.axvline(
+            theory, color="black", label=f"theory, {theory:.4g} to {result.theory.upper:.4g}"
+        )
+        ax.axvline(result.theory.upper, color="black")
     for probe, colour in zip(result.probes, _PROBE_COLOURS, strict=True):
         ax.plot(probe.load * theory, 0.3, "o", color=colour, markersize=9)
         text = f"{percent(probe.load)} load:\n{probe.verdict}"
@@ -124,14 +131,19 @@ def _draw_growth(ax: Axes, result: Validation) -> None:
     slot, per, _ = time_unit(result.simulated.switch)
     ax.axline((0, 0), slope=1, color="black", linewidth=1, linestyle=":", label="equal")
     for probe, colour in zip(result.probes, _PROBE_COLOURS, strict=True):
-        points = probe.predicted_growth / slot, probe.growth / slot, probe.tolerance / slot
-        ax.errorbar(
-            *points, fmt="o", color=colour, markersize=4, label=f"{percent(probe.load)} load"
-        )
+        tested = np.isfinite(probe.tolerance)
+        both = np.array([probe.predicted_growth, probe.growth, probe.tolerance])
+        predicted, measured, errors = both[:, tested] / slot
+        label = f"{percent(probe.load)} load"
+        ax.errorbar(predicted, measured, errors, fmt="o", color=colour, markersize=4, label=label)
     ax.set(title="The growth of each queue", ylabel=f"Measured (requests {per})")
     _shorten_ticks(ax)
-    ax.set_xlabel(f"Predicted by projection (requests {per})")
+    ax.set_xlabel(f"Predicted (requests {per})")
     ax.legend(loc="upper left", fontsize="small", frameon=False)
+    if all(probe.growth_agrees is None for probe in result.probes):
+        ax.clear()
+        ax.set_axis_off()
+        ax.text(0.5, 0.5, "Each type is too rare\nfor its growth to be tested", ha="center")
 
 
 def _shorten_ticks(ax: Axes) -> None:

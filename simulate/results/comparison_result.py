@@ -8,7 +8,7 @@ from capacity.support.text import columns, paragraph
 from simulate.evidence.statistics import CONFIDENCE
 from simulate.evidence.verdicts import Word
 from simulate.results.run_result import Run
-from simulate.wording import percent, share, time_unit
+from simulate.wording import is_too_wide, percent, share, time_unit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,11 +40,13 @@ class Comparison(Result):
 
     Attributes:
         capacity: The largest scale that any policy can reach.
+        capacity_at_most: Where that is only a lower bound, or an estimate, the upper end.
         exact: Whether that is from the linear program, or else from simulating Max-Weight.
         load: The share of capacity at which waits were measured.
     """
 
     capacity: float
+    capacity_at_most: float
     exact: bool
     load: float
     seed: int
@@ -56,7 +58,7 @@ class Comparison(Result):
         rows = [
             (
                 each.policy,
-                share(each.share),
+                "?" if is_too_wide(each.lower, each.upper) else share(each.share),
                 self._interval(each),
                 each.overall_wait * slot if each.verdict == "stable" else each.verdict,
                 max((wait * slot for wait in each.mean_wait if wait > 0), default=None),
@@ -68,6 +70,11 @@ class Comparison(Result):
             f"Capacity is {self.capacity:.4g} times the rates, by {source}. Waits are means in "
             f"{unit}, at {percent(self.load)} of capacity. Seed {self.seed}."
         )
+        if self.exact and self.capacity_at_most > 1.001 * self.capacity:
+            notes += (
+                f" That capacity is a proved lower bound, and {self.capacity_at_most:.4g} a proved "
+                "upper one, so a share can pass 100%."
+            )
         if not all(each.precise for each in self.policies):
             notes += " * The search stopped short of the precision asked for."
         interval = f"{percent(CONFIDENCE)} interval"
@@ -80,9 +87,14 @@ class Comparison(Result):
         ends = f"{share(standing.lower / self.capacity)} to {share(standing.upper / self.capacity)}"
         return ends if standing.precise else f"{ends} *"
 
+    def _reach(self, standing: Standing) -> str:
+        if is_too_wide(standing.lower, standing.upper):
+            return f"at most {standing.upper / self.capacity:.0%}"
+        return f"{standing.share:.0%}"
+
     def _headline(self) -> str:
         short = [each for each in self.policies if each.upper < self.capacity]
         if not short:
             return "No policy is measurably short of capacity."
-        losses = ", ".join(f"{each.policy} reaches {each.share:.0%}" for each in short)
+        losses = ", ".join(f"{each.policy} reaches {self._reach(each)}" for each in short)
         return f"Short of capacity: {losses}."

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from capacity.model import Switch
 from capacity.support.arrays import Floats, Ints
 from capacity.support.results import Result
-from capacity.support.text import columns, paragraph
+from capacity.support.text import columns, paragraph, sections
 from simulate.evidence.verdicts import Word
 from simulate.wording import percent, slot_count, time_unit
 
@@ -44,7 +44,11 @@ class Run(Result):
         mean_queue, mean_wait, throughput, growth: Means after the warm-up, which is the first fifth
             of each replication. The queue is taken at the start of a slot, and the wait is the
             queue over the arrivals a slot, by Little's law.
-        intervals: For each of those four means. Queues and waits have one only in a stable run,
+        mean_fidelity, least_fidelity: Of the states delivered: the mean after the warm-up, and the
+            least of the whole run.
+        expired: By link, the stored pairs lost to a cutoff or a lifetime over the whole run.
+        timed_out: Whether the time limit made the run shorter.
+        intervals: For each of the five means. Queues and waits have one only in a stable run,
             and nothing has one in a run that holds too few bursts.
         wait_percentiles: For each percentile asked for, such as "99", the wait of each type.
         trace: Of the first replication, if it was asked for.
@@ -65,6 +69,10 @@ class Run(Result):
     mean_wait: Floats
     throughput: Floats
     growth: Floats
+    mean_fidelity: Floats
+    least_fidelity: Floats
+    expired: Ints
+    timed_out: bool
     confidence: float
     intervals: Mapping[str, Interval]
     wait_percentiles: Mapping[str, Floats]
@@ -88,16 +96,32 @@ class Run(Result):
         advice = " More slots may decide it." if self.verdict == "undecided" else ""
         split = f" in {self.replications} replications" if self.replications > 1 else ""
         waits = f", waits in {unit}" if self.verdict == "stable" or self.wait_percentiles else ""
-        return "\n".join(
-            [
-                paragraph(f"{self.verdict.capitalize()}: {self.reason}{advice}"),
-                f"Policy {self.policy}, {slot_count(self.slots)}{split}, seed {self.seed}.",
-                "",
-                columns(list(table), zip(*table.values(), strict=True)),
-                "",
-                f"Rates are requests {per}{waits}, ± a {percent(self.confidence)} interval.",
-            ]
+        cut_short = " The time limit cut it short." if self.timed_out else ""
+        verdict = paragraph(f"{self.verdict.capitalize()}: {self.reason}{advice}")
+        setting = f"Policy {self.policy}, {slot_count(self.slots)}{split}, seed {self.seed}."
+        return sections(
+            f"{verdict}\n{setting}{cut_short}",
+            columns(list(table), zip(*table.values(), strict=True)),
+            *self._pair_tables(),
+            f"Rates are requests {per}{waits}, ± a {percent(self.confidence)} interval.",
         )
+
+    def _pair_tables(self) -> list[str]:
+        """Tabulate fidelities and expired pairs, where there is anything to say of them."""
+        tables, (slot, per, _) = [], time_unit(self.switch)
+        if (self.least_fidelity < 1).any():
+            means = self._with_errors("mean_fidelity", 1.0)
+            rows = zip(self.requests, means, self.least_fidelity, strict=True)
+            tables.append(columns(["Request", "Mean fidelity", "Least fidelity"], rows))
+        if self.switch.keeps_pairs:
+            links = zip(self.switch.link_names, self.switch.storages, self.expired, strict=True)
+            lost = [
+                (name, f"{pairs:,}", pairs / float(self.slots) / slot)
+                for name, storage, pairs in links
+                if storage.keeps
+            ]
+            tables.append(columns(["Link", "Pairs expired", f"Pairs {per}"], lost))
+        return tables
 
     def _with_errors(self, key: str, factor: float) -> list[str]:
         means = getattr(self, key)

@@ -1,14 +1,20 @@
 """The result of `validate`, and its report."""
 
+import math
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
-from capacity.support.text import columns, paragraph
+from capacity.support.text import columns, listing, paragraph, sections
 from simulate.evidence.verdicts import Word
 from simulate.results.boundary_result import Boundary
 from simulate.results.run_result import Run
-from simulate.wording import agreement, percent, short_count
+from simulate.wording import agreement, is_too_wide, percent, share, short_count
+
+# Bounds this near each other are one figure to any simulation.
+_SHARP = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,27 +25,36 @@ class Theory(Result):
     lower: float
     upper: float
 
+    def is_sharp(self) -> bool:
+        """Tell whether the bounds meet, as far as a simulation could tell."""
+        return self.upper <= self.lower * (1 + _SHARP)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Probe(Result):
-    """A Max-Weight run at `load` times the boundary that theory gives.
+    """A run at `load` times the boundary that theory gives.
 
     Attributes:
-        expected, verdict: What theory says, and what the run found.
-        predicted_growth: The rates minus their projection onto the capacity region.
+        expected, verdict: What theory says, and what simulation found.
+        sampled: Whether the run was undecided, and the verdict comes from states drawn given that
+            each type's links are up.
+        predicted_growth: The rates minus their projection onto the capacity region, or minus the
+            service of a schedule. NaN if that was not found.
         growth: Each queue's measured rise a slot.
-        tolerance: How far noise could put `growth` from the truth.
-        growth_agrees: Whether every queue's growth is that close to its prediction.
+        tolerance: How far noise could put `growth` from the truth; infinite if it is not tested.
+        growth_agrees: Whether every queue's growth is that close to its prediction; None if no
+            queue is tested.
     """
 
     load: float
     expected: Word
     verdict: Word
+    sampled: bool
     slots: int
     predicted_growth: Floats
     growth: Floats
     tolerance: Floats
-    growth_agrees: bool
+    growth_agrees: bool | None
     run: Run = field(repr=False)
 
 
@@ -51,6 +66,9 @@ class Validation(Result):
         agree: False if anything contradicts theory; None if nothing does but the evidence falls
             short; True only if every test was passed.
         reason: The same in words.
+        rare: The types that come too seldom for a run to judge, and that sampled states cover.
+        max_weight: Where links keep pairs, Max-Weight's own boundary. `simulated` and `probes` then
+            follow the linear program's schedule.
     """
 
     agree: bool | None
@@ -60,27 +78,100 @@ class Validation(Result):
     theory: Theory
     simulated: Boundary
     probes: tuple[Probe, ...]
+    rare: tuple[str, ...]
+    max_weight: Boundary | None
 
     def _report(self) -> str:
-        found = self.simulated
+        growth = {True: "as predicted", False: "not as predicted", None: "not tested"}
         rows = [
             (
                 percent(probe.load),
                 probe.expected,
-                probe.verdict,
+                f"{probe.verdict} *" if probe.sampled else probe.verdict,
                 short_count(probe.slots),
-                "as predicted" if probe.growth_agrees else "not as predicted",
+                growth[probe.growth_agrees],
             )
             for probe in self.probes
         ]
-        return "\n".join(
-            [
-                paragraph(f"{agreement(self.agree)}: {self.reason}"),
-                "",
-                f"Scale by theory      {self.theory.scale:.4g}",
-                f"Scale by simulation  {found.scale:.4g}, between {found.lower:.4g} and "
-                f"{found.upper:.4g} ({percent(found.confidence)} confidence, seed {self.seed})",
-                "",
-                columns(["Load", "Theory", "Simulation", "Slots", "Growth of each queue"], rows),
-            ]
+        return sections(
+            paragraph(f"{agreement(self.agree)}: {self.reason}"),
+            f"Scale by theory      {self._theory()}\nScale by simulation  {self._simulated()}",
+            columns(["Load", "Theory", "Simulation", "Slots", "Growth of each queue"], rows),
+            paragraph(self._rare_note()),
+            paragraph(self._stored_note()),
         )
+
+    def _theory(self) -> str:
+        if self.theory.is_sharp():
+            return f"{self.theory.scale:.4g}"
+        return f"between {self.theory.lower:.4g} and {self.theory.upper:.4g}, both proved"
+
+    def _simulated(self) -> str:
+        found = self.simulated
+        estimate = "" if is_too_wide(found.lower, found.upper) else f"{found.scale:.4g}, "
+        return (
+            f"{estimate}between {found.lower:.4g} and {found.upper:.4g} "
+            f"({percent(found.confidence)} confidence, seed {self.seed})"
+        )
+
+    def _rare_note(self) -> str:
+        if not self.rare:
+            return ""
+        marked = any(each.sampled for each in self.probes)
+        evidence = "scale and the verdicts marked * cover" if marked else "scale covers"
+        return (
+            f"Requests for {listing(self.rare, most=4)} come too seldom for a run to judge their "
+            f"queues. The simulated {evidence} them, from states drawn given that their "
+            "links are up."
+        )
+
+    def _stored_note(self) -> str:
+        found, capacity = self.max_weight, self.theory.scale
+        if found is None:
+            return ""
+        ends = f"between {share(found.lower / capacity)} and {share(found.upper / capacity)}"
+        if not is_too_wide(found.lower, found.upper):
+            ends = f"about {found.scale / capacity:.0%} ({ends})"
+        whole = "capacity" if self.theory.is_sharp() else "the lower bound"
+        return (
+            "Links keep pairs, so the simulations follow the linear program's schedule. "
+            f"Max-Weight, which never waits for a better use of a pair, reaches {ends} of {whole}."
+        )
+
+
+def conclusion(
+    theory: Theory, found: Boundary, probes: tuple[Probe, ...], max_weight: Boundary | None
+) -> tuple[bool | None, str]:
+    """Weigh the evidence, and return `agree` and `reason`."""
+    against, lacking = [], []
+    if theory.upper < found.lower or found.upper < theory.lower:
+        against.append("the margin is outside the simulated interval")
+    if max_weight is not None and theory.upper < max_weight.lower:
+        against.append("Max-Weight carries more than the margin")
+    if not found.precise:
+        lacking.append("time ran out before the simulated interval was narrow enough")
+    for probe in probes:
+        where = f"at {percent(probe.load)} load"
+        if probe.verdict == "undecided":
+            lacking.append(f"the run {where} is undecided")
+        elif probe.verdict != probe.expected:
+            against.append(f"the switch is {probe.verdict} {where}")
+        elif probe.growth_agrees is False:
+            # A run that was cut short may not have left its start behind.
+            doubts = lacking if probe.run.timed_out else against
+            doubts.append(f"{where} {_worst_growth(probe)}")
+    if against:
+        return False, f"{'; '.join(against)}."
+    if lacking:
+        return None, f"{'; '.join(lacking)}."
+    place = "where theory puts it" if theory.is_sharp() else "within the bounds that theory proves"
+    return True, f"the boundary is {place}, and the queues behave as it predicts."
+
+
+def _worst_growth(probe: Probe) -> str:
+    misses = abs(probe.growth - probe.predicted_growth) / probe.tolerance
+    worst = np.argmax(np.nan_to_num(misses, nan=-math.inf))
+    return (
+        f"the queue of {probe.run.requests[worst]} grows by {probe.growth[worst]:.3g} a slot, "
+        f"not {probe.predicted_growth[worst]:.3g}"
+    )

@@ -27,7 +27,7 @@ def test_shares_and_waits():
 
 
 def test_capacity_is_simulated_when_the_linear_program_refuses(monkeypatch):
-    def refuse(*_):
+    def refuse(*_, **__):
         raise LimitError
 
     monkeypatch.setattr(capacity, "margin", refuse)

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from families import case
+from queueing import max_weight_falls_short
 
 import capacity
 import simulate
 from capacity import InputError, Switch
-from simulate import validation
+from simulate.evidence.attempts import Attempts
 
 
 @pytest.mark.parametrize(
@@ -19,7 +20,17 @@ def test_theory_and_simulation_agree(name):
     assert result.agree is True, result.reason
     assert [probe.verdict for probe in result.probes] == ["stable", "unstable", "unstable"]
     far = result.probes[-1]
-    assert far.tolerance.max() < 0.1 * far.predicted_growth.max()
+    if result.theory.is_sharp():
+        assert far.tolerance.max() < 0.1 * far.predicted_growth.max()
+
+
+def test_with_stored_pairs_the_schedule_is_tested_and_max_weight_falls_short():
+    result = simulate.validate(max_weight_falls_short(), seed=0, precision=0.05, time_limit=None)
+    assert result.agree is True, result.reason
+    assert result.simulated.policy == "schedule"
+    assert result.simulated.lower <= 1.254407776 <= result.simulated.upper
+    assert 0.85 <= result.max_weight.scale / 1.254407776 <= 0.9
+    assert "Max-Weight, which never waits" in " ".join(repr(result).split())
 
 
 def test_a_simulation_whose_swaps_never_fail_disagrees(paper):
@@ -48,7 +59,7 @@ def test_an_interval_that_ran_out_of_time_is_not_agreement(paper):
 
 
 def test_an_undecided_probe_is_not_agreement(paper, monkeypatch):
-    monkeypatch.setattr(validation.Trial, "run_until", lambda trial, *_: trial.run(2000))
+    monkeypatch.setattr(Attempts, "run_until", lambda attempts, *_: attempts.run(2000))
     result = simulate.validate(paper, seed=0)
     assert result.agree is None
     assert "the run at 96% load is undecided" in result.reason

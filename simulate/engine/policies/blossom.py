@@ -90,7 +90,8 @@ def max_weight(layout: Layout) -> Chooser:
 
 def cost(layout: Layout) -> float:
     """Guess the steps a slot when every type waits; infinite if this method does not apply."""
-    if (np.diff(layout.starts)[layout.order] > 2).any() or layout.most_pairs.sum() > MAX_VERTICES:
+    fresh = np.count_nonzero(layout.tails)
+    if (np.diff(layout.starts)[layout.order] > 2).any() or fresh > MAX_VERTICES:
         return math.inf
     vertices = math.ceil(layout.tails.sum())
     return float(100 + vertices * vertices * (30 + vertices) // 4)

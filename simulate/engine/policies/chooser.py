@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from numpy.random import Generator
 
+from capacity.model import DecisionTable, StoredPlan
 from capacity.support.arrays import Floats
 from capacity.support.errors import LimitError
 from simulate.engine.layout import Layout, Slot
@@ -50,6 +51,8 @@ class Chooser:
         failure: Returns the error to raise when the kernel returns FAILED.
         thread_safe: Whether replications may run at the same time.
         ranking: The order, if all that the policy does is to follow one.
+        plans: What it is written in, if the policy is a schedule. Where pairs are kept, the stored
+            loop follows these, and `choose` is not used.
     """
 
     name: str
@@ -58,3 +61,4 @@ class Chooser:
     failure: Callable[[], BaseException] = too_costly
     thread_safe: bool = True
     ranking: Ranking | None = None
+    plans: tuple[DecisionTable | StoredPlan, ...] | None = None

@@ -26,8 +26,8 @@ class Plan(NamedTuple):
     """Working space.
 
     Attributes:
-        link_bits: A key has a field this wide for each open link, which counts its pairs spent.
-        swap_bits: Below those fields, this many bits count the swaps, if they are limited.
+        swap_bits: A key has a field for each open link, which counts its pairs spent. Below those
+            fields, this many bits count the swaps, if they are limited.
         shifts: Where each open link's field starts; -1 before it opens.
         last_uses: For each link, the place in `ready` of the last type that needs it.
         keys, weights: For each partial matching, what it has spent and what it weighs.
@@ -36,7 +36,6 @@ class Plan(NamedTuple):
             counts as full only if its entry points back to it, so none ever needs clearing.
     """
 
-    link_bits: int
     swap_bits: int
     shifts: Ints
     last_uses: Ints
@@ -51,7 +50,6 @@ class Plan(NamedTuple):
 def max_weight(layout: Layout) -> Chooser:
     """Return Max-Weight by this method."""
     most = layout.most_pairs
-    link_bits = max(1, int(most.max()).bit_length())
     swap_bits = layout.max_swaps.bit_length() if layout.max_swaps < most.sum() else 0
     # Each type adds at most one entry for each key, and the last needs room to try its repeats.
     distinct = math.prod((most + 1).tolist()) << swap_bits
@@ -63,7 +61,7 @@ def max_weight(layout: Layout) -> Chooser:
         keys, parents, repeats, homes = (np.zeros(size, np.int64) for _ in range(4))
         weights, buckets = np.zeros(size), np.zeros(2 * size, np.int64)
         tables = keys, weights, parents, repeats, buckets, homes
-        return Plan(link_bits, swap_bits, shifts, last_uses, *tables)
+        return Plan(swap_bits, shifts, last_uses, *tables)
 
     return Chooser("max-weight", _choose, new_plan)
 
@@ -87,12 +85,15 @@ def cost(layout: Layout) -> float:
 def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) -> tuple[int, int]:
     starts, links, shifts, last_uses = layout.starts, layout.links, plan.shifts, plan.last_uses
     keys, weights = plan.keys, plan.weights
+    link_bits = 1
     for place in range(ready):
         request = slot.ready[place]
         for entry in range(starts[request], starts[request + 1]):
             shifts[links[entry]], last_uses[links[entry]] = -1, place
+            while slot.pairs[links[entry]] >> link_bits:
+                link_bits += 1
 
-    field, swap_field = (1 << plan.link_bits) - 1, (1 << plan.swap_bits) - 1
+    field, swap_field = (1 << link_bits) - 1, (1 << plan.swap_bits) - 1
     in_use = 0
     keys[0], weights[0] = 0, 0.0
     begin, end = 0, 1
@@ -103,7 +104,7 @@ def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) 
         for entry in range(starts[request], starts[request + 1]):
             link = links[entry]
             if shifts[link] < 0:
-                shifts[link] = _free_field(in_use, plan.swap_bits, plan.link_bits)
+                shifts[link] = _free_field(in_use, plan.swap_bits, link_bits)
                 if shifts[link] < 0:
                     return FAILED, 0
                 in_use |= field << shifts[link]

@@ -1,13 +1,14 @@
 """Following a randomised schedule, such as the linear program's, that is handed in as data."""
 
 import math
+from collections.abc import Sequence, Set
 from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from capacity.model import DecisionTable, Switch
+from capacity.model import DecisionTable, StoredPlan, StoredTable, Switch
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import InputError, LimitError
 from simulate.engine.compiling import lean_kernel, subroutine
@@ -21,7 +22,7 @@ _Number = TypeVar("_Number", bound=np.generic)
 class Schedule(Protocol):
     """Anything that can write itself out, a table for each independent group of links."""
 
-    def tables(self) -> tuple[DecisionTable, ...]: ...
+    def tables(self) -> tuple[DecisionTable | StoredPlan, ...]: ...
 
 
 class Plan(NamedTuple):
@@ -47,7 +48,12 @@ class Plan(NamedTuple):
 
 def following(switch: Switch, layout: Layout, schedule: Schedule) -> Chooser:
     """Return the policy that follows a schedule, skipping swaps for which no request waits."""
-    tables = schedule.tables()
+    plans = schedule.tables()
+    tables = (
+        [] if switch.keeps_pairs else [each for each in plans if isinstance(each, DecisionTable)]
+    )
+    if len(tables) < len(plans) and layout.short_of_memories:
+        raise misfit("it keeps pairs, and this switch is short of memories")
     _check(switch, layout, tables)
     trial_keys: list[int] = []
     digits, keys, swaps = [], [], []
@@ -72,52 +78,68 @@ def following(switch: Switch, layout: Layout, schedule: Schedule) -> Chooser:
         repeats = table.matchings[rows, columns]
         swaps.append(np.repeat(np.array(table.requests, np.int64)[columns], repeats))
 
-    all_keys = _joined(keys, np.int64)
+    all_keys = joined(keys, np.int64)
     order = np.argsort(all_keys, kind="stable")
-    lengths = _joined([table.matchings.sum(axis=1) for table in tables], np.int64)
+    lengths = joined([table.matchings.sum(axis=1) for table in tables], np.int64)
     plan = Plan(
         groups=np.cumsum([0, *(len(table.tried) for table in tables)], dtype=np.int64),
-        trial_shares=_joined([table.trial_shares for table in tables], np.float64),
+        trial_shares=joined([table.trial_shares for table in tables], np.float64),
         trial_keys=np.array(trial_keys, np.int64),
         digits=np.array(digits, np.int64).reshape(-1, len(layout.tails)),
         keys=all_keys[order],
-        shares=_joined([table.shares for table in tables], np.float64)[order],
+        shares=joined([table.shares for table in tables], np.float64)[order],
         starts=np.append(0, np.cumsum(lengths[order])),
-        swaps=_joined(swaps, np.int64)[np.argsort(np.repeat(all_keys, lengths), kind="stable")],
+        swaps=joined(swaps, np.int64)[np.argsort(np.repeat(all_keys, lengths), kind="stable")],
     )
-    return Chooser("schedule", _choose, lambda: plan)
+    return Chooser("schedule", _choose, lambda: plan, plans=plans)
 
 
-def _joined(parts: list[Any], kind: type[_Number]) -> NDArray[_Number]:
-    return np.concatenate([np.zeros(0, kind), *parts]).astype(kind)
+def joined(parts: list[Any], kind: type[_Number]) -> NDArray[_Number]:
+    """Put arrays end to end. There may be none."""
+    return np.concatenate([np.zeros(0, kind), *parts], dtype=kind, casting="unsafe")
 
 
-def _check(switch: Switch, layout: Layout, tables: tuple[DecisionTable, ...]) -> None:
-    """Refuse a schedule that could do what this switch cannot."""
-    links = [link for table in tables for link in table.links]
-    requests = [request for table in tables for request in table.requests]
+def require_own_parts(
+    switch: Switch, parts: Sequence[DecisionTable | StoredPlan | StoredTable]
+) -> None:
+    """Refuse parts of a schedule that overlap, or that reach past this switch."""
+    links = [link for part in parts for link in part.links]
+    requests = [request for part in parts for request in part.requests]
     for used, available in ((links, switch.links), (requests, switch.requests)):
         if len(set(used)) < len(used) or not set(used) <= set(range(len(available))):
-            raise _misfit("its links or request types are not this switch's")
+            raise misfit("its links or request types are not this switch's")
+
+
+def spent_by(
+    layout: Layout, table: DecisionTable | StoredTable, pooled: Set[int] = frozenset()
+) -> Ints:
+    """Return the pairs that each row spends on each of the table's links."""
+    column = {link: place for place, link in enumerate(table.links)}
+    spent = np.zeros(table.states.shape, np.int64)
+    for request, swaps in zip(table.requests, table.matchings.T, strict=True):
+        if swaps.any():
+            needed = set(layout.links_of(request)) - pooled
+            if not needed <= column.keys():
+                raise misfit("it serves a request type without all of its links")
+            spent[:, [column[link] for link in needed]] += swaps[:, None]
+    return spent
+
+
+def _check(switch: Switch, layout: Layout, tables: Sequence[DecisionTable]) -> None:
+    """Refuse a schedule that could do what this switch cannot."""
+    require_own_parts(switch, tables)
     for table in tables:
-        column = {link: place for place, link in enumerate(table.links)}
-        spent = np.zeros(table.states.shape, np.int64)
-        for request, swaps in zip(table.requests, table.matchings.T, strict=True):
-            if swaps.any():
-                needed = layout.links_of(request)
-                if not column.keys() >= set(needed):
-                    raise _misfit("it serves a request type without all of its links")
-                spent[:, [column[link] for link in needed]] += swaps[:, None]
-        if (spent > table.states * table.tried[table.trials]).any():
-            raise _misfit("it spends pairs that a link does not hold")
+        if (spent_by(layout, table) > table.states * table.tried[table.trials]).any():
+            raise misfit("it spends pairs that a link does not hold")
     if sum(table.tried.sum(axis=1).max(initial=0) for table in tables) > layout.memories:
-        raise _misfit("it tries more links than there are memories")
+        raise misfit("it tries more links than there are memories")
     most_swaps = sum(table.matchings.sum(axis=1).max(initial=0) for table in tables)
     if switch.max_swaps is not None and most_swaps > switch.max_swaps:
-        raise _misfit("it attempts more swaps in a slot than max_swaps allows")
+        raise misfit("it attempts more swaps in a slot than max_swaps allows")
 
 
-def _misfit(why: str) -> InputError:
+def misfit(why: str) -> InputError:
+    """Return the refusal of a schedule."""
     return InputError(f"the schedule was made for another switch: {why}.")
 
 

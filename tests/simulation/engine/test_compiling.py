@@ -21,6 +21,8 @@ for switch, policy in [
     (paper.with_settings(channels=2), "max-weight"),
     (paper.with_settings(p=0.1), "max-weight"),
     (paper.with_settings(memories=2), "max-weight"),
+    (paper.with_settings(buffer=2, lifetime="3 slots", coherence="9 slots"), "max-weight"),
+    (pairs(2, 0.5).with_settings(buffer=1), "schedule"),
     (pairs(10, 0.7), "max-weight"),
     (pairs(18, 0.7), "max-weight"),
 ]:

@@ -16,7 +16,6 @@ from capacity import LimitError, Link, Request, Switch
 from simulate.engine import lookup
 from simulate.engine.layout import layout_of, new_slot
 from simulate.engine.policies import blossom, memories, packing, pairings
-from simulate.engine.replication import compile_loop
 from simulate.engine.setup import Engine
 
 
@@ -25,7 +24,6 @@ def decider(switch, method):
     engine, rng = Engine(switch), np.random.default_rng(0)
     layout = engine.layout
     engine.chooser = method.max_weight(layout)
-    compile_loop(engine)
     plan = engine.chooser.new_plan()  # Kept, as in a run, so that stale contents would show.
 
     def decide(queues, pairs):

@@ -1,9 +1,12 @@
 """The policies other than Max-Weight, with queues so long that their rates have closed forms."""
 
+from functools import partial
+
 import numpy as np
 import pytest
+import queueing
 from families import case
-from queueing import SURE, assert_holds
+from queueing import assert_holds
 
 import capacity
 import simulate
@@ -14,21 +17,22 @@ from simulate.engine.setup import Engine
 PATH = Switch.from_arrays([1.0] * 4, [(0, 1), (1, 2), (2, 3)])
 
 
-def saturated(switch, policy, backlog=None, slots=200_000, **options):
-    types = len(switch.requests)
-    options |= {"backlog": backlog or [10**9] * types, "confidence": SURE}
-    return simulate.run(switch, [0] * types, policy=policy, slots=slots, seed=0, **options)
+saturated = partial(queueing.saturated, slots=200_000)
 
 
 def test_greedy_takes_the_heaviest_type_where_max_weight_takes_two_lighter():
     backlog = [2000, 3000, 2000]
-    assert saturated(PATH, "greedy", backlog, slots=100).served.tolist() == [0, 100, 0]
-    assert saturated(PATH, "max-weight", backlog, slots=100).served.tolist() == [100, 0, 100]
+    assert saturated(PATH, "greedy", backlog=backlog, slots=100).served.tolist() == [0, 100, 0]
+    assert saturated(PATH, "max-weight", backlog=backlog, slots=100).served.tolist() == [
+        100,
+        0,
+        100,
+    ]
 
 
 def test_greedy_weighs_queues_by_q():
     switch = Switch.from_arrays([1.0], [(0,), (0,)], q=[1.0, 0.5])
-    assert saturated(switch, "greedy", [2000, 3000], slots=100).served.tolist() == [100, 0]
+    assert saturated(switch, "greedy", backlog=[2000, 3000], slots=100).served.tolist() == [100, 0]
 
 
 def test_priority_follows_the_file_or_the_names_given(paper):
@@ -53,7 +57,7 @@ def test_a_cheap_policy_chooses_its_links_before_it_sees_them():
 def test_a_cheap_policy_keeps_to_the_queues_and_to_max_swaps():
     links = [Link(name, 1.0, channels=4) for name in "ab"]
     switch = Switch(links, [Request(("a", "b")), Request(("a",))], max_swaps=3)
-    assert saturated(switch, "priority", [1, 9], slots=1).served.tolist() == [1, 2]
+    assert saturated(switch, "priority", backlog=[1, 9], slots=1).served.tolist() == [1, 2]
 
 
 @pytest.mark.parametrize("method", ["generate", "enumerate"])
@@ -120,7 +124,7 @@ def test_an_error_in_a_function_reaches_the_caller(error):
 
 
 def test_a_function_cannot_serve_an_empty_queue():
-    result = saturated(PATH, lambda queues, pairs: np.array([0, 2]), [3, 0, 50], slots=10)
+    result = saturated(PATH, lambda queues, pairs: np.array([0, 2]), backlog=[3, 0, 50], slots=10)
     assert result.backlog.tolist() == [0, 0, 40]
 
 

@@ -1,0 +1,1 @@
+"""Switches whose links keep pairs from one slot to the next."""
