@@ -30,7 +30,15 @@ from capacity.certificates.verification_result import Verification
 from capacity.certificates.writing import save_certificate
 from capacity.files.imports.importing import import_switch
 from capacity.files.switch_file import example, example_names, load, loads, save
-from capacity.model import DecisionTable, Link, Purification, Request, Switch
+from capacity.model import (
+    DecisionTable,
+    Link,
+    Purification,
+    Request,
+    StoredPlan,
+    StoredTable,
+    Switch,
+)
 from capacity.support.errors import InputError, LimitError, SolverError
 from capacity.sweeps import Sweep, read_sweep, sweep
 
@@ -54,6 +62,8 @@ __all__ = [
     "Sensitivity",
     "Solver",
     "SolverError",
+    "StoredPlan",
+    "StoredTable",
     "Sweep",
     "Switch",
     "Table",

@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,13 @@ import numpy as np
 
 import capacity
 from capacity import LimitError, Switch
+from capacity.lp.methods import Methods, servable
 
 # Two answers agree if they are this near: the loosest accuracy that the manual promises.
 AGREE = 1e-6
+
+# Seconds for a question whose bounds need not meet. Whatever it has by then must be true.
+_BRIEF = 1.0
 
 
 class Case:
@@ -28,16 +33,18 @@ class Case:
         slowest: The longest that any one question has taken, in seconds.
     """
 
-    def __init__(self, switch: Switch, seed: int, cap: float, exact: bool) -> None:
+    def __init__(self, switch: Switch, seed: int, cap: float) -> None:
+        methods = Methods(switch)
+        exact = all(methods.of(group).exact for group in methods.groups(servable(switch)))
         self.rng, self.cap, self.exact, self.slowest = np.random.default_rng(seed), cap, exact, 0.0
         self.switch = switch.with_settings(load=0.9 * self.ask(capacity.margin, switch).lower)
         self.found = self.margin()
         self.types = len(switch.requests)
 
     def ask(self, question: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        """An exact answer has the whole cap. One that may use all it gets is given a part."""
+        """An exact answer has the whole cap. One that may use all it gets is given a moment."""
         start = time.monotonic()
-        result = question(*arguments, time_limit=self.cap / (1 if self.exact else 8), **options)
+        result = question(*arguments, time_limit=self.cap if self.exact else _BRIEF, **options)
         taken = time.monotonic() - start
         self.slowest = max(self.slowest, taken)
         assert taken < self.cap, f"{question.__name__} took {taken:.1f} s"
@@ -166,6 +173,9 @@ def thresholds(case: Case) -> None:
     """A threshold by substitution: the load fits at its value, and not just past it."""
     switch = case.switch
     key = str(case.rng.choice(_keys(switch, case.rng)))
+    if switch.keeps_pairs:  # Other values of a key may be past the exact method's reach.
+        case = copy(case)
+        case.exact = False
     result = case.answer(capacity.threshold, key)
 
     def at(value: float) -> capacity.Margin:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from benchmarks.soak.checks import CHECKS, Case
 from benchmarks.soak.switches import FAMILIES
+from capacity import SolverError
 
 # Seconds for any one question.
 CAP = 20.0
@@ -24,12 +25,16 @@ def soak(family: str, seed: int, cap: float = CAP) -> Finding:
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         try:
-            case = Case(FAMILIES[family](seed), seed, cap, exact=family == "one-slot")
+            case = Case(FAMILIES[family](seed), seed, cap)
         except Exception as error:
             return Finding(seed, [_described("margin", error)], 0.0)
         for check in CHECKS:
             try:
                 check(case)
+            except SolverError as error:
+                # In the moment that it gets, an inexact method may not show a base to be servable.
+                if case.exact or "not shown to be servable" not in str(error):
+                    faults.append(_described(check.__name__, error))
             except Exception as error:
                 faults.append(_described(check.__name__, error))
     return Finding(seed, faults, case.slowest)

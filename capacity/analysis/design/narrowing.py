@@ -8,13 +8,15 @@ from capacity.support.errors import InputError
 # Where some values are in doubt, each edge of the doubt is found to this share of its width.
 _EDGE_OF_DOUBT = 0.1
 
-# Halving a range of doubles, by ratio and then by difference, takes fewer steps than this.
-_MOST_HALVINGS = 150
+# A trial goes this much further than a straight line says, and at least this share of the way.
+_OVERSHOOT, _LEAST_SHARE = 1.2, 0.02
+
+_MOST_ROUNDS = 60
 
 
 def narrow(dial: Dial) -> None:
     """Close in from both sides on the values that are in doubt, until time is up."""
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(_MOST_ROUNDS):
         trials = [] if dial.budget.spent else _worth_trying(dial)
         if not trials:
             return
@@ -51,15 +53,26 @@ def _worth_trying(dial: Dial) -> list[float]:
 
 
 def _toward(dial: Dial, doubt: float, known: float) -> float:
-    """Go half way from a value in doubt to a known one, but by a factor of 4 at most."""
-    value = (doubt + known) / 2
-    if doubt > 0:
+    """Go from a value in doubt toward a known one, just past where the doubt should end."""
+    value = doubt + _share_of_the_way(dial, doubt, known) * (known - doubt)
+    if doubt > 0:  # The known value may be a far end of the range.
         value = min(max(value, doubt / 4), doubt * 4)
-    elif dial.whole:
-        value = 1
-    if max(doubt, known) > 16 * min(doubt, known) > 0 and doubt > known:
-        value = math.sqrt(doubt * known)
-    return round(value) if dial.whole else value
+    if not dial.whole:
+        return value
+    if doubt == 0:
+        return 1
+    return math.ceil(value) if known > doubt else math.floor(value)
+
+
+def _share_of_the_way(dial: Dial, doubt: float, known: float) -> float:
+    """Take the bound that has to cross 1 for a straight line, but never go more than half way."""
+    here, there = dial.readings[doubt], dial.readings.get(known)
+    if there is None:
+        return 0.5
+    start, end = (here.lower, there.lower) if there.fits else (here.upper, there.upper)
+    if not math.isfinite(start + end) or start == end:
+        return 0.5
+    return min(max(_OVERSHOOT * (1 - start) / (end - start), _LEAST_SHARE), 0.5)
 
 
 def hardest_fitting(dial: Dial) -> float | None:
