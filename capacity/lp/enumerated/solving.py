@@ -19,10 +19,12 @@ def solved(problem: Any, deadline: float) -> bool:
     seconds = deadline - time.monotonic()
     if seconds <= 0:
         return False
+    # The simplex method is serial, so more threads would only crowd the other workers of a sweep.
+    options = {"time_limit": seconds, "threads": 1, **TOLERANCES}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # The status is checked below.
-            _interruptibly(lambda: problem.solve(solver=cp.HIGHS, time_limit=seconds, **TOLERANCES))
+            _interruptibly(lambda: problem.solve(solver=cp.HIGHS, **options))
         status = problem.status
     except (cp.SolverError, ValueError):  # cvxpy has no word for the status "unknown".
         status = "solver error"
