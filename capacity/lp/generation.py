@@ -142,7 +142,7 @@ class Search:
         worth = objective * self._units
         self._master.aim(worth / worth.max())
         demand = self.demands @ (self._units * (worth / worth.max()))
-        self._objective, self._upper = objective, np.inf
+        self._objective, self._upper, self._goal = objective, np.inf, goal
         self._cut = solo_cut(self._generator.solos, self.base, demand)
         for cut in (self._cut, *self._generator.cuts):
             self._consider(cut)
@@ -197,7 +197,7 @@ class Search:
             leeway = _LEEWAY * float(abs(step) @ self._solo) * (pull < 1)
             rules = self._walk(centre + step, centre, target, leeway)
             best = max(prices @ rule.service for rule in rules)
-            if best > solution.time_price + _LEAST_IMPROVEMENT:
+            if best > solution.time_price + _LEAST_IMPROVEMENT or self._goal.expired:
                 self._add(rules)
                 return True
         return False
@@ -211,7 +211,7 @@ class Search:
         stride = _STRIDE * np.linalg.norm((weights - centre) * q)
         rules: list[Rule] = []
         queries, latest = [weights], self._rules[len(self._rules) - lanes + 1 :]
-        while len(rules) < self._batch:
+        while not rules or (len(rules) < self._batch and not self._goal.expired):
             for rule in latest:
                 short = (target - rule.service) / q
                 weights = np.maximum(weights + stride * short / (np.linalg.norm(short) or 1) / q, 0)

@@ -6,12 +6,13 @@ reach goes on to that. Any other tries exact cuts on its tightest links, and wid
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from capacity.lp.bounds import Cut, Goal, Outcome, Plan
 from capacity.lp.generation import Generator, Search
+from capacity.lp.groups import Group
 from capacity.lp.mixing import Mixer
 from capacity.lp.oracles.one_slot.oracle import OneSlotOracle
 from capacity.lp.oracles.protocol import Oracle
@@ -22,8 +23,9 @@ from capacity.lp.reaching import room_of
 from capacity.support import progress
 from capacity.support.arrays import Floats
 
-# Up to this many types, a solve of the master LP takes well under a second.
-_MASTER_TYPES = 300
+# Up to this many types, a solve of the master LP takes well under a second. With few memories, a
+# rule serves only a few types, and the master can take more.
+_MASTER_TYPES, _SPARSE_MASTER_TYPES, _FEW_MEMORIES = 300, 1_000, 6
 
 # The share by which a mixture's error must keep falling: where the master can take over, and where
 # nothing can.
@@ -32,8 +34,12 @@ _BRISK, _STEADY = 0.5, 0.15
 # The master has stalled when this many rounds close less than a tenth of the gap.
 _STALL_ROUNDS = 25
 
-# The states of the corners that are solved exactly, in turn.
-_CORNER_STATES = (2**8, 2**13)
+# Each corner that is solved exactly has eight times the states of the last. It is tried only if it
+# holds this share of what the prices are felt on.
+_FIRST_CORNER_STATES, _MOST_CORNER_STATES, _LEAST_FELT = 2**8, 2**20, 0.2
+
+# A window is widened as soon as that would close this share of the gap.
+_WIDENING_PAYS = 0.15
 
 _FEW_COLUMNS = 3
 
@@ -43,6 +49,8 @@ _NEARLY = 1 - 1e-11
 
 class Ladder(Generator):
     """A generator that starts every margin with window rules. Its oracle is the last resort."""
+
+    _corner_states = _FIRST_CORNER_STATES
 
     @cached_property
     def _window(self) -> WindowOracle:
@@ -65,7 +73,7 @@ class Ladder(Generator):
             outcome = self._climb(base, demands[:, 0], along)
             self.remember(outcome)
             return outcome
-        if self.exact or (len(base) <= _MASTER_TYPES and len(objective) > _FEW_COLUMNS):
+        if self.exact or (_suits_master(self.group) and len(objective) > _FEW_COLUMNS):
             return search.by_master(objective, goal)
         return maximise_by_rays(self, self._window.cut_along, search, objective, goal)
 
@@ -74,22 +82,24 @@ class Ladder(Generator):
         mixer.consider(self.cuts)
         if self.last_plan is not None:
             mixer.start_from(self.last_plan)
-        has_master = self.exact or len(base) <= _MASTER_TYPES
+        cuts_near = partial(self._cuts_near, base=base, direction=direction, deadline=goal.deadline)
+        has_master = self.exact or _suits_master(self.group)
         pace = _BRISK if has_master else _STEADY
-        while True:
+        mixer.aim_at_cut(pace)
+        while not mixer.done and mixer.consider(cuts_near(mixer.prices, upper=mixer.upper)):
             mixer.aim_at_cut(pace)
+        if has_master and not mixer.done:
+            return self._by_master(mixer.outcome(), base, direction, goal)
+        while not mixer.done:
+            gain = self._window.gain_from_widening(mixer.prices)
+            mixer.aim_lower(pace, until_gap=gain / _WIDENING_PAYS)
             if mixer.done:
-                return mixer.outcome()
-            if mixer.consider(self._cuts_near(mixer.prices, base, direction, goal)):
-                continue
-            if has_master:
-                return self._by_master(mixer.outcome(), base, direction, goal)
-            mixer.aim_lower(pace)
-            if mixer.done:
-                return mixer.outcome()
-            closer = mixer.consider(self._cuts_near(mixer.prices, base, direction, goal))
-            if not (closer or self._window.sharpen()):
-                return mixer.outcome()
+                break
+            if not mixer.consider(cuts_near(mixer.prices, upper=mixer.upper)):
+                if not self._window.sharpen():
+                    break
+                mixer.aim_at_cut(pace)
+        return mixer.outcome()
 
     def _plan_for(self, base: Floats, goal: Goal) -> Plan | None:
         """Return a plan that serves the base, unless that is zero."""
@@ -101,15 +111,19 @@ class Ladder(Generator):
                 self.stretch(0 * base, base, roomy)
         return self.last_plan
 
-    def _cuts_near(self, prices: Floats, base: Floats, direction: Floats, goal: Goal) -> list[Cut]:
+    def _cuts_near(
+        self, prices: Floats, base: Floats, direction: Floats, upper: float, deadline: float
+    ) -> list[Cut]:
         """Bound h at the prices, and solve the links that they weigh most as a switch apart."""
         if not prices.any():
             return []
-        cuts = [self._window.cut(prices)]
-        for states in _CORNER_STATES:
-            corner = tightest_corner(self._window.layout, prices * self.solos.rates, states)
-            if corner is not None and direction[corner.types].any() and not goal.expired:
-                cuts.append(_cut_of(corner, base, direction, goal.deadline))
+        cuts, felt = [self._window.cut(prices)], prices * (base + upper * direction)
+        worthwhile = Goal(1e-10, deadline, lambda low, high: low >= upper * (1 - 1e-10))
+        self._corner_states = min(8 * self._corner_states, _MOST_CORNER_STATES)
+        corner = tightest_corner(self._window.layout, felt, self._corner_states)
+        if corner and direction[corner.types].any() and not worthwhile.expired:
+            if felt[corner.types].sum() >= _LEAST_FELT * felt.sum():
+                cuts.append(_cut_of(corner, base, direction, worthwhile))
         return cuts
 
     def _by_master(self, outcome: Outcome, base: Floats, direction: Floats, goal: Goal) -> Outcome:
@@ -120,9 +134,10 @@ class Ladder(Generator):
             settled = goal.settled if self.exact else _or_stalled(goal.settled)
             found = search.by_master(np.ones(1), replace(goal, settled=settled))
             outcome = replace(max(outcome, found, key=_lower), cut=found.cut)
-            if self.exact or goal.stops_at(_lower(outcome), found.cut.reach(base, direction)):
+            upper = found.cut.reach(base, direction)
+            if self.exact or goal.stops_at(_lower(outcome), upper):
                 return outcome
-            self.cuts.extend(self._cuts_near(search.prices, base, direction, goal))
+            self.cuts.extend(self._cuts_near(search.prices, base, direction, upper, goal.deadline))
             cut = min(found.cut, *self.cuts, key=lambda cut: cut.reach(base, direction))
             outcome = replace(outcome, cut=cut)
             if (
@@ -138,14 +153,19 @@ def generator_of(oracle: Oracle) -> Generator:
     return Ladder(oracle) if dear or isinstance(oracle, WindowOracle) else Generator(oracle)
 
 
+def _suits_master(group: Group) -> bool:
+    sparse = group.memories is not None and group.memories <= _FEW_MEMORIES
+    return len(group.requests) <= (_SPARSE_MASTER_TYPES if sparse else _MASTER_TYPES)
+
+
 def _lower(outcome: Outcome) -> float:
     return float(outcome.amounts[0]) / outcome.overrun
 
 
-def _cut_of(corner: Corner, base: Floats, direction: Floats, deadline: float) -> Cut:
+def _cut_of(corner: Corner, base: Floats, direction: Floats, goal: Goal) -> Cut:
     generator, types = Generator(OneSlotOracle(corner.group)), corner.types
     with progress.watch(None):
-        cut = generator.stretch(base[types], direction[types], Goal(1e-10, deadline)).cut
+        cut = generator.stretch(base[types], direction[types], goal).cut
     weights = np.zeros(len(base))
     weights[types] = cut.weights
     return Cut(weights, cut.bound)

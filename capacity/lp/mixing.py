@@ -5,6 +5,7 @@ asked for at the cut's weights, tilted toward the types that are short, so that 
 If that stalls, it aims lower, to get what it can.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,14 +21,18 @@ _BATCH, _SETTLING_WORK = 16, 3e7
 _FEWEST_STEPS, _MOST_STEPS = 20, 120
 
 # The tilt is this many times the relative shortfall. Each batch tries a third and three times the
-# present factor, and moves to the larger only if its rules point clearly better.
-_LEAST_TILT, _MOST_TILT, _TILT_STEP = 0.01, 1e5, 3.0
+# present factor. Rules that point no better than this cosine toward what is short are no good.
+_LEAST_COSINE = 0.02
+_LEAST_TILT, _MOST_TILT, _FREE_TILT, _TILT_STEP = 0.01, 1e5, 30.0, 3.0
 
 # A weight that only breaks ties, so that spare pairs are not wasted.
 _TRACE = 1e-9
 
 # A pursuit has stalled when its error falls too little in this many batches, or in its last third.
 _STALL_BATCHES = 5
+
+# A step that would close less than this share of the gap is not worth taking.
+_LEAST_STEP = 0.02
 
 # Bounds this near are as near as the rounding of a long pass lets them come.
 _CLOSEST = 2e-11
@@ -43,7 +48,7 @@ class Mixer:
         self._reach = Reach(oracle.solos, base, direction, safe)
         self.cut = oracle.cut_along(base, direction)
         self.upper = self.cut.reach(base, direction)
-        self._aim, self._tilt = self.upper, _LEAST_TILT
+        self._tilt = _LEAST_TILT
         self._mixture = self._aimed(self.upper)
 
     @property
@@ -79,31 +84,21 @@ class Mixer:
         self._tilt = _LEAST_TILT
         self._pursue(self.upper, progress)
 
-    def aim_lower(self, progress: float) -> None:
-        """Bisect for what this window can reach, until that is plain beside the gap."""
-        ceiling = self.upper
-        while not self.done:
-            ceiling = min(ceiling, self._reached())
-            lower = self._reach.lower
-            if ceiling - lower < 0.1 * (self.upper - lower):
-                return
-            self._pursue(lower + 0.7 * (ceiling - lower), progress)
-            if self._arrived:
-                self._mixture = self._aimed(ceiling, self._mixture)
-                self._pursue(ceiling, progress)
-            if self._reach.lower - lower < 0.02 * (self.upper - lower):
-                return
+    def aim_lower(self, progress: float, until_gap: float) -> None:
+        """Raise the lower bound in steps, which shrink when they fail, until they matter little."""
+        self._tilt = _FREE_TILT
+        step = (self.upper - self._reach.lower) / 4
+        while not self.done and until_gap < self._gap < step / self.upper / _LEAST_STEP:
+            start = self._reach.lower
+            aim = min(start + step, self.upper)
+            enough = start + 0.8 * step if aim < self.upper else math.inf
+            self._pursue(aim, progress, enough)
+            gained = self._reach.lower - start
+            step = 1.5 * step if self._reach.lower >= enough else max(gained, (aim - start) / 3)
 
     @property
-    def _arrived(self) -> bool:
-        return self._aim - self._reach.lower < 0.02 * (self.upper - self._aim)
-
-    def _reached(self) -> float:
-        """Return the mean ρ that the types have, weighted by their prices."""
-        prices = self.prices
-        rise = (prices * self._direction).sum()
-        served = (prices * (self._mixture.service - self._base)).sum()
-        return float(served / rise) if rise > 0 else self.upper
+    def _gap(self) -> float:
+        return 1 - self._reach.lower / self.upper
 
     def _aimed(self, aim: float, earlier: Mixture | None = None) -> Mixture:
         oracle, target = self._oracle, self._base + aim * self._direction
@@ -111,13 +106,13 @@ class Mixer:
         mixture = Mixture(oracle.layout, oracle.solos.rates, target, centre, aim == self.upper)
         if earlier is not None and earlier.rules:
             mixture.start_from(earlier.rules, earlier.shares)
-        self._aim, self._target, self._centre = aim, target, centre
+        self._target, self._centre = target, centre
         return mixture
 
-    def _pursue(self, aim: float, progress: float) -> None:
+    def _pursue(self, aim: float, progress: float, enough: float = math.inf) -> None:
         self._mixture = mixture = self._aimed(aim, self._mixture)
         errors: list[float] = []
-        while not (self.done or self._arrived):
+        while not self.done and self._reach.lower < enough:
             self._add_batch()
             steps = _SETTLING_WORK / (len(mixture.rules) * len(self._base))
             mixture.settle(int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS)))
@@ -139,8 +134,16 @@ class Mixer:
             cosines += [mixture.add(reply.rule) for reply in replies]
             if self._goal.expired or not mixture.error:
                 break
-        larger = cosines[1] > cosines[0] + 0.1 * abs(cosines[0])
-        self._tilt = float(np.clip(tilts[int(larger)], _LEAST_TILT, _MOST_TILT))
+        self._retilt(*(2 * cosines / batch))
+
+    def _retilt(self, by_less: float, by_more: float) -> None:
+        """Follow the tilt whose rules pointed better. If neither is any good, tilt much more."""
+        alike = abs(by_more - by_less) <= 0.1 * abs(by_less)
+        if max(by_less, by_more) < _LEAST_COSINE and (alike or by_more > by_less):
+            factor = _TILT_STEP**3
+        else:
+            factor = _TILT_STEP if by_more > by_less and not alike else 1 / _TILT_STEP
+        self._tilt = float(np.clip(self._tilt * factor, _LEAST_TILT, _MOST_TILT))
 
     def _queries(self, tilts: Sequence[float]) -> list[Floats]:
         prices, solo = self._mixture.prices, self._oracle.solos.rates

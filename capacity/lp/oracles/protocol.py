@@ -64,3 +64,7 @@ class Oracle(Protocol):
 
         `plan` reaches h(weights). Where several ways to reach it tie, it says which to hold.
         """
+
+    def slopes_of(self, cut: Cut, plan: Plan) -> Floats:
+        """Return the same derivative of one of its cuts' bounds, which may be above h."""
+        return self.slopes(cut.weights, plan)

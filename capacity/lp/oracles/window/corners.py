@@ -12,7 +12,8 @@ from capacity.lp.groups import Group, group_of
 from capacity.lp.oracles.window.layout import Layout
 from capacity.support.arrays import Floats, Ints
 
-_MOST_TYPES = 120
+# With these, a corner is solved in about half a second. The work is its states times its types.
+_MOST_TYPES, _MOST_WORK = 120, 2**22
 
 
 class Corner(NamedTuple):
@@ -38,6 +39,8 @@ def tightest_corner(layout: Layout, felt: Floats, most_states: int) -> Corner | 
         if _states(layout.group, links.union(layout.links_of[i])) <= most_states:
             links.update(layout.links_of[i])
     inside = [i for i in by_feel if links.issuperset(layout.links_of[i])]
+    if _states(layout.group, links) * min(len(inside), _MOST_TYPES) > _MOST_WORK:
+        return tightest_corner(layout, felt, most_states // 2)
     return corner_of(layout, np.sort(inside[:_MOST_TYPES]), most_states)
 
 

@@ -92,6 +92,17 @@ class Layout:
         return np.diff(self.incidence.first_entry)
 
     @cached_property
+    def link_counts(self) -> Ints:
+        """For each type, how many links it needs."""
+        return np.array([len(links) for links in self.links_of])
+
+    @cached_property
+    def twins(self) -> Ints:
+        """For each type, a number that it shares with exactly the types on the same links."""
+        numbers: dict[tuple[int, ...], int] = {}
+        return np.array([numbers.setdefault(needs, len(numbers)) for needs in self.needs])
+
+    @cached_property
     def distinct_sizes(self) -> tuple[int, ...]:
         """The sizes that occur, in rising order."""
         return tuple(np.unique(self.sizes).tolist())

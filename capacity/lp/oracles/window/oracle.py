@@ -20,6 +20,7 @@ from capacity.lp.oracles.window.ceilings import (
     ceilings_for,
 )
 from capacity.lp.oracles.window.corners import Corner, corner_of
+from capacity.lp.oracles.window.hubs import Hubs, hubs_cut
 from capacity.lp.oracles.window.layout import Layout
 from capacity.lp.oracles.window.passes import Visits, Window
 from capacity.lp.oracles.window.pools import Pools, counting_cut, pools_of
@@ -48,9 +49,9 @@ _CUT_WORK = 30
 _NEWTON_STEPS = 8
 
 # Weights on few enough links to have this many states are answered by the exact oracle.
-_CORNER_STATES = 2**14
+_CORNER_STATES, _MOST_CORNER_STATES = 2**14, 2**20
 
-Witnesses = Apart | Overflow | Pools | Trials
+Witnesses = Apart | Hubs | Overflow | Pools | Trials
 
 
 def require_reachable(group: Group) -> None:
@@ -79,7 +80,9 @@ class WindowOracle(Oracle):
         # The seed is fixed, so that the same question always gets the same answer.
         self._random = np.random.default_rng(0)
         self._cut_work = _CUT_WORK * _FREE_WORK
-        self._use(self._of_width(width) if width else self._first_window())
+        self._use(Window(self.layout, self._visits, width or 1))
+        while width is None and (wider := self._wider(self._fair_work())):
+            self._use(wider)
         self.size = 500 * len(group.requests)  # What the rules kept between questions take.
 
     @property
@@ -93,7 +96,7 @@ class WindowOracle(Oracle):
 
     def replies(self, queries: Sequence[Floats], leeway: float = 0.0) -> list[Reply]:
         """Answer several queries, on two threads if the window is large."""
-        lots = self._random.random((len(queries), len(self.layout.bundles) + 2))
+        lots = self._lots(len(queries))
         if self.lanes == 1 or len(queries) == 1:
             return [self._reply(*query, leeway) for query in zip(queries, lots, strict=True)]
         with ThreadPoolExecutor(2) as threads:
@@ -111,6 +114,8 @@ class WindowOracle(Oracle):
         for _ in range(_NEWTON_STEPS if base.any() else 1):
             load = base + best.reach(base, direction) * direction
             found = [counting_cut(self.layout, each) for each in self._separator.candidates(load)]
+            if self.group.memories is not None:
+                found.append(hubs_cut(self.layout, load))
             tightest = min([best, *found], key=lambda cut: cut.reach(base, direction))
             if tightest is best:
                 break
@@ -119,20 +124,41 @@ class WindowOracle(Oracle):
 
     def sharpen(self) -> bool:
         """Widen the window, and let the cuts work harder."""
-        wider = self._of_width(self.width + 1)
-        if self._holds_everything or not _fits(wider, _MOST_WORK):
-            harder = self._cut_work < _MOST_WORK
-            self._cut_work = _MOST_WORK
-            return harder
-        self._use(wider)
-        return True
+        if wider := self._wider():
+            self._use(wider)
+            return True
+        harder = self._cut_work < _MOST_WORK
+        self._cut_work = _MOST_WORK
+        return harder
+
+    def gain_from_widening(self, weights: Floats) -> float:
+        """Return the share by which one rule for these weights gains in the next wider window."""
+        wider = self._wider()
+        if wider is None or not weights.any():
+            return 0.0
+        gains = _gains(weights, self.group)
+        order = self._order(gains, self._lots(1)[0], thorough=False)
+        now, then = (
+            (weights * window.run(window.route(order), gains)[0]).sum()
+            for window in (self._window, wider)
+        )
+        return float(1 - now / then) if then else 0.0
 
     def slopes(self, weights: Floats, plan: Plan) -> Floats:
         """Differentiate the bound that `cut` gives, which is h wherever the bounds meet."""
-        layout, group = self.layout, self.group
-        if corner := corner_of(layout, np.flatnonzero(weights), _CORNER_STATES):
+        if corner := corner_of(self.layout, np.flatnonzero(weights), _MOST_CORNER_STATES):
             return self._slopes_in(corner, weights[corner.types])
-        bound, witness = self._lowest_bound(weights)
+        return self._slopes_by(self._lowest_bound(weights)[1], weights)
+
+    def slopes_of(self, cut: Cut, plan: Plan) -> Floats:
+        """Differentiate the very bound that the cut's witness gives."""
+        if isinstance(cut.witness, Witnesses):
+            return self._slopes_by(cut.witness, cut.weights)
+        return self.slopes(cut.weights, plan)
+
+    def _slopes_by(self, witness: Witnesses, weights: Floats) -> Floats:
+        layout, group = self.layout, self.group
+        bound = witness.bound(weights, layout.distributions)
         weighted = {link for i in np.flatnonzero(weights) for link in layout.links_of[i]}
         slopes = np.zeros(len(group.links))
         for link in weighted:
@@ -147,23 +173,22 @@ class WindowOracle(Oracle):
     def _separator(self) -> Separator:
         return Separator(self.layout)
 
-    @property
-    def _holds_everything(self) -> bool:
-        return self.width + 1 >= (self.group.memories or self._visits.steps)
+    def _wider(self, work: float = _MOST_WORK) -> Window | None:
+        """Return the next window, unless this one holds everything or that one is too dear."""
+        if self.width + 1 >= (self.group.memories or self._visits.steps):
+            return None
+        wider = Window(self.layout, self._visits, self.width + 1)
+        fits = wider.width <= WIDEST and wider.entries <= MOST_ENTRIES and wider.work <= work
+        return wider if fits else None
 
-    def _of_width(self, width: int) -> Window:
-        return Window(self.layout, self._visits, width)
+    def _fair_work(self) -> float:
+        """How much work the next window may take, to be used from the start."""
+        if self.width + 1 < self.layout.distinct_sizes[-1]:
+            return _MOST_WORK / 10
+        return _FREE_WORK + (_WORK_A_TYPE * len(self.group.requests) if self.width == 1 else 0)
 
-    def _first_window(self) -> Window:
-        window = self._of_width(1)
-        needed = self.layout.distinct_sizes[-1] - 1
-        while window.width + 1 < (self.group.memories or self._visits.steps):
-            wider = self._of_width(window.width + 1)
-            fair = _FREE_WORK + _WORK_A_TYPE * len(self.group.requests) * (wider.width == 2)
-            if not _fits(wider, _MOST_WORK / 10 if wider.width <= needed else fair):
-                break
-            window = wider
-        return window
+    def _lots(self, queries: int) -> Floats:
+        return self._random.random((queries, len(self.layout.bundles) + 2))
 
     def _use(self, window: Window) -> None:
         self._window = window
@@ -190,8 +215,7 @@ class WindowOracle(Oracle):
         return [pools_of(self.layout, weights > 0), Apart(self.layout), *tabled]
 
     def _reply(self, weights: Floats, lots: Floats, leeway: float) -> Reply:
-        gains = weights * self.group.q
-        gains /= gains.max() or 1.0
+        gains = _gains(weights, self.group)
         order, window = self._order(gains, lots, thorough=not leeway), self._window
         rule: Rule = WindowRule(window, order, gains, window.run(window.route(order), gains)[0])
         if window.sizes != self.layout.distinct_sizes:
@@ -208,7 +232,7 @@ class WindowOracle(Oracle):
         if memories is not None:
             worths = gains * self.solos.rates / self.group.q
             first = int(np.searchsorted(np.cumsum(worths**4), lots[-2] * (worths**4).sum()))
-            tried = ordering.trial(layout.incidence, worths, layout.memories_used, memories, first)
+            tried = ordering.trial(layout.incidence, worths, layout.live, layout.memories_used, memories, first)
             for witness in self._witnesses(gains) if thorough else ():
                 if isinstance(witness, Trials):
                     _, best = witness.best(gains, layout.distributions)
@@ -219,5 +243,6 @@ class WindowOracle(Oracle):
         return order if lots[-1] < 0.5 else order[::-1].copy()
 
 
-def _fits(window: Window, work: float) -> bool:
-    return window.width <= WIDEST and window.entries <= MOST_ENTRIES and window.work <= work
+def _gains(weights: Floats, group: Group) -> Floats:
+    gains = weights * group.q
+    return gains / (float(gains.max()) or 1.0)

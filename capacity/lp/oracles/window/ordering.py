@@ -1,5 +1,7 @@
 """Which bundles a window tries, and in what order. Any choice gives a valid rule."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from capacity.lp.oracles.window.layout import Incidence
@@ -10,6 +12,20 @@ _TRIAL_ROUNDS = 3
 
 # A window can look past a live pair, so no link is taken to hide those before it completely.
 _MOST_LIVE = 0.9
+
+# With s pairs in a slot on average, about 1/(1 + this·s) of the live couples can be matched.
+_CONTENTION = 0.8
+
+
+class _Trial(NamedTuple):
+    """The bundles tried so far, with how many each type still misses and what each would add.
+
+    The last of `offers` is the worth of the types that miss none.
+    """
+
+    tried: Bools
+    missing: Ints
+    offers: Floats
 
 
 @kernel
@@ -83,48 +99,70 @@ def _usual_gains(incidence: Incidence, gains: Floats, live: Floats, largest: int
 
 
 @kernel
-def trial(incidence: Incidence, worths: Floats, costs: Ints, memories: int, first: int) -> Bools:
+def trial(
+    incidence: Incidence, worths: Floats, live: Floats, costs: Ints, memories: int, first: int
+) -> Bools:
     """Choose bundles within `memories` that hold types of much worth, from type `first` on."""
-    tried = np.zeros(len(costs), np.bool_)
-    missing = np.diff(incidence.first_entry)
+    chosen = _Trial(
+        np.zeros(len(costs), np.bool_), np.diff(incidence.first_entry), np.zeros(len(costs) + 1)
+    )
+    for i in range(len(worths)):
+        _credit(incidence, worths, chosen, i, 1.0)
     for entry in range(incidence.first_entry[first], incidence.first_entry[first + 1]):
-        memories -= _flip(incidence, costs, tried, missing, incidence.bundle[entry])
-    memories = _fill(incidence, worths, costs, tried, missing, memories)
+        _flip(incidence, worths, chosen, incidence.bundle[entry])
+    _fill(incidence, worths, live, costs, memories, chosen)
     for _ in range(_TRIAL_ROUNDS):
-        before = tried.copy()
+        before = chosen.tried.copy()
         for bundle in np.flatnonzero(before):
-            memories -= _flip(incidence, costs, tried, missing, int(bundle))
-            memories = _fill(incidence, worths, costs, tried, missing, memories)
-        if (tried == before).all():
+            _flip(incidence, worths, chosen, int(bundle))
+            _fill(incidence, worths, live, costs, memories, chosen)
+        if (chosen.tried == before).all():
             break
-    return tried
+    return chosen.tried
 
 
 @kernel
-def _flip(incidence: Incidence, costs: Ints, tried: Bools, missing: Ints, bundle: int) -> int:
-    """Start or stop trying a bundle, and return the memories that this takes."""
-    tried[bundle] = not tried[bundle]
-    sign = 1 if tried[bundle] else -1
-    for use in range(incidence.first_use[bundle], incidence.first_use[bundle + 1]):
-        missing[incidence.request[incidence.uses[use]]] -= sign
-    return int(sign * costs[bundle])
+def _credit(incidence: Incidence, worths: Floats, chosen: _Trial, i: int, sign: float) -> None:
+    """Add a type's worth to the bundles that would complete it, or take it away again."""
+    missing = chosen.missing[i]
+    if missing == 0:
+        chosen.offers[-1] += sign * worths[i]
+        return
+    # A type that is far from complete counts a little, to lead the way to it.
+    worth = worths[i] if missing == 1 else 1e-4 * worths[i] / missing
+    for entry in range(incidence.first_entry[i], incidence.first_entry[i + 1]):
+        if not chosen.tried[incidence.bundle[entry]]:
+            chosen.offers[incidence.bundle[entry]] += sign * worth
+
+
+@kernel
+def _flip(incidence: Incidence, worths: Floats, chosen: _Trial, bundle: int) -> None:
+    """Start or stop trying a bundle."""
+    uses = incidence.uses[incidence.first_use[bundle] : incidence.first_use[bundle + 1]]
+    for entry in uses:
+        _credit(incidence, worths, chosen, incidence.request[entry], -1.0)
+    chosen.tried[bundle] = not chosen.tried[bundle]
+    for entry in uses:
+        chosen.missing[incidence.request[entry]] += -1 if chosen.tried[bundle] else 1
+        _credit(incidence, worths, chosen, incidence.request[entry], 1.0)
 
 
 @kernel
 def _fill(
-    incidence: Incidence, worths: Floats, costs: Ints, tried: Bools, missing: Ints, memories: int
-) -> int:
-    """Add the bundle that completes most worth for its memories, while one fits."""
-    while memories:
-        added = np.zeros(len(costs))
-        for i in range(len(worths)):
-            if 0 < missing[i] <= memories:
-                # A type that is not yet complete counts a little, to lead the way to it.
-                worth = worths[i] if missing[i] == 1 else 1e-3 * worths[i] / missing[i]
-                for entry in range(incidence.first_entry[i], incidence.first_entry[i + 1]):
-                    added[incidence.bundle[entry]] += worth
-        merits = np.where(tried | (costs > memories), -1.0, added / costs)
-        if merits.max() < 0:
-            break
-        memories -= _flip(incidence, costs, tried, missing, int(merits.argmax()))
-    return memories
+    incidence: Incidence, worths: Floats, live: Floats, costs: Ints, memories: int, chosen: _Trial
+) -> None:
+    """Add the bundle that leaves the most worth, allowing for contention, while one fits."""
+    while True:
+        spare, pairs = memories, 0.0
+        for bundle in range(len(costs)):
+            spare -= costs[bundle] * chosen.tried[bundle]
+            pairs += live[bundle] * chosen.tried[bundle]
+        best, most = -1, -np.inf
+        for bundle in range(len(costs)):
+            worth = chosen.offers[-1] + chosen.offers[bundle] / costs[bundle]
+            worth /= 1 + _CONTENTION * (pairs + live[bundle])
+            if worth > most and costs[bundle] <= spare and not chosen.tried[bundle]:
+                best, most = bundle, worth
+        if best < 0:
+            return
+        _flip(incidence, worths, chosen, best)
