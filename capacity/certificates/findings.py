@@ -1,5 +1,6 @@
 """What checking one turn or one witness finds."""
 
+from collections.abc import Mapping
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ class Served(NamedTuple):
         exact: Whether it was checked with no floating-point arithmetic.
     """
 
-    rates: dict[int, Fraction]
+    rates: Mapping[int, Fraction | float]
     most_swaps: int
     exact: bool = True
 

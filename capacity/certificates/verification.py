@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from fractions import Fraction
 
 import numpy as np
@@ -119,6 +120,7 @@ class _Verifier:
         uses = Counter(link for part in parts for link in part.links)
         require(max(uses.values(), default=1) == 1, "the schedule uses a link twice")
         service: dict[int, Fraction] = defaultdict(Fraction)
+        rounded = np.zeros(len(switch.requests))
         memories = swaps = 0
         for part in parts:
             shares = [Fraction(turn.share) for turn in part.turns]
@@ -127,13 +129,19 @@ class _Verifier:
                 "the shares of a group's turns are not chances that add up to at most 1",
             )
             memories += max((len(turn.tried) for turn in part.turns), default=0)
-            turns = self._turns(part)
-            swaps += max((served.most_swaps for served in turns), default=0)
-            for share, served in zip(shares, turns, strict=True):
-                if not served.exact:
+            most = 0
+            for share, served in zip(shares, self._turns(part), strict=True):
+                most = max(most, served.most_swaps)
+                if served.exact:
+                    for request, rate in served.rates.items():
+                        service[request] += share * Fraction(rate)
+                else:  # Fractions would take minutes over thousands of turns and types.
                     self.arithmetic = "floating-point"
-                for request, rate in served.rates.items():
-                    service[request] += share * rate
+                    rates = np.fromiter(served.rates.values(), dtype=np.float64)
+                    rounded[list(served.rates)] += float(share) * rates
+            swaps += most
+        for request in np.flatnonzero(rounded).tolist():
+            service[request] += Fraction(rounded[request])
         require(
             not any(rate and switch.why_unservable(i) for i, rate in service.items()),
             "the schedule serves a type that cannot be served",
@@ -142,25 +150,24 @@ class _Verifier:
         require(swaps <= (switch.max_swaps or swaps), "the schedule passes max_swaps")
         return service
 
-    def _turns(self, part: Part) -> list[Served]:
+    def _turns(self, part: Part) -> Iterator[Served]:
         """Check each of a group's turns."""
-        matcher, turns = None, []
+        matcher = None
         for number, turn in enumerate(part.turns):
             progress.report("Checking the schedule", number / len(part.turns))
             if turn.kind is not None:
                 with located(f"turns[{number}]"):
                     check = kinds.TURNS[choose(turn.kind, kinds.TURNS, "kind of turn")]
-                    turns.append(check(self.switch, part, turn))
-                continue
-            if turn.gains is None:
-                turns.append(Served(*exact.table_service(self.switch, part, turn)))
-                continue
-            matcher = matcher or Matcher(_group(self.switch, part))
-            require(0 <= min(turn.gains) <= max(turn.gains) <= 1, "a gain is not from 0 to 1")
-            rates = matcher.service(np.array(turn.gains), np.isin(part.links, list(turn.tried)))
-            served = dict(zip(part.requests, map(Fraction, rates.tolist()), strict=True))
-            turns.append(Served(served, matcher.group.most_swaps, exact=False))
-        return turns
+                    served = check(self.switch, part, turn)
+                yield served
+            elif turn.gains is None:
+                yield Served(*exact.table_service(self.switch, part, turn))
+            else:
+                matcher = matcher or Matcher(_group(self.switch, part))
+                require(0 <= min(turn.gains) <= max(turn.gains) <= 1, "a gain is not from 0 to 1")
+                rates = matcher.service(np.array(turn.gains), np.isin(part.links, list(turn.tried)))
+                by_request = dict(zip(part.requests, rates.tolist(), strict=True))
+                yield Served(by_request, matcher.group.most_swaps, exact=False)
 
 
 def _group(switch: Switch, part: Part) -> Group:

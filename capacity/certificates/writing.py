@@ -11,6 +11,7 @@ from capacity.files.switch_file import switch_to_document
 from capacity.lp.bounds import ROUNDING, Bracket, Plan, service_of
 from capacity.lp.tables import decision_table
 from capacity.model import Switch
+from capacity.support import progress
 from capacity.support.errors import InputError, LimitError
 from capacity.support.output import PathLike, replacing
 
@@ -75,6 +76,7 @@ def _turns(plan: Plan) -> list[dict[str, Any]]:
     """Let each rule write itself, and write one table for all those that ask for that."""
     turns, size, tabled = [], 0, np.zeros(len(plan.rules))
     for k in np.flatnonzero(plan.shares).tolist():
+        progress.report("Writing the schedule", k / len(plan.rules))
         turn = plan.rules[k].turn(plan.group)
         if turn is None:
             tabled[k] = plan.shares[k]
@@ -90,7 +92,10 @@ def _turns(plan: Plan) -> list[dict[str, Any]]:
 
 def _require_small(characters: int) -> None:
     if characters > MAX_MEGABYTES * 2**20:
-        raise LimitError(f"the certificate would be larger than the limit of {MAX_MEGABYTES} MB.")
+        raise LimitError(
+            f"the certificate would be larger than the limit of {MAX_MEGABYTES} MB. A wider --gap, "
+            "or `check --quick`, needs a shorter schedule."
+        )
 
 
 def _table_turns(plan: Plan) -> list[dict[str, Any]]:

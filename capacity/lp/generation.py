@@ -13,6 +13,7 @@ import numpy as np
 
 from capacity.lp.bounds import ROUNDING, Cut, Goal, Outcome, Plan, covering_plan, solo_cut
 from capacity.lp.groups import Group
+from capacity.lp.knapsack import Knapsack
 from capacity.lp.master import Master, Solution
 from capacity.lp.oracles.protocol import Oracle, Reply
 from capacity.lp.patience import Patience
@@ -131,6 +132,11 @@ class Search:
         self._solo = generator.solos.rates
         self._rules: list[Rule] = []
 
+    @cached_property
+    def knapsack(self) -> Knapsack:
+        """What turns a cut into a bound on an objective."""
+        return Knapsack(self._generator.solos, self.base, self.demands)
+
     def maximise(self, objective: Floats, goal: Goal) -> Outcome:
         """Improve both bounds until they reach the goal or can come no nearer."""
         return self._generator.maximise(self, objective, goal)
@@ -233,7 +239,7 @@ class Search:
         self._master.add(np.array([rule.service for rule in rules]) / self._solo)
 
     def _consider(self, cut: Cut) -> None:
-        upper = cut.ceiling(self.base, self.demands, self._objective)
+        upper = self.knapsack.ceiling(cut, self._objective)
         if upper < self._upper:
             self._cut, self._upper = cut, upper
 

@@ -10,21 +10,24 @@ class Knapsack:
     """Bounds objective·x over the x ≥ 0 that keep base + demands·x in the region.
 
     A cut alone proves nothing if it overlooks one of the x, however little that one is worth.
+
+    Attributes:
+        most: The most that each x can be by itself.
     """
 
     def __init__(self, solos: Solos, base: Floats, demands: Floats) -> None:
         self._base, self._demands = base, demands
         room = np.maximum(solos.ceilings * (1 + ROUNDING) - base, 0.0)
         types, columns = np.nonzero(demands)
-        self._most = np.full(demands.shape[1], np.inf)
-        np.minimum.at(self._most, columns, room[types] / demands[types, columns])
+        self.most = np.full(demands.shape[1], np.inf)
+        np.minimum.at(self.most, columns, room[types] / demands[types, columns])
 
     def ceiling(self, cut: Cut, objective: Floats) -> float:
         """Return the bound. With one x it is the cut's own, which a certificate can hold."""
         if len(objective) == 1:
             return cut.ceiling(self._base, self._demands, objective)
         room = max(0.0, cut.bound * (1 + ROUNDING) - float(cut.weights @ self._base))
-        return fill(objective, cut.weights @ self._demands, self._most, room)
+        return fill(objective, cut.weights @ self._demands, self.most, room)
 
 
 def fill(worths: Floats, costs: Floats, most: Floats, room: float) -> float:

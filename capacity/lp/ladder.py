@@ -121,9 +121,9 @@ class Ladder(Generator):
         worthwhile = Goal(1e-10, deadline, lambda low, high: low >= upper * (1 - 1e-10))
         self._corner_states = min(8 * self._corner_states, _MOST_CORNER_STATES)
         corner = tightest_corner(self._window.layout, felt, self._corner_states)
-        if corner and direction[corner.types].any() and not worthwhile.expired:
-            if felt[corner.types].sum() >= _LEAST_FELT * felt.sum():
-                cuts.append(_cut_of(corner, base, direction, worthwhile))
+        promising = corner is not None and felt[corner.types].sum() >= _LEAST_FELT * felt.sum()
+        if corner and promising and direction[corner.types].any() and not worthwhile.expired:
+            cuts.append(_cut_of(corner, base, direction, worthwhile))
         return cuts
 
     def _by_master(self, outcome: Outcome, base: Floats, direction: Floats, goal: Goal) -> Outcome:

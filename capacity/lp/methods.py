@@ -10,14 +10,12 @@ from capacity.lp.enumerated.choice import enumeration_for, require_enumerable
 from capacity.lp.generation import Generator
 from capacity.lp.groups import Group, split
 from capacity.lp.ladder import generator_of
-from capacity.lp.oracles.choice import oracle_for, require_reachable
-from capacity.lp.oracles.one_slot import matcher
-from capacity.lp.oracles.window import oracle as window
+from capacity.lp.oracles.choice import oracle_for, require_reachable, require_windows
 from capacity.lp.oracles.window.oracle import WindowOracle
 from capacity.model import Switch
 from capacity.model.vectors import require_switch
 from capacity.support.arrays import Floats
-from capacity.support.errors import InputError, choose
+from capacity.support.errors import choose
 
 MethodName = Literal["auto", "enumerate", "generate", "window"]
 
@@ -28,33 +26,17 @@ _GROUPS_KEPT = 1_000
 
 def generator_for(group: Group) -> Generator:
     """Start column generation on the group's oracle."""
-    return _by_windows(group) if _needs_windows(group) else generator_of(oracle_for(group))
-
-
-def _needs_windows(group: Group) -> bool:
-    return not (group.keeps_pairs or matcher.is_reachable(group))
-
-
-def _require_generable(group: Group) -> None:
-    (window.require_reachable if _needs_windows(group) else require_reachable)(group)
+    return generator_of(oracle_for(group))
 
 
 def _by_windows(group: Group) -> Generator:
     return generator_of(WindowOracle(group))
 
 
-def _require_windows(group: Group) -> None:
-    if group.keeps_pairs:
-        raise InputError(
-            f'{group} keep pairs between slots, which "window" cannot solve. Use "auto".'
-        )
-    window.require_reachable(group)
-
-
 _METHODS: dict[str, tuple[Callable[[Group], None], Callable[[Group], Method]]] = {
-    "generate": (_require_generable, generator_for),
+    "generate": (require_reachable, generator_for),
     "enumerate": (require_enumerable, enumeration_for),
-    "window": (_require_windows, _by_windows),
+    "window": (require_windows, _by_windows),
 }
 
 

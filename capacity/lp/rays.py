@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from capacity.lp.bounds import Cut, Goal, Outcome, solo_cut
+from capacity.lp.bounds import Cut, Goal, Outcome
 from capacity.lp.generation import Generator, Search
 from capacity.support import progress
 from capacity.support.arrays import Floats
@@ -29,11 +29,11 @@ def maximise_by_rays(
 ) -> Outcome:
     """Maximise objective·x over the x ≥ 0 that keep the search's base + demands·x in the region."""
     base, demands = search.base, search.demands
-    cuts = [*(solo_cut(generator.solos, base, column) for column in demands.T), *generator.cuts]
+    cuts = [cut_along(base, demands @ (search.knapsack.most * (objective > 0))), *generator.cuts]
     found: list[Outcome] = []
     while True:
         for _ in range(_MOST_CHEAP_CUTS):
-            corner, ceiling = _best_corner(cuts, base, demands, objective)
+            corner, ceiling = _best_corner(cuts, search, objective)
             cuts.append(cut_along(base, demands @ corner))
             if cuts[-1].reach(base, demands @ corner) > 1 - _REMOVED or goal.expired:
                 break
@@ -44,7 +44,7 @@ def maximise_by_rays(
         best = max(found, key=lambda each: objective @ each.amounts / each.overrun)
         lower = float(objective @ best.amounts) / best.overrun
         stands = ray.cut.reach(base, demands @ corner) > 1 - _REMOVED
-        upper = ceiling.ceiling(base, demands, objective)
+        upper = search.knapsack.ceiling(ceiling, objective)
         if goal.stops_at(lower, upper) or stands or len(found) == _MOST_RAYS:
             return replace(best, cut=ceiling)
 
@@ -54,21 +54,17 @@ def _for_one_ray(goal: Goal) -> Goal:
     return Goal(goal.gap, goal.deadline, lambda lower, upper: upper - lower < (1 - upper) / 10)
 
 
-def _best_corner(
-    cuts: list[Cut], base: Floats, demands: Floats, objective: Floats
-) -> tuple[Floats, Cut]:
-    """Return the best x within the cuts, and the sum of their multiples that shows it."""
+def _best_corner(cuts: list[Cut], search: Search, objective: Floats) -> tuple[Floats, Cut]:
+    """Return the best x within the cuts and the solo rates, and the sum of cuts that shows it."""
     from scipy.optimize import linprog
 
     weights = np.array([cut.weights / cut.bound for cut in cuts])
-    costs, rooms = weights @ demands, np.maximum(1 - weights @ base, 1e-12)
-    costs /= rooms[:, None]
-    units = 1 / costs.max(axis=0)
-    worth = objective * units
+    rooms, most = np.maximum(1 - weights @ search.base, 1e-12), search.knapsack.most
+    costs, worth = weights @ search.demands * most / rooms[:, None], objective * most
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    solved = linprog(-worth / worth.max(), costs * units, np.ones(len(cuts)), options=tight)
-    if solved.status != 0:  # Any corner and any multiples are valid, if less good.
-        return units * (objective > 0), Cut(weights.sum(axis=0), float(len(cuts)))
-    # A trace of every cut keeps a cost on each rate, whatever the solver's tolerance left out.
-    multiples = (np.maximum(-solved.ineqlin.marginals, 0.0) + 1e-14) / rooms
-    return np.maximum(solved.x, 0.0) * units, Cut(multiples @ weights, float(multiples.sum()))
+    solved = linprog(-worth / worth.max(), costs, np.ones(len(cuts)), bounds=(0, 1), options=tight)
+    if solved.status != 0:  # Any corner and any cut are valid, if less good.
+        return most * (objective > 0), cuts[-1]
+    corner, multiples = solved.x.clip(0, 1) * most, -solved.ineqlin.marginals.clip(max=0) / rooms
+    summed = Cut(multiples @ weights, float(multiples.sum()))
+    return corner, summed if multiples.any() else cuts[-1]

@@ -19,6 +19,7 @@ from capacity.lp.groups import group_of
 from capacity.lp.methods import servable
 from capacity.lp.oracles.one_slot.oracle import OneSlotOracle
 from capacity.lp.oracles.stored.oracle import StoredOracle
+from capacity.lp.oracles.window.oracle import WindowOracle
 
 
 class Model(NamedTuple):
@@ -37,6 +38,7 @@ def small_switch(seed):
 MODELS = {
     "one slot": Model(OneSlotOracle, small_switch, brute_force.support, 1e-11),
     "stored": Model(StoredOracle, stored_switch, stored_brute_force.support, 1e-8),
+    "window": Model(lambda group: WindowOracle(group, 1), small_switch, brute_force.support, 1e-11),
 }
 
 pytestmark = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)

@@ -25,14 +25,16 @@ class Hubs:
 
     def entry(self) -> dict[str, Any]:
         """Write each hub into a certificate, with its types and its shares of them."""
-        layout, hubs = self.layout, []
-        for bundle in range(len(layout.bundles)):
-            entries = _entries_of(layout, bundle)
-            entries = entries[self.shares[entries] > 0]
-            requests = [layout.group.requests[i] for i in layout.incidence.request[entries]]
-            shares = self.shares[entries].tolist()
-            hubs.append({"link": layout.in_switch(bundle)[0], "requests": requests, "shares": shares})
-        return {"kind": "hubs", "hubs": hubs}
+        layout, bundles = self.layout, range(len(self.layout.bundles))
+        requests = np.array(layout.group.requests)[layout.incidence.request]
+        stars = [_entries_of(layout, bundle) for bundle in bundles]
+        stars = [entries[self.shares[entries] > 0] for entries in stars]
+        return {
+            "kind": "hubs",
+            "bundles": [layout.in_switch(bundle) for bundle in bundles],
+            "requests": [requests[entries].tolist() for entries in stars],
+            "shares": [self.shares[entries].tolist() for entries in stars],
+        }
 
     def bound(self, weights: Floats, distributions: Sequence[Floats]) -> float:
         """Bound h(weights), given each bundle's distribution."""

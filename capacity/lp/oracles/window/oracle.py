@@ -232,7 +232,9 @@ class WindowOracle(Oracle):
         if memories is not None:
             worths = gains * self.solos.rates / self.group.q
             first = int(np.searchsorted(np.cumsum(worths**4), lots[-2] * (worths**4).sum()))
-            tried = ordering.trial(layout.incidence, worths, layout.live, layout.memories_used, memories, first)
+            tried = ordering.trial(
+                layout.incidence, worths, layout.live, layout.memories_used, memories, first
+            )
             for witness in self._witnesses(gains) if thorough else ():
                 if isinstance(witness, Trials):
                     _, best = witness.best(gains, layout.distributions)

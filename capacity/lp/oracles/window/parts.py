@@ -8,7 +8,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from capacity.model import Switch
+from capacity.model import Link, Switch
+from capacity.model.link import raw_pairs
+from capacity.model.purification import after_round, plan_rounds
 from capacity.support.arrays import Floats
 
 # A link that seldom holds two pairs loses next to nothing by coming whole, in far fewer steps.
@@ -19,7 +21,7 @@ _FACTOR_FROM = 5
 
 # The shares of pairs that factors may give up in order to be provably no better than the link.
 _THINNINGS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1)
-_CLEARANCE = 1 + 1e-11
+_CLEARANCE, _UNDERFLOW = 1 + 1e-11, 1e-280
 
 
 class Parts(NamedTuple):
@@ -42,29 +44,56 @@ def parts_of(switch: Switch, position: int) -> Parts:
         if link.pairs is None and not supply.rounds:
             p = link.slot_probability
             return Parts("channels", [np.array([1 - p, p])] * link.channels)
-        if supply.most >= _FACTOR_FROM and (factors := _factors(supply.distribution)):
-            return Parts("factors", factors)
+        if supply.most >= _FACTOR_FROM:
+            plan = switch.purification and plan_rounds(switch.purification, link.fidelity)
+            if factors := _provable(link, plan[0] if plan else []):
+                return Parts("factors", factors)
     return Parts("whole", [supply.distribution])
 
 
-def _factors(chances: Floats) -> list[Floats]:
-    """Factor the generating function, or return nothing if that cannot be done safely.
+def _provable(link: Link, successes: list[float]) -> list[Floats]:
+    """Return factors that are thinned until they are surely below the link's count, if any are."""
+    chances = reduce(after_round, successes, raw_pairs(link))
+    if link.pairs is None:
+        coins = reduce(_after_round, successes, np.full(link.channels, link.slot_probability))
+        factors = [np.array([1 - coin, coin]) for coin in coins]
+    else:
+        factors = _by_roots(chances)
+    for thinning in _THINNINGS:
+        thinned = [_thinned(factor, thinning) for factor in factors]
+        if _is_below(reduce(np.convolve, thinned, np.ones(1)), chances):
+            return thinned
+    return []
 
-    A purified count has only real roots (Ghosh, Liggett and Pemantle, 2017), so it is a sum of
-    coins. Rounding moves the roots, which is why the product is checked.
+
+def _after_round(coins: Floats, success: float) -> Floats:
+    """Return the coins whose sum is what a round of purification leaves of the sum of `coins`.
+
+    Halving a sum of coins gives a sum of coins. Its generating function is 0 at −y² wherever the
+    angles of 1 + iy and of every 1 − coin + coin·iy add up to a multiple of π.
     """
+    distinct, repeats = np.unique(coins, return_counts=True)
+    multiples = np.pi * np.arange(1, len(coins) // 2 + 1)
+    low, high = np.full((2, len(multiples)), [[-40.0], [40.0]])
+    for _ in range(56):  # Bisection on the logarithm of y.
+        middle = (low + high) / 2
+        y = np.exp(middle)
+        angles = np.arctan2(np.outer(y, distinct), 1 - distinct)
+        past = np.arctan(y) + (angles * repeats).sum(axis=1) >= multiples
+        low, high = np.where(past, low, middle), np.where(past, middle, high)
+    halved: Floats = success / (1 + np.exp(2 * high))
+    return halved
+
+
+def _by_roots(chances: Floats) -> list[Floats]:
+    """Factor the generating function. The factors are chances only if no root is to the right."""
     factors = []
     for root in np.roots(chances[::-1]):
         if root.imag == 0:
             factors.append(np.array([-root.real, 1.0]))
         elif root.imag > 0:
             factors.append(np.array([abs(root) ** 2, -2 * root.real, 1.0]))
-    factors = [np.abs(factor) / np.abs(factor).sum() for factor in factors]
-    for thinning in _THINNINGS:
-        thinned = [_thinned(factor, thinning) for factor in factors]
-        if _is_below(reduce(np.convolve, thinned), chances):
-            return thinned
-    return []
+    return [np.abs(factor) / np.abs(factor).sum() for factor in factors]
 
 
 def _thinned(chances: Floats, share: float) -> Floats:
@@ -75,6 +104,8 @@ def _thinned(chances: Floats, share: float) -> Floats:
 
 def _is_below(lower: Floats, upper: Floats) -> bool:
     """Tell whether one count is stochastically below another, by more than rounding."""
-    rarely_more = np.cumsum(lower[:0:-1])[::-1] * _CLEARANCE <= np.cumsum(upper[:0:-1])[::-1]
-    often_less = np.cumsum(lower[:-1]) >= np.cumsum(upper[:-1]) * _CLEARANCE
-    return bool((rarely_more | often_less).all())
+    lower = np.append(lower, np.zeros(len(upper) - len(lower)))
+    tails, upper_tails = (np.cumsum(chances[:0:-1])[::-1] for chances in (lower, upper))
+    rarely_more = tails * _CLEARANCE <= upper_tails + _UNDERFLOW
+    often_less = np.cumsum(lower[:-1]) + _UNDERFLOW >= np.cumsum(upper[:-1]) * _CLEARANCE
+    return bool(np.where(upper_tails < 0.5, rarely_more, often_less).all())

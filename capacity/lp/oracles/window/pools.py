@@ -28,11 +28,14 @@ class Pools:
 
     def entry(self) -> dict[str, Any]:
         """Write the pools into a certificate."""
-        pools = [
-            {"bundles": [self.layout.in_switch(bundle) for bundle in bundles], "each": each}
-            for bundles, each in self.pools
-        ]
-        return {"kind": "pools", "pools": pools}
+        bundles = [bundle for pool, _ in self.pools for bundle in pool]
+        labels = {bundle: label for label, bundle in enumerate(bundles, 1)}
+        return {
+            "kind": "pools",
+            "bundles": [self.layout.in_switch(bundle) for bundle in bundles],
+            "pools": [[labels[bundle] for bundle in pool] for pool, _ in self.pools],
+            "each": [each for _, each in self.pools],
+        }
 
     def bound(self, weights: Floats, distributions: Sequence[Floats]) -> float:
         """Bound h(weights), given each bundle's distribution."""

@@ -57,7 +57,9 @@ class WindowRule:
         _, moves = self.window.run(route, self.gains)
         bundles = self.order[np.argsort(route.labels[self.order])].tolist()
         served = set(self._served().values())
-        window = {
+        return {
+            "kind": "window",
+            "tried": sorted(link for bundle in bundles for link in layout.in_switch(bundle)),
             "width": self.window.width,
             "bundles": [layout.in_switch(bundle) for bundle in bundles],
             "parts": [_parts_entry(layout, bundle) for bundle in bundles],
@@ -67,8 +69,6 @@ class WindowRule:
             "skips": [request for i, request in enumerate(group.requests) if i not in served],
             "moves": base64.b64encode(zlib.compress(moves.astype("<u2").tobytes())).decode(),
         }
-        tried = sorted(link for bundle in bundles for link in layout.in_switch(bundle))
-        return {"tried": tried, "window": window}
 
     def _served(self) -> dict[tuple[int, ...], int]:
         """Say which type is served on each set of bundles, as `kernels.menu_of` chooses."""
@@ -112,7 +112,11 @@ class PackingRule:
     def turn(self, group: Group) -> dict[str, Any]:
         """Name the types."""
         tried = sorted(group.links[link] for link in self._links)
-        return {"tried": tried, "packing": [group.requests[i] for i in self.requests]}
+        return {
+            "kind": "packing",
+            "tried": tried,
+            "requests": [group.requests[i] for i in self.requests],
+        }
 
     @property
     def _links(self) -> list[int]:
