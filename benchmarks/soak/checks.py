@@ -60,6 +60,11 @@ class Case:
     def margin(self, direction: Any = None, **options: Any) -> capacity.Margin:
         return self.ask(capacity.margin, self.switch, direction, **options)
 
+    def brief_if_stored(self) -> "Case":
+        brief = copy(self)
+        brief.exact &= not self.switch.keeps_pairs
+        return brief
+
     def uneven(self) -> np.ndarray:
         return self.rng.uniform(0.2, 3, self.types)
 
@@ -132,6 +137,7 @@ def regions(case: Case) -> None:
     if sliced:
         axes = case.rng.choice(case.types, case.rng.integers(2, 4), replace=False)
         held = np.where(np.isin(np.arange(case.types), axes), 0.0, case.switch.rates)
+    case = case.brief_if_stored()  # The region may have vertices past counting.
     region = case.answer(capacity.region, axes.tolist() if sliced else None)
     if region.note is not None:
         assert not case.exact, region.note
@@ -173,9 +179,7 @@ def thresholds(case: Case) -> None:
     """A threshold by substitution: the load fits at its value, and not just past it."""
     switch = case.switch
     key = str(case.rng.choice(_keys(switch, case.rng)))
-    if switch.keeps_pairs:  # Other values of a key may be past the exact method's reach.
-        case = copy(case)
-        case.exact = False
+    case = case.brief_if_stored()  # Other values of a key may be past the exact method's reach.
     result = case.answer(capacity.threshold, key)
 
     def at(value: float) -> capacity.Margin:

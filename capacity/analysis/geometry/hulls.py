@@ -7,13 +7,20 @@ It ends because no point is ever dropped: each new one lies more than
 the tolerance outside the hull of the earlier ones, and only so many such points fit in a cube.
 """
 
+import math
 import time
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from capacity.analysis.geometry.polytopes import Farthest, HullTooLargeError, Polytope, pruned
+from capacity.analysis.geometry.polytopes import (
+    Extreme,
+    Farthest,
+    HullTooLargeError,
+    Polytope,
+    pruned,
+)
 from capacity.support import progress
 from capacity.support.arrays import Floats
 
@@ -21,6 +28,9 @@ from capacity.support.arrays import Floats
 # The limit holds up to six dimensions. Above that each simplex costs more, and the limit falls.
 MAX_SIMPLICES = 250_000
 MAX_DIMENSION = 12
+
+# Features are sought in stages, each this much finer, so that a search cut short is evenly good.
+_FINER = 1 / 30
 
 
 class NearlyFlatError(Exception):
@@ -61,7 +71,8 @@ class _Search:
         self._farthest, self._ceilings, self._deadline = farthest, ceilings, deadline
         self.tolerance = tolerance
         self.points = np.vstack([np.zeros(len(ceilings)), np.eye(len(ceilings))])
-        self._settled: set[bytes] = set()
+        self._grain, self._least_gap = _FINER, math.inf
+        self._extremes: dict[bytes, Extreme] = {}
         self._asked: list[Floats] = list(np.eye(len(ceilings)))
         self._bounds: list[float] = ceilings.tolist()
 
@@ -84,22 +95,13 @@ class _Search:
         return normals[normals.max(axis=1) > self.tolerance], float(hull.volume)
 
     def reach_beyond(self, normals: Floats) -> bool:
-        """Add points that lie beyond facets, and tell whether there were any."""
-        # Few enough new points that the next hull cannot be many times the limit.
-        old, most = self.points, 2 + len(self.points) // len(self._ceilings)
-        for number, normal in enumerate(normals):
-            if len(self.points) - len(old) == most or time.monotonic() >= self._deadline:
-                break
-            level, key = (old @ normal).max() + self.tolerance, normal.round(13).tobytes()
-            if key in self._settled or (self.points @ normal).max() > level:
-                continue
-            progress.report(f"{len(self.points):,} vertices; testing facet {number + 1:,}")
-            point = self._beyond(normal, level)
-            if point is None:
-                self._settled.add(key)
-            else:
-                self.points = np.vstack([self.points, point])
-        return len(self.points) > len(old)
+        """Add points that lie beyond facets, the large features first. Tell if there were any."""
+        while not self._add_points(normals):
+            if time.monotonic() >= self._deadline or self._grain <= self.tolerance:
+                return False
+            self._least_gap = self._gap(np.maximum(normals, 0.0), self.points)
+            self._grain = max(self._grain * _FINER, self.tolerance)
+        return True
 
     def polytope(self, normals: Floats, volume: float, points: Floats) -> Polytope:
         """Describe the hull of `points`, whose normals and volume these are."""
@@ -118,15 +120,33 @@ class _Search:
             np.array(self._bounds)[nearest] + beside, normals @ self._ceilings
         )
         levels: Floats = np.array([(points @ normal).max() for normal in normals])
-        return max(float((bounds / levels).max()) - 1, 0.0)
+        # A gap that held for an earlier hull holds for this larger one.
+        return min(max(float((bounds / levels).max()) - 1, 0.0), self._least_gap)
 
-    def _beyond(self, normal: Floats, level: float) -> Floats | None:
-        weights = np.maximum(normal, 0.0)
-        point, bound = self._farthest(weights)
-        self._asked.append(weights)
-        self._bounds.append(bound)
-        # Where a normal points inward, the farthest point has that coordinate at zero.
-        point = point * (normal > 0)
-        # A gain that is small beside the doubt would only add facets that mean nothing.
-        doubt = max(bound - float(point @ normal), 0.0)
-        return point if point @ normal > level + doubt / 8 else None
+    def _add_points(self, normals: Floats) -> bool:
+        # Few enough new points that the next hull cannot be many times the limit.
+        old, most = self.points, 2 + len(self.points) // len(self._ceilings)
+        for number, normal in enumerate(normals):
+            if len(self.points) - len(old) == most or time.monotonic() >= self._deadline:
+                break
+            level = (old @ normal).max() + self._grain
+            if (self.points @ normal).max() > level:
+                continue
+            progress.report(f"{len(self.points):,} vertices; testing facet {number + 1:,}")
+            point, bound = self._extreme(normal)
+            # A gain that is small beside the doubt would only add facets that mean nothing.
+            doubt = max(bound - float(point @ normal), 0.0)
+            if point @ normal > level + doubt / 8:
+                self.points = np.vstack([self.points, point])
+        return len(self.points) > len(old)
+
+    def _extreme(self, normal: Floats) -> Extreme:
+        key = normal.round(13).tobytes()
+        if key not in self._extremes:
+            weights = np.maximum(normal, 0.0)
+            point, bound = self._farthest(weights)
+            self._asked.append(weights)
+            self._bounds.append(bound)
+            # Where a normal points inward, the farthest point has that coordinate at zero.
+            self._extremes[key] = Extreme(point * (normal > 0), bound)
+        return self._extremes[key]

@@ -19,6 +19,7 @@ from capacity.support.arrays import Floats
 
 # Each is a share of an axis's extent. The oracle is good to about 1e-13, and a search to its gap.
 _ORACLE_TOLERANCE, _SEARCH_TOLERANCE, _GAP = 1e-11, 1e-9, 1e-10
+_ITERATED_TOLERANCE = 1e-7
 
 
 # An inexact search may use this share of the time left, so that more directions can follow.
@@ -64,7 +65,7 @@ def shape_of(generator: Generator, free: list[int], held: Floats, budget: Budget
         scale, weights, bound = section.crossing(point * extent)
         return Crossing(scale, weights * extent, bound)
 
-    with budget.spending(generator.exact) as deadline:
+    with budget.spending(generator.exact and not generator.oracle.iterative) as deadline:
         try:
             polytope = refine(farthest, ceilings / extent, section.tolerance, deadline)
         except NearlyFlatError as error:
@@ -105,6 +106,8 @@ class _Section:
     @property
     def tolerance(self) -> float:
         """The share of an axis under which the arithmetic can see no feature."""
+        if self._oracle.iterative:
+            return _ITERATED_TOLERANCE
         if self._search is None:
             return _ORACLE_TOLERANCE
         return max(_SEARCH_TOLERANCE, 10 * ROUNDING * float((self.solo / self.extent).max()))

@@ -28,6 +28,8 @@ class Oracle(Protocol):
         solos: What each type can have alone.
         exact: Whether, once `sharpen` has no more to give, each rule's service reaches h at the
             weights asked about, and each cut is h there.
+        iterative: Whether its replies come from an iteration over policies. They are then good to
+            about 1e-8 and not to rounding, and its region may have vertices past counting.
         size: How many states it keeps work arrays for.
         microseconds: The rough cost of a reply. It follows from the group alone, never from a
             clock, so that answers do not depend on the machine.
@@ -37,6 +39,7 @@ class Oracle(Protocol):
     group: Group
     solos: Solos
     exact: bool
+    iterative: bool = False
     size: int
     microseconds: float
     lanes: int = 1

@@ -15,7 +15,7 @@ _GAP, _DOUBTFUL = 1e-8, 1e-6
 
 # A type that is a sliver of its bottleneck depends on the others' last digits. Its level is as sure
 # as it can be once the rates fill the bottleneck to within this share.
-_TIGHT = 1e-9
+_TIGHT, _TIGHT_IF_ITERATED = 1e-9, 1e-7
 
 # A type stops when it can gain no more than the first share of its rate, or the second share of
 # what it could have alone, which is as fine as the master can see.
@@ -50,6 +50,7 @@ class _Filling:
         self._rates, self._level = terms.floor, 0.0
         self._least_at_most = math.inf
         self._sure = True
+        self._tight = _TIGHT_IF_ITERATED if terms.generator.oracle.iterative else _TIGHT
         self.stopped = terms.weights == 0
         self._plan = first_plan(terms)
 
@@ -73,7 +74,7 @@ class _Filling:
             self._least_at_most = min(self._least_at_most, at_most)
         if reached < next_join:
             proved = relative_gap(reached / outcome.overrun, at_most) <= _DOUBTFUL
-            sure = proved or self._room(outcome.cut) <= _TIGHT * outcome.cut.bound
+            sure = proved or self._room(outcome.cut) <= self._tight * outcome.cut.bound
             self._sure &= sure
             self.stopped |= self._stuck(outcome.cut) if sure else self._felt(outcome.cut)
             self.stopped[(outcome.cut.weights * direction).argmax()] = True
