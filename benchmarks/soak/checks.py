@@ -108,8 +108,11 @@ def allocations(case: Case) -> None:
         "throughput": lambda rates: weights @ rates,
         "proportional": lambda rates: np.prod(rates ** (weights / weights.sum())),
     }
+    # With stored pairs, the later levels of max-min can hang on digits that the oracle lacks.
+    askers = dict.fromkeys(values, case) | {"max-min": case.brief_if_stored()}
     shares = {
-        g: case.answer(capacity.allocate, g, weights=weights, minimum=minimum) for g in values
+        goal: asker.answer(capacity.allocate, goal, weights=weights, minimum=minimum)
+        for goal, asker in askers.items()
     }
     for goal, share in shares.items():
         assert (share.rates >= minimum).all(), goal
