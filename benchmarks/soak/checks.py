@@ -24,6 +24,9 @@ AGREE = 1e-6
 # Seconds for a question whose bounds need not meet. Whatever it has by then must be true.
 _BRIEF = 1.0
 
+# Past this many states one exact reply takes seconds, so the switch is treated as a large one.
+_QUICK_STATES = 2**21
+
 
 class Case:
     """A switch at 90% of its proved capacity, and a clock on every question about it.
@@ -35,7 +38,8 @@ class Case:
 
     def __init__(self, switch: Switch, seed: int, cap: float) -> None:
         methods = Methods(switch)
-        exact = all(methods.of(group).exact for group in methods.groups(servable(switch)))
+        used = map(methods.of, methods.groups(servable(switch)))
+        exact = all(method.exact and method.size <= _QUICK_STATES for method in used)
         self.rng, self.cap, self.exact, self.slowest = np.random.default_rng(seed), cap, exact, 0.0
         self.switch = switch.with_settings(load=0.9 * self.ask(capacity.margin, switch).lower)
         self.found = self.margin()

@@ -25,8 +25,9 @@ _ON_FACE = 1e-8
 def region(regions: Region | Mapping[str, Region], *, ax: Any = None) -> Any:
     """Draw a region of two or three axes, or several by their labels.
 
-    The first region's operating point is marked. A region alone also gets the ray from the origin
-    through that point, and the facet that the ray meets. For three axes, `ax` must be 3-D.
+    The first region's operating point is marked. A region alone, if it is known in full, also gets
+    the ray from the origin through that point, and the facet that the ray meets. For three axes,
+    `ax` must be 3-D.
     """
     labelled = _labelled(regions)
     first = next(iter(labelled.values()))
@@ -46,7 +47,7 @@ def region(regions: Region | Mapping[str, Region], *, ax: Any = None) -> Any:
         faces = [frame.shown(face, each) for face in _faces(each)]
         _fill(ax, faces, colour, line, literal(label) + _remark(each))
     if not np.isnan(point).any():
-        if len(labelled) == 1 and point.any() and first.volume > 0:
+        if len(labelled) == 1 and first.converged and point.any() and first.volume > 0:
             _draw_ray(ax, first, point, frame)
         load = frame.shown(point[None], first).T
         ax.plot(*load, "o", color="black", label="load", zorder=6, clip_on=False)
@@ -69,6 +70,8 @@ def require_drawable(axes: int) -> None:
 def _remark(each: Region) -> str:
     if not len(each.vertices):
         return " (empty)"
+    if not each.converged:
+        return " (the part proved)"
     return "" if each.note is None else " (flat)"
 
 

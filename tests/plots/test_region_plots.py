@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from clock import ticking
 from command_line import run
 from matplotlib.figure import Figure
 from tolerance import near
@@ -32,6 +33,13 @@ def test_a_slice_says_that_only_its_own_rates_are_scaled(paper):
     # Bob's link serves 0.704 swaps a slot, of which the held type takes 0.07 / 0.7.
     multiple = (0.704 - 0.1) / (0.1 / 0.9 + 0.1 / 0.8)
     assert f"boundary, at {multiple:.3g} × these two rates,\nwith the others held" in drawn(ax)
+
+
+def test_a_part_of_a_region_is_not_drawn_as_the_whole(paper):
+    with ticking():
+        part = capacity.region(paper, time_limit=1)
+    labels = [text.get_text() for text in capacity.plots.region(part).get_legend().get_texts()]
+    assert labels == ["servable rates (the part proved)", "load"]
 
 
 def test_several_regions_on_one_pair_of_axes(paper):
