@@ -1,18 +1,18 @@
 """How often the simulator is wrong, on seeded random switches whose truth is known.
 
-    python -m benchmarks.calibration [--switches 210] [--processes 2]
+    python -m benchmarks.calibration [--only NAME ...] [--switches 20] [--first 0] [--processes 2]
 
+Each part, a family or a harder case, has its own seeds, so the study can be run a part at a time.
 Exits with 1 if a target is missed. Every figure follows from the seeds, and none from the clock.
 """
 
 import argparse
 import sys
 from collections import Counter
-from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 from numpy.random import Generator, default_rng
@@ -73,36 +73,90 @@ def _with(rng: Generator, p: np.ndarray, groups: list) -> Switch:
     return Switch.from_arrays(p, groups, q, rates)
 
 
-FAMILIES: tuple[Callable[[Generator], Switch], ...] = (
-    mixed,
-    all_pairs,
-    one_weak_link,
-    rare_links,
-    several_pairs,
-    few_memories,
-    few_swaps,
-)
+def rare_types(rng: Generator) -> Switch:
+    """p from 1e-6 to 0.1, and each type at a rate near what it could have alone."""
+    switch = mixed(rng, most_users=3)
+    p = 10 ** rng.uniform(-6, -1, len(switch.links))
+    rates = switch.rates * [p[list(links)].prod() for links in switch.request_links]
+    return Switch.from_arrays(p, switch.request_links, switch.q, rates)
+
+
+def many_links(rng: Generator) -> Switch:
+    """30 to 100 links of real fibre, each with a few partners, at rates that differ tenfold."""
+    links = rng.integers(30, 101)
+    p = 10 ** rng.uniform(-3, -1.5) * 10 ** rng.uniform(-1, 0, links)
+    every = list(combinations(range(links), 2))
+    return _with(rng, p, rng.permutation(every)[: rng.integers(links, 4 * links)])
+
+
+def stored_pairs(rng: Generator) -> Switch:
+    """Two to four links, most of which keep pairs, each in its own way."""
+    links = rng.integers(2, 5)
+    sizes = rng.integers(2, min(3, links) + 1, size=rng.integers(1, 5))
+    p = rng.uniform(0.3, 0.95, links) * 10 ** rng.uniform(-1.5, 0)
+    switch = _with(rng, p, [rng.permutation(links)[:n] for n in sizes])
+    ways = [
+        {"lifetime": f"{rng.uniform(0.3, 5) / p.mean():.4g} slots"},
+        {"lifetime": f"{rng.uniform(0.3, 5) / p.mean():.4g} slots", "buffer": 2, "channels": 2},
+        {"cutoff": f"{rng.integers(1, 6)} slots"},
+        {"buffer": int(rng.integers(1, 4))},
+        {"buffer": "unlimited"},
+        {},
+    ]
+    chosen = [rng.integers(len(ways) - (place == 0)) for place in range(links)]
+    parts = zip(switch.links, chosen, strict=True)
+    return replace(switch, links=tuple(replace(link, **ways[way]) for link, way in parts))
+
+
+SMALL = mixed, all_pairs, one_weak_link, rare_links, several_pairs, few_memories, few_swaps
+FAMILIES = {each.__name__: each for each in (*SMALL, rare_types, many_links, stored_pairs)}
+POLICIES = "max-weight", "greedy", "priority", "random", "schedule"
 
 
 def switch_for(seed: int) -> Switch:
-    return FAMILIES[seed % len(FAMILIES)](default_rng(seed))
+    return SMALL[seed % len(SMALL)](default_rng(seed))
 
 
-def study(seed: int) -> Counter[str]:
+def study(family: str, seed: int) -> Counter[str]:
     """Validate one switch with the default settings, and count what happened."""
-    result = simulate.validate(switch_for(seed), seed=seed, time_limit=None, workers=1)
-    found, near = result.simulated, result.probes[:2]
+    switch = FAMILIES[family](default_rng([seed, *family.encode()]))
+    result = simulate.validate(switch, seed=seed, time_limit=None, workers=1)
+    found, theory, near = result.simulated, result.theory, result.probes[:2]
     if not result.agree:
-        print(f"seed {seed}: {result.reason}", file=sys.stderr, flush=True)
+        print(f"{family}, seed {seed}: {result.reason}", file=sys.stderr, flush=True)
     return Counter(
         switches=1,
         verdicts=len(near),
         wrong=sum(probe.verdict not in (probe.expected, "undecided") for probe in near),
         undecided=sum(probe.verdict == "undecided" for probe in near),
-        covered=int(found.lower <= result.theory.scale <= found.upper),
-        growth=int(all(probe.growth_agrees for probe in result.probes)),
+        intervals=1,
+        covered=int(found.lower <= theory.upper and theory.lower <= found.upper),
         agree=int(result.agree is True),
     )
+
+
+def long_bursts(seed: int) -> Counter[str]:
+    """Runs of 0.1 to 3,000 bursts on one shared link, where every policy has the same boundary.
+
+    The intervals are those on the throughput of each type, in the runs that are within capacity.
+    """
+    rng, counts = default_rng(seed), Counter(switches=1)
+    switch = _with(rng, np.array([rng.uniform(0.3, 0.95)]), [(0,)] * rng.integers(1, 4))
+    edge = switch.rates * switch.p[0] / (switch.rates / switch.q).sum()
+    for policy, load in product(POLICIES, (0.4, 0.8, 0.96, 1.04, 1.5)):
+        options = {"arrivals": "bursty", "burst": 3e5 / 10 ** rng.uniform(-1, 3.5), "slots": 3e5}
+        stream = int(rng.integers(10**9))
+        result = simulate.run(switch, load * edge, policy=policy, seed=stream, workers=1, **options)
+        counts["verdicts"] += 1
+        counts["wrong"] += result.verdict == ("unstable" if load < 1 else "stable")
+        counts["undecided"] += result.verdict == "undecided"
+        interval = result.intervals["throughput"]
+        if result.verdict == "stable":
+            counts["intervals"] += len(edge)
+            counts["covered"] += (
+                (interval.lower <= load * edge) & (load * edge <= interval.upper)
+            ).sum()
+    return counts
 
 
 def short_run(load: float, arrivals: float, seed: int) -> str:
@@ -145,57 +199,77 @@ def one_queue(key: str, seed: int) -> str:
     return "covered" if interval.lower[0] <= truth <= interval.upper[0] else "missed"
 
 
-def validations(pool: Executor, switches: int) -> dict[str, bool]:
-    """Print the main study, and return whether it met each target."""
-    studies = list(pool.map(study, range(switches)))
-    rows = {
-        family.__name__.replace("_", " "): sum(studies[place :: len(FAMILIES)], Counter[str]())
-        for place, family in enumerate(FAMILIES)
-    }
-    rows["all"] = total = sum(studies, Counter[str]())
-    keys = ("switches", "verdicts", "wrong", "undecided", "covered", "growth", "agree")
+def unlimited_on_the_boundary(seed: int) -> str:
+    """A stock of pairs that wanders can keep the queue empty, though the load is 1."""
+    switch = Switch.from_arrays([0.3], [(0,)]).with_settings(buffer="unlimited")
+    return simulate.run(switch, [0.3], slots=3e5, seed=seed).verdict
+
+
+# For each: its task, its runs for each switch of a family, and the outcome that would be false.
+HARDER = {
+    "load_1": (partial(short_run, 1.0, 1e5), 7, "stable"),
+    "load_1.01": (partial(short_run, 1.01, 1e3), 7, "stable"),
+    "load_0.99": (partial(short_run, 0.99, 1e5), 7, "unstable"),
+    "unlimited_at_load_1": (unlimited_on_the_boundary, 7, "stable"),
+    "q_too_low": (wrong_model, 0.7, "agree"),
+    "other_policy": (other_policy, 1, "missed"),
+    "mean_queue": (partial(one_queue, "mean_queue"), 35, "unstable"),
+    "mean_wait": (partial(one_queue, "mean_wait"), 35, "unstable"),
+    "throughput": (partial(one_queue, "throughput"), 35, "unstable"),
+}
+
+
+def families(pool: Executor, names: list[str], seeds: range) -> dict[str, bool]:
+    """Print the main study a family at a time, and return whether it met each target."""
+    keys = ("switches", "verdicts", "wrong", "undecided", "intervals", "covered", "agree")
     print("| Family |", " | ".join(map(str.capitalize, keys)), "|")
     print("|" + " --- |" * (len(keys) + 1))
-    for name, counts in rows.items():
+    rows = {}
+    for name in names:
+        task = long_bursts if name == "long_bursts" else partial(study, name)
+        rows[name] = counts = sum(pool.map(task, seeds), Counter[str]())
         print(f"| {name} |", " | ".join(str(counts[key]) for key in keys), "|", flush=True)
-    covering = (total, rows["one weak link"])
+    # Most runs with long bursts are too short to be decided, on purpose.
+    validated = sum((rows[name] for name in names if name in FAMILIES), Counter[str]())
     return {
-        "no wrong verdict": total["wrong"] == 0,
-        "at most 5% undecided": total["undecided"] <= 0.05 * total["verdicts"],
-        "97% covered": all(each["covered"] >= 0.97 * each["switches"] for each in covering),
+        "no wrong verdict": not any(counts["wrong"] for counts in rows.values()),
+        "at most 5% undecided": validated["undecided"] <= 0.05 * validated["verdicts"],
+        "97% covered in each family": all(
+            counts["covered"] >= 0.97 * counts["intervals"] for counts in rows.values()
+        ),
     }
 
 
-def harder_cases(pool: Executor, switches: int) -> dict[str, bool]:
+def harder_cases(pool: Executor, names: list[str], seeds: range) -> dict[str, bool]:
     """Print the further studies, and return whether they were free of false claims."""
-    few, many = switches // 10, 5 * switches
-    studies = [
-        ("Load 1, about 100,000 arrivals", partial(short_run, 1.0, 1e5), switches, "stable"),
-        ("Load 1.01, about 1,000 arrivals", partial(short_run, 1.01, 1e3), switches, "stable"),
-        ("Load 0.99, about 100,000 arrivals", partial(short_run, 0.99, 1e5), switches, "unstable"),
-        ("Validation with every q 2% too low", wrong_model, few, "agree"),
-        ("Boundary of another policy, to 5%", other_policy, few, "missed"),
-        ("One queue's mean queue", partial(one_queue, "mean_queue"), many, "unstable"),
-        ("One queue's mean wait", partial(one_queue, "mean_wait"), many, "unstable"),
-        ("One queue's throughput", partial(one_queue, "throughput"), many, "unstable"),
-    ]
     print("\n| Study | Runs | Outcomes |\n| --- | --- | --- |")
     false_claims = 0
-    for title, task, runs, false_claim in studies:
-        outcomes = Counter(pool.map(task, range(runs)))
+    for name in names:
+        task, factor, false_claim = HARDER[name]
+        runs = range(round(factor * seeds.start), round(factor * seeds.stop))
+        outcomes = Counter(pool.map(task, runs))
         false_claims += outcomes[false_claim]
         listed = ", ".join(f"{times:,} {word}" for word, times in outcomes.most_common())
-        print(f"| {title} | {runs:,} | {listed} |", flush=True)
+        print(f"| {name} | {len(runs):,} | {listed} |", flush=True)
     return {"no false claim in the harder cases": not false_claims}
 
 
 def main() -> int:
+    parts = [*FAMILIES, "long_bursts", *HARDER]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--switches", type=int, default=210)
+    parser.add_argument(
+        "--only", nargs="+", choices=parts, default=parts, metavar="NAME", help=", ".join(parts)
+    )
+    parser.add_argument("--switches", type=int, default=20, help="in each family")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--processes", type=int, default=None)
     options = parser.parse_args()
+    seeds = range(options.first, options.first + options.switches)
+    harder = [name for name in options.only if name in HARDER]
+    usual = [name for name in options.only if name not in HARDER]
     with ProcessPoolExecutor(options.processes) as pool:
-        targets = validations(pool, options.switches) | harder_cases(pool, options.switches)
+        targets = families(pool, usual, seeds) if usual else {}
+        targets |= harder_cases(pool, harder, seeds) if harder else {}
     print()
     for target, met in targets.items():
         print(f"- {'Met' if met else 'MISSED'}: {target}")

@@ -3,17 +3,21 @@
     python -m benchmarks.simulator [--quick]
 
 Both sides of a comparison simulate the same switch at the same load on one core, and each is timed
-by its fastest of several turns, taken alternately. Exits with 1 if a target is missed.
+by its fastest of several turns, taken alternately. Other targets are in T, the time
+of the enumerated LP on pairs-11. Exits with 1 if a target is missed.
 """
 
 import argparse
+import json
 import math
 import random
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
 from itertools import combinations
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import rustworkx
@@ -23,6 +27,10 @@ import simulate
 from capacity import Switch
 
 LOAD, P, Q = 0.9, 0.7, 0.9
+CASES = Path(__file__).parents[1] / "tests" / "cases"
+
+# The margin of city(100, 0.002) at equal rates.
+CITY_SCALE = 2.046110036e-8
 
 
 class Row(NamedTuple):
@@ -35,6 +43,13 @@ def all_pairs(links: int) -> tuple[Switch, float]:
     pairs = list(combinations(range(links), 2))
     switch = Switch.from_arrays([P] * links, pairs, Q, [1 / len(pairs)] * len(pairs))
     return switch, Q / 2 * (links * P - (1 - (1 - 2 * P) ** links) / 2)
+
+
+def city(links: int, efficiency: float) -> Switch:
+    """Links of 1 to 50 km, and every pair requested at the same rate."""
+    p = efficiency * 10 ** (-0.02 * np.linspace(1, 50, links))
+    pairs = list(combinations(range(links), 2))
+    return Switch.from_arrays(p, pairs, 0.5, [1] * len(pairs))
 
 
 def plain_loop(switch: Switch, rates: np.ndarray, slots: int) -> float:
@@ -101,15 +116,13 @@ def our_loop(switch: Switch, rates: np.ndarray, slots: int) -> float:
     return simulate.run(switch, rates, slots=slots, seed=0, workers=1).served.sum() / slots
 
 
-def race(turns: int, *tasks: Callable[[], float]) -> tuple[list[float], list[float]]:
+def race(turns: int, *tasks: Callable[[], Any]) -> tuple[list[float], list[Any]]:
     """Return each task's least time in seconds, and its answer. An untimed turn compiles."""
-    answers, seconds = [task() for task in tasks], [math.inf] * len(tasks)
+    results, seconds = [task() for task in tasks], [math.inf] * len(tasks)
     for _ in range(turns):
         for place, task in enumerate(tasks):
-            started = time.perf_counter()
-            task()
-            seconds[place] = min(seconds[place], time.perf_counter() - started)
-    return seconds, answers
+            seconds[place] = min(seconds[place], _seconds(task))
+    return seconds, results
 
 
 def against(
@@ -137,7 +150,7 @@ def speeds(turns: int) -> Iterator[Row]:
     paper = capacity.load("example:paper")
     rates = LOAD * capacity.margin(paper).boundary
     yield against("The paper's switch", paper, rates, plain_loop, (10**6, 10**8), 100, turns)
-    for links, slots, target in ((12, 400_000, 10), (20, 200_000, 3), (64, 100_000, 1)):
+    for links, slots, target in ((12, 400_000, 10), (20, 200_000, 10), (64, 100_000, 6)):
         switch, scale = all_pairs(links)
         title, rates = f"All pairs, {links} links", LOAD * scale * switch.rates
         yield against(title, switch, rates, rustworkx_loop, (slots // 20, slots), target, turns)
@@ -176,6 +189,59 @@ def boundaries(sizes: tuple[int, ...]) -> Iterator[Row]:
         yield Row(cells, found.lower <= truth <= found.upper and in_time)
 
 
+def events(turns: int) -> Iterator[Row]:
+    """An event is a request that arrives or is served."""
+
+    def counted(switch: Switch) -> Callable[[], float]:
+        rates = LOAD * capacity.margin(switch).boundary
+        options = {"slots": round(5e6 / rates.sum()), "seed": 0, "workers": 1}
+
+        def task() -> float:
+            result = simulate.run(switch, rates, **options)
+            return result.arrivals.sum() + result.served.sum()
+
+        return task
+
+    seconds, counts = race(turns, counted(city(10, 0.002)), counted(city(100, 0.002)))
+    few, many = np.divide(counts, seconds)
+    yield Row((f"{few:,.0f}", f"{many:,.0f}", f"{many / few:.2f}", "0.2"), many >= few / 5)
+
+
+def answers(turns: int) -> Iterator[Row]:
+    """Whole answers on both cores, against T."""
+    pairs = capacity.load(CASES / "pairs-11.json")
+    capacity.margin(capacity.load("example:paper"), method="enumerate")  # Loads cvxpy.
+    unit = _seconds(lambda: capacity.margin(pairs, method="enumerate"))
+
+    def row(title: str, seconds: float, found: str, limit: float, right: bool) -> Row:
+        cells = title, found, f"{seconds:.2f}", f"{seconds / unit:.3f} T", f"{limit} T"
+        return Row(cells, right and seconds <= limit * unit)
+
+    yield Row(("T", "", f"{unit:.2f}", "", ""), True)
+    cases = (
+        ("A type 30,000 times rarer", capacity.load(CASES / "rare-type.toml"), 5 / 3, 0.5),
+        ("city(100, 0.002)", city(100, 0.002), CITY_SCALE, 5),
+    )
+    for title, switch, truth, limit in cases:
+        (seconds,), (found,) = race(1, lambda switch=switch: simulate.boundary(switch, seed=0))
+        right = found.precise and found.lower <= truth <= found.upper
+        interval = f"{found.lower:.5g} to {found.upper:.5g}"
+        yield row(f"`boundary`: {title}", seconds, interval, limit, right)
+
+    line = "simulate compare example:three-users --seed 1 --json"
+    command = [sys.executable, "-m", *line.split()]
+    (seconds,), (printed,) = race(turns, lambda: subprocess.check_output(command))
+    widest = max(each["upper"] / each["lower"] - 1 for each in json.loads(printed)["policies"])
+    title = "`simulate compare example:three-users`, as a process"
+    yield row(title, seconds, f"at most {widest:.2%} wide", 0.5, widest <= 0.02)
+
+
+def _seconds(task: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    task()
+    return time.perf_counter() - started
+
+
 def table(header: str, rows: Iterator[Row]) -> bool:
     """Print each row as it is measured, and return whether all met their targets."""
     print(f"| {header} | Met |\n|{' --- |' * (header.count('|') + 2)}")
@@ -195,6 +261,8 @@ def main() -> int:
     met = [
         table("Switch | Baseline | Its slots a second | Ours | Ratio | Target", speeds(turns)),
         table("Load at p = 1e-3 | 1e7 usual slots (s) | 1e12 (s) | Ratio | Limit", jumps(turns)),
+        table("Events a second, 10 links | 100 links | Ratio | Target", events(turns)),
+        table("Task | Found | Seconds | Time | Target", answers(turns)),
     ]
     if not quick:
         header = "Switch | Closed form | 99% interval | Width | Seconds"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 
 import numpy as np
@@ -12,17 +13,18 @@ from capacity.model.fidelity import ghz_fidelity
 from capacity.model.vectors import by_request, require_switch
 from capacity.support.arrays import Floats, Ints, frozen
 from capacity.support.errors import InputError, LimitError
-from capacity.support.text import count, quote
+from capacity.support.text import count, listing, quote
 from simulate.engine.arrivals import Arrivals, Recorded, arrivals_for
 from simulate.engine.observers import wait_percentiles
 from simulate.engine.pacing import Clock
 from simulate.engine.policies import Policy
 from simulate.engine.seeds import branch, checked_seed
 from simulate.engine.setup import Engine
+from simulate.evidence import rare
 from simulate.evidence.attempts import Attempts
 from simulate.evidence.statistics import CONFIDENCE, Estimate, checked_confidence, ratio
 from simulate.evidence.trials import MAX_SLOTS, Outcome, Trial
-from simulate.evidence.verdicts import spans_bursts
+from simulate.evidence.verdicts import Verdict, settled_alone, spans_bursts
 from simulate.results.run_result import Interval, Run, Trace
 from simulate.schedules import resolved
 
@@ -30,6 +32,9 @@ MAX_REPLICATIONS = 256
 MAX_QUEUES = 200_000
 MAX_BACKLOG = 10**12
 USUAL_TIME_LIMIT = 60.0
+
+# If a run of the usual length brings fewer of a type, no affordable one is likely to settle it.
+_HOPELESS_ARRIVALS = 500
 
 
 def run(
@@ -95,9 +100,33 @@ def run(
         traced=bool(trace),
         timed=bool(percents),
     )
-    attempts = Attempts(trial, clock.share(1))
-    outcome = attempts.run_until(Outcome.is_decided) if length is None else attempts.run(length)
+    seconds = clock.share(1)
+    outcome = _decide(trial, seconds) if length is None else Attempts(trial, seconds).run(length)
     return summarise(trial, outcome, seed, confidence, percents)
+
+
+def _decide(trial: Trial, seconds: float) -> Outcome:
+    """Lengthen a run until it is decided. Where rare types prevent that, sample states for them."""
+    rates = trial.arrivals.rates
+    scarce = rare.types(trial.engine, rates)
+    if not scarce.any():
+        return Attempts(trial, seconds).run_until(Outcome.is_decided)
+
+    def enough(outcome: Outcome) -> bool:
+        return outcome.is_decided() or rates[scarce].min() * outcome.slots < _HOPELESS_ARRIVALS
+
+    pacer = trial.pacer.within(seconds)
+    outcome = Attempts(trial, seconds / 2).run_until(enough)
+    word = "undecided" if outcome.is_decided() else rare.verdict(trial, pacer)
+    if word == "undecided":
+        return outcome
+    names = listing([trial.engine.switch.request_names[i] for i in np.flatnonzero(scarce)], most=4)
+    reason = (
+        f"the rates are {'within' if word == 'stable' else 'beyond'} what Max-Weight can serve. "
+        f"Requests for {names} come too seldom for their queues to show that, so it was measured "
+        "on states drawn given that each type's links are up."
+    )
+    return replace(outcome, verdict=Verdict(word, reason, sampled=True))
 
 
 def summarise(
@@ -116,11 +145,13 @@ def summarise(
         "growth": settled.growth(risk),
         "mean_fidelity": mean_fidelity,
     }
-    unfounded = [] if outcome.verdict.word == "stable" else ["mean_queue", "mean_wait"]
-    if not spans_bursts(settled, trial.engine, trial.arrivals):
-        unfounded = list(means)
-    for key in unfounded:
-        means[key] = Estimate(means[key].mean, np.full_like(means[key].error, math.nan))
+    fair = spans_bursts(settled, trial.engine, trial.arrivals)
+    steady = np.full(len(switch.requests), fair and outcome.verdict.word == "stable")
+    if outcome.verdict.sampled and steady.any():
+        steady = settled_alone(settled, trial.arrivals)
+    for key, (mean, error) in means.items():
+        founded = steady if key in ("mean_queue", "mean_wait") else fair
+        means[key] = Estimate(mean, np.where(founded, error, math.nan))
     intervals = {
         key: Interval(each.lower if key == "growth" else each.lower.clip(min=0), each.upper)
         for key, each in means.items()

@@ -16,7 +16,7 @@ from simulate.engine.pacing import Clock
 from simulate.engine.policies import Policy
 from simulate.engine.seeds import branch, checked_seed
 from simulate.engine.setup import Engine
-from simulate.evidence import probes
+from simulate.evidence import probes, rare
 from simulate.evidence.statistics import CONFIDENCE
 from simulate.evidence.trials import Trial
 from simulate.evidence.verdicts import unservable
@@ -109,7 +109,7 @@ def validate(
     max_weight = None
     if switch.keeps_pairs:
         max_weight = measure("max-weight", max(precision, _SHARE_PRECISION), 1)
-    rare = probes.rare_types(vector) & engine.is_optimal
+    scarce = rare.types(engine, vector)
     return Validation(
         *conclusion(theory, found, probed, max_weight),
         seed=seed,
@@ -117,7 +117,7 @@ def validate(
         theory=theory,
         simulated=found,
         probes=probed,
-        rare=tuple(switch.request_names[request] for request in np.flatnonzero(rare)),
+        rare=tuple(switch.request_names[request] for request in np.flatnonzero(scarce)),
         max_weight=max_weight,
     )
 
@@ -132,7 +132,7 @@ def _plan(margin: capacity.Margin, load: float, clock: Clock) -> _Plan:
     rates = load * margin.boundary
     if margin.switch.keeps_pairs:  # Under a schedule, each queue is served at its own fixed rate.
         return _Plan(load, (rates - margin.schedule.rates).clip(min=0))
-    if probes.is_swayed_by_rare_types(rates):
+    if rare.sway_the_others(rates):
         return _Plan(load, unknown)
     seconds = clock.limit(1 / 6, least=1.0)
     projection = capacity.project(margin.switch, rates, time_limit=seconds)

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.random import SFC64, Generator, SeedSequence
 
 from capacity.support.arrays import Floats, Ints
-from simulate.engine import draws, lookup, slots
+from simulate.engine import draws, lookup
 from simulate.engine.arrivals import Arrivals, Independent, Timetable
 from simulate.engine.layout import new_slot
 from simulate.engine.ledger import new_ledger
+from simulate.engine.loops import following, serving, slots
 from simulate.engine.pacing import Pacer
 from simulate.engine.setup import Engine
-from simulate.engine.stored import following, serving
 from simulate.engine.stored.store import LONGEST_STRETCH, Store
 
 STEPS_A_STRETCH = 200_000

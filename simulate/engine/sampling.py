@@ -9,10 +9,16 @@ share π_0 they are drawn freely. A state is then met
 times as often as in a real slot, and what is served in it counts for that much less. The mean is
 the policy's service a slot, with no bias, and every type is seen as often as we please.
 
+The uniform numbers for the type, and for each link, come from points that turn round a circle by
+irrational steps. That meets each state within a few times of its share, where random draws would
+stray by the square root of their number. Every batch starts at fresh random points, so the batches
+stay independent and unbiased.
+
 The links must keep nothing between slots, since the states are independent.
 """
 
 import math
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,12 +31,10 @@ from simulate.engine.ledger import count_below
 from simulate.engine.pacing import Pacer
 from simulate.engine.policies.chooser import Choose
 from simulate.engine.setup import Engine
-from simulate.engine.states import ANY, Finder, bring_up_links, list_ready, search_steps
+from simulate.engine.states import ANY, Finder, bring_up_links, list_ready, rotate, search_steps
 
 # A policy reads weights as queues. The shortest is longer than any matching, so none runs empty.
 _SHORTEST, _LONGEST = 1 << 10, 2.0**56
-
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 class Proposal(NamedTuple):
@@ -84,11 +88,10 @@ class Backlog(NamedTuple):
 
 
 class _Record(NamedTuple):
-    """Service and sightings by type, and where the rotation among the types stands."""
+    """Service and sightings, by type."""
 
     served: Floats
     sightings: Ints
-    phase: Floats
 
 
 class Sampler:
@@ -104,13 +107,16 @@ class Sampler:
         self._chooser, self._rng, self.steps = engine.chooser, Generator(SFC64(seed)), 0
         self.backlog = backlog._replace(amounts=backlog.amounts.copy())
         types = len(backlog.amounts)
-        self._record = _Record(np.zeros(types), np.zeros(types, np.int64), self._rng.random(1))
+        self._record = _Record(np.zeros(types), np.zeros(types, np.int64))
+        # What comes next must be no clue to a policy that chooses its links unseen.
+        turns = _turns(0 if engine.layout.short_of_memories else len(engine.layout.tails) + 1)
+        self._finder = engine.finder.fresh()._replace(phases=np.zeros_like(turns), turns=turns)
         self._arguments = (
             engine.chooser.choose,
             engine.chooser.new_plan(),
             engine.layout,
             new_slot(engine.layout, (proposal.boosts > 0) * _SHORTEST),
-            engine.finder.fresh(),
+            self._finder,
             proposal,
             self.backlog,
             self._record,
@@ -119,7 +125,8 @@ class Sampler:
 
     def sample(self, states: int, pacer: Pacer) -> tuple[Floats, Ints]:
         """Return each type's service, summed over more states, and how often it was ready."""
-        served, sightings, _ = self._record
+        served, sightings = self._record
+        self._finder.phases[:] = self._rng.random(len(self._finder.phases))
         served.fill(0)
         sightings.fill(0)
         while states:
@@ -129,6 +136,19 @@ class Sampler:
             self.steps += steps
             pacer.tick()
         return served.copy(), sightings.copy()
+
+
+@cache
+def _turns(count: int) -> Floats:
+    """Return the fractional parts of the roots of the first primes, which are all unrelated."""
+    primes: list[int] = []
+    number = 2
+    while len(primes) < count:
+        if all(number % divisor for divisor in range(2, math.isqrt(number) + 1)):
+            primes.append(number)
+        number += 1
+    turns: Floats = np.sqrt(np.array(primes[::-1], float)) % 1
+    return turns
 
 
 @lean_kernel
@@ -153,8 +173,7 @@ def _sample(
             _refill(backlog)
             refilled = steps
         states -= 1
-        # Which type is next must be no clue to a policy that chooses its links unseen.
-        point = rng.random() if blind else _rotate(record.phase)
+        point = rng.random() if blind else rotate(finder.phases, finder.turns, len(slot.pairs))
         given = count_below(proposal.totals, 1 - point)
         bring_up_links(layout, finder, slot, given if given < len(layout.q) else ANY, rng)
         ready = list_ready(layout, finder, slot)
@@ -178,17 +197,6 @@ def _sample(
                 left = backlog.amounts[request] - service * backlog.scales[request]
                 backlog.amounts[request] = max(0.0, left)
     return states, steps, False
-
-
-@subroutine
-def _rotate(phase: Floats) -> float:
-    """Turn by the golden ratio, which keeps every type within a few picks of its share for ever.
-
-    Random picks would stray by the square root of their number.
-    """
-    turned = phase[0] + _GOLDEN_RATIO
-    phase[0] = turned - 1 if turned >= 1 else turned
-    return float(phase[0])
 
 
 @subroutine

@@ -34,6 +34,8 @@ class Finder(NamedTuple):
         buckets: The types whose first two links are at a ≤ b, where a = b for a type of one link,
             are `order[buckets[k]:buckets[k + 1]]` with k = a·(the number of links) + b.
         live: How many links are up, and then their positions in rising order.
+        phases, turns: By position, or empty. If given, a link that is drawn one by one takes its
+            uniform numbers from a rotation, and not at random.
     """
 
     links: Ints
@@ -41,6 +43,8 @@ class Finder(NamedTuple):
     hazards: Floats
     buckets: NDArray[np.uint32]
     live: Ints
+    phases: Floats
+    turns: Floats
 
     def fresh(self) -> "Finder":
         """Return a copy with working space of its own."""
@@ -61,7 +65,8 @@ def finder_for(layout: Layout) -> Finder:
         hazards = np.append(0, np.cumsum(np.minimum(-np.log1p(-up), _SURE)))
     if _LINKS_A_SKIP * up.sum() + 1 > size:
         hazards = np.zeros(0)
-    return Finder(links, np.array(positions), hazards, buckets, np.zeros(size + 2, np.int64))
+    live, none = np.zeros(size + 2, np.int64), np.zeros(0)
+    return Finder(links, np.array(positions), hazards, buckets, live, none, none)
 
 
 @subroutine
@@ -83,10 +88,19 @@ def _draw_each(tails: Floats, finder: Finder, pairs: Ints, rng: Generator) -> No
     live = 0
     for position in range(len(pairs)):
         link = np.uint64(finder.links[position])
-        pairs[link] = draw_pairs(tails, link, rng.random())
+        draw = rotate(finder.phases, finder.turns, position) if len(finder.turns) else rng.random()
+        pairs[link] = draw_pairs(tails, link, draw)
         finder.live[np.uint64(live + 1)] = position
         live += pairs[link] > 0
     finder.live[0] = live
+
+
+@subroutine
+def rotate(phases: Floats, turns: Floats, place: int) -> float:
+    """Turn one point round the circle of length 1, and return where it stops."""
+    turned = phases[np.uint64(place)] + turns[np.uint64(place)]
+    phases[np.uint64(place)] = turned = turned - (turned >= 1)
+    return float(turned)
 
 
 @subroutine

@@ -33,8 +33,11 @@ from simulate.evidence.statistics import Bracket, Estimate, ratio
 _ROUNDS, _STREAMS, _BATCHES = 32, 2, 16
 
 # The queue vector's length over the root of a stream's services. A longer one slides more slowly,
-# and a shorter one gives coarser weights.
-_LENGTH = 0.5
+# and a shorter one gives coarser weights: 0.2 doubled the work on 20 equal links.
+_LENGTH = 0.4
+
+# Rounds shorter than this take no time that anyone would notice, so the search never ends on one.
+_LEAST_STEPS = 3e7
 
 # The most time that the lower end may set aside for types that were served too little.
 _MOST_SET_ASIDE = 0.005
@@ -55,14 +58,15 @@ def brackets(
     risk = (1 - confidence) / 2 / _ROUNDS
     solo = solo_rates(engine.layout)
     proposal = Proposal.favouring(engine.layout, needs_of(engine.layout, direction))
-    inflow = direction * proposal.scales
+    scales = proposal.scales
+    inflow = direction * scales
     lower, upper = 0.0, ceiling(engine.layout, direction)
     amounts, pace = inflow / inflow.max(), upper * inflow.sum()
     services = max(2_000, 10 * int(np.count_nonzero(direction)))
     for number in range(_ROUNDS):
         length = _LENGTH * math.sqrt(services)
         start = amounts * length / np.linalg.norm(amounts)
-        backlog = Backlog(start, proposal.scales, inflow / inflow.max(), length)
+        backlog = Backlog(start, scales, inflow / inflow.max(), length)
         samplers = [
             Sampler(engine, proposal, backlog, branch(seed, number, 0, stream))
             for stream in range(_STREAMS)
@@ -71,13 +75,14 @@ def brackets(
         lower = max(lower, _scale_achieved(service.lower.clip(min=0), direction, solo))
 
         stream = branch(seed, number, 1)
-        suspects = saturation.suggested(engine, amounts, stream, pacer, proposal.scales)
+        suspects = saturation.suggested(engine, amounts, stream, pacer, scales)
         tightest = _tightest(suspects, direction, steps / 16, risk)
         best = tightest.best_service(tightest.states_for(steps / 3), risk)
         demand = tightest.weights @ direction
         upper = min(upper, float(best.upper / demand))
         through_bottleneck = float(tightest.weights @ service.mean / demand)
-        yield Bracket.around(through_bottleneck, lower, upper)
+        if steps > _LEAST_STEPS:
+            yield Bracket.around(through_bottleneck, lower, upper)
         services, pace = 2 * services, max(min(through_bottleneck, upper) * inflow.sum(), pace / 8)
 
 

@@ -45,11 +45,12 @@ _ENORMOUS = 2.0**40
 
 
 class Verdict(NamedTuple):
-    """The answer, why, and the steps of further simulation that it took."""
+    """The answer, why, the further steps that it took, and whether it is from sampled states."""
 
     word: Word
     reason: str
     steps: int = 0
+    sampled: bool = False
 
 
 @dataclass
@@ -156,7 +157,8 @@ class Judge:
         All are lifted by the same weight, so a policy that compares them sees no difference.
         """
         queues, q = self.batches.mean_queues.mean(axis=0), self.engine.layout.q
-        rising = _climbing(queues) & (self.arrivals.rates > 0)
+        rates = self.arrivals.rates
+        rising = _climbing(queues) & (rates > 0)
         slots = [int(length) for length in self.batches.slots.sum(axis=(1, 2))]
         for attempt in range(3):
             if not rising.any():
@@ -168,16 +170,14 @@ class Judge:
             ]
             lifted = collect(replications, slots, len(queues), self.pacer)
             self._steps += sum(replication.steps for replication in replications)
-            rises = lifted.arrived - lifted.served
-            still_rising = rises.sum(axis=(0, 1)) > 0
+            still_rising = (lifted.arrived - lifted.served).sum(axis=(0, 1)) > 0
             if still_rising[rising].all():
-                together = ratio(rises[..., rising].sum(axis=2, keepdims=True), lifted.slots, RISK)
-                # These slots may have had more than their share of a user's own arrivals.
-                service = lifted.throughput(RISK).mean[rising].sum()
-                short = service < self.arrivals.rates[rising].sum() - together.error[0] / 2
+                # The rates are known, and the arrivals that these slots chanced to have add noise.
+                served = lifted.served[..., rising].sum(axis=2, keepdims=True)
+                service, demand = ratio(served, lifted.slots, RISK), rates[rising].sum()
                 # As in any count of rare events, a handful proves nothing.
-                enough = rises[..., rising].sum() >= _FEWEST_ARRIVALS
-                return rising & bool(enough and short and together.lower[0] > 0)
+                enough = (demand - service.mean[0]) * sum(slots) >= _FEWEST_ARRIVALS
+                return rising & bool(enough and service.upper[0] < demand)
             rising &= still_rising
         return np.zeros_like(rising)
 
@@ -193,6 +193,15 @@ def shortest_batch(engine: Engine, arrivals: Arrivals) -> float:
 def spans_bursts(batches: Batches, engine: Engine, arrivals: Arrivals) -> bool:
     """Tell whether the batches are that long, and so can count as independent."""
     return bool(batches.slots.min() >= shortest_batch(engine, arrivals))
+
+
+def settled_alone(batches: Batches, arrivals: Arrivals) -> Bools:
+    """Tell which queues have settled, each taken by itself."""
+    queues = batches.mean_queues
+    wander = queues.var(axis=(0, 1)) / (arrivals.variances * batches.slots[0].sum() + 1)
+    seen = batches.arrived.sum(axis=(0, 1)) >= _FEWEST_ARRIVALS
+    settled: Bools = seen & (wander < _SETTLED) & ~_climbing(queues.mean(axis=0))
+    return settled
 
 
 def unservable(switch: Switch, rates: Floats) -> str | None:

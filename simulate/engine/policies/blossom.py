@@ -94,7 +94,7 @@ def cost(layout: Layout) -> float:
     if (np.diff(layout.starts)[layout.order] > 2).any() or fresh > MAX_VERTICES:
         return math.inf
     vertices = math.ceil(layout.tails.sum())
-    return float(100 + vertices * vertices * (30 + vertices) // 4)
+    return float(100 + 12 * vertices * vertices)
 
 
 def _most_vertices(layout: Layout) -> int:

@@ -1,1 +1,1 @@
-"""Switches whose links keep pairs from one slot to the next."""
+"""What the loops need where links keep pairs: the store, and a schedule made ready for it."""
