@@ -46,7 +46,8 @@ def test_the_projection_is_servable_and_nothing_servable_is_nearer(switch, load)
     rates = load * capacity.margin(switch).boundary
     result = capacity.project(switch, rates)
     accuracy = 1e-8 * rates.max()  # Of each growth, as documented.
-    assert capacity.margin(switch, np.maximum(result.rates, 1e-90)).scale == near(1)
+    assert capacity.margin(switch, np.maximum(result.rates, 1e-90)).scale >= 1 - 1e-7
+    assert capacity.margin(switch, result.rates + accuracy).scale < 1
     # An error in a growth moves each side by at most that much times the type's rate.
     best = capacity.allocate(switch, "throughput", weights=result.growth).rates
     nearest = pytest.approx(
