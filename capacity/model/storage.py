@@ -36,6 +36,10 @@ class Storage:
     _link: Link = field(repr=False)
     _purification: Purification | None = field(repr=False)
 
+    def __hash__(self) -> int:
+        # Solvers look links up by this very often, and hashing the whole link takes long.
+        return hash((self.buffer, self.lifetime, self.cutoff, self._link.p, self._link.length))
+
     @property
     def keeps(self) -> bool:
         """Whether a pair can outlive its slot."""

@@ -7,7 +7,7 @@ accuracy of its own, by correcting residuals whose terms are all positive.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,14 @@ from capacity.lp.oracles.stored import kernels
 from capacity.lp.oracles.stored.chain import Chain
 from capacity.lp.oracles.stored.kernels import Places, Rows
 from capacity.lp.oracles.stored.krylov import Operator, gmres
-from capacity.support.arrays import Floats
+from capacity.support.arrays import Floats, Ints
 
-# Q is written out whole if that takes no more steps than this many products without it.
-_PRODUCTS_TO_WRITE = 2
+# Q is written out whole if it has up to this many outcomes, and this many more for each state.
 _ALWAYS_WRITTEN = 20_000
+_OUTCOMES_A_STATE = 4
 
 # A dense inverse is quicker than iterating up to this many states.
-_MOST_DENSE = 40
+_MOST_DENSE = 100
 
 # Factorising takes about the cube of a cross-section of the states: a second, for this many.
 _WIDEST_FACTORISED = 2_500
@@ -33,12 +33,15 @@ _MOST_STEPS = 400
 _MOST_BASIS = 2**24
 _MOST_CORRECTIONS = 12
 
+# The room asked of the flows, in roundings, and whether Q as written out is trusted to give it.
+_ATTEMPTS = ((4, True), (4, False), (1e3, False), (1e6, False))
+
 # A residual, and how much of it each row may keep.
 Residual = Callable[[Floats], tuple[Floats, Floats]]
 
 
 class Balance:
-    """The equations of the policy that keeps `kept[s]` in each state s.
+    """The equations of the policy that earns `earned[s]` and keeps `kept[s]` in each state s.
 
     Attributes:
         states: The states that are ever kept, the empty one first.
@@ -46,7 +49,7 @@ class Balance:
         stiff: Whether iterating was too slow, so that the equations were factorised.
     """
 
-    def __init__(self, chain: Chain, kept: Places) -> None:
+    def __init__(self, chain: Chain, kept: Places, earned: Floats) -> None:
         self.chain, self.stiff = chain, False
         is_kept = np.zeros(chain.size, dtype=bool)
         is_kept[kept] = True
@@ -57,54 +60,77 @@ class Balance:
         # Only `max_swaps` makes a policy keep a state that it would not keep on finding it again.
         self._rests = kept[self.states] == self.states
         self._out = np.where(self._rests, chain.leave[self.states], 1.0)
-        self._sketch, self._whole = self._sketched()
+        self._rewards = np.empty(len(self.states))
+        self._sketch, self._whole = self._sketched(earned)
+        if not self._whole:
+            self._rewards = chain.forward(earned)[0][self.states]
 
-    def values(self, reward: Floats, start: Floats, accuracy: float, least_gain: float) -> Floats:
-        """Return the gain, and then the other states' values, to `accuracy` times the gain."""
+    def values(self, income: Floats, start: Floats, accuracy: float, least_gain: float) -> Floats:
+        """Return the gain, and then the other states' values, to `accuracy` times the gain.
+
+        `income` is earned after each state is kept, on top of the policy's swaps.
+        """
+        reward = self._rewards + income[self.states]
 
         def residual(x: Floats) -> tuple[Floats, Floats]:
             gain, values = x[0], _without_first(x)
-            ahead, out = self._ahead(values), self._out * values
+            if self._whole:
+                ahead, out = self._product(values), self._sums * values
+            else:
+                ahead, out = self._ahead(values), self._out * values
             noise = self.chain.rounding / 2 * (reward + abs(ahead) + abs(out))
             return reward + ahead - out - gain, noise + accuracy * max(abs(gain), least_gain)
 
         return self._solve(residual, start, transposed=False)
 
-    def flows(self, negligible: float) -> Floats:
-        """Return shares of the looks after which each state is kept, proved to be achievable.
+    def flows(self, negligible: float) -> tuple[Floats, Floats]:
+        """Return how often each of `states` is kept, proved to be achievable, and each is found.
 
-        They are if no more leaves each state than enters, the empty one apart, since the excess can
-        be discarded. So a little is asked to spare: room for rounding, and a `negligible` flow.
+        Flows are achievable if no more leaves each state than enters, the empty one apart, since
+        the excess can be discarded. So a little is asked to spare: room for rounding, and a
+        `negligible` flow.
         """
-        rounding = self.chain.rounding
-        for room in (4 * rounding, 1e3 * rounding, 1e6 * rounding):
-
-            def residual(
-                y: Floats, room: float = room, spare: float = negligible
-            ) -> tuple[Floats, Floats]:
-                out = self._out * y
-                excess = self._arriving(y) - out * (1 + room) - spare
-                allowed = room / 4 * abs(out) + spare / 2
-                excess[0], allowed[0] = 1 - y.sum(), 1e-6
-                return excess, allowed
-
-            start = self._guess(transposed=True)(np.eye(1, len(self.states))[0])
-            flows = np.maximum(
-                self._solve(residual, start / (start.sum() or 1), transposed=True), 0
+        rounding, empty = self.chain.rounding, np.eye(1, len(self.states)).ravel()
+        flows = self._guess(transposed=True)(empty)
+        flows /= flows.sum() or 1.0
+        for room, quickly in _ATTEMPTS:
+            residual = partial(
+                self._excess, room * rounding, room * negligible, quickly and self._whole
             )
-            enough = self._arriving(flows) * (1 - rounding) >= self._out * flows * (1 + rounding)
+            flows = np.maximum(self._solve(residual, flows, transposed=True), 0)
+            arriving, found = self._arriving(flows)
+            enough = arriving * (1 - rounding) >= self._out * flows * (1 + rounding)
             if enough[1:].all() and flows.any():
-                return flows
-            negligible *= 1e3
-        return np.eye(1, len(self.states)).ravel()
+                return flows, found
+        return empty, self._arriving(empty)[1]
+
+    def _excess(
+        self, room: float, spare: float, by_sketch: bool, flows: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return how much more enters each state than it needs, and how far from 0 that may be."""
+        out = self._out * flows
+        if by_sketch:
+            excess = self._product(flows, transposed=True) - self._sums * flows
+        else:
+            excess = self._arriving(flows)[0] - out
+        excess -= room * out + spare
+        allowed = room / 4 * abs(out) + spare / 2
+        excess[0], allowed[0] = 1 - flows.sum(), 1e-6
+        return excess, allowed
+
+    def _product(self, x: Floats, transposed: bool = False) -> Floats:
+        """Multiply by the sketch."""
+        product = np.empty(len(x))
+        kernels.multiply(self._transposed if transposed else self._sketch, x, product)
+        return product
 
     def _ahead(self, values: Floats) -> Floats:
         """Return Q·values, without the terms in which nothing happens."""
         whole, moved = self.chain.forward(values[self.labels])
         return np.where(self._rests, moved[self.states], whole[self.states])
 
-    def _arriving(self, flows: Floats) -> Floats:
-        """Return flows·Q, without the terms in which nothing happens."""
+    def _arriving(self, flows: Floats) -> tuple[Floats, Floats]:
+        """Return flows·Q without the terms in which nothing happens, and each state's chance."""
         chances = np.zeros(self.chain.size)
         chances[self.states] = flows
         whole, moved = self.chain.backward(chances)
@@ -112,14 +138,18 @@ class Balance:
         moved[restless] = whole[restless]
         arriving = np.zeros(len(flows))
         kernels.add_up(self.labels, moved, arriving)
-        return arriving
+        return arriving, whole
 
     def _solve(self, residual: Residual, x: Floats, *, transposed: bool) -> Floats:
         times, size = self._times(transposed), len(x)
-        for _ in range(_MOST_CORRECTIONS):
+        direct = self._whole and size <= _MOST_DENSE
+        for correction in range(_MOST_CORRECTIONS):
             excess, allowed = residual(x)
             if (abs(excess) <= allowed).all():
                 break
+            if direct and correction < 2:
+                x = x + np.nan_to_num(self._guess(transposed)(excess), posinf=0.0, neginf=0.0)
+                continue
             # The accuracy wanted follows from x, so it means little while x is far off.
             allowed = np.maximum(allowed, 1e-16 * abs(excess))
             may_factorise = (
@@ -136,12 +166,12 @@ class Balance:
 
     def _times(self, transposed: bool) -> Operator:
         """Return the system's matrix as a function. A little leaks, so that it has an inverse."""
-        if self._whole:
-            matrix = self._matrix.T if transposed else self._matrix
-            product, diagonal = matrix.__matmul__, self._diagonal
-        else:
-            product = self._arriving if transposed else self._ahead
-            diagonal = self._out + self._leak
+        diagonal = self._diagonal if self._whole else self._out + self._leak
+
+        def product(x: Floats) -> Floats:
+            if self._whole:
+                return self._product(x, transposed)
+            return self._arriving(x)[0] if transposed else self._ahead(x)
 
         def for_values(x: Floats) -> Floats:
             values = _without_first(x)
@@ -157,10 +187,10 @@ class Balance:
 
     def _guess(self, transposed: bool) -> Operator:
         """Return a rough inverse of the system's matrix."""
-        if self.stiff or len(self.states) <= _MOST_DENSE:
-            factors = self._factors
-            if factors is not None:
-                return lambda given: factors.solve(given, "T" if transposed else "N")
+        if len(self.states) <= _MOST_DENSE and self._inverse is not None:
+            return (self._inverse.T if transposed else self._inverse).__matmul__
+        if self.stiff and self._factors is not None:
+            return partial(self._factors.solve, trans="T" if transposed else "N")
         rows, diagonal = self._transposed if transposed else self._sketch, self._diagonal
 
         def swept(given: Floats) -> Floats:
@@ -171,21 +201,20 @@ class Balance:
 
         return swept
 
-    def _sketched(self) -> tuple[Rows, bool]:
+    def _sketched(self, earned: Floats) -> tuple[Rows, bool]:
         """Return Q without its diagonal, and whether it is whole or has only likely outcomes."""
         chain, size = self.chain, len(self.states)
         fanouts = chain.fanouts[self.states]
-        whole = fanouts.sum() <= _ALWAYS_WRITTEN + _PRODUCTS_TO_WRITE * chain.size * len(
-            chain.links
-        )
+        whole = fanouts.sum() <= _ALWAYS_WRITTEN + _OUTCOMES_A_STATE * chain.size
         if whole:
             surprises, widest, room = len(chain.links), int(fanouts.max()), int(fanouts.sum())
         else:
-            widest = 1 + sum(int(link.view.fanout) for link in chain.links)
+            widest = 1 + sum(link.fanout for link in chain.links)
             surprises, room = 1, size * min(widest, size)
         rows = Rows(np.zeros(size + 1, np.int64), np.empty(room, np.int64), np.empty(room))
+        matrices, policy = chain.likeliest_first, (self.labels, earned)
         kernels.sketch(
-            chain.likeliest_first, chain.radices, self.states, self.labels, surprises, rows, widest
+            matrices, chain.radices, self.states, policy, surprises, widest, rows, self._rewards
         )
         found = rows.starts[-1]
         return Rows(rows.starts, rows.columns[:found], rows.entries[:found]), bool(whole)
@@ -196,34 +225,47 @@ class Balance:
         return leak
 
     @cached_property
-    def _diagonal(self) -> Floats:
-        starts, _, entries = self._sketch
-        sums = np.add.reduceat(np.append(entries, 0.0), starts[:-1])
-        # The sketch may have missed every way out of a state.
-        stuck = self._leak if self._whole else self._out
-        return np.where(starts[1:] > starts[:-1], sums, stuck) + self._leak
+    def _rows(self) -> Ints:
+        """The row of each entry of the sketch."""
+        return np.repeat(np.arange(len(self.states)), np.diff(self._sketch.starts))
 
     @cached_property
-    def _matrix(self) -> Any:
-        from scipy import sparse
+    def _sums(self) -> Floats:
+        return self._product(np.ones(len(self.states)))
 
-        starts, columns, entries = self._sketch
-        return sparse.csr_array((entries, columns, starts), shape=(len(self.states),) * 2)
+    @cached_property
+    def _diagonal(self) -> Floats:
+        # A partial sketch may have missed every way out of a state.
+        sums = self._sums if self._whole else np.where(self._sums > 0, self._sums, self._out)
+        return sums + self._leak
 
     @cached_property
     def _transposed(self) -> Rows:
-        matrix = self._matrix.T.tocsr()
-        return Rows(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+        _, columns, entries = self._sketch
+        order = np.argsort(columns, kind="stable")
+        starts = np.searchsorted(columns[order], np.arange(len(self.states) + 1))
+        return Rows(starts, self._rows[order], entries[order])
+
+    @cached_property
+    def _inverse(self) -> Floats | None:
+        """The inverse of the sketch's system, or None if rounding has made it singular."""
+        system = np.diag(self._diagonal)
+        system[self._rows, self._sketch.columns] = -self._sketch.entries
+        system[:, 0] = 1.0
+        try:
+            return np.linalg.inv(system).astype(np.float64)
+        except np.linalg.LinAlgError:
+            return None
 
     @cached_property
     def _factors(self) -> Any:
-        """The sketch's system, factorised, or None if rounding has made it singular."""
+        """The same system, as sparse factors."""
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        size, (starts, columns, entries) = len(self.states), self._sketch
+        size, (_, columns, entries) = len(self.states), self._sketch
         every, off = np.arange(size), columns > 0
-        rows = np.concatenate([np.repeat(every, np.diff(starts))[off], every[1:], every])
+        rows = np.concatenate([self._rows[off], every[1:], every])
         columns = np.concatenate([columns[off], every[1:], 0 * every])
         entries = np.concatenate([-entries[off], self._diagonal[1:], np.ones(size)])
         try:

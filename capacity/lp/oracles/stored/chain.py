@@ -19,6 +19,9 @@ from capacity.support.arrays import Bools, Floats, Ints
 
 _NEVER = -np.inf
 
+# From this many links of one memory on, their own kernel repays compiling.
+_BITS_FROM = 9
+
 
 class Chain:
     """The states of a design. State 0 is the empty one.
@@ -41,8 +44,8 @@ class Chain:
         self.keepable: Bools = self.joint(np.logical_and, [link.keepable for link in links], True)
         self.leave = self.joint(_either, [link.leave for link in links], 0.0)
         self.rounding = 2.0**-53 * (8 + sum(link.depth for link in links))
-        self._forward = _end_to_end([link.forward for link in links])
-        self._backward = _end_to_end([link.backward for link in links])
+        self._forward = _Product([link.forward for link in links], self.radices)
+        self._backward = _Product([link.backward for link in links], self.radices)
 
     def joint(self, combine: Callable[[Any, Any], Any], each: Iterable[Any], start: Any) -> Any:
         """Combine one vector for each link into a vector over the states."""
@@ -57,11 +60,11 @@ class Chain:
 
     def forward(self, values: Floats) -> tuple[Floats, Floats]:
         """Return the mean of `values` at the next look, and the part of it from other states."""
-        return self._average(self._forward, values)
+        return self._forward(values)
 
     def backward(self, chances: Floats) -> tuple[Floats, Floats]:
         """Return the chances at the next look, and the part of them that came from other states."""
-        return self._average(self._backward, chances)
+        return self._backward(chances)
 
     def choose(self, gains: Floats, values: Floats) -> tuple[Floats, Choices]:
         """Return U, rounded up, for V = `values`, and the policy that achieves it."""
@@ -151,10 +154,36 @@ class Chain:
             np.append(free + _NEVER, swaps)
         ] * self.design.max_swaps
 
-    def _average(self, matrices: tuple[Rows, Floats], vector: Floats) -> tuple[Floats, Floats]:
-        whole, moved = vector.copy(), np.empty(self.size)
-        kernels.average(*matrices, self.radices, whole, moved)
-        return whole, moved
+
+class _Product:
+    """The product of a vector with the Kronecker product of some links' matrices."""
+
+    def __init__(self, matrices: list[Changes], radices: Ints) -> None:
+        lengths = _joined([np.diff(each.starts) for each in matrices], np.int64)
+        self._radices, self._bits = radices, None
+        self._stay = _joined([each.stay for each in matrices], np.float64)
+        self._rows = Rows(
+            np.append(0, lengths.cumsum()),
+            _joined([each.targets for each in matrices], np.int64),
+            _joined([each.chances for each in matrices], np.float64),
+        )
+        if len(radices) >= _BITS_FROM and (radices == 2).all():
+            self._bits = np.array([np.diag(each.stay) for each in matrices])
+            self._bits.reshape(-1, 2)[np.flatnonzero(lengths), self._rows.columns] = (
+                self._rows.entries
+            )
+
+    def __call__(self, vector: Floats) -> tuple[Floats, Floats]:
+        if self._bits is not None:
+            whole, moved = vector.copy(), np.zeros(len(vector))
+            kernels.average_bits(self._bits, whole, moved)
+            return whole, moved
+        if not len(self._radices):
+            return vector.copy(), np.zeros(1)
+        work = np.empty((3, len(vector)))
+        work[2 * (len(self._radices) % 2)] = vector
+        kernels.average(self._rows, self._stay, self._radices, work)
+        return work[0], work[1]
 
 
 def _either(first: Floats, second: Floats) -> Floats:
@@ -164,13 +193,3 @@ def _either(first: Floats, second: Floats) -> Floats:
 
 def _joined(parts: list[Any], kind: type[Any]) -> NDArray[Any]:
     return np.concatenate([np.zeros(0, kind), *parts]).astype(kind)
-
-
-def _end_to_end(matrices: list[Changes]) -> tuple[Rows, Floats]:
-    lengths = _joined([np.diff(each.starts) for each in matrices], np.int64)
-    rows = Rows(
-        np.append(0, lengths.cumsum()),
-        _joined([each.targets for each in matrices], np.int64),
-        _joined([each.chances for each in matrices], np.float64),
-    )
-    return rows, _joined([each.stay for each in matrices], np.float64)

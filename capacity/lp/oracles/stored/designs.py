@@ -112,6 +112,11 @@ class Design(NamedTuple):
         return math.prod(float(view.size) for view in self.views)
 
     @property
+    def classes(self) -> int:
+        """The most classes of age that any link has."""
+        return 1 + max((view.oldest or 0 for view in self.views), default=0)
+
+    @property
     def work(self) -> float:
         """Roughly the steps in one pass over the states; infinite if it cannot be built."""
         for view in self.views:

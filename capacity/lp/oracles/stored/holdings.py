@@ -38,6 +38,7 @@ class Holdings:
         matrix: The chance of each holding at the next look, given what is kept.
         leave: The chance of any other holding than the one kept, with all its digits.
         overflow: The mean pairs that a generous view has no room for at the next look.
+        fanout: The most holdings that one leads to.
         depth: A bound on the rounding errors that a product with `matrix` adds up.
     """
 
@@ -58,6 +59,7 @@ class Holdings:
         self.matrix.eliminate_zeros()
         self.forward, self.backward = _changes(self.matrix), _changes(self.matrix.T)
         self.leave = _off_diagonal(self.matrix) @ np.ones(len(self.held))
+        self.fanout = int(np.diff(self.matrix.indptr).max())
         terms = max(np.diff(changes.starts).max() for changes in (self.forward, self.backward))
         squarings = view.slots.bit_length() - 1
         self.depth = (6 + int(terms) + view.most * view.lossy) * (1 + 8 * squarings)

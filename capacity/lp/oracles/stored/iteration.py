@@ -50,14 +50,37 @@ class Stationary(NamedTuple):
     swaps: Floats
 
 
+class _Task(NamedTuple):
+    """Gains, with what follows from them. `least` is a gain at a look that can surely be had."""
+
+    gains: Floats
+    income: Floats
+    keepable: Bools
+    least: float
+
+
+class _Values(NamedTuple):
+    """A policy's values and its gain at a look.
+
+    Attributes:
+        rise: The most that keeping another state for one look would gain.
+        bonus: For each state, twice the rounding error of its residual.
+    """
+
+    values: Floats
+    gain: float
+    rise: float
+    bonus: Floats
+
+
 class Iteration:
     """Solves one design for one set of gains after another, each from where the last ended."""
 
     def __init__(self, design: Design) -> None:
         self.chain = chain = Chain(design)
         self._limited = design.max_swaps is not None
-        self._values, self._gain = np.zeros(chain.size), 0.0
-        up = [link.matrix[[0], 1:].sum() for link in chain.links]
+        self._last = _Values(np.zeros(chain.size), 0.0, 0.0, np.zeros(chain.size))
+        up = [link.leave[0] for link in chain.links]
         self._at_once = np.array([math.prod(up[link] for link in links) for links in design.needs])
         self._uses = np.array(
             [[link in links for links in design.needs] for link in range(len(up))]
@@ -65,58 +88,60 @@ class Iteration:
 
     def solve(self, gains: Floats, leeway: float = 0.0) -> Solution:
         """Find a policy whose gain in a slot is within `leeway` of the best, if it can be done."""
-        chain, stride = self.chain, self.chain.design.stride
         unit = math.ldexp(1.0, math.frexp(gains.max())[1])  # A power of two divides exactly.
-        gains, leeway = gains / unit, leeway / unit * stride
-        # Nothing depends on a link that no gain needs, so it may be taken to be empty.
-        idle = (self._uses @ (gains > 0) == 0).tolist()
-        holdable = [
-            np.arange(size) <= (0 if no_use else size)
-            for size, no_use in zip(chain.radices, idle, strict=True)
-        ]
-        keepable: Bools = chain.keepable & chain.joint(np.logical_and, holdable, True)
-        income = self._income(gains)
-        least = max(float((gains * self._at_once).max()), 1e-250)
+        scale = unit / self.chain.design.stride
+        found = self._improve(self._task(gains / unit), leeway / scale)
+        values = found.values
+        if self._limited:  # Give the states that were left out the value of a part of them.
+            values, _ = self.chain.choose(0 * gains, values)
+        bound = max(found.bound, 0.0) * scale * (1 + 2.0**-50)
+        return found._replace(bound=bound, values=values * unit, gain=found.gain * scale)
 
-        values, gain = np.where(keepable, self._values, -np.inf), self._gain
-        values[0] = 0.0
-        bound, proof, best_gain, idle_rounds = math.inf, values, -math.inf, 0
-        worth, choices = chain.choose(gains, values)
-        _, error = self._residuals(worth, values, income, keepable)
-        for _ in range(_MOST_POLICIES):
+    def _task(self, gains: Floats) -> _Task:
+        chain, keepable = self.chain, self.chain.keepable
+        # Nothing depends on a link that no gain needs, so it may be taken to be empty.
+        if not (needed := self._uses @ (gains > 0)).all():
+            most = np.where(needed, chain.radices, 1)
+            holdable = [
+                np.arange(size) < limit for size, limit in zip(chain.radices, most, strict=True)
+            ]
+            keepable = keepable & chain.joint(np.logical_and, holdable, True)
+        least = max(float((gains * self._at_once).max()), 1e-250)
+        return _Task(gains, self._income(gains), keepable, least)
+
+    def _improve(self, task: _Task, leeway: float) -> Solution:
+        """Evaluate a policy and take the greedy one, in turns, until the bound meets the gain."""
+        chain, last = self.chain, self._last
+        values = np.where(task.keepable, np.maximum(last.values, 0.0), -np.inf)
+        worth, choices = chain.choose(task.gains, values)
+        bound, proof, best_gain, idle_rounds = math.inf, worth, -math.inf, 0
+        for rounds_left in reversed(range(_MOST_POLICIES)):
             progress.report("Improving a policy for stored pairs")
-            accuracy = max(_ACCURACY / 4, min(leeway / 4 / max(gain, least), 1e-3))
+            accuracy = max(_ACCURACY / 4, min(leeway / 4 / max(last.gain, task.least), 1e-3))
             policy = choices
-            values, gain, balance = self._evaluate(
-                gains, policy, income + 2 * error, worth, gain, accuracy, least
-            )
-            values[~keepable] = -np.inf
-            worth, choices = chain.choose(gains, values)
-            residuals, error = self._residuals(worth, values, income, keepable)
-            reached = float((residuals + error)[keepable].max())
-            better = reached < bound or gain > best_gain * (1 + _ACCURACY)
-            idle_rounds, best_gain = 0 if better else idle_rounds + 1, max(best_gain, gain)
+            last, balance = self._evaluate(task, policy, worth, last, accuracy)
+            worth, choices = chain.choose(task.gains, last.values)
+            enough = max(_ACCURACY * last.gain, leeway)
+            gained, best_gain = last.gain - best_gain, max(best_gain, last.gain)
+            if gained > enough and last.rise > enough and rounds_left:
+                idle_rounds = 0
+                continue
+            reached = self._largest_residual(task, worth, last.values)
+            idle_rounds = 0 if reached < bound else idle_rounds + 1
             if reached < bound:
-                bound, proof = reached, values if self._limited else worth
-            if bound - gain <= max(_ACCURACY * gain, leeway) or idle_rounds == _PATIENCE:
+                bound, proof = reached, last.values if self._limited else worth
+            if bound - last.gain <= enough or idle_rounds == _PATIENCE:
                 break
-        self._values, self._gain = np.maximum(values, 0.0), max(gain, 0.0)
-        scale = unit / stride
-        return Solution(
-            max(bound, 0.0) * scale * (1 + 2.0**-50),
-            np.maximum(proof, 0.0) * unit,
-            gain * scale,
-            policy,
-            balance,
-        )
+        self._last = last
+        return Solution(bound, proof, last.gain, policy, balance)
 
     def bound(self, gains: Floats, values: Floats) -> tuple[float, Floats]:
         """Return the bound on the gain in a slot that any values prove, and its witness."""
-        keepable = self.chain.keepable
-        values = np.where(keepable, np.maximum(values, 0.0), -np.inf)
-        worth, _ = self.chain.choose(gains, values)
-        residuals, error = self._residuals(worth, values, self._income(gains), keepable)
-        bound = max(0.0, float((residuals + error)[keepable].max())) / self.chain.design.stride
+        chain = self.chain
+        task = _Task(gains, self._income(gains), chain.keepable, 0.0)
+        values = np.where(chain.keepable, np.maximum(values, 0.0), -np.inf)
+        worth, _ = chain.choose(gains, values)
+        bound = max(0.0, self._largest_residual(task, worth, values)) / chain.design.stride
         return bound * (1 + 2.0**-50), np.maximum(values if self._limited else worth, 0.0)
 
     def stationary(self, solution: Solution) -> Stationary:
@@ -125,11 +150,9 @@ class Iteration:
         gain, dearest = solution.gain * stride, float(solution.values[balance.states].max())
         # A flow that is dropped loses the value of its state.
         share = gain / max(gain, dearest) if gain > 0 else 1.0
-        flows = balance.flows(max(_ACCURACY / 10 * share / len(balance.states), 1e-250))
+        flows, found = balance.flows(max(_ACCURACY / 40 * share / len(balance.states), 1e-250))
         states, shares = balance.states[flows > 0], flows[flows > 0]
-        chances = np.zeros(chain.size)
-        chances[states] = shares / math.fsum(shares)
-        swaps = chain.swaps(solution.choices, chain.backward(chances)[0]) / stride
+        swaps = chain.swaps(solution.choices, found) / math.fsum(shares) / stride
         # A chance is handed down through as many moves as there are pairs.
         handed = (1 + sum(link.view.most for link in chain.links)) * (len(chain.links) + len(swaps))
         return Stationary(states, shares, swaps * (1 - chain.rounding - handed * 2.0**-53))
@@ -144,45 +167,41 @@ class Iteration:
         income: Floats = self.chain.joint(np.add, sold, 0.0)
         return income
 
-    def _residuals(
-        self, worth: Floats, values: Floats, income: Floats, keepable: Bools
-    ) -> tuple[Floats, Floats]:
-        """Return PU − V, and a bound on its rounding error. With no limit, U will do for V."""
+    def _largest_residual(self, task: _Task, worth: Floats, values: Floats) -> float:
+        """Return the largest PU − V, with its rounding error. With no limit, U will do for V."""
         chain = self.chain
-        ahead, out = chain.forward(worth)[1] + income, chain.leave * worth
-        residuals, error = ahead - out, chain.rounding * (ahead + out)
+        ahead, out = chain.forward(worth)[1] + task.income, chain.leave * worth
+        residuals = ahead * (1 + chain.rounding) - out * (1 - chain.rounding)
         if self._limited:
-            acting = keepable & (worth != values)
-            residuals[acting] += (worth - values)[acting]
-            error[acting] += 2.0**-51 * worth[acting]
-        return residuals, error
+            acting = task.keepable & (worth != values)
+            residuals[acting] += worth[acting] * (1 + 2.0**-51) - values[acting]
+        return float(residuals.max(where=task.keepable, initial=-np.inf))
 
     def _evaluate(
-        self,
-        gains: Floats,
-        choices: Choices,
-        income: Floats,
-        worth: Floats,
-        gain: float,
-        accuracy: float,
-        least: float,
-    ) -> tuple[Floats, float, Balance]:
-        """Return a policy's values, for every state that could be kept, and its gain at a look."""
+        self, task: _Task, choices: Choices, worth: Floats, last: _Values, accuracy: float
+    ) -> tuple[_Values, Balance]:
+        """Find a policy's values, for every state that could be kept, starting from `worth`."""
         chain = self.chain
-        kept, earned = chain.follow(gains, choices)
-        balance = Balance(chain, kept)
-        states = balance.states
-        reward = (chain.forward(earned)[0] + income)[states]
+        kept, earned = chain.follow(task.gains, choices)
+        balance = Balance(chain, kept, earned)
+        states, income = balance.states, task.income + last.bonus
         start = worth[states] - earned[states]
-        start[0] = gain
-        solved = balance.values(reward, start, accuracy, least)
+        start[0] = last.gain
+        solved = balance.values(income, start, accuracy, task.least)
         gain, solved[0] = float(solved[0]), 0.0
 
         worth = earned + solved[balance.labels]
-        rise = chain.forward(worth)[1] - chain.leave * worth + income - gain
-        if not self._limited:
+        ahead, out = chain.forward(worth)[1], chain.leave * worth
+        bonus = 2 * chain.rounding * abs(ahead + out + task.income)
+        rise = np.where(task.keepable, ahead - out + income - gain, -np.inf)
+        most = float(rise.max())
+        if self._limited:
+            bonus += 2.0**-49 * abs(worth) * (earned > 0)
+        else:
             # Waiting for one look changes a value too little to see, so wait until a change.
-            rise = np.divide(rise, chain.leave, out=-abs(worth), where=chain.leave > 1e-200)
+            rise = np.divide(
+                rise, chain.leave, out=np.full(chain.size, -np.inf), where=chain.leave > 1e-200
+            )
         values = worth + rise
         values[states] = solved
-        return values, gain, balance
+        return _Values(values, gain, most, bonus), balance

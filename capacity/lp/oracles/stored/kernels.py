@@ -22,6 +22,9 @@ STOP = -1
 # Lifts a rounded sum of two numbers above their exact sum.
 _UP = 1 + 2.0**-51
 
+# A vector loop shorter than this costs more to start than it saves.
+_SHORTEST_RUN = 16
+
 _index: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 
 
@@ -137,50 +140,86 @@ def add_up(places: Places, terms: Floats, sums: Floats) -> None:
 
 
 @kernel
-def average(rows: Rows, stay: Floats, radices: Ints, whole: Floats, moved: Floats) -> None:
-    """Multiply `whole` by the links' matrices, and put what the diagonal leaves out in `moved`.
+def average(rows: Rows, stay: Floats, radices: Ints, work: Floats) -> None:
+    """Multiply work[0] by the links' matrices, and put what the diagonal leaves out in work[1].
 
     The matrices lie one after another, as `rows` and their diagonals `stay`. No term is subtracted.
-    Each pass works on the highest digit, along long runs, and then makes it the lowest.
+    Each link's pass moves the product between work[0] and work[2], so it starts in work[2] if the
+    links are odd in number.
     """
-    size, last = len(whole), len(stay)
-    wholes, moveds = np.empty(size), np.empty(size)
-    source, source_moved, sink, sink_moved = whole, moved, wholes, moveds
-    moved[:] = 0.0
-    for link in range(len(radices) - 1, -1, -1):
-        radix = _index(radices[link])
-        run, last = _index(size // radices[link]), last - radices[link]
-        arriving = np.empty(run)
-        for digit in range(radix):
-            row = last + np.int64(digit)
-            arriving[:] = 0.0
-            for k in range(rows.starts[row], rows.starts[row + 1]):
-                chance, there = rows.entries[k], _index(rows.columns[k]) * run
-                for x in range(run):
-                    arriving[x] += chance * source[there + x]
-            chance, here = stay[row], _index(digit) * run
-            for x in range(run):
-                sink[x * radix + _index(digit)] = chance * source[here + x] + arriving[x]
-                sink_moved[x * radix + _index(digit)] = (
-                    chance * source_moved[here + x] + arriving[x]
+    size, first, run = work.shape[1], 0, 1
+    moved, arriving = work[1], np.empty(size // radices[-1])
+    for link, radix in enumerate(radices):
+        turn = 2 * ((len(radices) - link) % 2)
+        source, sink = work[turn], work[2 - turn]
+        for start in range(0, size, radix * run):
+            for digit in range(radix):
+                begin, end = (
+                    _index(rows.starts[first + digit]),
+                    _index(rows.starts[first + digit + 1]),
                 )
-        source, source_moved, sink, sink_moved = sink, sink_moved, source, source_moved
-    if len(radices) % 2:
-        for x in range(size):
-            whole[x], moved[x] = wholes[x], moveds[x]
+                stays, here = stay[first + digit], _index(start + digit * run)
+                if run == 1:
+                    total = 0.0
+                    for k in range(begin, end):
+                        total += rows.entries[k] * source[_index(start + rows.columns[k])]
+                    sink[here], moved[here] = stays * source[here] + total, total
+                    continue
+                for x in range(_index(run)):
+                    arriving[x] = 0.0
+                for k in range(begin, end):
+                    chance, there = rows.entries[k], _index(start + rows.columns[k] * run)
+                    for x in range(_index(run)):
+                        arriving[x] += chance * source[there + x]
+                for x in range(_index(run)):
+                    sink[here + x] = stays * source[here + x] + arriving[x]
+                    moved[here + x] = stays * moved[here + x] + arriving[x]
+        first, run = first + radix, run * radix
+
+
+@kernel
+def average_bits(matrices: Floats, whole: Floats, moved: Floats) -> None:
+    """Do as `average` for links of two holdings each, in place and several times as fast."""
+    for link in range(len(matrices)):
+        (stay_0, up), (down, stay_1) = matrices[link]
+        run = 1 << link
+        if run < _SHORTEST_RUN:
+            lower_bits = _index(run - 1)
+            for k in range(_index(len(whole) // 2)):
+                at_0 = k + k - (k & lower_bits)
+                at_1 = at_0 + _index(run)
+                a, b = whole[at_0], whole[at_1]
+                whole[at_0], moved[at_0] = stay_0 * a + up * b, stay_0 * moved[at_0] + up * b
+                whole[at_1], moved[at_1] = stay_1 * b + down * a, stay_1 * moved[at_1] + down * a
+            continue
+        for middle in range(run, len(whole), 2 * run):
+            whole_0, whole_1 = whole[middle - run : middle], whole[middle : middle + run]
+            moved_0, moved_1 = moved[middle - run : middle], moved[middle : middle + run]
+            for x in range(_index(run)):
+                a, b = whole_0[x], whole_1[x]
+                whole_0[x], moved_0[x] = stay_0 * a + up * b, stay_0 * moved_0[x] + up * b
+                whole_1[x], moved_1[x] = stay_1 * b + down * a, stay_1 * moved_1[x] + down * a
 
 
 @kernel
 def sketch(
-    links: Rows, radices: Ints, states: Ints, labels: Places, surprises: int, out: Rows, widest: int
+    links: Rows,
+    radices: Ints,
+    states: Ints,
+    policy: tuple[Places, Floats],
+    surprises: int,
+    widest: int,
+    out: Rows,
+    rewards: Floats,
 ) -> None:
     """Write the chances of going from each of `states` to each other label, one look later.
 
     `links` holds the links' whole matrices, with the likeliest entry first in each row. Only those
-    outcomes count in which at most `surprises` links do something else.
+    outcomes count in which at most `surprises` links do something else. `policy` has each state's
+    label and what is earned there, whose mean goes in `rewards`.
     """
     targets, chances, odd = np.empty(widest, np.int64), np.empty(widest), np.empty(widest, np.int64)
-    seen, found = np.full(len(states), -1), 0
+    (labels, earned), seen, found = policy, np.full(len(states), -1), 0
     for row in range(len(states)):
         targets[0], chances[0], odd[0], outcomes = 0, 1.0, 0, 1
         rest, stride, first = states[row], 1, 0
@@ -195,9 +234,10 @@ def sketch(
                 targets[old] += links.columns[begin] * stride
                 chances[old] *= links.entries[begin]
             stride, first = stride * radix, first + radix
-        total = chances[:outcomes].sum()
+        total, rewards[row] = chances[:outcomes].sum(), 0.0
         for k in range(outcomes):
             label = labels[targets[k]]
+            rewards[row] += chances[k] * earned[targets[k]]
             if label != row:
                 if seen[label] < out.starts[row]:
                     seen[label], out.columns[found], out.entries[found] = found, label, 0.0
@@ -216,3 +256,13 @@ def sweep(rows: Rows, diagonal: Floats, given: Floats, x: Floats) -> None:
         for k in range(_index(rows.starts[row]), _index(rows.starts[row + 1])):
             total += rows.entries[k] * x[_index(rows.columns[k])]
         x[row] = total / diagonal[row]
+
+
+@kernel
+def multiply(rows: Rows, x: Floats, product: Floats) -> None:
+    """Multiply a sparse matrix by x."""
+    for row in range(len(x)):
+        total = 0.0
+        for k in range(_index(rows.starts[row]), _index(rows.starts[row + 1])):
+            total += rows.entries[k] * x[_index(rows.columns[k])]
+        product[row] = total

@@ -41,16 +41,15 @@ def gmres(
         again = earlier @ image
         image -= again @ earlier
         column += again
-        rest = math.sqrt(image @ image)
+        rest = max(math.sqrt(image @ image), 1e-100)
         hessenberg[:step, step - 1], hessenberg[step, step - 1] = column, rest
-        normal[step] = -(normal[:step] @ column) / rest if rest > 1e-100 else 1e100
+        normal[step] = -(normal[:step] @ column) / rest
         length = math.hypot(length, normal[step])
         done = length >= min(2 * norm, 1 / _MOST_REDUCTION)
         if done:
             break
         basis[step] = image / rest
-    unitary, triangle = np.linalg.qr(hessenberg[: step + 1, :step])
-    if not triangle.diagonal().all():
-        return np.zeros(len(given)), False
-    weights = np.linalg.solve(triangle, norm * unitary[0])
+    # The least residual lies along `normal`, so taking that off leaves a triangular system.
+    wanted = -normal[1 : step + 1] / length * (norm / length)
+    weights = np.linalg.solve(hessenberg[1 : step + 1, :step], wanted)
     return guess(weights @ basis[:step] * allowed), done

@@ -37,10 +37,10 @@ class StoredOracle(Oracle):
     def __init__(self, group: Group, unstored: Callable[[], Oracle | None] = lambda: None) -> None:
         """`unstored` gives the oracle of the same links keeping nothing, if there is one."""
         self.group, self._make_unstored = group, unstored
-        self._pools, self._solvers = Pools(group), Solvers()
-        self.solos = StoredSolos(self._pools, self._solvers)
+        self.pools, self._solvers = Pools(group), Solvers()
+        self.solos = StoredSolos(self.pools, self._solvers)
         self._shared = shared_limits(group, group.links)
-        clusters, swaps = self._pools.clusters(), group.spread(self.solos.rates / group.q)
+        clusters, swaps = self.pools.clusters(), group.spread(self.solos.rates / group.q)
         self._use([source_for(each, self._solvers, swaps, 1 / len(clusters)) for each in clusters])
 
     def reply(self, weights: Floats, leeway: float = 0.0) -> Reply:
@@ -48,11 +48,11 @@ class StoredOracle(Oracle):
         unit = float((weights * self.group.q).max()) or 1.0
         gains, leeway = weights * self.group.q / unit, leeway / unit
         weights = gains / self.group.q
-        if self._pools.links:
+        if self.pools.links:
             rule, gains = self._priced(gains, leeway)
         else:
             unbounded = np.full(len(gains), np.inf)
-            rule = self._pools.rule([self._phase(gains, leeway)], np.ones(1), unbounded)
+            rule = self.pools.rule([self._phase(gains, leeway)], np.ones(1), unbounded)
         cut = self._cut(weights, gains, leeway)
         return Reply(rule if self.exact else self._best_known(rule, weights), cut)
 
@@ -76,7 +76,7 @@ class StoredOracle(Oracle):
         """Differentiate what the plan's rules gain, with their policies held."""
         gains = weights * self.group.q
         stored = np.array([isinstance(rule, StoredRule) for rule in plan.rules])
-        slopes = stored_slopes(self._pools, self._solvers, gains, self._prices(gains), plan)
+        slopes = stored_slopes(self.pools, self._solvers, gains, self._prices(gains), plan)
         if self._unstored and (share := plan.shares[~stored].sum()):
             rules = tuple(rule for rule in plan.rules if not isinstance(rule, StoredRule))
             rest = Plan(self._unstored.group, rules, plan.shares[~stored] / share)
@@ -88,7 +88,7 @@ class StoredOracle(Oracle):
         self.exact = not coarse and all(source.exact for source in sources)
         work = sum(source.work for source in sources)
         self.size = int(work / 4)
-        self.microseconds = 1_000 * (1 + len(sources)) + work / 40
+        self.microseconds = 1_000 * (1 + len(sources)) + work / 10
         self._phases: list[Phase] = [()]
         self._rules: list[Rule] = []
 
@@ -102,7 +102,7 @@ class StoredOracle(Oracle):
 
     def _priced(self, gains: Floats, leeway: float) -> tuple[StoredRule, Floats]:
         """Generate phases until the pools' prices settle. Return the gains net of those prices."""
-        pools, ceilings = self._pools, self.solos.ceilings / self.group.q
+        pools, ceilings = self.pools, self.solos.ceilings / self.group.q
         phases = list(self._phases)
         for _ in range(_MOST_PRICINGS):
             rule, prices = pools.share_out(gains, phases, ceilings)
@@ -119,7 +119,7 @@ class StoredOracle(Oracle):
 
     def _prices(self, gains: Floats) -> Floats:
         """Return what one more pair in a slot would gain, on each pooled link."""
-        if not self._pools.links:
+        if not self.pools.links:
             return np.zeros(0)
         self._priced(gains, 0.0)
         return self._last_prices
@@ -128,12 +128,12 @@ class StoredOracle(Oracle):
         spread, leeway = self.group.spread(net_gains), leeway / max(1, len(self._sources))
         limits: list[Limit] = []
         for source in self._sources:
-            limits += source.limits(spread, leeway / 2 if self._pools.links else leeway)
+            limits += source.limits(spread, leeway / 2 if self.pools.links else leeway)
         if not self.exact:
             return best_cut(self.group, weights, limits + self._shared, self.solos.limits)
         terms = [(1.0, limit) for limit in limits]
-        if self._pools.links:
-            terms += zip(self._last_prices.tolist(), self._pools.limits, strict=True)
+        if self.pools.links:
+            terms += zip(self._last_prices.tolist(), self.pools.limits, strict=True)
         return cut_from(self.group, weights, [term for term in terms if term[0]], self.solos.limits)
 
     def _best_known(self, rule: Rule, weights: Floats) -> Rule:

@@ -22,6 +22,7 @@ class Pools:
         max_swaps: The limit that the clusters must keep to, if it can bind.
         free: The types that are in no cluster: they swap whenever the pools allow.
         limits: What the pools can give, and `max_swaps` if no cluster keeps to it.
+        loads: For each limit and type, the share of the limit that a swap in each slot takes.
     """
 
     def __init__(self, group: Group) -> None:
@@ -38,6 +39,9 @@ class Pools:
         place = dict(zip(group.requests, range(len(group.requests)), strict=True))
         self._users = [np.array([place[i] for i in limit.requests]) for limit in self.limits]
         self._room = np.array([limit.bound for limit in self.limits]) / ROUNDED_UP**2
+        self.loads = np.zeros((len(self.limits), len(group.requests)))
+        for row, users, room in zip(self.loads, self._users, self._room, strict=True):
+            row[users] = 1 / room
 
     def clusters(self) -> list[Cluster]:
         """Split the types that are not free, so that clusters share nothing but pools."""
@@ -63,10 +67,11 @@ class Pools:
         shares = shares / max(1.0, float(shares.sum())) / ROUNDED_UP
         offered = sum(shares[k] * swaps_of(self.group, phases[k]) for k in used) / ROUNDED_UP
         swaps = np.where(self.free, wanted, np.minimum(wanted, offered))
-        for users, room in zip(self._users, self._room, strict=True):
-            asked = swaps[users].sum()
-            if asked > room:
-                swaps[users] *= room / asked
+        used_types = np.flatnonzero(swaps)
+        loads = self.loads[:, used_types] @ swaps[used_types]
+        for limit in np.flatnonzero(loads > 1).tolist():
+            users = self._users[limit]
+            swaps[users] /= max(1.0, swaps[users].sum() / self._room[limit])
         service = self.group.q * swaps
         return StoredRule(tuple(phases[k] for k in used), tuple(shares[used].tolist()), service)
 
@@ -89,16 +94,14 @@ class Pools:
             rows.append((np.append(i, mixture), np.append(1.0, -offers[:, i] / ceilings[i])))
         room = np.append(room, np.zeros(len(rows) - len(room)))
         x, prices = pack(np.append(gains * ceilings, np.zeros(len(phases))), rows, room, most=2.0)
-        pooled = np.isin(np.arange(types), np.concatenate(self._users))
+        pooled = self.loads.any(axis=0)
         return self.rule(phases, x[types:], np.where(pooled, x[:types] * ceilings, np.inf)), prices[
             : len(self._room)
         ] / self._room
 
     def costs(self, prices: Floats) -> Floats:
         """Return what a swap of each type pays, at a price for each of `limits`."""
-        costs = np.zeros(len(self.group.requests))
-        for users, price in zip(self._users, prices, strict=True):
-            costs[users] += price
+        costs: Floats = prices @ (self.loads > 0)
         return costs
 
     def worth(self, gains: Floats, phase: Phase) -> float:

@@ -75,8 +75,7 @@ class Cluster:
         if design is None:
             return None
         # Few classes are better spent on a short time than on a long one.
-        classes = 1 + max((view.oldest or 0 for view in design.views), default=0)
-        return max(1, roomy), min(horizon, math.sqrt(classes / 8) / slowest)
+        return max(1, roomy), min(horizon, math.sqrt(design.classes / 8) / slowest)
 
     def ageless(self, work: float) -> Design | None:
         """Return the switch with no expiry, generous if its buffers are too deep for `work`."""
@@ -103,12 +102,16 @@ class Cluster:
 
         return _largest(design, min(self.longest - 1, _MOST_CLASSES), work)
 
-    def _restricted(self, depth: int, classes: int, stride: int) -> Design:
+    def nearest(self, depth: int, classes: int, stride: int) -> Design:
+        """Return a model for estimates, with each cutoff at the nearest end of a class."""
+        return self._restricted(depth, classes, stride, leeway=stride // 2)
+
+    def _restricted(self, depth: int, classes: int, stride: int, leeway: int = 0) -> Design:
         views = []
         for storage in self.storages:
             cutoff = storage.cutoff
             if cutoff is not None:
-                cutoff = max(0, min(classes, (cutoff + 1) // stride) * stride - 1)
+                cutoff = max(0, min(classes, (cutoff + 1 + leeway) // stride) * stride - 1)
             views.append(View(storage, min(depth, _ample(storage)), cutoff, stride))
         return Design(tuple(views), self.needs, stride, self._limit(views))
 

@@ -26,7 +26,7 @@ def stored_slopes(
         slopes[link] = price * (rise @ np.arange(len(rise)))
     net = group.spread(np.maximum(gains - pools.costs(prices), 0.0))
     for block, kept in _kept_by_block(plan).items():
-        chain, own = solvers.iteration(block.design).chain, net[list(block.requests)]
+        chain, own = solvers.chain(block.design), net[list(block.requests)]
         values = np.where(chain.keepable, solvers.solve(block.design, own).values, -np.inf)
         worth, _ = chain.choose(own, values)
         for place, link in enumerate(block.links):

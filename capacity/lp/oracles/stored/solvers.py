@@ -1,9 +1,11 @@
 """Solving blocks, with a store of the chains that have been built."""
 
 from collections import OrderedDict
+from dataclasses import dataclass
 
 import numpy as np
 
+from capacity.lp.oracles.stored.chain import Chain
 from capacity.lp.oracles.stored.designs import Block, Design
 from capacity.lp.oracles.stored.iteration import Iteration, Solution, Stationary
 from capacity.lp.oracles.stored.limits import Limit, Values
@@ -15,45 +17,58 @@ _WORK_KEPT = 4e7
 _CHAINS_KEPT = 2_000
 
 
+@dataclass
+class _Solver:
+    """A design's iteration, with its last question and answer."""
+
+    iteration: Iteration
+    gains: Floats | None = None
+    leeway: float = 0.0
+    solution: Solution | None = None
+    stationary: Stationary | None = None
+
+    def solve(self, gains: Floats, leeway: float) -> Solution:
+        asked = self.gains is not None and np.array_equal(self.gains, gains)
+        if self.solution is None or not asked or self.leeway > leeway:
+            self.solution, self.stationary = self.iteration.solve(gains, leeway), None
+            self.gains, self.leeway = gains, leeway
+        return self.solution
+
+
 class Solvers:
     """Policy iteration for any block. Blocks of equal design share a chain and its last answer."""
 
     def __init__(self) -> None:
-        self._iterations: OrderedDict[Design, Iteration] = OrderedDict()
-        self._last: dict[Design, tuple[Floats, float, Solution]] = {}
-        self._proved: dict[Design, tuple[Solution, Stationary]] = {}
+        self._kept: OrderedDict[Design, _Solver] = OrderedDict()
         self._work = 0.0
 
-    def iteration(self, design: Design) -> Iteration:
-        """Return the design's iteration, and forget the least used to make room for it."""
-        if design not in self._iterations:
-            self._work += design.work
-            while self._iterations and (
-                self._work > _WORK_KEPT or len(self._iterations) > _CHAINS_KEPT
-            ):
-                old, _ = self._iterations.popitem(last=False)
-                self._work -= old.work
-                self._last.pop(old, None)
-                self._proved.pop(old, None)
-            self._iterations[design] = Iteration(design)
-        self._iterations.move_to_end(design)
-        return self._iterations[design]
+    def chain(self, design: Design) -> Chain:
+        """Return the design's states."""
+        return self._of(design).iteration.chain
 
     def solve(self, design: Design, gains: Floats, leeway: float = 0.0) -> Solution:
         """Solve a design, unless that is what was last done."""
-        last = self._last.get(design)
-        if last is None or last[1] > leeway or not np.array_equal(last[0], gains):
-            last = self._last[design] = gains, leeway, self.iteration(design).solve(gains, leeway)
-        return last[2]
+        return self._of(design).solve(gains, leeway)
 
     def policy(self, block: Block, gains: Floats, leeway: float = 0.0) -> GreedyPolicy:
         """Return the best policy for a block whose design the switch can run."""
-        design, solution = block.design, self.solve(block.design, gains, leeway)
-        if design not in self._proved or self._proved[design][0] is not solution:
-            self._proved[design] = solution, self.iteration(design).stationary(solution)
-        return GreedyPolicy(block, self._proved[design][1], solution.choices)
+        solver = self._of(block.design)
+        solution = solver.solve(gains, leeway)
+        solver.stationary = solver.stationary or solver.iteration.stationary(solution)
+        return GreedyPolicy(block, solver.stationary, solution.choices)
 
     def limit(self, block: Block, gains: Floats, leeway: float = 0.0) -> Limit:
         """Return the limit for a block whose design can do all that the switch can."""
         solution = self.solve(block.design, gains, leeway)
         return Limit(block.requests, gains, solution.bound, Values(block, solution.values))
+
+    def _of(self, design: Design) -> _Solver:
+        """Return the design's solver, forgetting those least used to make room for a new one."""
+        solver = self._kept.pop(design, None)
+        if solver is None:
+            self._work += design.work
+            while self._kept and (self._work > _WORK_KEPT or len(self._kept) > _CHAINS_KEPT):
+                self._work -= self._kept.popitem(last=False)[0].work
+            solver = _Solver(Iteration(design))
+        self._kept[design] = solver
+        return solver

@@ -88,6 +88,8 @@ class Coarsened:
 
     Attributes:
         design: The way of running the whole cluster that is in use, if any fits.
+        shape: The depth and the horizon that it was made from.
+        finest: The work of the last design.
     """
 
     exact = False
@@ -97,14 +99,19 @@ class Coarsened:
     ) -> None:
         self.cluster, self._solvers = cluster, solvers
         self.finest = share * min(_FINEST_WORK, _FINEST_WORK_IN_ALL / len(cluster.requests))
-        self._level, self._shape = 0, cluster.first_guess(self.finest * _LEVELS[0])
+        self._level, self.shape = 0, cluster.first_guess(self.finest * _LEVELS[0])
         self.work = self.finest * _LEVELS[0]
-        self.design = self._shape and cluster.restricted(self.work, *self._shape)
+        self.design = self.shape and cluster.restricted(self.work, *self.shape)
         self._teams = None
         if self.design is None or len(cluster.links) > _NEVER_SPLIT:
             self._teams = Teams(cluster, solvers, solo_swaps)
         self._relaxed = [cluster.ageless(self.work)]
         self._gains = 1 / solo_swaps[list(cluster.requests)]
+
+    @property
+    def horizon(self) -> int:
+        """The slots for which the design in use follows a pair."""
+        return self.design.classes * self.design.stride if self.design else 0
 
     def phase(self, gains: Floats, leeway: float) -> Phase:
         """Return the better of one policy for the whole cluster and policies for teams."""
@@ -134,12 +141,12 @@ class Coarsened:
             return grown
         self._level += 1
         cluster, self.work = self.cluster, self.finest * _LEVELS[self._level]
-        self._shape = self._shape or cluster.first_guess(self.work)
+        self.shape = self.shape or cluster.first_guess(self.work)
         self._relaxed = [cluster.ageless(self.work)]
-        if self._shape is not None:
-            self._shape = self._best_shape(*self._shape)
-            self.design = cluster.restricted(self.work, *self._shape)
-            self._relaxed.append(cluster.coarse(self.work / 3, self._shape[0]))
+        if self.shape is not None:
+            self.shape = self._best_shape(*self.shape)
+            self.design = cluster.restricted(self.work, *self.shape)
+            self._relaxed.append(cluster.coarse(self.work / 3, self.shape[0]))
         return True
 
     def _best_shape(self, depth: int, horizon: float) -> tuple[int, float]:
