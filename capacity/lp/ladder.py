@@ -16,10 +16,12 @@ from capacity.lp.groups import Group
 from capacity.lp.mixing import Mixer
 from capacity.lp.oracles.one_slot.oracle import OneSlotOracle
 from capacity.lp.oracles.protocol import Oracle
+from capacity.lp.oracles.stored.oracle import StoredOracle
 from capacity.lp.oracles.window.corners import Corner, tightest_corner
 from capacity.lp.oracles.window.oracle import WindowOracle
 from capacity.lp.rays import maximise_by_rays
 from capacity.lp.reaching import room_of
+from capacity.lp.stored_generators import stored_generator
 from capacity.support import progress
 from capacity.support.arrays import Floats
 
@@ -149,6 +151,8 @@ class Ladder(Generator):
 
 def generator_of(oracle: Oracle) -> Generator:
     """Start with window rules if the oracle is a window, or a dear exact one."""
+    if isinstance(oracle, StoredOracle):
+        return stored_generator(oracle)
     dear = isinstance(oracle, OneSlotOracle) and oracle.is_dear
     return Ladder(oracle) if dear or isinstance(oracle, WindowOracle) else Generator(oracle)
 

@@ -117,6 +117,11 @@ class Design(NamedTuple):
         return 1 + max((view.oldest or 0 for view in self.views), default=0)
 
     @property
+    def most_swaps(self) -> int:
+        """A number of swaps that no look can pass."""
+        return self.max_swaps or sum(view.most for view in self.views) // min(map(len, self.needs))
+
+    @property
     def work(self) -> float:
         """Roughly the steps in one pass over the states; infinite if it cannot be built."""
         for view in self.views:

@@ -16,7 +16,7 @@ from capacity.lp.oracles.stored.rules import Phase, StoredRule
 from capacity.lp.oracles.stored.slopes import stored_slopes
 from capacity.lp.oracles.stored.solos import StoredSolos
 from capacity.lp.oracles.stored.solvers import Solvers
-from capacity.lp.oracles.stored.sources import Source, source_for
+from capacity.lp.oracles.stored.sources import Coarsened, Source, source_for
 from capacity.lp.rules import Rule
 from capacity.support.arrays import Floats
 
@@ -33,6 +33,7 @@ class StoredOracle(Oracle):
     """Exact if every cluster fits as it is. Otherwise its rules and its cuts stay apart."""
 
     solos: StoredSolos
+    iterative = True
 
     def __init__(self, group: Group, unstored: Callable[[], Oracle | None] = lambda: None) -> None:
         """`unstored` gives the oracle of the same links keeping nothing, if there is one."""
@@ -55,6 +56,11 @@ class StoredOracle(Oracle):
             rule = self.pools.rule([self._phase(gains, leeway)], np.ones(1), unbounded)
         cut = self._cut(weights, gains, leeway)
         return Reply(rule if self.exact else self._best_known(rule, weights), cut)
+
+    @property
+    def has_teams(self) -> bool:
+        """Whether some cluster has so many links that it is split into teams."""
+        return any(isinstance(each, Coarsened) and each.teams for each in self._sources)
 
     def sharpen(self) -> bool:
         """Move every cluster that is coarsened to its next finer design."""

@@ -1,5 +1,6 @@
 """Links with unlimited storage. Their pairs pile up, so all that matters is how many are made."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -64,8 +65,12 @@ class Pools:
     def rule(self, phases: Sequence[Phase], shares: Floats, wanted: Floats) -> StoredRule:
         """Return the rule that swaps as much of `wanted` as the phases and the pools allow."""
         used = np.flatnonzero(shares > 0).tolist()
-        shares = shares / max(1.0, float(shares.sum())) / ROUNDED_UP
-        offered = sum(shares[k] * swaps_of(self.group, phases[k]) for k in used) / ROUNDED_UP
+        shares = shares / max(1.0, math.fsum(shares)) / ROUNDED_UP
+        offered = np.zeros(len(self.group.switch.requests))
+        for k in used:
+            for policy in phases[k]:
+                offered[list(policy.block.requests)] += shares[k] * policy.stationary.swaps
+        offered = self.group.take(offered) / (ROUNDED_UP + 2.0**-52 * len(used))
         swaps = np.where(self.free, wanted, np.minimum(wanted, offered))
         used_types = np.flatnonzero(swaps)
         loads = self.loads[:, used_types] @ swaps[used_types]

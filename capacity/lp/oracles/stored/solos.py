@@ -6,9 +6,9 @@ import numpy as np
 
 from capacity.lp.bounds import Cut
 from capacity.lp.oracles.one_slot.rules import OneSlotSolos
-from capacity.lp.oracles.stored.limits import Limit, Sum, overlap_limit, shared_limits
+from capacity.lp.oracles.stored.limits import ROUNDED_UP, Limit, Sum, overlap_limit, shared_limits
 from capacity.lp.oracles.stored.pools import Pools
-from capacity.lp.oracles.stored.rules import Phase, swaps_of
+from capacity.lp.oracles.stored.rules import Phase
 from capacity.lp.oracles.stored.sizing import Cluster
 from capacity.lp.oracles.stored.solvers import Solvers
 from capacity.lp.oracles.stored.teams import quick_design
@@ -27,6 +27,7 @@ class StoredSolos:
 
     Attributes:
         limits: For each type, a limit on its swaps alone.
+        phases: For each type, its policy; none if it has only pools, and None if no chain fits.
     """
 
     def __init__(self, pools: Pools, solvers: Solvers) -> None:
@@ -36,7 +37,7 @@ class StoredSolos:
         self._shared = dict(
             zip((*group.links, None), shared_limits(group, group.links), strict=False)
         )
-        self._phases: list[Phase | None] = []
+        self.phases: list[Phase | None] = []
         self.limits: list[Limit] = []
         swaps = []
         for i in range(len(group.requests)):
@@ -48,10 +49,11 @@ class StoredSolos:
 
     def rule(self, request: int) -> Rule:
         """Return the rule that serves only this type."""
-        phase = self._phases[request]
+        phase = self.phases[request]
         if phase is None:
             return self._unstored.rule(request)
-        return self._rule(request, phase)
+        wanted = np.eye(1, len(self.rates), request).ravel() * self.rates / self.group.q
+        return self._pools.rule([phase], np.ones(1), wanted)
 
     def cut(self, request: int) -> Cut:
         """Return the cut of the type's own limit."""
@@ -82,11 +84,9 @@ class StoredSolos:
             if relaxed := upper if upper.work <= self._work else cluster.ageless(self._work):
                 limits.append(self._solvers.limit(cluster.block(relaxed), one))
         self.limits.append(min(limits, key=lambda limit: limit.bound))
-        swaps = 0.0 if phase is None else self._rule(i, phase).service[i] / self.group.q[i]
-        self._phases.append(phase if swaps else None)
-        return float(swaps or self.rule(i).service[i] / self.group.q[i])
-
-    def _rule(self, i: int, phase: Phase) -> Rule:
-        wanted = np.zeros(len(self.group.requests))
-        wanted[i] = self.limits[i].bound if self._pools.free[i] else swaps_of(self.group, phase)[i]
-        return self._pools.rule([phase], np.ones(1), wanted)
+        if phase is None or any(policy.stationary.swaps[0] == 0 for policy in phase):
+            self.phases.append(None)
+            return float(self._unstored.rates[i] / self.group.q[i])
+        self.phases.append(phase)
+        offered = [float(policy.stationary.swaps[0]) for policy in phase]
+        return min(self.limits[i].bound, *offered, np.inf) / ROUNDED_UP**3

@@ -89,6 +89,7 @@ class Coarsened:
     Attributes:
         design: The way of running the whole cluster that is in use, if any fits.
         shape: The depth and the horizon that it was made from.
+        teams: Splits the cluster, if it has many links.
         finest: The work of the last design.
     """
 
@@ -102,9 +103,9 @@ class Coarsened:
         self._level, self.shape = 0, cluster.first_guess(self.finest * _LEVELS[0])
         self.work = self.finest * _LEVELS[0]
         self.design = self.shape and cluster.restricted(self.work, *self.shape)
-        self._teams = None
+        self.teams = None
         if self.design is None or len(cluster.links) > _NEVER_SPLIT:
-            self._teams = Teams(cluster, solvers, solo_swaps)
+            self.teams = Teams(cluster, solvers, solo_swaps)
         self._relaxed = [cluster.ageless(self.work)]
         self._gains = 1 / solo_swaps[list(cluster.requests)]
 
@@ -117,7 +118,7 @@ class Coarsened:
         """Return the better of one policy for the whole cluster and policies for teams."""
         own = gains[list(self.cluster.requests)]
         self._gains = own if own.any() else self._gains
-        phases: list[Phase] = [] if self._teams is None else [self._teams.phase(gains)]
+        phases: list[Phase] = [] if self.teams is None else [self.teams.phase(gains)]
         if self.design is not None:
             phases.append((self._solvers.policy(self.cluster.block(self.design), own, leeway),))
 
@@ -136,7 +137,7 @@ class Coarsened:
 
     def sharpen(self) -> bool:
         """Allow more work, and spend it as suits the latest gains."""
-        grown = self._teams is not None and self._teams.grow()
+        grown = self.teams is not None and self.teams.grow()
         if self._level + 1 == len(_LEVELS):
             return grown
         self._level += 1
