@@ -1,25 +1,38 @@
 """Searches that suit stored pairs: none for unlimited storage, and a head start for many links."""
 
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
-from capacity.lp.bounds import ROUNDING, Cut, Goal, Outcome, Plan, covering_plan, solo_cut
+from capacity.lp.bounds import ROUNDING, Cut, Goal, Outcome, Plan, solo_cut
 from capacity.lp.generation import Generator, Search
 from capacity.lp.oracles.protocol import Reply
 from capacity.lp.oracles.stored.limits import cut_from, shared_limits
 from capacity.lp.oracles.stored.oracle import StoredOracle
 from capacity.lp.oracles.stored.packing import pack
 from capacity.lp.oracles.stored.timetable import timetable
+from capacity.lp.reaching import Reach
+from capacity.lp.rules import Rule
 from capacity.support.arrays import Floats
 
 # The master LP is dense in the types. With more than these it gains nothing in a minute.
 _MASTER_TYPES = 1_000
+
+# Rounds go on until each type has been served in this many of them, on average.
+_VISITS = 40
+_MOST_ROUNDS = 2_000
+
+# A type's weight falls by e to this power as it gets ahead by the mean of all.
+_FAIRNESS = 6.0
 
 
 def stored_generator(oracle: StoredOracle) -> Generator:
     """Choose the search for a group that keeps pairs."""
     if oracle.pools.free.all():
         return Pooled(oracle)
-    return Timetabled(oracle) if oracle.has_teams else Generator(oracle)
+    return Teamed(oracle) if oracle.has_teams else Generator(oracle)
 
 
 class Pooled(Generator):
@@ -51,26 +64,54 @@ class Pooled(Generator):
         return outcome
 
 
-class Timetabled(Generator):
-    """A generator that starts from a timetable, since teams find their way only slowly."""
+class Teamed(Generator):
+    """A generator for many links. One rule then serves few types, so it starts with many rules."""
 
     oracle: StoredOracle
 
     def maximise(self, search: Search, objective: Floats, goal: Goal) -> Outcome:
-        """Make a timetable for the load, and go on by column generation if that can help."""
-        solos, base = self.oracle.solos, search.base
-        direction = search.demands @ (objective / (search.demands.T @ (1 / solos.rates)))
-        cut = self._cheap_cut(base, direction)
-        wanted = base + cut.reach(base, direction) / 2 * direction
-        rule = timetable(self.oracle.pools, solos, wanted)
-        if len(base) <= _MASTER_TYPES or len(objective) > 1 or base.any():
+        """Make rules for the load, and go on by column generation if that can help."""
+        base, one_direction = search.base, len(objective) == 1 and not search.base.any()
+        if one_direction:
+            direction = search.demands[:, 0]
+        else:
+            direction = search.demands @ (objective / (search.demands.T @ (1 / self.solos.rates)))
+        cut, reach = self._cheap_cut(base, direction), Reach(self.solos, 0 * base, direction, None)
+        upper = cut.reach(base, direction)
+        worth = float(objective[0])
+
+        def enough() -> bool:
+            return one_direction and goal.stops_at(worth * reach.lower, worth * upper)
+
+        wanted = base + upper / 2 * direction
+        rules: list[Rule] = [timetable(self.oracle.pools, self.oracle.solos, wanted)]
+        reach.offer(rules, np.ones(1), rules[0].service)
+        halfway = replace(goal, deadline=(time.monotonic() + goal.deadline) / 2)
+        has_master = len(base) <= _MASTER_TYPES or not one_direction
+        for rule, service in self._rounds(wanted):
+            rules.append(rule)
+            reach.offer(rules[1:], np.full(len(rules) - 1, 1 / (len(rules) - 1)), service)
+            if enough() or (halfway if has_master else goal).expired:
+                break
+        if enough() or not has_master:
+            return reach.outcome(cut)
+        for rule in rules:
             self.keep(Reply(rule, cut))
-            return search.by_master(objective, goal)
-        along = search.demands[:, 0]
-        served = (along > 0) & (rule.service > 0)
-        amount = float((rule.service[served] / along[served]).min(initial=cut.reach(base, along)))
-        plan, overrun = covering_plan(solos, [rule], np.ones(1), amount * along)
-        return Outcome(np.array([amount]), plan, overrun, cut)
+        return search.by_master(objective, goal)
+
+    def _rounds(self, wanted: Floats) -> Iterator[tuple[Rule, Floats]]:
+        """Yield rules that favour the types left furthest behind, and their mean service."""
+        asked = wanted > 0
+        total, visits, rounds = np.zeros(len(wanted)), 0, 0
+        while visits < _VISITS * len(wanted) and rounds < _MOST_ROUNDS:
+            served = total[asked] / wanted[asked]
+            lead = served / (served.mean() or 1.0)
+            weights = np.zeros(len(wanted))
+            weights[asked] = np.exp(-_FAIRNESS * np.minimum(lead - lead.min(), 3)) / wanted[asked]
+            rule = self.oracle.rule(weights)
+            total, rounds = total + rule.service, rounds + 1
+            visits += int(np.count_nonzero(rule.service))
+            yield rule, total / rounds
 
     def _cheap_cut(self, base: Floats, direction: Floats) -> Cut:
         """Return the tightest of the limits of one type, of one link, and of `max_swaps`."""

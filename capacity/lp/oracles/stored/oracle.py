@@ -12,7 +12,7 @@ from capacity.lp.oracles.protocol import Oracle, Reply
 from capacity.lp.oracles.stored.extrapolation import extrapolate
 from capacity.lp.oracles.stored.limits import Limit, best_cut, cut_from, shared_limits
 from capacity.lp.oracles.stored.pools import Pools
-from capacity.lp.oracles.stored.rules import Phase, StoredRule
+from capacity.lp.oracles.stored.rules import Phase, StoredRule, worth_of
 from capacity.lp.oracles.stored.slopes import stored_slopes
 from capacity.lp.oracles.stored.solos import StoredSolos
 from capacity.lp.oracles.stored.solvers import Solvers
@@ -49,13 +49,14 @@ class StoredOracle(Oracle):
         unit = float((weights * self.group.q).max()) or 1.0
         gains, leeway = weights * self.group.q / unit, leeway / unit
         weights = gains / self.group.q
-        if self.pools.links:
-            rule, gains = self._priced(gains, leeway)
-        else:
-            unbounded = np.full(len(gains), np.inf)
-            rule = self.pools.rule([self._phase(gains, leeway)], np.ones(1), unbounded)
-        cut = self._cut(weights, gains, leeway)
+        rule, net_gains = self._stored_rule(gains, leeway)
+        cut = self._cut(weights, net_gains, leeway)
         return Reply(rule if self.exact else self._best_known(rule, weights), cut)
+
+    def rule(self, weights: Floats) -> Rule:
+        """Return a good rule that keeps pairs, without the cost of a cut."""
+        gains = weights * self.group.q
+        return self._stored_rule(gains / gains.max(), 0.0)[0]
 
     @property
     def has_teams(self) -> bool:
@@ -106,6 +107,13 @@ class StoredOracle(Oracle):
         spread, leeway = self.group.spread(gains), leeway / max(1, len(self._sources))
         return tuple(policy for source in self._sources for policy in source.phase(spread, leeway))
 
+    def _stored_rule(self, gains: Floats, leeway: float) -> tuple[StoredRule, Floats]:
+        """Return a rule, and the gains net of the pools' prices that it was chosen for."""
+        if self.pools.links:
+            return self._priced(gains, leeway)
+        unbounded = np.full(len(gains), np.inf)
+        return self.pools.rule([self._phase(gains, leeway)], np.ones(1), unbounded), gains
+
     def _priced(self, gains: Floats, leeway: float) -> tuple[StoredRule, Floats]:
         """Generate phases until the pools' prices settle. Return the gains net of those prices."""
         pools, ceilings = self.pools, self.solos.ceilings / self.group.q
@@ -113,10 +121,10 @@ class StoredOracle(Oracle):
         for _ in range(_MOST_PRICINGS):
             rule, prices = pools.share_out(gains, phases, ceilings)
             net = np.maximum(gains - pools.costs(prices), 0.0)
-            phase = self._phase(net, leeway / 2)
-            known = max(pools.worth(net, each) for each in phases)
+            phase, spread = self._phase(net, leeway / 2), self.group.spread(net)
+            known = max(worth_of(each, spread) for each in phases)
             enough = max(leeway / 2, _SETTLED * float(gains @ (rule.service / self.group.q)))
-            if pools.worth(net, phase) <= known + enough:
+            if worth_of(phase, spread) <= known + enough:
                 break
             phases.append(phase)
         self._phases = list(dict.fromkeys([*rule.phases, *phases[-10:]]))

@@ -109,10 +109,6 @@ class Pools:
         costs: Floats = prices @ (self.loads > 0)
         return costs
 
-    def worth(self, gains: Floats, phase: Phase) -> float:
-        """Return what a phase gains in a slot, if the pools feed all its swaps."""
-        return float(gains @ swaps_of(self.group, phase))
-
     def _can_reach(self, max_swaps: int | None) -> bool:
         """Tell whether clusters, with the pools' steady flow beside them, could pass the limit."""
         storages = [self.group.switch.storages[link] for link in self.group.links]

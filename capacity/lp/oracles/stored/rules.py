@@ -96,6 +96,11 @@ def swaps_of(group: Group, phase: Phase) -> Floats:
     return group.take(swaps)
 
 
+def worth_of(phase: Phase, gains: Floats) -> float:
+    """Return what a phase gains in a slot, given the gain of each of the switch's types."""
+    return sum(float(gains[list(each.block.requests)] @ each.stationary.swaps) for each in phase)
+
+
 def chances_found(chain: Chain, stationary: Stationary) -> Floats:
     """Return the chance that a look finds each state."""
     kept = np.zeros(chain.size)

@@ -7,7 +7,7 @@ import numpy as np
 
 from capacity.lp.oracles.stored.designs import Design
 from capacity.lp.oracles.stored.limits import Limit
-from capacity.lp.oracles.stored.rules import Phase
+from capacity.lp.oracles.stored.rules import Phase, worth_of
 from capacity.lp.oracles.stored.sizing import Cluster
 from capacity.lp.oracles.stored.solvers import Solvers
 from capacity.lp.oracles.stored.teams import Teams
@@ -121,13 +121,7 @@ class Coarsened:
         phases: list[Phase] = [] if self.teams is None else [self.teams.phase(gains)]
         if self.design is not None:
             phases.append((self._solvers.policy(self.cluster.block(self.design), own, leeway),))
-
-        def worth(phase: Phase) -> float:
-            return sum(
-                float(gains[list(each.block.requests)] @ each.stationary.swaps) for each in phase
-            )
-
-        return max(phases, key=worth)
+        return max(phases, key=lambda phase: worth_of(phase, gains))
 
     def limits(self, gains: Floats, leeway: float) -> list[Limit]:
         """Return the limits of the relaxed designs. The dearer waits for an exact query."""
@@ -137,9 +131,8 @@ class Coarsened:
 
     def sharpen(self) -> bool:
         """Allow more work, and spend it as suits the latest gains."""
-        grown = self.teams is not None and self.teams.grow()
         if self._level + 1 == len(_LEVELS):
-            return grown
+            return False
         self._level += 1
         cluster, self.work = self.cluster, self.finest * _LEVELS[self._level]
         self.shape = self.shape or cluster.first_guess(self.work)

@@ -3,13 +3,14 @@
 import numpy as np
 
 from capacity.lp.oracles.stored.designs import Block, Design
-from capacity.lp.oracles.stored.rules import Phase
+from capacity.lp.oracles.stored.rules import Phase, worth_of
 from capacity.lp.oracles.stored.sizing import Cluster
 from capacity.lp.oracles.stored.solvers import Solvers
 from capacity.support.arrays import Floats
 
-# The links in a team, as it grows, and the work that its design may take.
-_SIZES = ((4, 3e3), (6, 2e4), (8, 6e4))
+# The links in a team, and the work that its design may take: about 5 ms for a policy.
+_SIZES = (3, 4, 6, 8, 10)
+_WORK = 6e4
 
 # Teams share `max_swaps` by looking in different slots, if a link makes fewer pairs than this
 # between its looks. Otherwise only as many teams run as there are swaps.
@@ -22,7 +23,8 @@ class Teams:
     def __init__(self, cluster: Cluster, solvers: Solvers, solo_swaps: Floats) -> None:
         from scipy import sparse
 
-        self._cluster, self._solvers, self._level = cluster, solvers, 0
+        self._cluster, self._solvers = cluster, solvers
+        self._size: int | None = None
         self._requests = np.array(cluster.requests)
         self._solo_swaps = solo_swaps[self._requests]
         self._sizes = np.array([len(links) for links in cluster.needs])
@@ -31,19 +33,15 @@ class Teams:
         shape = len(self._requests), len(cluster.links)
         self._needs = sparse.csr_array((np.ones(len(links)), links, ends), shape=shape)
         self._users = self._needs.T.tocsr()
-        self._blocks: dict[tuple[tuple[int, ...], int | None, int], Block | None] = {}
-
-    def grow(self) -> bool:
-        """Allow larger teams, or return False if they are as large as they get."""
-        if self._level + 1 == len(_SIZES):
-            return False
-        self._level += 1
-        self._blocks.clear()
-        return True
 
     def phase(self, gains: Floats) -> Phase:
-        """Return a policy for each team."""
-        teams = self._teams(gains[self._requests] * self._solo_swaps)
+        """Return a policy for each team. The first gains decide how large the teams are."""
+        if self._size is None:
+            self._size = max(_SIZES, key=lambda size: worth_of(self._phase(gains, size), gains))
+        return self._phase(gains, self._size)
+
+    def _phase(self, gains: Floats, size: int) -> Phase:
+        teams = self._teams(gains[self._requests] * self._solo_swaps, size)
         limit, step = self._cluster.max_swaps, 1
         if limit is not None and teams:
             step = -(-len(teams) // limit)
@@ -54,7 +52,8 @@ class Teams:
         for number, team in enumerate(teams):
             if block := self._block(team, limit, step):
                 block = block._replace(offset=number % step)
-                policies.append(self._solvers.policy(block, gains[list(block.requests)]))
+                own = gains[list(block.requests)]
+                policies.append(self._solvers.policy(block, own))
         return tuple(policies)
 
     def _can_wait(self, slots: int) -> bool:
@@ -63,10 +62,9 @@ class Teams:
         lasting = all(each.cutoff is None or each.cutoff >= slots for each in cluster.storages)
         return lasting and fastest * slots < _PAIRS_WHILE_WAITING
 
-    def _teams(self, worth: Floats) -> list[tuple[int, ...]]:
+    def _teams(self, worth: Floats, most: int) -> list[tuple[int, ...]]:
         """Start each team from the best type left, and add the link that brings most with it."""
-        teams, most = [], _SIZES[self._level][0]
-        worth = worth.copy()
+        teams, worth = [], worth.copy()
         while worth.any():
             seed = int((worth / np.maximum(self._sizes, 1)).argmax())
             members = np.zeros(len(self._cluster.links))
@@ -84,11 +82,9 @@ class Teams:
         return teams
 
     def _block(self, team: tuple[int, ...], limit: int | None, step: int) -> Block | None:
-        if (team, limit, step) not in self._blocks:
-            cluster = Cluster(self._cluster.switch, team, limit)
-            design = quick_design(cluster, _SIZES[self._level][1], step)
-            self._blocks[team, limit, step] = design and cluster.block(design)
-        return self._blocks[team, limit, step]
+        cluster = Cluster(self._cluster.switch, team, limit)
+        design = quick_design(cluster, _WORK, step)
+        return design and cluster.block(design)
 
 
 def quick_design(cluster: Cluster, work: float, step: int = 1) -> Design | None:

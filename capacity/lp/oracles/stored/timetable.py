@@ -12,7 +12,7 @@ from capacity.support.arrays import Floats
 
 
 def timetable(pools: Pools, solos: StoredSolos, wanted: Floats) -> StoredRule:
-    """Return a rule that serves a large multiple of `wanted`, by running solo policies side by side.
+    """Return a rule that serves a large multiple of `wanted` by solo policies side by side.
 
     Whenever links fall idle, the types whose links have most left to do start first.
     """
