@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,76 +29,60 @@ _MOST_PRICINGS = 200
 _WORTHWHILE = 3e-4
 _RULES_REMEMBERED = 200
 
+# Gives the oracle of the same links keeping nothing, if there is one.
+Unstored = Callable[[], Oracle | None]
 
-class StoredOracle(Oracle):
-    """Exact if every cluster fits as it is. Otherwise its rules and its cuts stay apart."""
+
+class _Priced(NamedTuple):
+    """A rule, what one more pair on each pool would gain, and the gains net of those prices."""
+
+    rule: StoredRule
+    prices: Floats
+    net_gains: Floats
+
+
+class SourcedOracle(Oracle):
+    """Adds up one source of policies and limits for each cluster."""
 
     solos: StoredSolos
     iterative = True
 
-    def __init__(self, group: Group, unstored: Callable[[], Oracle | None] = lambda: None) -> None:
-        """`unstored` gives the oracle of the same links keeping nothing, if there is one."""
-        self.group, self._make_unstored = group, unstored
-        self.pools, self._solvers = Pools(group), Solvers()
-        self.solos = StoredSolos(self.pools, self._solvers)
-        self._shared = shared_limits(group, group.links)
-        clusters, swaps = self.pools.clusters(), group.spread(self.solos.rates / group.q)
-        self._use([source_for(each, self._solvers, swaps, 1 / len(clusters)) for each in clusters])
-
-    def reply(self, weights: Floats, leeway: float = 0.0) -> Reply:
-        """Solve each cluster, at prices for the pools' pairs if there are pools."""
-        unit = float((weights * self.group.q).max()) or 1.0
-        gains, leeway = weights * self.group.q / unit, leeway / unit
-        weights = gains / self.group.q
-        rule, net_gains = self._stored_rule(gains, leeway)
-        cut = self._cut(weights, net_gains, leeway)
-        return Reply(rule if self.exact else self._best_known(rule, weights), cut)
-
-    def rule(self, weights: Floats) -> Rule:
-        """Return a good rule that keeps pairs, without the cost of a cut."""
-        gains = weights * self.group.q
-        return self._stored_rule(gains / gains.max(), 0.0)[0]
-
-    @property
-    def has_teams(self) -> bool:
-        """Whether some cluster has so many links that it is split into teams."""
-        return any(isinstance(each, Coarsened) and each.teams for each in self._sources)
-
-    def sharpen(self) -> bool:
-        """Move every cluster that is coarsened to its next finer design."""
-        sharpened = [source.sharpen() for source in self._sources]
-        return any(sharpened)
-
-    def estimate(self, lower: float, margin_by: Callable[[Oracle], float]) -> float | None:
-        """Extrapolate from the margins at several strides to a stride of 1."""
-
-        def margin_with(sources: Sequence[Source]) -> float:
-            other = object.__new__(StoredOracle)
-            vars(other).update(vars(self), _unstored=None)
-            other._use(sources, coarse=True)
-            return margin_by(other)
-
-        return extrapolate(self._sources, self._solvers, margin_with)
-
-    def slopes(self, weights: Floats, plan: Plan) -> Floats:
-        """Differentiate what the plan's rules gain, with their policies held."""
-        gains = weights * self.group.q
-        stored = np.array([isinstance(rule, StoredRule) for rule in plan.rules])
-        slopes = stored_slopes(self.pools, self._solvers, gains, self._prices(gains), plan)
-        if self._unstored and (share := plan.shares[~stored].sum()):
-            rules = tuple(rule for rule in plan.rules if not isinstance(rule, StoredRule))
-            rest = Plan(self._unstored.group, rules, plan.shares[~stored] / share)
-            slopes += share * self._unstored.slopes(weights, rest)
-        return slopes
-
-    def _use(self, sources: Sequence[Source], *, coarse: bool = False) -> None:
-        self._sources = sources
-        self.exact = not coarse and all(source.exact for source in sources)
+    def __init__(self, solos: StoredSolos, sources: Sequence[Source], unstored: Unstored) -> None:
+        self.group, self.solos, self.pools = solos.group, solos, solos.pools
+        self._sources, self._make_unstored = sources, unstored
+        self._shared = shared_limits(self.group, self.group.links)
+        self.exact = all(source.exact for source in sources)
         work = sum(source.work for source in sources)
         self.size = int(work / 4)
         self.microseconds = 1_000 * (1 + len(sources)) + work / 10
         self._phases: list[Phase] = [()]
         self._rules: list[Rule] = []
+
+    def reply(self, weights: Floats, leeway: float = 0.0) -> Reply:
+        """Solve each cluster, at prices for the pools' pairs if there are pools."""
+        unit = float((weights * self.group.q).max()) or 1.0
+        gains, leeway = weights * self.group.q / unit, leeway / unit
+        weights, priced = gains / self.group.q, self._priced(gains, leeway)
+        cut = self._cut(weights, priced, leeway)
+        return Reply(priced.rule if self.exact else self._best_known(priced.rule, weights), cut)
+
+    def rule(self, weights: Floats) -> Rule:
+        """Return a good rule that keeps pairs, without the cost of a cut."""
+        gains = weights * self.group.q
+        return self._priced(gains / gains.max(), 0.0).rule
+
+    def slopes(self, weights: Floats, plan: Plan) -> Floats:
+        """Differentiate what the plan's rules gain, with their policies held."""
+        gains = weights * self.group.q
+        prices = self._priced(gains, 0.0).prices if self.pools.links else np.zeros(0)
+        slopes = stored_slopes(self.pools, self.solos.solvers, gains, prices, plan)
+        stored = np.array([isinstance(rule, StoredRule) for rule in plan.rules])
+        share = plan.shares[~stored].sum()
+        if share and self._unstored:
+            rules = tuple(rule for rule in plan.rules if not isinstance(rule, StoredRule))
+            rest = Plan(self._unstored.group, rules, plan.shares[~stored] / share)
+            slopes += share * self._unstored.slopes(weights, rest)
+        return slopes
 
     @cached_property
     def _unstored(self) -> Oracle | None:
@@ -107,16 +92,13 @@ class StoredOracle(Oracle):
         spread, leeway = self.group.spread(gains), leeway / max(1, len(self._sources))
         return tuple(policy for source in self._sources for policy in source.phase(spread, leeway))
 
-    def _stored_rule(self, gains: Floats, leeway: float) -> tuple[StoredRule, Floats]:
-        """Return a rule, and the gains net of the pools' prices that it was chosen for."""
-        if self.pools.links:
-            return self._priced(gains, leeway)
-        unbounded = np.full(len(gains), np.inf)
-        return self.pools.rule([self._phase(gains, leeway)], np.ones(1), unbounded), gains
-
-    def _priced(self, gains: Floats, leeway: float) -> tuple[StoredRule, Floats]:
-        """Generate phases until the pools' prices settle. Return the gains net of those prices."""
+    def _priced(self, gains: Floats, leeway: float) -> _Priced:
+        """Generate phases until the pools' prices settle. With no pool, one phase does."""
         pools, ceilings = self.pools, self.solos.ceilings / self.group.q
+        if not pools.links:
+            unbounded = np.full(len(gains), np.inf)
+            rule = pools.rule([self._phase(gains, leeway)], np.ones(1), unbounded)
+            return _Priced(rule, np.zeros(0), gains)
         phases = list(self._phases)
         for _ in range(_MOST_PRICINGS):
             rule, prices = pools.share_out(gains, phases, ceilings)
@@ -128,26 +110,17 @@ class StoredOracle(Oracle):
                 break
             phases.append(phase)
         self._phases = list(dict.fromkeys([*rule.phases, *phases[-10:]]))
-        self._last_prices = prices
-        return rule, net
+        return _Priced(rule, prices, net)
 
-    def _prices(self, gains: Floats) -> Floats:
-        """Return what one more pair in a slot would gain, on each pooled link."""
-        if not self.pools.links:
-            return np.zeros(0)
-        self._priced(gains, 0.0)
-        return self._last_prices
-
-    def _cut(self, weights: Floats, net_gains: Floats, leeway: float) -> Cut:
-        spread, leeway = self.group.spread(net_gains), leeway / max(1, len(self._sources))
+    def _cut(self, weights: Floats, priced: _Priced, leeway: float) -> Cut:
+        spread, leeway = self.group.spread(priced.net_gains), leeway / max(1, len(self._sources))
         limits: list[Limit] = []
         for source in self._sources:
             limits += source.limits(spread, leeway / 2 if self.pools.links else leeway)
         if not self.exact:
             return best_cut(self.group, weights, limits + self._shared, self.solos.limits)
         terms = [(1.0, limit) for limit in limits]
-        if self.pools.links:
-            terms += zip(self._last_prices.tolist(), self.pools.limits, strict=True)
+        terms += zip(priced.prices.tolist(), self.pools.limits, strict=True)
         return cut_from(self.group, weights, [term for term in terms if term[0]], self.solos.limits)
 
     def _best_known(self, rule: Rule, weights: Floats) -> Rule:
@@ -174,3 +147,31 @@ class StoredOracle(Oracle):
         ]
         rates: Floats = self.group.q * np.array([min(*each, math.prod(each)) for each in means])
         return rates
+
+
+class StoredOracle(SourcedOracle):
+    """Exact if every cluster fits as it is. Otherwise its rules and its cuts stay apart."""
+
+    def __init__(self, group: Group, unstored: Unstored = lambda: None) -> None:
+        solos = StoredSolos(Pools(group), Solvers())
+        clusters, swaps = solos.pools.clusters(), group.spread(solos.rates / group.q)
+        sources = [source_for(each, solos.solvers, swaps, 1 / len(clusters)) for each in clusters]
+        super().__init__(solos, sources, unstored)
+
+    @property
+    def has_teams(self) -> bool:
+        """Whether some cluster has so many links that it is split into teams."""
+        return any(isinstance(each, Coarsened) and each.teams for each in self._sources)
+
+    def sharpen(self) -> bool:
+        """Move every cluster that is coarsened to its next finer design."""
+        sharpened = [source.sharpen() for source in self._sources]
+        return any(sharpened)
+
+    def estimate(self, lower: float, margin_by: Callable[[Oracle], float]) -> float | None:
+        """Extrapolate from the margins at two strides to a stride of 1."""
+
+        def margin_with(sources: Sequence[Source]) -> float:
+            return margin_by(SourcedOracle(self.solos, sources, lambda: None))
+
+        return extrapolate(self._sources, self.solos.solvers, margin_with)

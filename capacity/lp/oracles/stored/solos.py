@@ -32,7 +32,7 @@ class StoredSolos:
 
     def __init__(self, pools: Pools, solvers: Solvers) -> None:
         self.group = group = pools.group
-        self._pools, self._solvers = pools, solvers
+        self.pools, self.solvers = pools, solvers
         self._work = float(np.clip(_WORK_IN_ALL / len(group.requests), _LEAST_WORK, _WORK))
         self._shared = dict(
             zip((*group.links, None), shared_limits(group, group.links), strict=False)
@@ -53,7 +53,7 @@ class StoredSolos:
         if phase is None:
             return self._unstored.rule(request)
         wanted = np.eye(1, len(self.rates), request).ravel() * self.rates / self.group.q
-        return self._pools.rule([phase], np.ones(1), wanted)
+        return self.pools.rule([phase], np.ones(1), wanted)
 
     def cut(self, request: int) -> Cut:
         """Return the cut of the type's own limit."""
@@ -77,12 +77,12 @@ class StoredSolos:
         limits = [Limit((request,), one, each.bound, each.reason) for each in shared]
         limits.append(overlap_limit(switch, request))
         phase: Phase | None = ()
-        if not self._pools.free[i]:
-            cluster = Cluster(switch, [request], self._pools.max_swaps)
+        if not self.pools.free[i]:
+            cluster = Cluster(switch, [request], self.pools.max_swaps)
             lower, upper = quick_design(cluster, self._work), cluster.at_least_itself()
-            phase = lower and (self._solvers.policy(cluster.block(lower), one),)
+            phase = lower and (self.solvers.policy(cluster.block(lower), one),)
             if relaxed := upper if upper.work <= self._work else cluster.ageless(self._work):
-                limits.append(self._solvers.limit(cluster.block(relaxed), one))
+                limits.append(self.solvers.limit(cluster.block(relaxed), one))
         self.limits.append(min(limits, key=lambda limit: limit.bound))
         if phase is None or any(policy.stationary.swaps[0] == 0 for policy in phase):
             self.phases.append(None)
