@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from capacity.model import Rates, Switch, values
+from capacity.model import Rates, Switch, hardware_of, values
 from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, LimitError, SolverError
@@ -75,7 +75,7 @@ def compare(
         margin = margin_within(switch, vector, clock.share(1 / 4), precision)
         full, at_most = margin.scale, margin.upper
     except LimitError:
-        if switch.keeps_pairs:
+        if hardware_of(switch).keeps_pairs:
             raise
         reference = measure("max-weight", 1 / (len(entrants) + 1))
         full, at_most = reference.scale, reference.upper

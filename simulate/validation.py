@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 import capacity
-from capacity.model import Rates, Switch
+from capacity.model import Rates, Switch, hardware_of
 from capacity.model.vectors import direction_vector, require_switch
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError
@@ -79,7 +79,7 @@ def validate(
         raise InputError(f"there is no boundary to validate: {why}.")
     margin = margin_within(switch, vector, clock.share(1 / 4), precision)
     theory = Theory(margin.scale, margin.lower, margin.upper)
-    policy: Policy = margin.schedule if switch.keeps_pairs else "max-weight"
+    policy: Policy = margin.schedule if hardware_of(switch).keeps_pairs else "max-weight"
 
     def measure(policy: Policy, width: float, share: float) -> Boundary:
         return boundary(
@@ -97,7 +97,7 @@ def validate(
     engine = Engine(simulated, policy)
     pacer = engine.pacer(workers)
     turns = math.ceil(len(plans) / pacer.workers)
-    seconds = clock.share(2 / 3 if switch.keeps_pairs else 1) / turns
+    seconds = clock.share(2 / 3 if hardware_of(switch).keeps_pairs else 1) / turns
 
     def probe(number: int) -> Probe:
         arrivals = Poisson(plans[number].load * margin.boundary)
@@ -107,7 +107,7 @@ def validate(
     pacer.announce("Probing both sides of the boundary")
     probed = tuple(pacer.map(probe, range(len(plans))))
     max_weight = None
-    if switch.keeps_pairs:
+    if hardware_of(switch).keeps_pairs:
         max_weight = measure("max-weight", max(precision, _SHARE_PRECISION), 1)
     scarce = rare.types(engine, vector)
     return Validation(
@@ -130,7 +130,8 @@ def _plan(margin: capacity.Margin, load: float, clock: Clock) -> _Plan:
     if not Theory(margin.scale, margin.lower, margin.upper).is_sharp():
         return _Plan(load * margin.upper / margin.lower, unknown)
     rates = load * margin.boundary
-    if margin.switch.keeps_pairs:  # Under a schedule, each queue is served at its own fixed rate.
+    # Under a schedule, each queue is served at its own fixed rate.
+    if hardware_of(margin.switch).keeps_pairs:
         return _Plan(load, (rates - margin.schedule.rates).clip(min=0))
     if rare.sway_the_others(rates):
         return _Plan(load, unknown)

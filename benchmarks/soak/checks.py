@@ -17,6 +17,7 @@ import numpy as np
 import capacity
 from capacity import LimitError, Switch
 from capacity.lp.methods import Methods, servable
+from capacity.model import hardware_of
 
 # Two answers agree if they are this near: the loosest accuracy that the manual promises.
 AGREE = 1e-6
@@ -66,7 +67,7 @@ class Case:
 
     def brief_if_stored(self) -> "Case":
         brief = copy(self)
-        brief.exact &= not self.switch.keeps_pairs
+        brief.exact &= not hardware_of(self.switch).keeps_pairs
         return brief
 
     def uneven(self) -> np.ndarray:

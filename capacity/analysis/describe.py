@@ -1,7 +1,7 @@
 """What a switch's description works out to."""
 
 from capacity.analysis.describe_result import Description, LinkSummary
-from capacity.model import Switch
+from capacity.model import Switch, hardware_of
 from capacity.model.vectors import require_switch
 
 
@@ -13,7 +13,7 @@ def describe(switch: Switch) -> Description:
 
 
 def _summary(switch: Switch, link: int) -> LinkSummary:
-    supply, storage = switch.supplies[link], switch.storages[link]
+    supply, storage = switch.supplies[link], hardware_of(switch).storages[link]
     return LinkSummary(
         name=switch.link_names[link],
         p=float(switch.p[link]),

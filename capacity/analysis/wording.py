@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from capacity.model import Switch
+from capacity.model import Switch, hardware_of
 from capacity.model.link import UNLIMITED
 from capacity.support.arrays import Floats
 from capacity.support.text import columns, paragraph
@@ -22,7 +22,7 @@ def limits_of(switch: Switch) -> list[str]:
 def hardware_note(switch: Switch, shown: Sequence[int] | None = None) -> str:
     """Return the table of links for a report, or nothing if every link is a plain p."""
     plain = all(link.p is not None and link.attempts == link.channels == 1 for link in switch.links)
-    plain &= not (switch.purification or switch.mentions_storage)
+    plain &= not (switch.purification or hardware_of(switch).mentions_storage)
     return "" if plain else link_table(switch, shown)
 
 
@@ -75,14 +75,14 @@ def link_table(switch: Switch, shown: Sequence[int] | None = None) -> str:
     if not all(map(math.isclose, means, switch.p)):
         table["usable pairs a slot"] = means
     notes = [f"Note: {supply.problem}." for supply in supplies if supply.problem][:5]
-    if switch.mentions_storage:
+    if hardware_of(switch).mentions_storage:
         table |= _storage_columns(switch)
         notes += _storage_notes(switch)
     return "\n".join([_tabulated(table, shown), *map(paragraph, notes)])
 
 
 def _storage_columns(switch: Switch) -> dict[str, list[object]]:
-    storages = switch.storages
+    storages = hardware_of(switch).storages
     table: dict[str, list[object]] = {"buffer": [each.buffer or UNLIMITED for each in storages]}
     durations = {
         "lifetime (slots)": [each.lifetime for each in storages],
@@ -98,7 +98,7 @@ def _storage_columns(switch: Switch) -> dict[str, list[object]]:
 def _storage_notes(switch: Switch) -> list[str]:
     if switch.min_fidelity is not None:
         return [f"min_fidelity = {switch.min_fidelity:g} sets the cutoff of links that state none."]
-    if not switch.keeps_pairs and not any(link.cutoff for link in switch.links):
+    if not hardware_of(switch).keeps_pairs and not any(link.cutoff for link in switch.links):
         return ["Note: no pair is kept between slots. Give a link a buffer, lifetime or cutoff."]
     return []
 

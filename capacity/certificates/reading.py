@@ -4,13 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from capacity.certificates.rounds import rounds_of_format_1, under_rounds
 from capacity.files.documents import parse_json, require_format, table
 from capacity.files.switch_file import switch_from_document
 from capacity.model import Switch, values
+from capacity.model.link import checked_rounds
 from capacity.support.errors import InputError, located
 from capacity.support.text import count, quote
 
-# Format 2 adds turns that have a `kind`, and a `witness`. It is written only where they are needed.
+# Format 2 adds turns that have a `kind`, a `witness` and `rounds`. It is written only where needed.
 FORMAT = 2
 KIND = "qswitch-capacity certificate"
 MAX_MEGABYTES = 64
@@ -75,9 +77,14 @@ def parse_proof(text: str) -> Proof:
     if not isinstance(document, dict) or document.get("kind") != KIND:
         raise InputError("this is not a certificate. `capacity margin --certificate` writes one.")
     require_format(document, FORMAT)
-    entries = table(document, (*_KEYS, "witness"), required=_KEYS)
+    entries = table(document, (*_KEYS, "witness", "rounds"), required=_KEYS)
     with located("switch"):
         switch = switch_from_document(entries["switch"])
+    if "rounds" in entries:
+        rounds = map(checked_rounds, sized(entries["rounds"], "rounds", len(switch.links)))
+        switch = under_rounds(switch, list(rounds))
+    elif values.whole(entries["format"], "format") == 1:
+        switch = under_rounds(switch, rounds_of_format_1(switch))
     lower, upper = (values.number(entries[key], key) for key in ("lower", "upper"))
     start, direction, weights, service = (
         numbers(entries[key], key, len(switch.requests)) for key in _VECTORS

@@ -15,7 +15,7 @@ from capacity.certificates.verification_result import Arithmetic, Verification
 from capacity.files.text import read_text, source_name
 from capacity.lp.groups import Group, group_of
 from capacity.lp.oracles.one_slot.matcher import Matcher
-from capacity.model import Switch
+from capacity.model import Switch, hardware_of
 from capacity.support import progress
 from capacity.support.errors import choose, located
 from capacity.support.output import PathLike
@@ -91,7 +91,8 @@ class _Verifier:
         )
         links = {link for i in requests for link in switch.request_links[i]}
         require(
-            kind in kinds.WITNESSES_FOR_STORAGE or not any(switch.storages[j].keeps for j in links),
+            kind in kinds.WITNESSES_FOR_STORAGE
+            or not any(hardware_of(switch).storages[j].keeps for j in links),
             "the weights are on links that keep pairs, and no witness allows for that",
         )
         if kind is None:

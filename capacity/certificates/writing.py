@@ -7,6 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from capacity.certificates.reading import FORMAT, KIND, MAX_MEGABYTES
+from capacity.certificates.rounds import rounds_of, rounds_of_format_1
 from capacity.files.switch_file import switch_to_document
 from capacity.lp.bounds import ROUNDING, Bracket, Plan, service_of
 from capacity.lp.tables import decision_table
@@ -57,8 +58,11 @@ def save_certificate(result: Provable, path: PathLike) -> None:
     }
     if found.cut.witness is not None:
         document["witness"] = found.cut.witness.entry()
+    if (rounds := rounds_of(result.switch)) != rounds_of_format_1(result.switch):
+        document["rounds"] = rounds
     turns = (turn for part in document["schedule"] for turn in part["turns"])
-    if "witness" in document or document["switch"]["format"] > 1 or any("kind" in t for t in turns):
+    new_keys = "witness" in document or "rounds" in document or any("kind" in t for t in turns)
+    if new_keys or document["switch"]["format"] > 1:
         document["format"] = FORMAT
     lines = (f'"{key}": {json.dumps(v, separators=(",", ":"))}' for key, v in document.items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"

@@ -12,17 +12,18 @@ import tomli_w
 
 from capacity.files.documents import parse_document, require_format, table
 from capacity.files.text import read_text, source_name
-from capacity.model import Link, Purification, Request, Switch, values
+from capacity.model import Link, Purification, Request, Switch, hardware_of, values
 from capacity.model.names import NameIndex
 from capacity.model.request import checked_users
-from capacity.model.settings import LINK_KEYS, PURIFICATION_KEYS, SWITCH_KEYS
+from capacity.model.settings import LINK_KEYS, NEEDED_TO_PURIFY, PURIFICATION_KEYS, SWITCH_KEYS
 from capacity.model.switch import require_size
 from capacity.model.vectors import require_switch
 from capacity.support.errors import InputError, choose, located
 from capacity.support.output import PathLike, replacing
 from capacity.support.text import quote
 
-# Format 2 adds the keys of stored pairs. A switch without them is still written as format 1.
+# Format 2 adds stored pairs, `period`, `rounds`, `stage`, and memories shared among channels. A
+# switch without them is still written as format 1.
 FORMAT = 2
 MAX_MEGABYTES = 2
 
@@ -76,14 +77,14 @@ def switch_from_document(document: object) -> Switch:
     requests = _requests(entries.pop("requests"), [link.name for link in links])
     if "purification" in entries:
         with located("purification"):
-            keys = table(entries["purification"], PURIFICATION_KEYS, required=PURIFICATION_KEYS)
+            keys = table(entries["purification"], PURIFICATION_KEYS, required=NEEDED_TO_PURIFY)
         entries["purification"] = Purification(**keys)
     return Switch(links, requests, **entries)
 
 
 def switch_to_document(switch: Switch) -> dict[str, Any]:
     """Return the tables and lists of a switch's file, leaving defaults out."""
-    document: dict[str, Any] = {"format": 2 if switch.mentions_storage else 1} | _stated(switch)
+    document: dict[str, Any] = {"format": format_of(switch)} | _stated(switch)
     if switch.purification:
         document["purification"] = _stated(switch.purification)
     links = {keys.pop("name"): keys for keys in map(_stated, document.pop("links"))}
@@ -92,6 +93,18 @@ def switch_to_document(switch: Switch) -> dict[str, Any]:
     if all(list(keys) == ["p"] for keys in links.values()):
         links = {name: keys["p"] for name, keys in links.items()}
     return document | {"links": links, "requests": requests}
+
+
+def format_of(switch: Switch) -> int:
+    """Return the earliest format that can hold the switch."""
+    links = switch.links
+    needs_more = (
+        hardware_of(switch).mentions_storage
+        or any(link.period is not None or link.rounds is not None for link in links)
+        or (switch.purification is not None and switch.purification.stage != "before")
+        or (switch.memories is not None and any(link.most_pairs > 1 for link in links))
+    )
+    return 2 if needs_more else 1
 
 
 def _links(entries: object) -> tuple[Link, ...]:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import rustworkx
 
-from capacity.model import Switch
+from capacity.model import Switch, hardware_of
 from capacity.support.arrays import Bools, Floats
 from capacity.support.errors import LimitError
 from capacity.support.text import count, listing
@@ -58,8 +58,8 @@ class Group:
     @cached_property
     def keeps_pairs(self) -> bool:
         """Whether any of its links keeps pairs. If so, T-states do not describe it."""
-        switch = self.switch
-        return switch.keeps_pairs and any(switch.storages[link].keeps for link in self.links)
+        hardware = hardware_of(self.switch)
+        return hardware.keeps_pairs and any(hardware.storages[link].keeps for link in self.links)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -128,6 +128,8 @@ def split(switch: Switch, requests: Iterable[int]) -> list[Group]:
 
 def group_of(switch: Switch, requests: Sequence[int], links: Sequence[int] | None = None) -> Group:
     """Return one group of the given types, on `links` or else on the links that they use."""
+    if hardware_of(switch).purifies_swaps or hardware_of(switch).shares_memories:
+        raise LimitError("no method can purify after the swap, or share memories among channels.")
     if links is None:
         links = sorted({link for request in requests for link in switch.request_links[request]})
     memories, max_swaps = switch.memories, switch.max_swaps
@@ -149,9 +151,9 @@ def _most_swaps(switch: Switch, requests: Sequence[int]) -> int:
 
 
 def _most_held(switch: Switch, link: int) -> int:
-    if not switch.keeps_pairs or not switch.storages[link].keeps:
+    if not hardware_of(switch).keeps_pairs or not hardware_of(switch).storages[link].keeps:
         return switch.supplies[link].most
-    return switch.storages[link].buffer or _ENDLESS
+    return hardware_of(switch).storages[link].buffer or _ENDLESS
 
 
 def _connected(switch: Switch, requests: Sequence[int]) -> list[list[int]]:

@@ -6,7 +6,7 @@ from capacity.model.purification import Purification
 from capacity.model.request import Request
 from capacity.model.storage import Storage
 from capacity.model.supply import Supply
-from capacity.model.switch import Rates, Switch
+from capacity.model.switch import Rates, Switch, hardware_of
 
 __all__ = [
     "DecisionTable",
@@ -19,4 +19,5 @@ __all__ = [
     "StoredTable",
     "Supply",
     "Switch",
+    "hardware_of",
 ]

@@ -24,6 +24,9 @@ class DecisionTable:
         states: For each row, the usable pairs on each link; 0 on a link that is not tried.
         matchings: For each row, the swaps attempted for each type.
         shares: For each row, its chance given its trial and state.
+        memories: Where links of several channels share too few memories, for each trial the
+            memories that each link is given. Otherwise None, and a link that is tried uses all its
+            channels.
     """
 
     links: tuple[int, ...]
@@ -34,6 +37,7 @@ class DecisionTable:
     states: Ints
     matchings: Ints
     shares: Floats
+    memories: Ints | None = None
 
 
 @dataclass(frozen=True, eq=False)

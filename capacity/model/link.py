@@ -12,8 +12,10 @@ from capacity.support.text import listing, quote
 
 MAX_CHANNELS = 1000
 MAX_BUFFER = 10**6
+MAX_ROUNDS = 64  # A link would need 2^64 pairs a slot to go further.
 UNLIMITED = "unlimited"
-DURATION_KEYS = ("lifetime", "cutoff", "coherence")
+DURATION_KEYS = ("period", "lifetime", "cutoff", "coherence")
+STORAGE_KEYS = ("buffer", "lifetime", "cutoff", "coherence")
 BUDGET_KEYS = ("length", "attenuation", "loss", "efficiency")
 QUANTITIES = {"length": units.LENGTH, "attenuation": units.ATTENUATION, "loss": units.LOSS}
 
@@ -26,13 +28,14 @@ class Link:
 
     Give `p`, the chance that one try makes a Bell pair; or a link budget (`length`, `attenuation`,
     `loss`, `efficiency`), which works out to such a chance; or `pairs`, the chances of 0, 1, 2, …
-    pairs in a slot. `attempts` are tries in a row and `channels` tries in parallel. `fidelity` is
-    the Werner fidelity of a fresh pair.
+    pairs in a slot. `attempts` are tries in a row and `channels` tries in parallel. In place of
+    `attempts`, `period` is the time of one try. `fidelity` is the Werner fidelity of a fresh pair,
+    and `rounds` fixes the rounds of purification before the swap.
 
     A link keeps pairs from slot to slot if it has any of `buffer` (its memories, or "unlimited"),
     `lifetime` (the mean life of a stored pair) and `cutoff` (the greatest age at which one is
-    used). `coherence` is the time in which a stored pair's Werner parameter falls by 1/e. These
-    three are written as "5 ms" or "20 slots".
+    used). `coherence` is the time in which a stored pair's Werner parameter falls by 1/e. Durations
+    are written as "5 ms" or "20 slots".
 
     >>> round(Link("alice", length="50 km", efficiency=0.5).try_probability, 12)
     0.05
@@ -53,6 +56,8 @@ class Link:
     lifetime: str | None = None
     cutoff: str | None = None
     coherence: str | None = None
+    period: str | None = None
+    rounds: int | None = None
 
     def __post_init__(self) -> None:
         values.assign(self, name=values.short_name(self.name, "a link's name"))
@@ -74,6 +79,8 @@ class Link:
                 checked[key] = dimension.checked(value, key)
         if self.pairs is not None:
             checked["pairs"] = _distribution(self.pairs)
+        if self.rounds is not None:
+            checked["rounds"] = checked_rounds(self.rounds)
         if self.buffer is not None:
             checked["buffer"] = checked_buffer(self.buffer)
         for key in DURATION_KEYS:
@@ -95,6 +102,10 @@ class Link:
             raise InputError('attenuation needs a length, such as "20 km".')
         if self.pairs is not None and (self.attempts > 1 or self.channels > 1):
             raise InputError("pairs describes the whole slot, so it takes no attempts or channels.")
+        if self.period is not None and self.pairs is not None:
+            raise InputError("pairs describes the whole slot, so it takes no period.")
+        if self.period is not None and self.attempts > 1:
+            raise InputError("give period or attempts, not both: each sets the tries in a slot.")
 
     @property
     def try_probability(self) -> float:
@@ -103,28 +114,45 @@ class Link:
             return math.nan
         if self.p is not None:
             return self.p
-        fibre = units.LENGTH.read(self.length or "0 km", "length")
-        fibre *= units.ATTENUATION.read(self.attenuation or _TELECOM_FIBRE, "attenuation")
-        decibels = fibre + units.LOSS.read(self.loss or "0 dB", "loss")
+        decibels = fibre_decibels(self) + units.LOSS.read(self.loss or "0 dB", "loss")
         return (1.0 if self.efficiency is None else self.efficiency) * math.pow(10, -decibels / 10)
 
     @property
     def slot_probability(self) -> float:
         """The chance that one channel holds a pair after all its attempts: the paper's p.
 
-        With `pairs`, the chance of at least one.
+        With `pairs`, the chance of at least one. With a `period` in seconds it depends on the slot,
+        and only `Switch.p` has it.
         """
         if self.pairs is not None:
             return min(1.0, math.fsum(self.pairs[1:]))
-        p = self.try_probability
+        p, tries = self.try_probability, tries_of(self)
         # 1 − (1 − p)^n, written so that a tiny p keeps its digits.
-        return p if self.attempts == 1 or p == 1 else -math.expm1(self.attempts * math.log1p(-p))
+        return p if tries == 1 or p == 1 else -math.expm1(tries * math.log1p(-p))
 
     @property
     def most_pairs(self) -> int:
         """The most pairs that the link can make in a slot, before purification."""
         most = self.channels if self.pairs is None else len(self.pairs) - 1
         return min(most, self.buffer) if isinstance(self.buffer, int) else most
+
+
+def fibre_decibels(link: Link) -> float:
+    """Return the loss that a link's length accounts for."""
+    length = units.LENGTH.read(link.length or "0 km", "length")
+    return length * units.ATTENUATION.read(link.attenuation or _TELECOM_FIBRE, "attenuation")
+
+
+def tries_of(link: Link) -> float:
+    """Return the tries that one channel makes in a slot. Any `period` must be in slots."""
+    if link.period is None:
+        return link.attempts
+    return 1 / durations.in_slots(link.period, "period", None)
+
+
+def checked_rounds(rounds: object) -> int:
+    """Read a number of rounds of purification."""
+    return values.whole(rounds, "rounds", least=0, most=MAX_ROUNDS)
 
 
 def checked_buffer(buffer: object) -> int | str:
@@ -153,7 +181,9 @@ def raw_pairs_slope(link: Link, free: int = MAX_CHANNELS) -> Floats:
     if most == 0:
         return np.zeros(1)
     others = binomial(most - 1, link.slot_probability)
-    through_attempts = link.attempts * (1 - link.try_probability) ** (link.attempts - 1)
+    failure, tries = 1 - link.try_probability, tries_of(link)
+    # With under one try a slot the slope at p = 1 is infinite, but there p can rise no further.
+    through_attempts = tries * failure ** (tries - 1) if failure or tries >= 1 else 0.0
     slope: Floats = -np.diff(others, prepend=0, append=0) * most * through_attempts
     return slope
 

@@ -1,22 +1,23 @@
 """Recurrence protocols that turn two noisy Bell pairs into one better pair."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from capacity.model import values
-from capacity.model.link import binomial
+from capacity.model.fidelity import meets
+from capacity.model.link import MAX_ROUNDS, binomial
 from capacity.support.arrays import Floats
 from capacity.support.errors import choose, located
 
 # The weights of Φ+, Ψ−, Ψ+ and Φ−. The first is the fidelity.
 BellState = tuple[float, float, float, float]
 
-# A link would need 2^64 pairs a slot to go further.
-_MOST_ROUNDS = 64
+STAGES = ("before", "after")
 
 
 def _werner(fidelity: float) -> BellState:
@@ -49,10 +50,15 @@ _PROTOCOLS: dict[str, Callable[[BellState], tuple[float, BellState]]] = {
 
 @dataclass(frozen=True)
 class Purification:
-    """Purify each link until two such links would swap into a Werner pair of fidelity `target`."""
+    """Purify until the pairs that users receive have fidelity `target`.
+
+    With `stage` "before", links are purified and then swapped. With "after", the raw pairs are
+    swapped and what that delivers is purified.
+    """
 
     protocol: str
     target: float
+    stage: str = "before"
 
     def __post_init__(self) -> None:
         with located("purification"):
@@ -60,25 +66,60 @@ class Purification:
                 self,
                 protocol=choose(self.protocol, _PROTOCOLS, "protocol"),
                 target=values.probability(self.target, "target", least=0.25),
+                stage=choose(self.stage, STAGES, "stage"),
             )
 
     @property
     def link_target(self) -> float:
-        """The fidelity that each link must reach."""
+        """The fidelity that a link must reach if its partner is like itself."""
         return (1 + 3 * math.sqrt((4 * self.target - 1) / 3)) / 4
 
 
-def plan_rounds(purification: Purification, fidelity: float) -> tuple[list[float], float] | None:
-    """Return each round's chance of success and the fidelity reached, or None if out of reach."""
-    if fidelity < 1 and purification.target == 1:
-        return None  # Rounding would reach it, but the protocols only approach it.
-    state, successes = _werner(fidelity), list[float]()
-    while state[0] < purification.link_target:
-        if fidelity <= 0.5 or len(successes) == _MOST_ROUNDS:
-            return None
-        success, state = _PROTOCOLS[purification.protocol](state)
-        successes.append(success)
-    return successes, state[0]
+class Rounds(NamedTuple):
+    """Each round's chance that a couple succeeds, and the fidelity after 0, 1, 2, … rounds."""
+
+    successes: tuple[float, ...]
+    fidelities: tuple[float, ...]
+
+
+@lru_cache(maxsize=4096)
+def run_rounds(protocol: str, fidelity: float, rounds: int) -> Rounds:
+    """Follow Werner pairs of one fidelity through so many rounds."""
+    state, successes, fidelities = _werner(fidelity), [], [fidelity]
+    for _ in range(rounds):
+        success, state = _PROTOCOLS[protocol](state)
+        successes.append(min(success, 1.0))
+        fidelities.append(state[0])
+    return Rounds(tuple(successes), tuple(fidelities))
+
+
+def meets_target(purification: Purification, fidelity: float, *, perfect: bool) -> bool:
+    """Tell whether a pair is good enough. Its sources are `perfect` if they have no noise."""
+    # Rounding would reach a target of 1, but the protocols only approach it.
+    return perfect or (purification.target < 1 and meets(fidelity, purification.target))
+
+
+def rounds_to(protocol: str, fidelity: float, goal: float) -> int | None:
+    """Return the fewest rounds that bring a fidelity to `goal`, or None if it is out of reach."""
+    if fidelity >= goal:
+        return 0
+    if fidelity <= 0.5 or goal == 1:
+        return None
+    reached = run_rounds(protocol, fidelity, MAX_ROUNDS).fidelities
+    return next((rounds for rounds, each in enumerate(reached) if each >= goal), None)
+
+
+def rounds_beside_equal(purification: Purification, fidelity: float) -> int | None:
+    """Return the rounds that a link needs if its partner is like itself."""
+    return rounds_to(purification.protocol, fidelity, purification.link_target)
+
+
+def kept_on_average(successes: Sequence[float], most: int) -> Floats:
+    """Return the mean pairs that these rounds leave of 0 … `most` pairs."""
+    kept = np.arange((most >> len(successes)) + 1.0)
+    for done, success in reversed(list(enumerate(successes))):
+        kept = np.repeat(_survivors(len(kept), success) @ kept, 2)[: (most >> done) + 1]
+    return kept
 
 
 def after_round(pairs: Floats, success: float) -> Floats:

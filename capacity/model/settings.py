@@ -9,13 +9,14 @@ from capacity.model.link import BUDGET_KEYS, DURATION_KEYS, QUANTITIES, Link
 from capacity.model.purification import Purification
 from capacity.model.request import Request
 from capacity.support.errors import InputError, choose, located
-from capacity.support.text import quote
+from capacity.support.text import listing, quote
 
 LINK_KEYS = tuple(field.name for field in fields(Link) if field.name != "name")
 REQUEST_KEYS = ("q", "rate")
-PURIFICATION_KEYS = ("protocol", "target")
+NEEDED_TO_PURIFY = ("protocol", "target")
+PURIFICATION_KEYS = (*NEEDED_TO_PURIFY, "stage")
 SWITCH_KEYS = ("slot", "memories", "max_swaps", "min_fidelity")
-WHOLE_KEYS = ("attempts", "channels", "buffer", "memories", "max_swaps")
+WHOLE_KEYS = ("attempts", "channels", "rounds", "buffer", "memories", "max_swaps")
 
 _KEYS = (*LINK_KEYS, *REQUEST_KEYS, *PURIFICATION_KEYS, *SWITCH_KEYS, "load")
 
@@ -23,7 +24,9 @@ _KEYS = (*LINK_KEYS, *REQUEST_KEYS, *PURIFICATION_KEYS, *SWITCH_KEYS, "load")
 _DISPLACED: dict[str, dict[str, object]] = {
     "p": dict.fromkeys(("pairs", *BUDGET_KEYS)),
     "length": dict.fromkeys(("p", "pairs")),
-    "pairs": dict.fromkeys(("p", *BUDGET_KEYS)) | {"attempts": 1, "channels": 1},
+    "pairs": dict.fromkeys(("p", "period", *BUDGET_KEYS)) | {"attempts": 1, "channels": 1},
+    "period": {"attempts": 1},
+    "attempts": {"period": None},
 }
 
 
@@ -93,7 +96,8 @@ def apply(switch: _Switch, settings: Iterable[tuple[str, Any]]) -> _Switch:
     for text, value in settings:
         key = find_key(switch, text)
         if key.field in LINK_KEYS:
-            changes: dict[str, Any] = _DISPLACED.get(key.field, {}) | {key.field: value}
+            displaced = {} if value is None else _DISPLACED.get(key.field, {})
+            changes: dict[str, Any] = displaced | {key.field: value}
             for j in _positions(key, len(links)):
                 links[j] = replace(links[j], **changes)
         elif key.field in REQUEST_KEYS:
@@ -108,8 +112,8 @@ def apply(switch: _Switch, settings: Iterable[tuple[str, Any]]) -> _Switch:
         else:
             options[key.field] = value
     if purification:
-        if missing := [key for key in PURIFICATION_KEYS if key not in purification]:
-            raise InputError(f"the switch has no purification, so set {missing[0]} as well.")
+        if missing := [key for key in NEEDED_TO_PURIFY if key not in purification]:
+            raise InputError(f"the switch has no purification, so set {listing(missing)} as well.")
         options["purification"] = Purification(**purification)
     return replace(switch, links=tuple(links), requests=tuple(requests), **options)
 

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from capacity.model.link import MAX_CHANNELS, Link, raw_pairs, raw_pairs_slope
-from capacity.model.purification import Purification, after_round, plan_rounds
+from capacity.model.purification import Purification, after_round, rounds_beside_equal, run_rounds
 from capacity.support.arrays import Floats, frozen
 from capacity.support.text import count
 
@@ -23,6 +23,7 @@ class Supply:
         distribution: The chances of 0, 1, 2, … usable pairs in a slot. The last is never zero, so
             a link that gives nothing has the one entry 1.
         rounds: The rounds of purification needed, or None if no number of them is enough.
+        successes: For each of those rounds, a couple's chance of success.
         fidelity: The fidelity after those rounds.
         pair_yield: Usable pairs for each pair made, on average.
         problem: Why the link gives nothing, in words, if that is so.
@@ -30,6 +31,7 @@ class Supply:
 
     distribution: Floats
     rounds: int | None
+    successes: tuple[float, ...]
     fidelity: float
     pair_yield: float
     problem: str | None
@@ -45,15 +47,22 @@ class Supply:
         return _mean(self.distribution)
 
 
-def supply_of(link: Link, purification: Purification | None, free: int = MAX_CHANNELS) -> Supply:
-    """Work a link's hardware out to its usable pairs, in a slot with `free` memories."""
-    successes, fidelity = list[float](), link.fidelity
+def supply_of(
+    link: Link, purification: Purification | None, free: int = MAX_CHANNELS, batch: int = 1
+) -> Supply:
+    """Work a link's hardware out to its usable pairs, in a slot with `free` memories.
+
+    A link that states no `rounds` is purified as for a partner like itself. `batch` is the most
+    pairs that one request takes of it, which are never too unlikely to count.
+    """
+    successes, fidelity = tuple[float, ...](), link.fidelity
     if purification is not None:
-        if (plan := plan_rounds(purification, link.fidelity)) is None:
-            return Supply(frozen(np.ones(1)), None, fidelity, 0.0, _unreachable(link, purification))
-        successes, fidelity = plan
+        if (rounds := _rounds(link, purification)) is None:
+            problem: str | None = _unreachable(link, purification)
+            return Supply(frozen(np.ones(1)), None, (), fidelity, 0.0, problem)
+        successes, (*_, fidelity) = run_rounds(purification.protocol, fidelity, rounds)
     raw = raw_pairs(link, free)
-    usable = _without_tail(reduce(after_round, successes, raw))
+    usable = _without_tail(reduce(after_round, successes, raw), batch)
     problem = None
     if not raw[1:].any():
         problem = f"link {link.name} never makes a pair"
@@ -64,15 +73,25 @@ def supply_of(link: Link, purification: Purification | None, free: int = MAX_CHA
             f"{np.flatnonzero(raw)[-1]}"
         )
     pair_yield = 0.0 if problem else _mean(usable) / _mean(raw)
-    return Supply(frozen(usable), len(successes), fidelity, pair_yield, problem)
+    return Supply(frozen(usable), len(successes), successes, fidelity, pair_yield, problem)
 
 
 def supply_slope(link: Link, purification: Purification | None, free: int = MAX_CHANNELS) -> Floats:
     """Return the derivative of each chance of 0, 1, 2, … usable pairs in the link's p."""
-    plan = plan_rounds(purification, link.fidelity) if purification else ([], link.fidelity)
-    return (
-        np.zeros(1) if plan is None else reduce(after_round, plan[0], raw_pairs_slope(link, free))
-    )
+    supply = supply_of(link, purification, free)
+    if supply.rounds is None:
+        return np.zeros(1)
+    return reduce(after_round, supply.successes, raw_pairs_slope(link, free))
+
+
+def folded(chances: Floats, most: int) -> Floats:
+    """Return chances, or their derivatives, for 0 … `most` pairs. More count as `most`."""
+    padded = np.append(chances, np.zeros(max(0, most - len(chances))))
+    return np.append(padded[:most], padded[most:].sum())
+
+
+def _rounds(link: Link, purification: Purification) -> int | None:
+    return rounds_beside_equal(purification, link.fidelity) if link.rounds is None else link.rounds
 
 
 def _unreachable(link: Link, purification: Purification) -> str:
@@ -92,8 +111,9 @@ def _mean(distribution: Floats) -> float:
     return float(distribution @ np.arange(len(distribution)))
 
 
-def _without_tail(distribution: Floats) -> Floats:
+def _without_tail(distribution: Floats, batch: int) -> Floats:
     at_least = np.cumsum(distribution[::-1])[::-1]
     pairs_from = np.cumsum(at_least[::-1])[::-1]
-    kept = int(np.count_nonzero(pairs_from > _NEGLIGIBLE * distribution[1:].sum()))
+    useful = max(1, min(batch, np.flatnonzero(distribution)[-1]))
+    kept = int(np.count_nonzero(pairs_from > _NEGLIGIBLE * distribution[useful:].sum()))
     return np.append(distribution[: kept - 1], min(1.0, at_least[kept - 1]))

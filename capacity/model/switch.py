@@ -10,14 +10,14 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from capacity.model import fidelity, units, values
-from capacity.model.link import DURATION_KEYS, Link
+from capacity.model import units, values
+from capacity.model.hardware import Hardware
+from capacity.model.link import Link
 from capacity.model.names import NameIndex
 from capacity.model.purification import Purification
 from capacity.model.request import Request
 from capacity.model.settings import apply
-from capacity.model.storage import Storage, decay_of, storages_of
-from capacity.model.supply import Supply, supply_of
+from capacity.model.supply import Supply
 from capacity.support.arrays import Floats, frozen
 from capacity.support.errors import InputError, LimitError, located
 from capacity.support.text import count, quote
@@ -40,9 +40,10 @@ class Switch:
         links: One for each user.
         requests: The request types, in the order that every vector of rates follows.
         slot: The length of a slot, such as "10 us". It lets rates be given and shown in Hz.
-        memories: The most links tried in a slot, chosen before their outcomes are known.
+        memories: A pool that the links share. Each is given to one channel before the slot's
+            outcomes are known, and a channel without one is not tried.
         max_swaps: The most swaps attempted in a slot.
-        purification: Applied to each link before the swap.
+        purification: The fidelity promised to users, and how it is reached.
         min_fidelity: Gives the links without a `cutoff` the longest common one at which every type
             meets this fidelity, even with all its pairs that old.
 
@@ -68,8 +69,7 @@ class Switch:
         self._check_options()
         # Working these out is what finds a repeated name, or a rate in Hz with no slot.
         _ = self._request_index, self.rates
-        if self.mentions_storage:
-            self._check_storage()
+        self._hardware.check()
 
     def _resolved(self, requests: Sequence[Request]) -> tuple[Request, ...]:
         """Spell each user as its link is spelt, and name the unnamed types."""
@@ -97,32 +97,6 @@ class Switch:
             values.assign(self, min_fidelity=values.probability(self.min_fidelity, "min_fidelity"))
         if not isinstance(self.purification, Purification | None):
             raise InputError(f"purification must be a Purification: {quote(self.purification)}.")
-        multiplexed = next((link for link in self.links if link.most_pairs > 1), None)
-        if self.memories is not None and multiplexed:
-            raise InputError(
-                "memories cannot be combined with links that make several pairs a slot, and link "
-                f"{quote(multiplexed.name)} makes up to {multiplexed.most_pairs}. Remove memories, "
-                "or give every link one channel."
-            )
-
-    def _check_storage(self) -> None:
-        names = zip(self.link_names, self.storages, strict=True)
-        keeping = next((name for name, storage in names if storage.keeps), None)
-        if self.memories is not None and keeping:
-            raise InputError(
-                f"memories cannot be combined with stored pairs, and link {quote(keeping)} keeps "
-                "its pairs. Remove memories: buffer gives each link memories of its own."
-            )
-        if self.min_fidelity is None:
-            return
-        for request, links in enumerate(self.request_links):
-            least = fidelity.least_fidelity((self._decays[link] for link in links), 0)
-            if not fidelity.meets(least, self.min_fidelity) and not self._too_noisy(request):
-                raise InputError(
-                    f"min_fidelity = {self.min_fidelity:g} cannot be met: the cutoffs that its "
-                    f"links state let {quote(self.request_names[request])} fall to {least:.4g}. "
-                    "Shorten them, or leave them out for min_fidelity to choose."
-                )
 
     @classmethod
     def from_arrays(
@@ -183,37 +157,12 @@ class Switch:
     @cached_property
     def supplies(self) -> tuple[Supply, ...]:
         """For each link, the usable pairs that its hardware works out to."""
-        return tuple(supply_of(link, self.purification) for link in self.links)
-
-    @cached_property
-    def storages(self) -> tuple[Storage, ...]:
-        """For each link, what it does with its pairs between slots."""
-        cutoffs = [decay.cutoff for decay in self._decays]
-        if self.min_fidelity is None:
-            for j, link in enumerate(self.links):
-                if link.buffer is link.lifetime is link.cutoff is None:
-                    cutoffs[j] = 0
-        else:
-            types = ([self._decays[link] for link in links] for links in self.request_links)
-            common = fidelity.longest_cutoff(types, self.min_fidelity)
-            cutoffs = [common if own is None else own for own in cutoffs]
-        return storages_of(self.links, cutoffs, self._decays, self.purification, self.slot_seconds)
-
-    @cached_property
-    def mentions_storage(self) -> bool:
-        """Whether any key about stored pairs is set, even to a value that keeps nothing."""
-        stated = (getattr(link, key) for link in self.links for key in ("buffer", *DURATION_KEYS))
-        return self.min_fidelity is not None or any(stated)
-
-    @cached_property
-    def keeps_pairs(self) -> bool:
-        """Whether any link keeps pairs from one slot to the next."""
-        return self.mentions_storage and any(storage.keeps for storage in self.storages)
+        return self._hardware.supplies
 
     @cached_property
     def p(self) -> Floats:
-        """Each link's `slot_probability`."""
-        return frozen(np.array([link.slot_probability for link in self.links]))
+        """For each link, the chance that one channel holds a pair in a slot."""
+        return frozen(np.array([link.slot_probability for link in self._hardware.links]))
 
     @cached_property
     def q(self) -> Floats:
@@ -256,30 +205,20 @@ class Switch:
 
     def why_unservable(self, request: int) -> str | None:
         """Say why the type at position `request` can never be served, or return None if it can."""
-        links = self.request_links[request]
-        if self.requests[request].q == 0:
-            return "its swap never succeeds (q = 0)"
-        if self.memories is not None and len(links) > self.memories:
-            return f"it needs {len(links)} links at once, and memories = {self.memories}"
-        problem = next(filter(None, (self.supplies[link].problem for link in links)), None)
-        return problem or self._too_noisy(request)
-
-    def _too_noisy(self, request: int) -> str | None:
-        if self.min_fidelity is None:
-            return None
-        links = self.request_links[request]
-        fresh = fidelity.ghz_fidelity(self._decays[link].werner for link in links)
-        if fidelity.meets(fresh, self.min_fidelity):
-            return None
-        return (
-            f"even fresh pairs give it a fidelity of only {fresh:.4g}, and "
-            f"min_fidelity = {self.min_fidelity:g}"
-        )
+        return self._hardware.why_unservable(request)
 
     @cached_property
-    def _decays(self) -> tuple[fidelity.Decay, ...]:
-        pairs = zip(self.links, self.supplies, strict=True)
-        return tuple(decay_of(link, supply, self.slot_seconds) for link, supply in pairs)
+    def _hardware(self) -> Hardware:
+        return Hardware(
+            stated_links=self.links,
+            requests=self.requests,
+            request_links=self.request_links,
+            slot_seconds=self.slot_seconds,
+            memories=self.memories,
+            max_swaps=self.max_swaps,
+            purification=self.purification,
+            min_fidelity=self.min_fidelity,
+        )
 
     @cached_property
     def _link_index(self) -> NameIndex:
@@ -297,6 +236,11 @@ class Switch:
         title = f" {quote(self.name)}" if self.name else ""
         sizes = f"{count(len(self.links), 'link')}, {count(len(self.requests), 'request type')}"
         return f"<Switch{title}: {sizes}>"
+
+
+def hardware_of(switch: Switch) -> Hardware:
+    """Return what the switch works out to. It is for solvers and simulators, and is not public."""
+    return switch._hardware
 
 
 def require_size(links: int, requests: int, users_in_all: int) -> None:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacity.model import Switch
+from capacity.model import Switch, hardware_of
 from capacity.model.storage import Storage
 from capacity.support.arrays import Bools, Floats, Ints
+from capacity.support.errors import InputError
 
 # A link may hold any number of pairs. This many at most can be spent in one slot.
 MAX_OFFERED = 4_096
@@ -69,6 +70,10 @@ class Slot(NamedTuple):
 
 def layout_of(switch: Switch) -> Layout:
     """Flatten a switch."""
+    if hardware_of(switch).purifies_swaps:
+        raise InputError("the simulator cannot purify after the swap.")
+    if hardware_of(switch).shares_memories:
+        raise InputError("the simulator cannot share memories among links of several channels.")
     groups, supplies = switch.request_links, switch.supplies
     tails = np.zeros((len(supplies), max(supply.most for supply in supplies) + 1))
     for row, supply in zip(tails, supplies, strict=True):
@@ -78,7 +83,7 @@ def layout_of(switch: Switch) -> Layout:
     chances *= np.isin(np.arange(len(groups)), servable)
     position = link_positions([groups[i] for i in servable], len(supplies))
     servable.sort(key=lambda i: sorted(position[link] for link in groups[i]))
-    pairs = zip(switch.storages, supplies, strict=True)
+    pairs = zip(hardware_of(switch).storages, supplies, strict=True)
     most_pairs = np.array([_most_held(storage, supply.most) for storage, supply in pairs], np.int64)
     all_pairs = max(1, int(most_pairs.sum()))
     return Layout(
@@ -88,7 +93,7 @@ def layout_of(switch: Switch) -> Layout:
         tails=tails,
         chances=chances,
         order=np.array(servable, dtype=np.int64),
-        keeps=np.array([storage.keeps for storage in switch.storages]),
+        keeps=np.array([storage.keeps for storage in hardware_of(switch).storages]),
         most_pairs=most_pairs,
         memories=min(switch.memories or len(supplies), len(supplies)),
         max_swaps=min(switch.max_swaps or all_pairs, all_pairs),

@@ -38,7 +38,9 @@ class Engine:
         self.is_max_weight = self.chooser.name == "max-weight"
         self.jump_below = JUMP_BELOW
         plans = self.chooser.plans
-        self.stores = switch.keeps_pairs or any(isinstance(p, StoredPlan) for p in plans or ())
+        self.stores = hardware_of(switch).keeps_pairs or any(
+            isinstance(p, StoredPlan) for p in plans or ()
+        )
         self.is_optimal = self.is_max_weight and not self.stores
         self.programme: Programme | None = None
         if self.stores and plans is not None:
@@ -59,7 +61,9 @@ class Engine:
         if not self.stores:
             return 0.0
         total = 0.0
-        for storage, supply in zip(self.switch.storages, self.switch.supplies, strict=True):
+        for storage, supply in zip(
+            hardware_of(self.switch).storages, self.switch.supplies, strict=True
+        ):
             life = min(storage.lifetime, math.inf if storage.cutoff is None else storage.cutoff)
             if storage.keeps:
                 total += min(supply.mean, storage.buffer / life if storage.buffer else math.inf)

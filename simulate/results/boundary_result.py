@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from capacity.model import Switch
+from capacity.model import Switch, hardware_of
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
 from capacity.support.text import columns, paragraph, sections
@@ -56,7 +56,7 @@ class Boundary(Result):
         notes = [f"{known} ({width}).", f"Seed {self.seed}."]
         if not self.precise:
             notes.append("The search stopped short of the precision asked for.")
-        if self.switch.keeps_pairs and self.policy == "max-weight":
+        if hardware_of(self.switch).keeps_pairs and self.policy == "max-weight":
             notes.append("Links keep pairs, so another policy may reach further: try schedule.")
         headline = f"Under {self.policy}, the rates can be scaled by about {self.scale:.4g}."
         rows = zip(self.requests, self.direction / slot, self.boundary / slot, strict=True)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from capacity.model import Switch
+from capacity.model import Switch, hardware_of
 from capacity.support.arrays import Floats, Ints
 from capacity.support.results import Result
 from capacity.support.text import columns, paragraph, sections
@@ -113,8 +113,10 @@ class Run(Result):
             means = self._with_errors("mean_fidelity", 1.0)
             rows = zip(self.requests, means, self.least_fidelity, strict=True)
             tables.append(columns(["Request", "Mean fidelity", "Least fidelity"], rows))
-        if self.switch.keeps_pairs:
-            links = zip(self.switch.link_names, self.switch.storages, self.expired, strict=True)
+        if hardware_of(self.switch).keeps_pairs:
+            links = zip(
+                self.switch.link_names, hardware_of(self.switch).storages, self.expired, strict=True
+            )
             lost = [
                 (name, f"{pairs:,}", pairs / float(self.slots) / slot)
                 for name, storage, pairs in links

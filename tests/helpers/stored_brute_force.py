@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
+from capacity.model import hardware_of
+
 
 @cache
 def next_slot(storage, kept):
@@ -26,7 +28,7 @@ def next_slot(storage, kept):
 
 def _flows(switch):
     """Flow balance over the states that can be reached, and the swaps of each variable."""
-    links = [j for j, storage in enumerate(switch.storages) if not storage.unlimited]
+    links = [j for j, storage in enumerate(hardware_of(switch).storages) if not storage.unlimited]
     needs = np.array([[j in own for j in links] for own in switch.request_links], int)
     # A type with only unlimited links can swap any number. Nine is more than any test needs.
     most = [3 if row.any() else min(switch.max_swaps or 9, 9) for row in needs]
@@ -49,7 +51,7 @@ def _flows(switch):
             looks.append(len(swaps))
             entries.append((rows[node], len(swaps), -1.0))
             each = (
-                next_slot(switch.storages[j], ages).items()
+                next_slot(hardware_of(switch).storages[j], ages).items()
                 for j, ages in zip(links, state, strict=True)
             )
             for picks in product(*each):
@@ -77,7 +79,7 @@ def _best(switch, worth, direction):
     """Maximise worth·(swaps, ρ) over swaps that serve ρ·direction. Right for ordinary p only."""
     balance, offered = _flows(switch)
     types, flows = offered.shape
-    pools = [j for j, storage in enumerate(switch.storages) if storage.unlimited]
+    pools = [j for j, storage in enumerate(hardware_of(switch).storages) if storage.unlimited]
     drawn = np.array([[j in own for own in switch.request_links] for j in pools]).reshape(-1, types)
     limits = sparse.block_array(
         [

@@ -109,11 +109,9 @@ def test_a_bad_link(keys, message):
         Link("a", **keys)
 
 
-def test_a_slot_needs_its_unit_and_memories_need_single_pairs():
+def test_a_slot_needs_its_unit():
     with pytest.raises(InputError, match="slot must be a number with a unit"):
         alone(Link("a", 0.5), slot=1e-5)
-    with pytest.raises(InputError, match="memories cannot be combined"):
-        alone(Link("a", 0.5, channels=2), memories=1)
 
 
 def test_settings_change_everything_or_one_thing(paper):

@@ -8,6 +8,7 @@ from tolerance import near
 
 import capacity
 from capacity import InputError, Link, Request, Switch
+from capacity.model import hardware_of
 
 
 def pair(slot=None, min_fidelity=None, **keys):
@@ -30,12 +31,12 @@ def pair(slot=None, min_fidelity=None, **keys):
     ids=str,
 )
 def test_what_the_keys_work_out_to(keys, buffer, lifetime, cutoff):
-    storage = pair("0.1 ms", **keys).storages[0]
+    storage = hardware_of(pair("0.1 ms", **keys)).storages[0]
     assert (storage.buffer, storage.lifetime, storage.cutoff) == (buffer, near(lifetime), cutoff)
 
 
 def test_a_channel_needs_a_free_memory():
-    storage = pair(channels=3, buffer=2).storages[0]
+    storage = hardware_of(pair(channels=3, buffer=2)).storages[0]
     assert storage.fresh(1) == near([0.5, 0.5])
     assert storage.fresh(2) == near([0.25, 0.5, 0.25])
     assert pair(channels=3, buffer=2).supplies[0].mean == near(1)
@@ -50,7 +51,7 @@ def test_min_fidelity_chooses_the_longest_cutoff_that_meets_it():
     # (1 + 3·W²·exp(−2·age/coherence))/4 ≥ 0.8, with W = 0.96.
     longest = math.floor(-100 / 2 * math.log((4 * 0.8 - 1) / 3 / 0.96**2))
     switch = pair(min_fidelity=0.8, fidelity=0.97, coherence="100 slots")
-    assert [storage.cutoff for storage in switch.storages] == [longest] * 2
+    assert [storage.cutoff for storage in hardware_of(switch).storages] == [longest] * 2
     stated = pair(cutoff=f"{longest} slots")
     assert capacity.margin(switch).scale == near(capacity.margin(stated).scale)
 

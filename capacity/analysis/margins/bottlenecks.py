@@ -7,7 +7,7 @@ import numpy as np
 from capacity.analysis.margins.inequalities import Inequality
 from capacity.analysis.wording import foremost, hardware_note, limits_of, request_table
 from capacity.lp.bounds import Cut
-from capacity.model import Switch
+from capacity.model import Switch, hardware_of
 from capacity.support.arrays import Floats
 from capacity.support.text import listing, paragraph, sections
 
@@ -52,7 +52,7 @@ def bottleneck_tables(bottleneck: Inequality, rates: Mapping[str, Floats], load:
 def storage_hint(bottleneck: Inequality) -> str:
     """Point to memories, if users in the bottleneck must wait for rare links to be up together."""
     switch = bottleneck.switch
-    if switch.keeps_pairs or switch.memories is not None or bottleneck.bound == 0:
+    if hardware_of(switch).keeps_pairs or switch.memories is not None or bottleneck.bound == 0:
         return ""
     needs = (switch.request_links[i] for i in np.flatnonzero(bottleneck.weights))
     if not any(sum(switch.supplies[j].mean < _SELDOM for j in links) > 1 for links in needs):

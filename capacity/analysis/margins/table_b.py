@@ -10,7 +10,7 @@ import numpy as np
 from capacity.analysis.margins.schedules import Schedule
 from capacity.lp.enumerated import combinatorics
 from capacity.lp.groups import Group, group_of
-from capacity.model import DecisionTable, Switch
+from capacity.model import DecisionTable, Switch, hardware_of
 from capacity.model.vectors import require_switch
 from capacity.support.arrays import Bools, Floats, Ints, frozen
 from capacity.support.errors import InputError, LimitError
@@ -149,7 +149,7 @@ def _find(rows: Ints, among: Ints) -> list[int]:
 def _distributions(switch: Switch) -> tuple[list[Floats], Ints]:
     """Return each link's chances and its most pairs. Even a dead link keeps its state "up"."""
     require_switch(switch)
-    if switch.keeps_pairs:
+    if hardware_of(switch).keeps_pairs:
         raise InputError(
             "this switch keeps pairs between slots, so the paper's T-states, matchings and table b "
             "do not describe it. A result's schedule.tables() gives its schedule, and "

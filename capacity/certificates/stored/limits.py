@@ -15,7 +15,7 @@ from capacity.certificates.reading import each, positions
 from capacity.certificates.stored.values import limit_by_values
 from capacity.certificates.stored.views import exact_loss, mean_made
 from capacity.files.documents import table
-from capacity.model import Switch, values
+from capacity.model import Switch, hardware_of, values
 from capacity.support.errors import InputError, choose
 from capacity.support.text import quote
 
@@ -78,7 +78,11 @@ def _by_overlap(switch: Switch, entry: dict[str, Any]) -> Limit:
 
 def _chance_of_holding(switch: Switch, link: int) -> Fraction:
     """Bound it by the mean pairs that would be held if every channel always tried."""
-    storage, made, bounds = switch.storages[link], mean_made(switch, link), [Fraction(1)]
+    storage, made, bounds = (
+        hardware_of(switch).storages[link],
+        mean_made(switch, link),
+        [Fraction(1)],
+    )
     if storage.cutoff is not None:
         bounds.append(made * (storage.cutoff + 1))
     if storage.loss:

@@ -22,7 +22,7 @@ from capacity.certificates.stored.views import (
     youngest,
 )
 from capacity.files.documents import table
-from capacity.model import Switch, values
+from capacity.model import Switch, hardware_of, values
 
 # Dividing a state's chance among its rows rounds down, by less than this many bits can show.
 _SPARE_BITS = 128
@@ -48,7 +48,7 @@ def stored_service(switch: Switch, part: Part, turn: Turn) -> Served:
     for request, rate in swaps.items():
         links = switch.request_links[request]
         require(set(links) <= set(part.links), "a group serves a type without all of its links")
-        pooled = [link for link in links if switch.storages[link].unlimited]
+        pooled = [link for link in links if hardware_of(switch).storages[link].unlimited]
         if rate > offered[request]:
             name = switch.request_names[request]
             require(len(pooled) == len(links), f"the tables swap {name} less often than is claimed")
@@ -170,7 +170,7 @@ class _Table:
                 f"the row for the state {row.state} spends or keeps pairs that it lacks",
             )
         require(
-            all(switch.storages[link].unlimited for link in asked),
+            all(hardware_of(switch).storages[link].unlimited for link in asked),
             f"the matching {list(row.matching)} needs pairs from a link outside its table",
         )
 

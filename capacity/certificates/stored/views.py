@@ -15,7 +15,7 @@ from typing import Any
 from capacity.certificates.exact import exact_chances, require
 from capacity.certificates.reading import each, positions, sized
 from capacity.files.documents import table
-from capacity.model import Storage, Switch, values
+from capacity.model import Storage, Switch, hardware_of, values
 from capacity.support.errors import InputError, LimitError
 
 _BITS = 256
@@ -40,7 +40,7 @@ class View:
         keys = ("link", "buffer", "cutoff", "generous", "holdings")
         entries = table(entry, keys, required=("link", "buffer", "holdings"))
         (self.link,) = positions([entries["link"]], "link", len(switch.links))
-        self.storage, self.stride = switch.storages[self.link], stride
+        self.storage, self.stride = hardware_of(switch).storages[self.link], stride
         self.buffer = values.whole(entries["buffer"], "buffer")
         cutoff = entries.get("cutoff")
         self.cutoff = None if cutoff is None else values.whole(cutoff, "cutoff", least=0)

@@ -24,9 +24,9 @@ from capacity.certificates.windows.bundles import (
     tails,
 )
 from capacity.files.documents import table
-from capacity.model import Switch, values
+from capacity.model import Switch, hardware_of, values
 from capacity.model.link import raw_pairs
-from capacity.model.purification import after_round, plan_rounds
+from capacity.model.purification import after_round
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import InputError, LimitError
 
@@ -98,10 +98,9 @@ def _parts(bundles: Bundles, label: int, entry: object) -> list[Floats]:
     if entry == "whole":
         return [bundles.chances(label)]
     switch, (position, *others) = bundles.switch, bundles.links[label - 1]
-    link = switch.links[position]
+    link = hardware_of(switch).links[position]
     require(not others and switch.supplies[position].most > 0, "only a working link has parts")
-    plan = switch.purification and plan_rounds(switch.purification, link.fidelity)
-    successes = plan[0] if plan else []
+    successes = switch.supplies[position].successes
     if entry == "channels":
         require(link.pairs is None and not successes, "a link's pairs are not its channels' pairs")
         return [np.array([1 - link.slot_probability, link.slot_probability])] * link.channels

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from capacity.model import DecisionTable, StoredPlan, StoredTable, Switch
+from capacity.model import DecisionTable, StoredPlan, StoredTable, Switch, hardware_of
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import InputError, LimitError
 from simulate.engine.compiling import lean_kernel, subroutine
@@ -50,7 +50,9 @@ def following(switch: Switch, layout: Layout, schedule: Schedule) -> Chooser:
     """Return the policy that follows a schedule, skipping swaps for which no request waits."""
     plans = schedule.tables()
     tables = (
-        [] if switch.keeps_pairs else [each for each in plans if isinstance(each, DecisionTable)]
+        []
+        if hardware_of(switch).keeps_pairs
+        else [each for each in plans if isinstance(each, DecisionTable)]
     )
     if len(tables) < len(plans) and layout.short_of_memories:
         raise misfit("it keeps pairs, and this switch is short of memories")

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from capacity import model
 from capacity.model import Switch
 from capacity.model.storage import Storage
 from capacity.support.arrays import Floats, Ints
@@ -94,7 +95,7 @@ class Store(NamedTuple):
 
 def hardware_of(switch: Switch, least_ring: int = 0) -> Hardware:
     """Flatten the links' storage. Each ring has room for `least_ring` pairs, if its buffer has."""
-    storages = switch.storages
+    storages = model.hardware_of(switch).storages
     rows = [each.fresh(free) for each in storages for free in range(each.width + 1)]
     at_least = [np.cumsum(row[:0:-1])[::-1] for row in rows]
     tails = [chances[1:] / chances[:1] for chances in at_least]
@@ -148,8 +149,12 @@ def new_store(hardware: Hardware, types: int) -> Store:
 
 def limits_of(switch: Switch) -> tuple[Ints, Ints]:
     """Return each link's own buffer and cutoff."""
-    buffers = [NEVER if each.buffer is None else each.buffer for each in switch.storages]
-    cutoffs = [NEVER if each.cutoff is None else each.cutoff for each in switch.storages]
+    buffers = [
+        NEVER if each.buffer is None else each.buffer for each in model.hardware_of(switch).storages
+    ]
+    cutoffs = [
+        NEVER if each.cutoff is None else each.cutoff for each in model.hardware_of(switch).storages
+    ]
     return np.array(buffers, np.int64), np.array(cutoffs, np.int64)
 
 

@@ -11,8 +11,7 @@ from capacity.lp.groups import Group
 from capacity.lp.oracles.one_slot.matcher import Matcher, Precision
 from capacity.lp.oracles.one_slot.rules import GainRule, OneSlotSolos
 from capacity.lp.oracles.protocol import Oracle, Reply
-from capacity.model import Switch
-from capacity.model.supply import supply_slope
+from capacity.model import Switch, hardware_of
 from capacity.support.arrays import Floats
 
 # Single precision doubles the speed of choosing. From this many states on, that repays compiling.
@@ -98,6 +97,4 @@ class OneSlotOracle(Oracle):
 
 def rise_of(switch: Switch, link: int) -> Floats:
     """Return the derivative of a link's distribution, its tail merged as the supply's is."""
-    slope = supply_slope(switch.links[link], switch.purification)
-    most = switch.supplies[link].most
-    return np.append(slope[:most], slope[most:].sum())
+    return hardware_of(switch).slope(link)

@@ -12,7 +12,7 @@ from capacity.lp.groups import Group
 from capacity.lp.oracles.stored.designs import Block
 from capacity.lp.oracles.stored.entries import block_entry
 from capacity.lp.oracles.stored.packing import pack
-from capacity.model import Switch
+from capacity.model import Switch, hardware_of
 from capacity.support.arrays import Floats
 
 # Covers the rounding of a link's mean, and of the few products and sums that are made of it.
@@ -90,7 +90,7 @@ def overlap_limit(switch: Switch, request: int) -> Limit:
     links, holding = switch.request_links[request], []
     made = [switch.supplies[link].mean for link in links]
     for link, pairs in zip(links, made, strict=True):
-        storage = switch.storages[link]
+        storage = hardware_of(switch).storages[link]
         slots = math.inf if storage.cutoff is None else storage.cutoff + 1
         holding.append(min(1.0, pairs * min(slots, 1 / storage.loss if storage.loss else math.inf)))
     bound = math.prod(holding) * math.fsum(np.divide(made, holding))

@@ -12,6 +12,7 @@ from capacity.lp.oracles.stored.limits import ROUNDED_UP, shared_limits
 from capacity.lp.oracles.stored.packing import Row, pack
 from capacity.lp.oracles.stored.rules import Phase, StoredRule, swaps_of
 from capacity.lp.oracles.stored.sizing import Cluster, own_links
+from capacity.model import hardware_of
 from capacity.support.arrays import Bools, Floats
 
 
@@ -28,7 +29,7 @@ class Pools:
 
     def __init__(self, group: Group) -> None:
         self.group, switch = group, group.switch
-        self.links = [link for link in group.links if switch.storages[link].unlimited]
+        self.links = [link for link in group.links if hardware_of(switch).storages[link].unlimited]
         self.max_swaps = group.max_swaps if self._can_reach(group.max_swaps) else None
         if self.max_swaps is None:
             self.free: Bools = np.array([not own_links(switch, i) for i in group.requests])
@@ -111,7 +112,7 @@ class Pools:
 
     def _can_reach(self, max_swaps: int | None) -> bool:
         """Tell whether clusters, with the pools' steady flow beside them, could pass the limit."""
-        storages = [self.group.switch.storages[link] for link in self.group.links]
+        storages = [hardware_of(self.group.switch).storages[link] for link in self.group.links]
         if max_swaps is None or all(storage.unlimited for storage in storages):
             return False
         pairs = [most_in_a_slot(each) if each.unlimited else each.buffer for each in storages]

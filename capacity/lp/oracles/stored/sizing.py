@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from capacity.lp.oracles.stored.designs import Block, Design, View, most_in_a_slot
-from capacity.model import Storage, Switch
+from capacity.model import Storage, Switch, hardware_of
 
 # With no better knowledge, ages are followed for this many waits for the slowest link.
 _WAITS = 3.0
@@ -34,7 +34,7 @@ class Cluster:
         self.links = tuple(sorted(set().union(*needs)))
         place = {link: k for k, link in enumerate(self.links)}
         self.needs = tuple(tuple(place[link] for link in links) for links in needs)
-        self.storages = tuple(switch.storages[link] for link in self.links)
+        self.storages = tuple(hardware_of(switch).storages[link] for link in self.links)
         self.longest = 1 + max((storage.cutoff or 0 for storage in self.storages), default=0)
         self.deepest = max(map(_ample, self.storages), default=1)
 
@@ -129,7 +129,9 @@ class Cluster:
 
 def own_links(switch: Switch, request: int) -> tuple[int, ...]:
     """Return those of a type's links that are not pooled."""
-    return tuple(j for j in switch.request_links[request] if not switch.storages[j].unlimited)
+    return tuple(
+        j for j in switch.request_links[request] if not hardware_of(switch).storages[j].unlimited
+    )
 
 
 def _largest(design: Callable[[int], Design], most: int, work: float) -> Design | None:

@@ -8,6 +8,7 @@ from capacity.lp.oracles.stored.designs import Block
 from capacity.lp.oracles.stored.pools import Pools
 from capacity.lp.oracles.stored.rules import StoredRule
 from capacity.lp.oracles.stored.solvers import Solvers
+from capacity.model import hardware_of
 from capacity.support.arrays import Floats
 
 
@@ -22,7 +23,9 @@ def stored_slopes(
     group, switch = pools.group, pools.group.switch
     slopes = np.zeros(len(switch.links))
     for link, price in zip(pools.links, prices, strict=False):
-        rise = switch.storages[link].fresh_slope(switch.storages[link].width)
+        rise = (
+            hardware_of(switch).storages[link].fresh_slope(hardware_of(switch).storages[link].width)
+        )
         slopes[link] = price * (rise @ np.arange(len(rise)))
     net = group.spread(np.maximum(gains - pools.costs(prices), 0.0))
     for block, kept in _kept_by_block(plan).items():

@@ -8,9 +8,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from capacity.model import Link, Switch
+from capacity.model import Link, Switch, hardware_of
 from capacity.model.link import raw_pairs
-from capacity.model.purification import after_round, plan_rounds
+from capacity.model.purification import after_round
 from capacity.support.arrays import Floats
 
 # A link that seldom holds two pairs loses next to nothing by coming whole, in far fewer steps.
@@ -39,15 +39,13 @@ class Parts(NamedTuple):
 
 def parts_of(switch: Switch, position: int) -> Parts:
     """Split a link as finely as pays."""
-    link, supply = switch.links[position], switch.supplies[position]
+    link, supply = hardware_of(switch).links[position], switch.supplies[position]
     if supply.most > 1 and supply.mean >= _SPLIT_FROM_MEAN:
         if link.pairs is None and not supply.rounds:
             p = link.slot_probability
             return Parts("channels", [np.array([1 - p, p])] * link.channels)
-        if supply.most >= _FACTOR_FROM:
-            plan = switch.purification and plan_rounds(switch.purification, link.fidelity)
-            if factors := _provable(link, plan[0] if plan else []):
-                return Parts("factors", factors)
+        if supply.most >= _FACTOR_FROM and (factors := _provable(link, list(supply.successes))):
+            return Parts("factors", factors)
     return Parts("whole", [supply.distribution])
 
 

@@ -10,6 +10,7 @@ from queueing import SURE, assert_holds, saturated, two_link_rate, two_links
 
 import simulate
 from capacity import LimitError, Link, Request, Switch
+from capacity.model import hardware_of
 from simulate.engine.stored import store
 
 
@@ -80,7 +81,7 @@ RATES = [0.002, 0.03, 0.1, 0.04]
 
 def plain_loop(slots, rng):
     """Priority on MIXED, slot by slot. Return requests served, their fidelity, and pairs lost."""
-    links = list(enumerate(zip(MIXED.links, MIXED.storages, strict=True)))
+    links = list(enumerate(zip(MIXED.links, hardware_of(MIXED).storages, strict=True)))
     ages, queues, totals = [[] for _ in links], [0] * 4, np.zeros((3, 4))
     for joining in np.random.default_rng(rng.getrandbits(32)).poisson(RATES, (slots, 4)).tolist():
         for j, (link, storage) in links:
@@ -91,7 +92,7 @@ def plain_loop(slots, rng):
             for _ in range(queues[i]):
                 if swaps < 2 and all(ages[j] for j in needs):
                     swaps += 1
-                    spent = [(MIXED.storages[j], ages[j].pop(0)) for j in needs]
+                    spent = [(hardware_of(MIXED).storages[j], ages[j].pop(0)) for j in needs]
                     w = np.array([s.werner * math.exp(-age / s.coherence) for s, age in spent])
                     if rng.random() < 0.8:
                         queues[i] -= 1

@@ -1,0 +1,251 @@
+"""What a switch's description works out to: each link's pairs and storage, each type's delivery."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from capacity.model import durations, fidelity, units
+from capacity.model.delivery import Delivery, delivery_of
+from capacity.model.link import MAX_CHANNELS, STORAGE_KEYS, Link
+from capacity.model.purification import Purification, run_rounds
+from capacity.model.request import Request
+from capacity.model.rounds import choose_rounds, most_rounds, pair_fidelity
+from capacity.model.storage import Storage, decay_of, storages_of
+from capacity.model.supply import Supply, folded, supply_of, supply_slope
+from capacity.support.arrays import Floats
+from capacity.support.errors import InputError, located
+from capacity.support.text import count, listing, quote
+
+
+@dataclass(frozen=True, eq=False)
+class Hardware:
+    """Each part is worked out when it is first needed. Links and types are positions."""
+
+    stated_links: Sequence[Link]
+    requests: Sequence[Request]
+    request_links: Sequence[Sequence[int]]
+    slot_seconds: float | None
+    memories: int | None
+    max_swaps: int | None
+    purification: Purification | None
+    min_fidelity: float | None
+
+    def check(self) -> None:
+        """Refuse keys that cannot go together."""
+        purified = next((link for link in self.stated_links if link.rounds), None)
+        if purified and self.purification is None:
+            raise InputError(
+                f"link {quote(purified.name)} has rounds = {purified.rounds}, and the switch has "
+                "no purification. Give it one, with a protocol and a target."
+            )
+        _ = self._timed_links
+        if self.mentions_storage:
+            self._check_storage()
+        if self._after_swap:
+            _ = self.deliveries
+
+    @cached_property
+    def links(self) -> tuple[Link, ...]:
+        """The links, with any `period` in slots and with the `rounds` that were chosen."""
+        links = self._timed_links
+        if self.purification is None:
+            return links
+        rounds: Sequence[int | None] = [link.rounds or 0 for link in links]
+        if not self._after_swap:
+            rounds = choose_rounds(
+                links, self.request_links, self.purification, self.min_fidelity, self.memories
+            )
+        return tuple(replace(link, rounds=each) for link, each in zip(links, rounds, strict=True))
+
+    @cached_property
+    def supplies(self) -> tuple[Supply, ...]:
+        """For each link, its usable pairs when it has all the memories that it can use."""
+        free = self.memories or MAX_CHANNELS
+        return tuple(self._supply(link, free) for link in range(len(self.links)))
+
+    def chances(self, link: int, memories: int) -> Floats:
+        """Return a link's chances of 0, 1, 2, … usable pairs when it is given so many memories.
+
+        They are as many as its supply's, so the last may be zero.
+        """
+        return folded(self._supply(link, memories).distribution, self.supplies[link].most)
+
+    def slope(self, link: int, memories: int | None = None) -> Floats:
+        """Return the derivative of `chances` in the link's chance that one try succeeds."""
+        free = (self.memories or MAX_CHANNELS) if memories is None else memories
+        slope = supply_slope(self.links[link], self.purification, free)
+        return folded(slope, self.supplies[link].most)
+
+    @cached_property
+    def deliveries(self) -> tuple[Delivery, ...]:
+        """For each type, what its successful swaps become."""
+        reached = [self._fidelity(link) for link in self.links]
+        deliveries = []
+        for request, links in zip(self.requests, self.request_links, strict=True):
+            perfect = all(self.links[j].fidelity == 1 for j in links)
+            with located(f"request {quote(request.name)}"):
+                fidelities = [reached[j] for j in links]
+                deliveries.append(delivery_of(fidelities, self.purification, perfect=perfect))
+        return tuple(deliveries)
+
+    @cached_property
+    def purifies_swaps(self) -> bool:
+        """Whether any type's pairs are purified after the swap, so that q·swaps is not its rate."""
+        return self._after_swap and any(delivery.successes for delivery in self.deliveries)
+
+    @cached_property
+    def shares_memories(self) -> bool:
+        """Whether `memories` are too few for all the channels, and a link can use several."""
+        widths = [link.most_pairs for link in self.stated_links]
+        return self.memories is not None and self.memories < sum(widths) and max(widths) > 1
+
+    @cached_property
+    def storages(self) -> tuple[Storage, ...]:
+        """For each link, what it does with its pairs between slots."""
+        cutoffs = [decay.cutoff for decay in self._decays]
+        if self.min_fidelity is None:
+            for j, link in enumerate(self.links):
+                if link.buffer is link.lifetime is link.cutoff is None:
+                    cutoffs[j] = 0
+        else:
+            types = ([self._decays[link] for link in links] for links in self.request_links)
+            common = fidelity.longest_cutoff(types, self.min_fidelity)
+            cutoffs = [common if own is None else own for own in cutoffs]
+        return storages_of(self.links, cutoffs, self._decays, self.purification, self.slot_seconds)
+
+    @cached_property
+    def mentions_storage(self) -> bool:
+        """Whether any key about stored pairs is set, even to a value that keeps nothing."""
+        stated = (getattr(link, key) for link in self.stated_links for key in STORAGE_KEYS)
+        return self.min_fidelity is not None or any(stated)
+
+    @cached_property
+    def keeps_pairs(self) -> bool:
+        """Whether any link keeps pairs from one slot to the next."""
+        return self.mentions_storage and any(storage.keeps for storage in self.storages)
+
+    def why_unservable(self, request: int) -> str | None:
+        """Say why a type can never be served, or return None if it can."""
+        links = self.request_links[request]
+        if self.requests[request].q == 0:
+            return "its swap never succeeds (q = 0)"
+        if self.memories is not None and len(links) > self.memories:
+            return f"it needs {len(links)} links at once, and memories = {self.memories}"
+        problem = next(filter(None, (self.supplies[link].problem for link in links)), None)
+        if problem is None and self.purification is not None:
+            problem = self._short_of_target(request) or self._short_of_pairs(request)
+        return problem or self._too_noisy(request)
+
+    def _short_of_target(self, request: int) -> str | None:
+        problem, links = self.deliveries[request].problem, self.request_links[request]
+        if problem is None or self._after_swap:
+            return problem
+        poorest = sorted(links, key=lambda j: self.supplies[j].fidelity)[:2]
+        pair = pair_fidelity(self.supplies[j].fidelity for j in poorest)
+        limits = listing([self._limit_on_rounds(j) for j in poorest])
+        return f"at a fidelity of {pair:.4g} {problem}, and no rounds mend that: {limits}"
+
+    def _limit_on_rounds(self, position: int) -> str:
+        link = self.stated_links[position]
+        if link.rounds is not None:
+            return f"link {link.name} has rounds = {link.rounds}"
+        if not 0.5 < link.fidelity < 1:
+            return f"link {link.name} cannot be improved from fidelity {link.fidelity:g}"
+        rounds = most_rounds(link, self.memories)
+        room = f"at most {count(rounds, 'round')}" if rounds else "no round"
+        shared = f" within memories = {self.memories}" if self.shares_memories else ""
+        return f"link {link.name} has pairs for {room}{shared}"
+
+    def _short_of_pairs(self, request: int) -> str | None:
+        """Each round, before the swap or after it, doubles what one request takes."""
+        links, delivery = self.request_links[request], self.deliveries[request]
+        batch, scarcest = delivery.batch, min(links, key=lambda j: self.supplies[j].most)
+        memories = batch * sum(1 << len(self.supplies[j].successes) for j in links)
+        if memories > (self.memories or memories):
+            return f"purifying it takes {memories} memories at once, and memories = {self.memories}"
+        need = (
+            f"it needs {count(len(delivery.successes), 'round')} of purification after the swap, "
+            f"which takes {count(batch, 'swap')} in one slot"
+        )
+        if batch > (most := self.supplies[scarcest].most):
+            return f"{need}, and link {self.links[scarcest].name} has pairs for at most {most}"
+        if batch > (self.max_swaps or batch):
+            return f"{need}, and max_swaps = {self.max_swaps}"
+        return None
+
+    def _too_noisy(self, request: int) -> str | None:
+        if self.min_fidelity is None:
+            return None
+        fresh = self.deliveries[request].fidelity
+        if fidelity.meets(fresh, self.min_fidelity):
+            return None
+        return (
+            f"even fresh pairs give it a fidelity of only {fresh:.4g}, and "
+            f"min_fidelity = {self.min_fidelity:g}"
+        )
+
+    def _check_storage(self) -> None:
+        storages = zip(self.links, self.storages, strict=True)
+        keeping = next((link.name for link, storage in storages if storage.keeps), None)
+        if self.memories is not None and keeping:
+            raise InputError(
+                f"memories cannot be combined with stored pairs, and link {quote(keeping)} keeps "
+                "its pairs. Remove memories: buffer gives each link memories of its own."
+            )
+        if self._after_swap and (keeping or self.min_fidelity is not None):
+            cause = f"link {quote(keeping)} keeps its pairs" if keeping else "min_fidelity is set"
+            raise InputError(
+                f'stage = "after" cannot be combined with stored pairs, and {cause}. '
+                'Use stage = "before".'
+            )
+        if self.min_fidelity is None:
+            return
+        for request, links in enumerate(self.request_links):
+            least = fidelity.least_fidelity((self._decays[link] for link in links), 0)
+            if not fidelity.meets(least, self.min_fidelity) and not self._too_noisy(request):
+                raise InputError(
+                    f"min_fidelity = {self.min_fidelity:g} cannot be met: the cutoffs that its "
+                    f"links state let {quote(self.requests[request].name)} fall to {least:.4g}. "
+                    "Shorten them, or leave them out for min_fidelity to choose."
+                )
+
+    @property
+    def _after_swap(self) -> bool:
+        return self.purification is not None and self.purification.stage == "after"
+
+    @cached_property
+    def _timed_links(self) -> tuple[Link, ...]:
+        return tuple(_with_period_in_slots(link, self.slot_seconds) for link in self.stated_links)
+
+    def _fidelity(self, link: Link) -> float:
+        if self.purification is None or not link.rounds:
+            return link.fidelity
+        return run_rounds(self.purification.protocol, link.fidelity, link.rounds).fidelities[-1]
+
+    def _supply(self, link: int, free: int) -> Supply:
+        return supply_of(self.links[link], self.purification, free, self._batches[link])
+
+    @cached_property
+    def _batches(self) -> list[int]:
+        """For each link, the most pairs that one request takes of it, within what it can make."""
+        batches = np.ones(len(self.links), dtype=np.int64)
+        if self.purifies_swaps:
+            for links, delivery in zip(self.request_links, self.deliveries, strict=True):
+                batch = min(delivery.batch, MAX_CHANNELS)
+                batches[list(links)] = np.maximum(batches[list(links)], batch)
+        return [int(batch) for batch in batches]
+
+    @cached_property
+    def _decays(self) -> tuple[fidelity.Decay, ...]:
+        pairs = zip(self.links, self.supplies, strict=True)
+        return tuple(decay_of(link, supply, self.slot_seconds) for link, supply in pairs)
+
+
+def _with_period_in_slots(link: Link, slot_seconds: float | None) -> Link:
+    if link.period is None:
+        return link
+    with located(f"link {quote(link.name)}"):
+        slots = durations.in_slots(link.period, "period", slot_seconds)
+    return replace(link, period=units.SLOTS.write(max(slots, 1e-300)))

@@ -1,0 +1,181 @@
+"""How many rounds of purification each link gets before the swap, given its actual partners.
+
+The poorest link of a type that falls short gets another round, until none falls short that could be
+helped. Links that are equally poor get theirs together, so that equal links stay equal.
+"""
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+
+from capacity.model import fidelity
+from capacity.model.link import Link
+from capacity.model.purification import Purification, meets_target, run_rounds
+
+# Each other way to fit a type into the memories costs a whole new choice. Only so many are tried.
+_MOST_RETRIES = 50
+
+
+def choose_rounds(
+    links: Sequence[Link],
+    types: Sequence[Sequence[int]],
+    purification: Purification,
+    min_fidelity: float | None,
+    memories: int | None,
+) -> list[int | None]:
+    """Return each link's rounds; None where no type has a use for it, whatever its rounds."""
+    chooser = _Chooser(links, types, purification, min_fidelity, memories)
+    rounds = chooser.within_memories()
+    useful = {link for each in chooser.attainable({}) for link in each}
+    # Beside an unequal partner, the rounds that would do for an equal one explain nothing.
+    unequal = {j for each in types if len({links[j].fidelity for j in each}) > 1 for j in each}
+    return [
+        rounds[j] if j in useful or j in unequal else link.rounds for j, link in enumerate(links)
+    ]
+
+
+def pair_fidelity(fidelities: Iterable[float]) -> float:
+    """Return what `target` is held against: the pair that a type's two poorest links swap into.
+
+    A link that is alone in its type is taken with a partner like itself.
+    """
+    poorest = heapq.nsmallest(2, map(fidelity.werner_of, fidelities))
+    return fidelity.ghz_fidelity([poorest[0], poorest[-1]])
+
+
+def most_rounds(link: Link, memories: int | None) -> int:
+    """Return the most rounds that leave the link any pair."""
+    pairs = link.most_pairs
+    if link.pairs is not None:
+        pairs = min(pairs, max(count for count, chance in enumerate(link.pairs) if chance))
+    return max(1, min(pairs, memories or pairs)).bit_length() - 1
+
+
+class _Chooser:
+    """A choice gives rounds by link. Some may be *pinned*, as those that a link states are."""
+
+    def __init__(
+        self,
+        links: Sequence[Link],
+        types: Sequence[Sequence[int]],
+        purification: Purification,
+        min_fidelity: float | None,
+        memories: int | None,
+    ) -> None:
+        self._links, self._types, self._purification = links, types, purification
+        self._floor, self._memories = min_fidelity, memories or math.inf
+        self._options = [_options(link, memories) for link in links]
+        self._fidelities = [
+            run_rounds(purification.protocol, link.fidelity, options[-1]).fidelities
+            for link, options in zip(links, self._options, strict=True)
+        ]
+        self._spent = {
+            j for j, link in enumerate(links) if (link.rounds or 0) > most_rounds(link, memories)
+        }
+
+    def within_memories(self) -> dict[int, int]:
+        """Choose; then, for each type that has too few memories, look for rounds that fit."""
+        pins: dict[int, int] = {}
+        rounds = self._choose(pins)
+        if self._memories == math.inf:
+            return rounds
+        served = self._served(rounds)
+        starved = (each for each in self.attainable({}) if tuple(each) not in served)
+        retries = (way for each in starved for way in self._ways_to_fit(each))
+        for way in islice(retries, _MOST_RETRIES):
+            other = self._choose(pins | way)
+            if (more := self._served(other)) > served:
+                pins, rounds, served = pins | way, other, more
+        return rounds
+
+    def attainable(self, pins: Mapping[int, int]) -> list[Sequence[int]]:
+        """List the types that some choice would bring up to the mark."""
+        most = {j: pins.get(j, options[-1]) for j, options in enumerate(self._options)}
+        return [
+            each
+            for each in self._types
+            if self._spent.isdisjoint(each) and self._passes(each, most) and self._may_fit(each)
+        ]
+
+    def _may_fit(self, links: Sequence[int]) -> bool:
+        most = {j: self._options[j][-1] for j in links}
+        return self._fits(links, most) or any(self._ways_to_fit(links))
+
+    def _choose(self, pins: Mapping[int, int]) -> dict[int, int]:
+        rounds = {j: pins.get(j, options[0]) for j, options in enumerate(self._options)}
+        types_on = defaultdict(list)
+        for each in self.attainable(pins):
+            for link in each:
+                if link not in pins:
+                    types_on[link].append(each)
+        self._raise_poorest(rounds, types_on)
+        self._take_back_spare(rounds, types_on)
+        return rounds
+
+    def _raise_poorest(
+        self, rounds: dict[int, int], types_on: Mapping[int, list[Sequence[int]]]
+    ) -> None:
+        waiting = sorted((self._fidelities[j][rounds[j]], j) for j in types_on)
+        while waiting:
+            poorest, tied = waiting[0][0], []
+            while waiting and waiting[0][0] == poorest:
+                tied.append(heapq.heappop(waiting)[1])
+            short = [j for j in tied if not all(self._passes(t, rounds) for t in types_on[j])]
+            for link in short:
+                if rounds[link] < self._options[link][-1]:
+                    rounds[link] += 1
+                    heapq.heappush(waiting, (self._fidelities[link][rounds[link]], link))
+
+    def _take_back_spare(
+        self, rounds: dict[int, int], types_on: Mapping[int, list[Sequence[int]]]
+    ) -> None:
+        """A link's round may have been made needless by one that its partner got later."""
+        alike = defaultdict(list)
+        for link in types_on:
+            if rounds[link] > self._options[link][0]:
+                alike[rounds[link], self._links[link].fidelity].append(link)
+        for (given, _), links in sorted(alike.items(), reverse=True):
+            for fewer in reversed(range(given)):
+                trial = rounds | dict.fromkeys(links, fewer)
+                if not all(self._passes(each, trial) for j in links for each in types_on[j]):
+                    break
+                rounds.update(trial)
+
+    def _ways_to_fit(self, links: Sequence[int]) -> Iterator[dict[int, int]]:
+        """Take each link at each of its rounds, with the fewest on the others that go with it."""
+        if len(links) > self._memories:
+            return
+        for link in links:
+            for own in self._options[link]:
+                way = {j: self._fewest_beside(j, self._fidelities[link][own]) for j in links}
+                way[link] = own
+                if self._fits(links, way) and self._passes(links, way):
+                    yield way
+
+    def _fewest_beside(self, link: int, partner: float) -> int:
+        options, target = self._options[link], self._purification.target
+        pairs = ((r, pair_fidelity([self._fidelities[link][r], partner])) for r in options)
+        return next((r for r, pair in pairs if fidelity.meets(pair, target)), options[-1])
+
+    def _served(self, rounds: Mapping[int, int]) -> set[tuple[int, ...]]:
+        return {tuple(t) for t in self._types if self._fits(t, rounds) and self._passes(t, rounds)}
+
+    def _fits(self, links: Sequence[int], rounds: Mapping[int, int]) -> bool:
+        return sum(1 << rounds[j] for j in links) <= self._memories
+
+    def _passes(self, links: Sequence[int], rounds: Mapping[int, int]) -> bool:
+        reached = [self._fidelities[j][rounds[j]] for j in links]
+        perfect = all(self._links[j].fidelity == 1 for j in links)
+        if not meets_target(self._purification, pair_fidelity(reached), perfect=perfect):
+            return False
+        return self._floor is None or fidelity.meets(
+            fidelity.ghz_fidelity(map(fidelity.werner_of, reached)), self._floor
+        )
+
+
+def _options(link: Link, memories: int | None) -> range:
+    if link.rounds is not None:
+        return range(link.rounds, link.rounds + 1)
+    return range(1 + (most_rounds(link, memories) if 0.5 < link.fidelity < 1 else 0))
