@@ -75,5 +75,8 @@ class Threshold(Result):
         return f"The load fits when {self.key} is {self.fits} {self._written(value, rounding)}."
 
     def _written(self, value: float, rounding: str) -> str:
+        unit = self.unit
+        if unit == "s" and value < 1:
+            value, unit = (value * 1e3, "ms") if value >= 1e-3 else (value * 1e6, "us")
         number = value if isinstance(value, int) else outward(value, rounding, 7)
-        return f"{number} {self.unit}" if self.unit else f"{number}"
+        return f"{number} {unit}" if unit else f"{number}"
