@@ -7,10 +7,11 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import lru_cache
 from itertools import product
 
 from capacity.certificates.reading import Part, Turn
-from capacity.model import Switch
+from capacity.model import Switch, hardware_of
 
 State = tuple[int, ...]
 
@@ -27,14 +28,16 @@ def require(holds: bool, flaw: str) -> None:
 
 def table_service(switch: Switch, part: Part, turn: Turn) -> tuple[dict[int, Fraction], int]:
     """Return Σ_a P(a) Σ_π b[a,π] r(a,π) for a turn's rows, and the most swaps in any row."""
+    memories = turn.memories or [None] * len(part.links)
     chances = [
-        _chances(switch, link) if link in turn.tried else [Fraction(1)] for link in part.links
+        chances_given(switch, link, given) if link in turn.tried else [Fraction(1)]
+        for link, given in zip(part.links, memories, strict=True)
     ]
     by_state = defaultdict(list)
     for row in turn.rows or ():
         by_state[row.state].append(row)
 
-    swaps: dict[int, Fraction] = defaultdict(Fraction)
+    masses: dict[tuple[int, int], Fraction] = defaultdict(Fraction)  # By type and its swaps.
     for state, rows in by_state.items():
         require(
             all(pairs < len(each) for pairs, each in zip(state, chances, strict=True)),
@@ -54,16 +57,41 @@ def table_service(switch: Switch, part: Part, turn: Turn) -> tuple[dict[int, Fra
                 f"the matching {list(row.matching)} needs pairs that the state {list(state)} lacks",
             )
             mass = chance * share
-            for request in row.matching:
-                swaps[request] += mass
-    service = {i: Fraction(switch.requests[i].q) * mean for i, mean in swaps.items()}
+            for attempt in Counter(row.matching).items():
+                masses[attempt] += mass
+    service: dict[int, Fraction] = defaultdict(Fraction)
+    for (request, swaps), mass in masses.items():
+        service[request] += mass * served_by(switch, request, swaps)
     return service, max((len(row.matching) for row in turn.rows or ()), default=0)
+
+
+def served_by(switch: Switch, request: int, swaps: int) -> Fraction:
+    """Return the mean requests served by attempting so many swaps of one type in a slot."""
+    q, hardware = Fraction(switch.requests[request].q), hardware_of(switch)
+    successes = hardware.deliveries[request].successes if hardware.purifies_swaps else ()
+    return _kept(swaps, q, successes)
+
+
+@lru_cache(maxsize=2**14)
+def _kept(tries: int, chance: Fraction, later_rounds: tuple[float, ...]) -> Fraction:
+    """Return the mean pairs left of so many tries, when each later round couples them off."""
+    if not later_rounds:
+        return tries * chance
+    success, rest = Fraction(later_rounds[0]), later_rounds[1:]
+    terms = (
+        math.comb(tries, pairs)
+        * chance**pairs
+        * (1 - chance) ** (tries - pairs)
+        * _kept(pairs // 2, success, rest)
+        for pairs in range(tries + 1)
+    )
+    return sum(terms, Fraction(0))
 
 
 def support(switch: Switch, weights: Sequence[float], requests: Sequence[int]) -> Fraction:
     """Return h(weights): the mean weight of the heaviest matching, on the best links to try."""
     links = sorted({link for i in requests for link in switch.request_links[i]})
-    chances = [_chances(switch, link) for link in links]
+    chances = [chances_given(switch, link, None) for link in links]
     gains = {i: Fraction(weights[i]) * Fraction(switch.requests[i].q) for i in requests}
     # Whole numbers over a common denominator are much faster to add than fractions.
     unit = math.lcm(*(gain.denominator for gain in gains.values()))
@@ -117,8 +145,11 @@ def _heaviest(
     return best
 
 
-def _chances(switch: Switch, link: int) -> list[Fraction]:
-    return exact_chances(switch.supplies[link].distribution.tolist())
+def chances_given(switch: Switch, link: int, memories: int | None) -> list[Fraction]:
+    """Return a link's chances of usable pairs with so many memories, or else all it can use."""
+    if memories is None:
+        return exact_chances(switch.supplies[link].distribution.tolist())
+    return exact_chances(hardware_of(switch).chances(link, memories).tolist())
 
 
 def exact_chances(distribution: Sequence[float]) -> list[Fraction]:

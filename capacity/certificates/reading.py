@@ -8,7 +8,7 @@ from capacity.certificates.rounds import rounds_of_format_1, under_rounds
 from capacity.files.documents import parse_json, require_format, table
 from capacity.files.switch_file import switch_from_document
 from capacity.model import Switch, values
-from capacity.model.link import checked_rounds
+from capacity.model.link import MAX_CHANNELS, checked_rounds
 from capacity.support.errors import InputError, located
 from capacity.support.text import count, quote
 
@@ -19,6 +19,7 @@ MAX_MEGABYTES = 64
 
 _VECTORS = ("from", "direction", "weights", "service")
 _KEYS = ("format", "kind", "switch", "lower", "upper", *_VECTORS, "schedule")
+_WAYS = ("rows", "gains", "weights")
 
 _Item = TypeVar("_Item")
 
@@ -34,8 +35,9 @@ class Row:
 
 @dataclass(frozen=True)
 class Turn:
-    """For `share` of the slots, try the links `tried`, then follow `rows`, `gains` or `entry`.
+    """For `share` of the slots, try the links `tried`, then follow one of the other attributes.
 
+    `memories` has those given to each of the group's links, if not all that it can use.
     `entry` has the other keys of a turn that names its `kind`, for that kind's check to read.
     """
 
@@ -45,6 +47,8 @@ class Turn:
     gains: tuple[float, ...] | None
     kind: str | None = None
     entry: dict[str, Any] = field(default_factory=dict)
+    memories: tuple[int, ...] | None = None
+    weights: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -110,14 +114,24 @@ def _part(entry: object, switch: Switch) -> Part:
     def turn(entry: object) -> Turn:
         if isinstance(entry, dict) and "kind" in entry:
             return turn_of_a_kind(dict(entry))
-        entries = table(entry, ("share", "tried", "rows", "gains"), required=("share", "tried"))
-        if ("rows" in entries) == ("gains" in entries):
-            raise InputError("a turn has either rows or gains.")
+        entries = table(entry, ("share", "tried", "memories", *_WAYS), required=("share", "tried"))
+        if sum(way in entries for way in _WAYS) != 1:
+            raise InputError("a turn has either rows, gains or weights.")
+        memories = None
+        if "memories" in entries:
+            if "gains" in entries:
+                raise InputError("a turn with gains takes no memories.")
+            given = sized(entries["memories"], "memories", len(links))
+            memories = positions(given, "memories", MAX_CHANNELS + 1)
         return Turn(
             values.number(entries["share"], "share"),
             frozenset(positions(entries["tried"], "tried", len(switch.links))),
             each(entries["rows"], "rows", row) if "rows" in entries else None,
             numbers(entries["gains"], "gains", len(requests)) if "gains" in entries else None,
+            memories=memories,
+            weights=numbers(entries["weights"], "weights", len(requests))
+            if "weights" in entries
+            else None,
         )
 
     def row(entry: object) -> Row:

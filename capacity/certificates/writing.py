@@ -108,6 +108,9 @@ def _table_turns(plan: Plan) -> list[dict[str, Any]]:
         {"share": _SHRINK * share, "tried": np.array(table.links)[tried].tolist(), "rows": []}
         for share, tried in zip(table.trial_shares.tolist(), table.tried, strict=True)
     ]
+    if table.memories is not None:
+        for turn, memories in zip(turns, table.memories.tolist(), strict=True):
+            turn["memories"] = memories
     requests = np.array(table.requests)
     rows = zip(table.trials, table.states.tolist(), table.matchings, table.shares, strict=True)
     for trial, state, matching, share in rows:

@@ -1,7 +1,7 @@
 """Cutting a switch into the smallest parts that can be scheduled apart."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +9,8 @@ import numpy as np
 import rustworkx
 
 from capacity.model import Switch, hardware_of
-from capacity.support.arrays import Bools, Floats
+from capacity.model.delivery import Delivery
+from capacity.support.arrays import Bools, Floats, Ints
 from capacity.support.errors import LimitError
 from capacity.support.text import count, listing
 
@@ -62,6 +63,44 @@ class Group:
         return hardware.keeps_pairs and any(hardware.storages[link].keeps for link in self.links)
 
     @cached_property
+    def widths(self) -> Ints:
+        """For each link, the most memories that it can use in a slot."""
+        return np.array([_width(self.switch, link) for link in self.links])
+
+    @cached_property
+    def shares_memories(self) -> bool:
+        """Whether memories are short, and a link can use several."""
+        return self.memories is not None and bool(self.widths.max() > 1)
+
+    @cached_property
+    def purifies_swaps(self) -> bool:
+        """Whether any of its types is purified after the swap."""
+        hardware = hardware_of(self.switch)
+        return hardware.purifies_swaps and any(
+            hardware.deliveries[request].successes for request in self.requests
+        )
+
+    @property
+    def multiplexed(self) -> bool:
+        """Whether it does either, so that links to try and a gain a swap do not describe a rule."""
+        return self.shares_memories or self.purifies_swaps
+
+    @cached_property
+    def served(self) -> tuple[Floats, ...]:
+        """For each type, the mean requests served by 0, 1, 2, … swaps in a slot, as far as fit."""
+        return tuple(delivery.served(q, most) for delivery, q, most in self._deliveries())
+
+    @cached_property
+    def served_slopes(self) -> tuple[Floats, ...]:
+        """The derivative of `served` in each type's q."""
+        return tuple(delivery.served_slope(q, most) for delivery, q, most in self._deliveries())
+
+    def _deliveries(self) -> Iterator[tuple[Delivery, float, int]]:
+        deliveries, most = hardware_of(self.switch).deliveries, np.array(self.shape) - 1
+        for request, q, needs in zip(self.requests, self.q.tolist(), self.needs, strict=True):
+            yield deliveries[request], q, int(most[needs].min())
+
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """For each link, how many different counts of pairs it can hold."""
         return tuple(map(len, self.distributions))
@@ -87,6 +126,16 @@ class Group:
             chances if is_tried else np.eye(1, len(chances))[0]
             for chances, is_tried in zip(self.distributions, tried, strict=True)
         ]
+
+    def given_memories(self, memories: Ints | None) -> list[Floats]:
+        """Return the links' distributions when each has so many memories, or else all it can use.
+
+        None of them ends in a zero.
+        """
+        if memories is None:
+            return list(self.distributions)
+        given = map(hardware_of(self.switch).chances, self.links, memories.tolist())
+        return [chances[: chances.nonzero()[0][-1] + 1] for chances in given]
 
     def require_not_too_rare(self, solo_rates: Floats) -> None:
         """Refuse the group if a type, even alone, is served too seldom for the arithmetic."""
@@ -128,16 +177,18 @@ def split(switch: Switch, requests: Iterable[int]) -> list[Group]:
 
 def group_of(switch: Switch, requests: Sequence[int], links: Sequence[int] | None = None) -> Group:
     """Return one group of the given types, on `links` or else on the links that they use."""
-    if hardware_of(switch).purifies_swaps or hardware_of(switch).shares_memories:
-        raise LimitError("no method can purify after the swap, or share memories among channels.")
     if links is None:
         links = sorted({link for request in requests for link in switch.request_links[request]})
     memories, max_swaps = switch.memories, switch.max_swaps
-    if memories is not None and memories >= len(links):
+    if memories is not None and memories >= sum(_width(switch, link) for link in links):
         memories = None
     if max_swaps is not None and max_swaps >= _most_swaps(switch, requests):
         max_swaps = None
     return Group(switch, tuple(links), tuple(requests), memories, max_swaps)
+
+
+def _width(switch: Switch, link: int) -> int:
+    return max(1, switch.links[link].most_pairs)
 
 
 def _most_swaps(switch: Switch, requests: Sequence[int]) -> int:

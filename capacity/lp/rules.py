@@ -7,12 +7,16 @@ from capacity.support.arrays import Bools, Floats, Ints
 
 
 class Decisions(NamedTuple):
-    """Try the links `tried`; on finding `states[r]`, attempt `matchings[r]` with `shares[r]`."""
+    """Try the links `tried`; on finding `states[r]`, attempt `matchings[r]` with `shares[r]`.
+
+    Where channels share too few memories, each link is given its `memories`.
+    """
 
     tried: Bools
     states: Ints
     matchings: Ints
     shares: Floats
+    memories: Ints | None = None
 
 
 class Rule(Protocol):

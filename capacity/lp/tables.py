@@ -16,14 +16,15 @@ _MAX_ENTRIES = 3 * 10**8
 
 
 def decision_table(plan: Plan) -> DecisionTable:
-    """Merge a plan's rules into one table, with a trial for each set of links that they try."""
+    """Merge a plan's rules into one table, with a trial for each way that they try the links."""
     _require_small(plan)
     group = plan.group
     by_links_tried: dict[bytes, _Trial] = defaultdict(_Trial)
     for rule, share in zip(plan.rules, plan.shares.tolist(), strict=True):
         if share > 0:
             decisions = rule.decisions(group)
-            by_links_tried[decisions.tried.tobytes()].add(decisions, share)
+            given = decisions.tried if decisions.memories is None else decisions.memories
+            by_links_tried[given.tobytes()].add(decisions, share)
     trials = list(by_links_tried.values())
     rows, shares = zip(*(trial.merged() for trial in trials), strict=True)
     states, matchings = np.hsplit(np.vstack(rows), [len(group.links)])
@@ -36,6 +37,7 @@ def decision_table(plan: Plan) -> DecisionTable:
         states=frozen(states),
         matchings=frozen(matchings),
         shares=frozen(np.concatenate(shares)),
+        memories=frozen(np.array([t.memories for t in trials])) if group.shares_memories else None,
     )
 
 
@@ -58,7 +60,7 @@ class _Trial:
         self._times: list[Floats] = []
 
     def add(self, decisions: Decisions, share: float) -> None:
-        self.tried = decisions.tried
+        self.tried, self.memories = decisions.tried, decisions.memories
         self.share += share
         busy = decisions.matchings.any(axis=1)
         rows = np.hstack([decisions.states[busy], decisions.matchings[busy]])

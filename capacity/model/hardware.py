@@ -1,7 +1,7 @@
 """What a switch's description works out to: each link's pairs and storage, each type's delivery."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from capacity.model.request import Request
 from capacity.model.rounds import choose_rounds, most_rounds, pair_fidelity
 from capacity.model.storage import Storage, decay_of, storages_of
 from capacity.model.supply import Supply, folded, supply_of, supply_slope
-from capacity.support.arrays import Floats
+from capacity.support.arrays import Floats, frozen
 from capacity.support.errors import InputError, located
 from capacity.support.text import count, listing, quote
 
@@ -31,6 +31,7 @@ class Hardware:
     max_swaps: int | None
     purification: Purification | None
     min_fidelity: float | None
+    _known_chances: dict[tuple[int, int], Floats] = field(default_factory=dict, init=False)
 
     def check(self) -> None:
         """Refuse keys that cannot go together."""
@@ -70,7 +71,10 @@ class Hardware:
 
         They are as many as its supply's, so the last may be zero.
         """
-        return folded(self._supply(link, memories).distribution, self.supplies[link].most)
+        if (link, memories) not in self._known_chances:
+            chances = folded(self._supply(link, memories).distribution, self.supplies[link].most)
+            self._known_chances[link, memories] = frozen(chances)
+        return self._known_chances[link, memories]
 
     def slope(self, link: int, memories: int | None = None) -> Floats:
         """Return the derivative of `chances` in the link's chance that one try succeeds."""

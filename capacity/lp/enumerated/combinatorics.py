@@ -6,7 +6,6 @@ channel a link, both are vectors of 0 and 1, as in the paper.
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import combinations
 
 import numpy as np
 
@@ -27,11 +26,29 @@ def state_chances(distributions: Sequence[Floats], states: Ints) -> Floats:
     return reduce(np.multiply, factors, np.ones(len(states)))
 
 
-def tried_sets(group: Group) -> list[Bools]:
-    """List the sets of links worth trying in a slot: all of them, unless memories are short."""
-    links = np.arange(len(group.links))
-    size = len(links) if group.memories is None else group.memories
-    return [np.isin(links, chosen) for chosen in combinations(links, size)]
+def memory_assignments(group: Group) -> list[Ints | None]:
+    """List the ways to give every memory to a link; just None, unless memories are short."""
+    if group.memories is None:
+        return [None]
+    ways, room = [np.zeros(0, dtype=np.int64)], int(group.widths.sum())
+    for width in group.widths.tolist():
+        room -= width
+        ways = [
+            np.append(way, given)
+            for way in ways
+            for given in range(width, -1, -1)
+            if 0 <= group.memories - way.sum() - given <= room
+        ]
+    return list(ways)
+
+
+def count_memory_assignments(group: Group) -> float:
+    """Count what `memory_assignments` would list."""
+    if group.memories is None:
+        return 1
+    return float(
+        reduce(np.convolve, [np.ones(width + 1) for width in group.widths])[group.memories]
+    )
 
 
 def all_matchings(needs: Bools, most: Ints, max_swaps: int | None) -> Ints:

@@ -4,23 +4,23 @@
                 and        Σ_π b[a,π] ≤ 1 for every state a,  b ≥ 0
 
 Only the matchings that are maximal in a state get a variable: any other serves less. When memories
-are short there is such a table for each set of links to try, and the sets share the time.
+are short there is such a table for each way to give them out, and the ways share the time.
 
 Beyond each type's rate alone, this method takes nothing from the oracle, so each checks the other.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from capacity.lp.bounds import Cut, Goal, Outcome, covering_plan, solo_cut
+from capacity.lp.bounds import Cut, Goal, Outcome, Solos, covering_plan, solo_cut
 from capacity.lp.enumerated import combinatorics
 from capacity.lp.enumerated.solving import solved
 from capacity.lp.groups import Group
+from capacity.lp.oracles.multiplexed.oracle import MultiplexedSolos
 from capacity.lp.oracles.one_slot.rules import OneSlotSolos
 from capacity.lp.rules import Decisions
-from capacity.support.arrays import Bools, Floats
+from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import LimitError
 from capacity.support.text import count
 
@@ -42,13 +42,16 @@ def require_enumerable(group: Group) -> None:
 
     require(group.state_count * ((group.max_swaps or 0) + 1), MAX_STATES, "state")
     require(len(group.requests), MAX_TYPES, "request type")
-    require(math.comb(len(group.links), group.memories or 0), MAX_TRIED_SETS, "memory assignment")
-    most = np.array(group.shape) - 1
+    require(combinatorics.count_memory_assignments(group), MAX_TRIED_SETS, "memory assignment")
     variables = sum(
-        combinatorics.count_maximal_matchings(group.needs, most * tried, group.max_swaps)
-        for tried in combinatorics.tried_sets(group)
+        combinatorics.count_maximal_matchings(group.needs, _most(group, memories), group.max_swaps)
+        for memories in combinatorics.memory_assignments(group)
     )
     require(variables, MAX_VARIABLES, "variable")
+
+
+def _most(group: Group, memories: Ints | None) -> Ints:
+    return np.array([len(chances) - 1 for chances in group.given_memories(memories)])
 
 
 class Enumeration:
@@ -59,9 +62,9 @@ class Enumeration:
     def __init__(self, group: Group) -> None:
         require_enumerable(group)
         self.group = group
-        self.solos = OneSlotSolos(group)
+        self.solos: Solos = MultiplexedSolos(group) if group.multiplexed else OneSlotSolos(group)
         self.size = group.state_count
-        self._trials = [_Trial(group, tried) for tried in combinatorics.tried_sets(group)]
+        self._trials = [_Trial(group, each) for each in combinatorics.memory_assignments(group)]
 
     def cut(self, weights: Floats) -> Cut:
         """Find h(weights), by looking at every matching in every state."""
@@ -134,19 +137,21 @@ class TableRule:
 
 
 class _Trial:
-    """The variables b[a,π] of one set of links to try."""
+    """The variables b[a,π] of one way to give out the memories."""
 
-    def __init__(self, group: Group, tried: Bools) -> None:
+    def __init__(self, group: Group, memories: Ints | None) -> None:
         from scipy import sparse
 
-        most = (np.array(group.shape) - 1) * tried
-        self.tried = tried
+        most = _most(group, memories)
+        self.tried = np.ones(len(most), dtype=bool) if memories is None else memories > 0
+        self.memories = memories if group.shares_memories else None
         self.states = combinatorics.all_states(most)
         self.matchings, self.state_of, self.matching_of = combinatorics.maximal_matchings(
             group.needs, most, group.max_swaps
         )
-        chances = combinatorics.state_chances(group.given(tried), self.states)
-        rewards = sparse.csr_matrix(self.matchings)[self.matching_of] @ sparse.diags(group.q)
+        chances = combinatorics.state_chances(group.given_memories(memories), self.states)
+        served = [each[swaps] for each, swaps in zip(group.served, self.matchings.T, strict=True)]
+        rewards = sparse.csr_matrix(np.transpose(served))[self.matching_of]
         self.service = (sparse.diags(chances[self.state_of]) @ rewards).T  # P(a)·r(a,π)
         variables = np.arange(len(self.state_of))
         self.same_state = sparse.csr_matrix((np.ones(len(variables)), (self.state_of, variables)))
@@ -162,5 +167,5 @@ class _Trial:
         shares = b / (time_taken or 1.0)
         rows = np.flatnonzero(shares)
         states, matchings = self.states[self.state_of[rows]], self.matchings[self.matching_of[rows]]
-        table = Decisions(self.tried, states, matchings, shares[rows])
+        table = Decisions(self.tried, states, matchings, shares[rows], self.memories)
         return TableRule(table, self.service @ shares), time_taken

@@ -1,0 +1,1 @@
+"""The exact oracle for memories that channels share, and for purification after the swap."""

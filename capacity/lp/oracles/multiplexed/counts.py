@@ -1,0 +1,86 @@
+"""Every way to put a count on each link, up to a limit for each and a limit on their total.
+
+The same list serves for the pairs that the links hold and for the memories that they are given.
+With few memories it is far shorter than the list of T-states.
+"""
+
+import numpy as np
+
+from capacity.support.arrays import Floats, Ints
+
+NOWHERE = -1
+
+
+def number_of(most: Ints, total: int) -> float:
+    """Count what `Counts` would list; 0 if a limit is negative."""
+    if total < 0 or (most < 0).any():
+        return 0.0
+    return float(_ways(most, total)[0, total])
+
+
+def _ways(most: Ints, total: int) -> Floats:
+    """Return, at [j, t], the ways to put at most t on the links from j on. Vast ones are capped."""
+    ways = np.ones((len(most) + 1, total + 1))
+    for link in reversed(range(len(most))):
+        ways[link] = np.convolve(ways[link + 1], np.ones(most[link] + 1))[: total + 1].clip(
+            max=1e99
+        )
+    return ways
+
+
+class Counts:
+    """The vectors of counts, in lexicographic order.
+
+    Attributes:
+        rows: One vector to a row.
+        fewer: At [j, k], the row that has one fewer than row k on link j, or NOWHERE.
+    """
+
+    def __init__(self, most: Ints, total: int) -> None:
+        self._total = total
+        self._earlier = _ways(most, total)[1:].cumsum(axis=1).astype(np.int64)
+        rows, used = np.zeros((1, 0), dtype=np.int16), np.zeros(1, dtype=np.int64)
+        for limit in most.tolist():
+            parent, count = np.nonzero(used[:, None] + np.arange(limit + 1) <= total)
+            rows = np.column_stack([rows[parent], count.astype(np.int16)])
+            used = used[parent] + count
+        self.rows = np.asfortranarray(rows)
+        self.fewer = np.full((len(most), len(rows)), NOWHERE, dtype=np.int32)
+        for link, fewer in enumerate(self.fewer):
+            holding = np.flatnonzero(rows[:, link])
+            lower = rows[holding]
+            lower[:, link] -= 1
+            fewer[holding] = self._positions(lower)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def chances(self, distributions: list[Floats]) -> Floats:
+        """Return the chance of each row, when the links' counts are independent."""
+        chances = np.ones(len(self))
+        for counts, distribution in zip(self.rows.T, distributions, strict=True):
+            chances *= np.append(distribution, 0.0).take(counts, mode="clip")
+        return chances
+
+    def averaged(self, values: Floats, link: int, chances: Floats) -> Floats:
+        """Read one link's count as memories m, and average `values` over its pairs.
+
+        `chances[m, k]` is the chance that m memories give k pairs.
+        """
+        rows = below = np.flatnonzero(self.rows[:, link])
+        memories = pairs = self.rows[rows, link]
+        means = values.copy()  # Where the link has no memory, it has no pair.
+        means[rows] = 0.0
+        while rows.size:
+            means[rows] += chances[memories, pairs] * values[below]
+            more = pairs > 0
+            rows, memories, pairs = rows[more], memories[more], pairs[more] - 1
+            below = self.fewer[link, below[more]]
+        return means
+
+    def _positions(self, rows: Ints) -> Ints:
+        spare = self._total - rows.cumsum(axis=1)
+        links = np.arange(rows.shape[1])
+        earlier = self._earlier[links, spare + rows] - self._earlier[links, spare]
+        positions: Ints = earlier.sum(axis=1)
+        return positions
