@@ -1,0 +1,87 @@
+"""The questions that the page asks: first in haste, then again wherever more time would help."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Literal, NamedTuple
+
+import tomli_w
+
+from capacity.analysis.design.sensitivity import sensitivity
+from capacity.analysis.geometry.region import region
+from capacity.analysis.margins.check_result import Check
+from capacity.analysis.margins.solver import Solver
+from capacity.files.switch_file import switch_to_document
+from capacity.model import Switch
+from capacity.support.errors import InputError, SolverError
+from capacity.support.results import Result
+
+# Seconds for each question, round by round. With 100 users, margins under these limits were about
+# a factor of two, 10% and 0.1% wide.
+TIME_LIMITS = (0.5, 3.0, 15.0)
+
+Axes = tuple[int, ...]
+Topic = Literal["check", "margin", "slice", "first slice", "file", "improve"]
+
+
+class Answer(NamedTuple):
+    """A result, the text of the switch file, or the error that says why there is no result."""
+
+    topic: Topic
+    result: Result | str | Exception
+
+
+def answers(
+    switch: Switch, axes: Axes, first: Switch | None = None, limits: Sequence[float] = TIME_LIMITS
+) -> Iterator[Answer]:
+    """Answer each topic, and "first slice" if there is a `first`. A later answer replaces one."""
+    solver = Solver(switch)
+    questions = _Questions(
+        {
+            "check": solver.check,
+            "margin": solver.margin,
+            "slice": partial(_slice, switch, axes),
+            "improve": partial(sensitivity, switch),
+        }
+    )
+    if first is not None:
+        questions.open["first slice"] = partial(_slice, first, axes)
+    for limit in limits:
+        yield from questions.ask("check", limit)
+        if limit == limits[0]:
+            yield Answer("file", tomli_w.dumps(switch_to_document(switch)))
+        yield from questions.ask("margin", limit)
+        yield from questions.ask("check", limits[0])  # It gains from what the margin found.
+        yield from questions.ask("slice", limit)
+        yield from questions.ask("first slice", limit)
+        # Where even the margin needs more than a moment, a moment's gains are noise.
+        if "margin" not in questions.open or limit > TIME_LIMITS[0]:
+            yield from questions.ask("improve", limit)
+
+
+class _Questions(NamedTuple):
+    """The questions whose answers more time may still improve."""
+
+    open: dict[Topic, Callable[..., Result]]
+
+    def ask(self, topic: Topic, limit: float) -> Iterator[Answer]:
+        if topic not in self.open:
+            return
+        try:
+            result: Result | Exception = self.open[topic](time_limit=limit)
+        except (InputError, SolverError) as error:
+            result = error
+        if not _may_improve(result):
+            del self.open[topic]
+        yield Answer(topic, result)
+
+
+def _slice(switch: Switch, axes: Axes, time_limit: float) -> Result:
+    names = [switch.request_names[axis] for axis in axes]
+    return region(switch, names if len(names) > 1 else None, time_limit=time_limit)
+
+
+def _may_improve(result: Result | Exception) -> bool:
+    if isinstance(result, Check):
+        return not result.converged
+    # A slice fails if its time ends before the other rates are shown to be servable.
+    return isinstance(result, SolverError) or getattr(result, "timed_out", False)

@@ -1,0 +1,70 @@
+"""The results as markup, in the words of their reports."""
+
+import numpy as np
+
+from capacity.analysis.design.sensitivity_result import Sensitivity
+from capacity.analysis.geometry.region_result import Region
+from capacity.analysis.margins.bottlenecks import explain
+from capacity.analysis.margins.check_result import Check
+from capacity.analysis.margins.margin_result import Margin
+from capacity.explorer.views.markup import tag
+from capacity.support.results import Result
+from capacity.support.text import printable
+
+_KEYS_SHOWN = 5
+
+
+def verdict(check: Check) -> str:
+    """Say whether the load is feasible."""
+    why = explain(check.bottleneck, check.rates) if check.bottleneck else ""
+    answer, advice = _opening(check, why)
+    headline, stop, remark = answer.partition(". ")
+    kind = {True: "yes", False: "no", None: "undecided"}[check.feasible]
+    if check.status in ("inside", "outside"):
+        remark = ""  # It can only point to the margin, which is just below.
+    notes = tag("span", f"{remark} {advice}".strip(), "note")
+    return f'<p class="verdict {kind}">{tag("strong", headline + stop.strip())} {notes}</p>'
+
+
+def margin(result: Margin) -> str:
+    """Give the margin and its proof."""
+    why = explain(result.bottleneck, result.direction)
+    return tag("p", " ".join(_opening(result, why)), "margin note")
+
+
+def bottleneck(result: Margin) -> str:
+    """Name the bottleneck, which is certain only once the bounds have met."""
+    why = explain(result.bottleneck, result.direction)
+    doubt = "" if result.converged else " This is the tightest limit found so far."
+    return tag("p", why + doubt, "bottleneck")
+
+
+def caption(region: Region) -> str:
+    """Describe a slice, and say if it is only the part that is proved."""
+    return tag("p", _opening(region, "")[0], "note")
+
+
+def improvements(result: Sensitivity) -> str:
+    """Say what is best to improve, and list the keys that gain most."""
+    switch = result.switch
+    keys = [f"{n}.p" for n in switch.link_names] + [f"{n}.q" for n in switch.request_names]
+    gains = np.append(result.p_gain, result.q_gain)
+    best = np.argsort(-gains.round(9), kind="stable")[:_KEYS_SHOWN]
+    rows = [
+        tag("td", keys[key]) + tag("td", f"{100 * gains[key]:.3g}%", "figure")
+        for key in best
+        if gains[key] > 0
+    ]
+    headline = tag("p", _opening(result, explain(result.bottleneck, result.direction))[0])
+    if not rows:
+        return headline
+    title = "gain from 1%" if result.converged else "estimated gain from 1%"
+    rows.insert(0, tag("th", "key") + tag("th", title, "figure"))
+    return f"{headline}<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+
+def _opening(result: Result, why: str) -> tuple[str, str]:
+    """Return what a report says above its tables, before and after it explains its bottleneck."""
+    opening = str(result).partition("\n\n")[0]
+    before, _, after = opening.partition(printable(why)) if why else (opening, "", "")
+    return " ".join(before.split()), " ".join(after.split())

@@ -1,0 +1,141 @@
+"""What the page says and offers, without a browser."""
+
+import queue
+import threading
+
+import pytest
+from bokeh.document import Document
+
+import capacity
+from capacity import InputError, Link, Request, Switch
+from capacity.explorer import knobs
+from capacity.explorer.answers import Answer, answers
+from capacity.explorer.draft import Draft
+from capacity.explorer.focus import Focus, focus_of
+from capacity.explorer.page import Page
+from capacity.explorer.worker import Worker
+from capacity.support import progress
+
+
+class Shown:
+    def __init__(self, switch):
+        self.document, axes = Document(), (0, 1)[: len(switch.requests)]
+        self.page = Page(switch, Focus(axes, 0), None)
+        self.page.add_to(self.document)
+        self.page.show_draft(self.page.first)
+
+    def answered(self):
+        for answer in answers(self.page.draft.switch, self.page.section.axes):
+            self.page.show(answer)
+        return self
+
+    def __getitem__(self, name):
+        return self.document.get_model_by_name(name)
+
+
+@pytest.mark.parametrize("name", capacity.example_names())
+def test_every_key_of_an_example_takes_both_ends_of_its_slider(name):
+    draft = Draft.of(capacity.load(f"example:{name}"))
+    links, requests = draft.switch.links, draft.switch.requests
+    offered = [
+        *knobs.switch_knobs(draft),
+        *knobs.part_knobs(links, 0, knobs.link_keys(links)),
+        *knobs.part_knobs(requests, 0),
+    ]
+    for knob in offered:
+        assert draft.changed(knob.key, knob.text).switch.rates == pytest.approx(draft.switch.rates)
+        if knob.amount:
+            (number, unit), stops = knob.amount, knobs.stops(knob)
+            assert number in stops
+            ends = [draft.changed(knob.key, knobs.written(stops[end], unit)) for end in (0, -1)]
+            assert ends[0].switch != ends[1].switch
+        else:
+            choices = {draft.changed(knob.key, word).switch for word in knobs.WORDS[knob.field]}
+            assert len(choices) == 2
+
+
+def test_a_key_keeps_its_control_when_it_returns_to_its_default():
+    assert knobs.link_keys([Link("a", 0.5, attempts=2)]) == ["p", "attempts"]
+    assert knobs.link_keys([Link("a", 0.5)], ["p", "attempts"]) == ["p", "attempts"]
+
+
+def test_a_load_of_zero_forgets_no_rate(paper):
+    draft = Draft.of(paper).changed("load", "0").changed("q", "1").changed("load", "2")
+    assert draft.switch.rates.tolist() == [0.7, 0.4, 0.3]
+    with pytest.raises(InputError, match="load"):
+        draft.changed("load", "-1")
+
+
+def test_the_page_opens_on_the_bottleneck():
+    switch = Switch.from_arrays(
+        p=[0.9, 0.9, 0.9, 0.2, 0.9], requests=[(0, 1), (2, 4), (2, 3)], rates=[0.3, 0.1, 0.17]
+    )
+    assert focus_of(switch) == Focus(axes=(2, 1), link=3)
+
+
+def test_types_with_no_rate_start_at_zero():
+    switch = Switch([Link("a", 0.5), Link("b", 0.8)], [Request(["a", "b"])])
+    shown = Shown(switch).answered()
+    assert focus_of(switch).axes == (0,)
+    assert "every rate is zero" in shown["verdict"].text
+    assert max(shown["now"].data["x"]) == pytest.approx(0.4)
+
+
+def test_the_first_slice_follows_the_units_when_a_slot_gains_a_length():
+    shown = Shown(Switch.from_arrays([0.5, 0.8], [(0, 1)], rates=[0.1])).answered()
+    shown.page.show_draft(shown.page.draft.changed("slot", "1 ms"))
+    assert max(shown["first"].data["x"]) == pytest.approx(400)
+    assert shown["load"].data["x"] == pytest.approx([100])
+
+
+def test_bounds_that_have_not_met_are_shown_as_bounds():
+    switch = capacity.load("example:few-memories")
+    shown, limit = Shown(switch), {"time_limit": 1e-9}
+    shown.page.show(Answer("check", capacity.check(switch, **limit)))
+    shown.page.show(Answer("margin", capacity.margin(switch, **limit)))
+    shown.page.show(Answer("slice", capacity.region(switch, [0, 1], rates=[0] * 10, **limit)))
+    shown.page.show(Answer("improve", capacity.sensitivity(switch, **limit)))
+    assert "the load is between" in shown["verdict"].text
+    assert "The estimate, which is not proved" in shown["margin"].text
+    assert "tightest limit found so far" in shown["bottleneck"].text
+    assert "proved servable" in shown["caption"].text
+    assert "are estimates" in shown["improve"].text
+
+
+def test_a_slice_that_ran_out_of_time_is_asked_for_again():
+    found = answers(capacity.load("example:few-memories"), (0, 1), limits=(1e-9, 60))
+    hasty, patient = (result for topic, result in found if topic == "slice")
+    assert "time limit" in str(hasty)
+    assert patient.converged
+
+
+def test_a_failure_leaves_no_earlier_answer_standing(paper):
+    shown = Shown(paper).answered()
+    shown.page.show_draft(shown.page.draft.changed("q", "1"))
+    assert shown["verdict"].css_classes == ["stale"]
+    shown.page.finish(MemoryError())
+    assert "No answer" in shown["verdict"].text
+    assert shown["now"].data["x"] == []
+
+
+def test_a_newer_job_stops_an_older_one_and_drops_what_it_had_not_shown():
+    calls, shown = queue.Queue(), []
+    busy, stopped = threading.Event(), threading.Event()
+
+    def endless():
+        yield "old"
+        busy.set()
+        try:
+            while not stopped.wait(0.001):
+                progress.report("Working")
+        finally:
+            stopped.set()
+
+    worker = Worker(calls.put)
+    worker.start(endless(), shown.append, shown.append)
+    assert busy.wait(60)
+    worker.start(["new"], shown.append, shown.append)
+    for _ in range(3):
+        calls.get(timeout=60)()
+    assert stopped.wait(60)
+    assert shown == ["new", None]
