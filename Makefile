@@ -13,7 +13,7 @@ demo: $(VENV)/.core
 	$(BIN)/simulate validate example:three-users --seed 1
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -rfEs -n 2 --dist worksteal
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
