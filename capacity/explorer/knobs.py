@@ -87,6 +87,8 @@ def part_knobs(
     owners: Sequence[Any] = parts if chosen is None else [parts[chosen]]
     prefix = "" if chosen is None else f"{parts[chosen].name}."
     stated = {key: [getattr(owner, key) for owner in owners] for key in keys}
+    if any(stated.get("period", ())):  # It stands in place of attempts.
+        stated.pop("attempts", None)
     return [
         Knob(prefix + key, each[0], varies=len(set(each)) > 1)
         for key, each in stated.items()

@@ -33,9 +33,17 @@ class Shown:
         return self.document.get_model_by_name(name)
 
 
-@pytest.mark.parametrize("name", capacity.example_names())
-def test_every_key_of_an_example_takes_both_ends_of_its_slider(name):
-    draft = Draft.of(capacity.load(f"example:{name}"))
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        *((name, {}) for name in capacity.example_names()),
+        ("metro", {"campus.period": "96 us"}),
+        ("purified", {"rounds": 1}),
+        ("paper", {"buffer": 2, "lifetime": "30 slots", "cutoff": "5 slots", "max_swaps": 1}),
+    ],
+)
+def test_every_key_takes_both_ends_of_its_slider(name, settings):
+    draft = Draft.of(capacity.load(f"example:{name}").with_settings(settings))
     links, requests = draft.switch.links, draft.switch.requests
     offered = [
         *knobs.switch_knobs(draft),
@@ -43,7 +51,7 @@ def test_every_key_of_an_example_takes_both_ends_of_its_slider(name):
         *knobs.part_knobs(requests, 0),
     ]
     for knob in offered:
-        assert draft.changed(knob.key, knob.text).switch.rates == pytest.approx(draft.switch.rates)
+        assert draft.changed(knob.key, knob.text).switch == draft.switch
         if knob.amount:
             (number, unit), stops = knob.amount, knobs.stops(knob)
             assert number in stops
