@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
-from capacity.model import StoredPlan, Switch
+from capacity.model import StoredPlan, Switch, hardware_of
 from simulate.engine import lookup
 from simulate.engine.arrivals import Arrivals, Independent
 from simulate.engine.layout import layout_of
@@ -12,7 +12,7 @@ from simulate.engine.pacing import Pacer
 from simulate.engine.policies import Policy, chooser_for
 from simulate.engine.states import finder_for
 from simulate.engine.stored.script import Programme, programme_of
-from simulate.engine.stored.store import Hardware, hardware_of
+from simulate.engine.stored.store import Rack, rack_of
 
 # Above this chance that a slot is of any use, a jump costs more than it saves.
 JUMP_BELOW = 0.25
@@ -48,12 +48,10 @@ class Engine:
         self.cycle = self.programme.cycle if self.programme else 0
 
     @cached_property
-    def hardware(self) -> Hardware:
+    def rack(self) -> Rack:
         """The links' storage."""
         parts = self.programme.parts if self.programme else []
-        return hardware_of(
-            self.switch, max((part.buffers.max(initial=0) for part in parts), default=0)
-        )
+        return rack_of(self.switch, max((part.buffers.max(initial=0) for part in parts), default=0))
 
     @cached_property
     def churn(self) -> float:

@@ -58,7 +58,7 @@ class Loop:
     ) -> None:
         script, types, tables = programme.script, len(slot.queues), len(programme.parts)
         self._programme, self._rng = programme, rng
-        self.store = new_store(engine.hardware, types)
+        self.store = new_store(engine.rack, types)
         self._buffers, self.store.cutoffs[:] = limits_of(engine.switch)
         self.store.buffers[:] = self._buffers * script.pooled
         wakes = np.zeros(tables + len(script.untabled), np.int64)

@@ -68,7 +68,7 @@ class Loop:
 
     def __init__(self, engine: Engine, slot: Slot, ledger: Ledger, rng: Generator) -> None:
         layout, chooser = engine.layout, engine.chooser
-        self.store, self._rng = new_store(engine.hardware, len(layout.q)), rng
+        self.store, self._rng = new_store(engine.rack, len(layout.q)), rng
         self.store.buffers[:], self.store.cutoffs[:] = limits_of(engine.switch)
         self.store.buffers[~layout.keeps] = 0
         self._arguments = (

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from capacity import model
-from capacity.model import Switch
+from capacity.model import Switch, hardware_of
 from capacity.model.storage import Storage
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import LimitError
@@ -30,8 +29,8 @@ MAX_DATED = 20_000_000
 _FADED = 40.0
 
 
-class Hardware(NamedTuple):
-    """What never changes, by link.
+class Rack(NamedTuple):
+    """The links' memories: what never changes, by link.
 
     Attributes:
         widths, first_rows: With f free memories a link's row is `first_rows + min(f, widths)`.
@@ -68,7 +67,7 @@ class Store(NamedTuple):
         counters: The changes since this was last read, and whether a ring has overflowed.
     """
 
-    hardware: Hardware
+    rack: Rack
     buffers: Ints
     cutoffs: Ints
     limits: Ints
@@ -93,9 +92,9 @@ class Store(NamedTuple):
             )
 
 
-def hardware_of(switch: Switch, least_ring: int = 0) -> Hardware:
+def rack_of(switch: Switch, least_ring: int = 0) -> Rack:
     """Flatten the links' storage. Each ring has room for `least_ring` pairs, if its buffer has."""
-    storages = model.hardware_of(switch).storages
+    storages = hardware_of(switch).storages
     rows = [each.fresh(free) for each in storages for free in range(each.width + 1)]
     at_least = [np.cumsum(row[:0:-1])[::-1] for row in rows]
     tails = [chances[1:] / chances[:1] for chances in at_least]
@@ -107,7 +106,7 @@ def hardware_of(switch: Switch, least_ring: int = 0) -> Hardware:
     rings = np.array([_ring_size(*link, least_ring) for link in zip(storages, means, strict=True)])
     large = rings > MAX_DATED / len(rings)
     rings[large] = np.minimum(rings[large], MAX_DATED / max(1, large.sum()))
-    return Hardware(
+    return Rack(
         widths=widths,
         first_rows=np.cumsum(widths + 1) - widths - 1,
         hazards=hazards,
@@ -131,16 +130,16 @@ def _ring_size(storage: Storage, mean: float, least: int) -> float:
     return float(min(storage.buffer or math.inf, max(1, least, room)))
 
 
-def new_store(hardware: Hardware, types: int) -> Store:
+def new_store(rack: Rack, types: int) -> Store:
     """Return a store that has no link in it yet."""
-    links = len(hardware.widths)
+    links = len(rack.widths)
     by_link = ("buffers", "cutoffs", "held", "dated", "heads", "expired")
     clocks = ("make_at", "lose_at", "change_at")
     return Store(
-        hardware=hardware,
+        rack=rack,
         **{name: np.zeros(links, np.int64) for name in by_link + clocks},
         limits=np.full(links, NEVER),
-        births=np.zeros(hardware.ring_starts[-1], np.int64),
+        births=np.zeros(rack.ring_starts[-1], np.int64),
         fidelity=np.zeros(types),
         least=np.full(types, math.inf),
         counters=np.zeros(2, np.int64),
@@ -149,12 +148,9 @@ def new_store(hardware: Hardware, types: int) -> Store:
 
 def limits_of(switch: Switch) -> tuple[Ints, Ints]:
     """Return each link's own buffer and cutoff."""
-    buffers = [
-        NEVER if each.buffer is None else each.buffer for each in model.hardware_of(switch).storages
-    ]
-    cutoffs = [
-        NEVER if each.cutoff is None else each.cutoff for each in model.hardware_of(switch).storages
-    ]
+    storages = hardware_of(switch).storages
+    buffers = [NEVER if each.buffer is None else each.buffer for each in storages]
+    cutoffs = [NEVER if each.cutoff is None else each.cutoff for each in storages]
     return np.array(buffers, np.int64), np.array(cutoffs, np.int64)
 
 
@@ -185,7 +181,7 @@ def catch_up(store: Store, link: int, now: int, rng: Generator) -> None:
             drop(store, link, 1)
         if store.held[link] < before:
             store.expired[link] += before - store.held[link]
-            store.make_at[link] = slot + _wait(store.hardware.hazards[_row(store, link)], rng)
+            store.make_at[link] = slot + _wait(store.rack.hazards[_row(store, link)], rng)
         if store.make_at[link] == slot:
             _make(store, link, slot, rng)
         restart(store, link, slot + 1, rng)
@@ -195,9 +191,9 @@ def catch_up(store: Store, link: int, now: int, rng: Generator) -> None:
 @subroutine
 def restart(store: Store, link: int, slot: int, rng: Generator) -> None:
     """Draw a link's next change, from `slot` on."""
-    hardware = store.hardware
-    store.make_at[link] = slot + _wait(hardware.hazards[_row(store, link)], rng)
-    store.lose_at[link] = slot + _wait(store.held[link] * hardware.loss_rates[link], rng)
+    rack = store.rack
+    store.make_at[link] = slot + _wait(rack.hazards[_row(store, link)], rng)
+    store.lose_at[link] = slot + _wait(store.held[link] * rack.loss_rates[link], rng)
     change = min(store.make_at[link], store.lose_at[link])
     if store.dated[link]:
         change = min(change, birth(store, link, 0) + store.cutoffs[link] + 1)
@@ -209,7 +205,7 @@ def spend(store: Store, layout: Layout, request: int, now: int) -> float:
     """Take the oldest pair from each link of a type. Return the fidelity that they swap into."""
     unflipped = flipped = product = 1.0
     for link in layout.links[layout.starts[request] : layout.starts[request + 1]]:
-        werner, decay = store.hardware.werners[link], store.hardware.decay_rates[link]
+        werner, decay = store.rack.werners[link], store.rack.decay_rates[link]
         if store.buffers[link]:
             if decay and store.held[link] > store.dated[link]:
                 werner = 0.0
@@ -252,17 +248,17 @@ def read_steps(store: Store) -> int:
 
 @subroutine
 def _make(store: Store, link: int, slot: int, rng: Generator) -> None:
-    hardware, row, pairs = store.hardware, _row(store, link), 1
-    begin, end = hardware.row_starts[row], hardware.row_starts[row + 1]
+    rack, row, pairs = store.rack, _row(store, link), 1
+    begin, end = rack.row_starts[row], rack.row_starts[row + 1]
     if begin < end:
         draw = rng.random()
-        while begin + pairs <= end and draw < hardware.tails[begin + pairs - 1]:
+        while begin + pairs <= end and draw < rack.tails[begin + pairs - 1]:
             pairs += 1
-    decay = hardware.decay_rates[link]
+    decay = rack.decay_rates[link]
     for _ in range(pairs):
         if store.held[link] == store.limits[link]:
             drop(store, link, 1)
-        if store.dated[link] == hardware.ring_starts[link + 1] - hardware.ring_starts[link]:
+        if store.dated[link] == rack.ring_starts[link + 1] - rack.ring_starts[link]:
             faded = not decay or decay * (slot - birth(store, link, 0)) >= _FADED
             if store.cutoffs[link] != NEVER or not faded:
                 store.counters[1] = 1
@@ -275,7 +271,7 @@ def _make(store: Store, link: int, slot: int, rng: Generator) -> None:
 @subroutine
 def _lose(store: Store, link: int, rng: Generator) -> None:
     """Lose each pair with its own chance, given that one at least is lost."""
-    rate, held = store.hardware.loss_rates[link], store.held[link]
+    rate, held = store.rack.loss_rates[link], store.held[link]
     rank = min(held - 1, int(-math.log1p(rng.random() * math.expm1(-held * rate)) / rate))
     while rank < store.held[link]:
         # The older pairs move up to close the gap, so the next pair comes to have this rank.
@@ -293,21 +289,21 @@ def _lose(store: Store, link: int, rng: Generator) -> None:
 def _forget(store: Store, link: int, pairs: int) -> None:
     """Take the oldest births off the record."""
     store.dated[link] -= pairs
-    head = _place(store, link, pairs) - store.hardware.ring_starts[link]
+    head = _place(store, link, pairs) - store.rack.ring_starts[link]
     store.heads[link] = head if store.dated[link] else 0
 
 
 @subroutine
 def _place(store: Store, link: int, rank: int) -> int:
-    begin, end = store.hardware.ring_starts[link], store.hardware.ring_starts[link + 1]
+    begin, end = store.rack.ring_starts[link], store.rack.ring_starts[link + 1]
     place = begin + store.heads[link] + rank
     return int(place if place < end else place - (end - begin))
 
 
 @subroutine
 def _row(store: Store, link: int) -> int:
-    free = min(store.buffers[link] - store.held[link], store.hardware.widths[link])
-    return int(store.hardware.first_rows[link] + free)
+    free = min(store.buffers[link] - store.held[link], store.rack.widths[link])
+    return int(store.rack.first_rows[link] + free)
 
 
 @subroutine
