@@ -25,7 +25,10 @@ def extrapolate(
             designs = _two_designs(source)
             if designs is None:
                 return None
-            fine[place], coarse[place] = (Fixed(source.cluster, solvers, d, None) for d in designs)
+            # These limits hold only for the designs. They steer the searches, and prove nothing.
+            fine[place], coarse[place] = (
+                Fixed(source.cluster, solvers, design, design, exact=False) for design in designs
+            )
             strides.append(designs[0].stride)
     if not strides:
         return None

@@ -22,6 +22,9 @@ _ACCURACY = 2e-11
 
 _MOST_POLICIES = 300
 
+# A pair's worth before anything is known, against a largest gain of about 1.
+_TRIFLE = 1e-9
+
 # Give up after this many policies that improve neither the gain nor the bound.
 _PATIENCE = 6
 
@@ -79,7 +82,9 @@ class Iteration:
     def __init__(self, design: Design) -> None:
         self.chain = chain = Chain(design)
         self._limited = design.max_swaps is not None
-        self._last = _Values(np.zeros(chain.size), 0.0, 0.0, np.zeros(chain.size))
+        # The first policy swaps whatever it can and keeps the rest.
+        self._pairs: Floats = chain.joint(np.add, [link.counts for link in chain.links], 0.0)
+        self._last = _Values(_TRIFLE * self._pairs, 0.0, 0.0, np.zeros(chain.size))
         up = [link.leave[0] for link in chain.links]
         self._at_once = np.array([math.prod(up[link] for link in links) for links in design.needs])
         self._uses = np.array(
@@ -141,7 +146,7 @@ class Iteration:
         task = _Task(gains, self._income(gains), chain.keepable, 0.0)
         values = np.where(chain.keepable, np.maximum(values, 0.0), -np.inf)
         worth, _ = chain.choose(gains, values)
-        bound = max(0.0, self._largest_residual(task, worth, values)) / chain.design.stride
+        bound = max(self._largest_residual(task, worth, values), 0.0) / chain.design.stride
         return bound * (1 + 2.0**-50), np.maximum(values if self._limited else worth, 0.0)
 
     def stationary(self, solution: Solution) -> Stationary:
@@ -195,6 +200,8 @@ class Iteration:
         bonus = 2 * chain.rounding * abs(ahead + out + task.income)
         rise = np.where(task.keepable, ahead - out + income - gain, -np.inf)
         most = float(rise.max())
+        # Putting a swap off often ties with making it. Noise must not decide, or pairs are hoarded.
+        rise -= 2 * accuracy * abs(gain)
         if self._limited:
             bonus += 2.0**-49 * abs(worth) * (earned > 0)
         else:
@@ -204,4 +211,6 @@ class Iteration:
             )
         values = worth + rise
         values[states] = solved
+        # A poor policy may take ages to leave some states, but no pair is worth more than a swap.
+        np.minimum(values, 2 * self._pairs, out=values)
         return _Values(values, gain, most, bonus), balance

@@ -85,7 +85,7 @@ class Cluster:
                 View(each, min(depth, _ample(each)), 0 if each.cutoff == 0 else None)
                 for each in self.storages
             ]
-            return self._relaxed(list(map(_unbounded, views)), 1)
+            return self._relaxed([_shallow_if_full(_unbounded(view)) for view in views], 1)
 
         return _largest(design, self.deepest, work)
 
@@ -153,6 +153,13 @@ def _unbounded(view: View) -> View:
     if view.cutoff is not None:
         most = min(most, (view.cutoff + 1) * most_in_a_slot(storage))
     return view._replace(generous=view.buffer < most)
+
+
+def _shallow_if_full(view: View) -> View:
+    """Depth does not tighten a generous view that can be left to fill, and sell all it makes."""
+    fresh = view.storage.fresh(view.storage.width)
+    fills = fresh @ np.arange(len(fresh)) > view.buffer * view.storage.loss
+    return view._replace(buffer=1) if view.generous and view.cutoff is None and fills else view
 
 
 @lru_cache(maxsize=4096)

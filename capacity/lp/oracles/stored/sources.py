@@ -53,18 +53,18 @@ class Source(Protocol):
 def source_for(cluster: Cluster, solvers: Solvers, solo_swaps: Floats, share: float) -> Source:
     """Choose a cluster's source, given the `share` of the work that it may have."""
     if max(cluster.itself().work, cluster.at_least_itself().work) <= EXACT_WORK:
-        return Fixed(cluster, solvers, cluster.itself(), cluster.at_least_itself())
+        return Fixed(cluster, solvers, cluster.itself(), cluster.at_least_itself(), exact=True)
     return Coarsened(cluster, solvers, solo_swaps, share)
 
 
 class Fixed:
-    """One design for policies, and the same or almost the same for limits, if any."""
+    """One design for policies, and the same or almost the same for limits."""
 
     def __init__(
-        self, cluster: Cluster, solvers: Solvers, lower: Design, upper: Design | None
+        self, cluster: Cluster, solvers: Solvers, lower: Design, upper: Design, *, exact: bool
     ) -> None:
         self.cluster, self._solvers, self._lower, self._upper = cluster, solvers, lower, upper
-        self.exact, self.work = upper is not None, lower.work
+        self.exact, self.work = exact, lower.work
 
     def phase(self, gains: Floats, leeway: float) -> Phase:
         """Return the best policy."""
@@ -74,8 +74,6 @@ class Fixed:
     def limits(self, gains: Floats, leeway: float) -> list[Limit]:
         """Return the limit that the best policy reaches."""
         own = gains[list(self.cluster.requests)]
-        if self._upper is None:
-            return []
         return [self._solvers.limit(self.cluster.block(self._upper), own, leeway)]
 
     def sharpen(self) -> bool:
