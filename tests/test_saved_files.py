@@ -7,6 +7,7 @@ from tolerance import near
 
 import capacity
 from capacity import Link, Purification
+from capacity.model import hardware_of
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -32,3 +33,19 @@ def test_a_json_switch_of_format_1():
 def test_a_certificate_of_format_1(kind, arithmetic):
     verdict = capacity.verify(SAVED / f"certificate-1-{kind}.json")
     assert (verdict.valid, verdict.arithmetic) == (True, arithmetic)
+
+
+def test_a_switch_of_format_2_that_keeps_pairs():
+    switch = capacity.load(SAVED / "switch-2-stored.toml")
+    assert switch.min_fidelity == 0.8
+    assert switch.links[0] == Link("lossy", 0.3, buffer=2, lifetime="50 us", cutoff="2 slots")
+    assert (switch.links[1].coherence, switch.links[2].buffer) == ("0.1 ms", "unlimited")
+    # Two slots at a coherence of ten leave a fidelity of 0.864, three 0.806 and four 0.753.
+    cutoffs = [storage.cutoff for storage in hardware_of(switch).storages]
+    assert cutoffs == [2, 3, 3]
+
+
+@pytest.mark.parametrize("kind", ["stored", "long-cutoff"])
+def test_a_certificate_of_format_2_for_stored_pairs(kind):
+    verdict = capacity.verify(SAVED / f"certificate-2-{kind}.json")
+    assert (verdict.valid, verdict.arithmetic) == (True, "exact")
