@@ -1,0 +1,123 @@
+"""Stored pairs: the time of exact margins, and how near the bounds come for long cutoffs.
+
+    python -m benchmarks.stored [--most-links 5]
+
+Takes about four minutes. Exits with 1 if a target is missed.
+"""
+
+import argparse
+import math
+import sys
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+import capacity
+from benchmarks.measuring import duration, heading, measure, row
+from benchmarks.methods import all_pairs, ratio, scale
+from capacity import Switch
+
+# By links and whether the rates follow gravity: the margin, and the time allowed in T.
+CITIES = {
+    (12, False): (4.00480175e-6, None),
+    (12, True): (101.978901, 1 / 4),
+    (14, False): (3.43928993e-6, None),
+    (14, True): (88.3514308, None),
+    (16, False): (None, 3),
+}
+MOST_MEGABYTES = 1_000
+
+CUTOFF = 2_000
+WAITS = (0.1, 1, 3)
+LOWER_WITHIN = {2: 0.01, 3: 0.02, 4: 0.04}
+ESTIMATE_WITHIN, LONG_CUTOFF_TIME = 0.01, 3
+
+# By links, the slots that a pair lasts in switches that are solved exactly.
+SHORT_SPANS = {2: (24, 36, 54, 81), 3: (12, 18, 27, 40), 4: (8, 11, 15, 20), 5: (5, 7, 9, 11)}
+
+
+def city(links: int, gravity: bool) -> Switch:
+    """Links from 1 to 50 km long, with every pair requested: equally, or at p_u·p_v."""
+    p, pairs = 0.001 * 10 ** (-0.02 * np.linspace(1, 50, links)), [*combinations(range(links), 2)]
+    rates = [p[u] * p[v] if gravity else 1 for u, v in pairs]
+    return Switch.from_arrays(p, pairs, 0.5, rates).with_settings(lifetime="2000 slots")
+
+
+def equal_links(links: int, p: float, cutoff: int) -> Switch:
+    """Every pair, at rates that add up to p."""
+    pairs = list(combinations(range(links), 2))
+    switch = Switch.from_arrays([p] * links, pairs, 1, [p / len(pairs)] * len(pairs))
+    return switch.with_settings(cutoff=f"{cutoff} slots")
+
+
+def truth(links: int, waits: float) -> float:
+    """The margin at CUTOFF: a closed form for two links, and otherwise `from_short_cutoffs`."""
+    if links > 2:
+        return from_short_cutoffs(links, waits)
+    p = waits / CUTOFF
+    lone = (1 - p) * (1 - (1 - p) ** CUTOFF)
+    return (p + 2 * lone) / (1 + 2 * lone)
+
+
+def from_short_cutoffs(links: int, waits: float) -> float:
+    """Follow a cubic through the exact margins of four switches whose slots are longer.
+
+    They have the same pairs made in a cutoff, and take no stride, so the estimate has no part in it.
+    """
+    spans, made = np.array(SHORT_SPANS[links]), waits / CUTOFF * (CUTOFF + 1)
+    shorter = (equal_links(links, made / span, span - 1) for span in spans)
+    # The links are alike, so the most throughput is had at equal rates, and needs few replies.
+    margins = [capacity.allocate(each, "throughput").total / each.p[0] for each in shorter]
+    return float(np.polynomial.Polynomial.fit(1 / spans, margins, 3)(1 / (CUTOFF + 1)))
+
+
+def bounds(switch: Switch) -> tuple[float, float, float]:
+    result = capacity.margin(switch)
+    return result.lower, result.estimate, result.upper
+
+
+def exact_margins(unit: float) -> list[bool]:
+    heading("Links", "Rates", "Margin", "Time", "In T", "Target", "Peak memory", "Met")
+    met = []
+    for (links, gravity), (known, most) in CITIES.items():
+        found = measure(partial(scale, city(links, gravity)))
+        right = known is None or math.isclose(found.value, known, rel_tol=1e-7)
+        in_time = most is None or found.seconds <= most * unit
+        cells = [links, "gravity" if gravity else "equal", f"{found.value:.9g}"]
+        cells += [duration(found.seconds), ratio(found.seconds / unit), ratio(most) if most else ""]
+        cells.append(f"{found.megabytes:.0f} MB")
+        met.append(row(cells, right and in_time and found.megabytes < MOST_MEGABYTES))
+    return met
+
+
+def long_cutoffs(unit: float, most_links: int) -> list[bool]:
+    heading("Links", "p·cutoff", "Truth", "Lower", "Target", "Estimate", "Upper", "In T", "Met")
+    met = []
+    for links in range(2, most_links + 1):
+        for waits in WAITS:
+            found = measure(partial(bounds, equal_links(links, waits / CUTOFF, CUTOFF)))
+            true, allowed = truth(links, waits), LOWER_WITHIN.get(links)
+            lower, estimate, upper = (value / true - 1 for value in found.value)
+            near = -(allowed or 1) <= lower <= 0 <= upper and abs(estimate) <= ESTIMATE_WITHIN
+            cells = [links, waits, f"{true:.4g}", f"{lower:+.2%}"]
+            cells += [f"{allowed:.0%}" if allowed else "", f"{estimate:+.2%}", f"{upper:+.1%}"]
+            cells.append(ratio(found.seconds / unit))
+            met.append(row(cells, near and found.seconds <= LONG_CUTOFF_TIME * unit))
+    return met
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description="Benchmarks for stored pairs.")
+    parser.add_argument("--most-links", type=int, choices=SHORT_SPANS, default=5)
+    options = parser.parse_args()
+    unit = measure(partial(scale, all_pairs(11), "enumerate"), warm="enumerate").seconds
+    print(f"T = {duration(unit)}")
+    met = exact_margins(unit)
+    print(f"\nThe estimate's target is {ESTIMATE_WITHIN:.0%}, and the time's {LONG_CUTOFF_TIME} T.")
+    met += long_cutoffs(unit, options.most_links)
+    return int(not all(met))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
