@@ -10,8 +10,12 @@ from capacity.lp.enumerated.choice import enumeration_for, require_enumerable
 from capacity.lp.generation import Generator
 from capacity.lp.groups import Group, split
 from capacity.lp.ladder import generator_of
-from capacity.lp.oracles.choice import oracle_for, require_reachable, require_windows
-from capacity.lp.oracles.window.oracle import WindowOracle
+from capacity.lp.oracles.choice import (
+    oracle_for,
+    require_reachable,
+    require_windows,
+    window_oracle_for,
+)
 from capacity.model import Switch
 from capacity.model.vectors import require_switch
 from capacity.support.arrays import Floats
@@ -30,7 +34,7 @@ def generator_for(group: Group) -> Generator:
 
 
 def _by_windows(group: Group) -> Generator:
-    return generator_of(WindowOracle(group))
+    return generator_of(window_oracle_for(group))
 
 
 _METHODS: dict[str, tuple[Callable[[Group], None], Callable[[Group], Method]]] = {

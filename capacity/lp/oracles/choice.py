@@ -43,6 +43,11 @@ def oracle_for(group: Group) -> Oracle:
     return OneSlotOracle(group) if matcher.is_reachable(group) else window.WindowOracle(group)
 
 
+def window_oracle_for(group: Group) -> Oracle:
+    """Return a new oracle of window rules, even if an exact one could take the group."""
+    return window.WindowOracle(group)
+
+
 def _keeping_nothing(group: Group) -> Oracle | None:
     """Return the oracle of the same links with every pair dropped at the end of its slot."""
     # min_fidelity has a say in the rounds of purification, so those are first fixed as they are.
