@@ -7,9 +7,13 @@ A row's *lack* is its target less its service, times its scale. Only the part of
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from capacity.support.arrays import Floats
 from capacity.support.compiled import kernel
+
+# A step's time goes on reading every rule's lacks, so they are kept in single precision.
+Singles = NDArray[np.float32]
 
 # Reordering sums lets them use vector instructions. No proof rests on them.
 _vectorised = partial(kernel, fastmath={"reassoc", "contract"})
@@ -33,35 +37,46 @@ def best_step(lack: Floats, way: Floats, floor: Floats) -> float:
 
 
 @_vectorised
-def mixed(lacks: Floats, shares: Floats) -> Floats:
-    """Return shares·lacks."""
-    total = np.zeros(lacks.shape[1])
-    for rule in range(len(shares)):
-        share = shares[rule]
-        if share:
-            for row in range(len(total)):
-                total[row] += share * lacks[rule, row]
-    return total
+def add_to(total: Floats, share: float, terms: Floats) -> None:
+    """Add share·terms to `total`, with no array in between."""
+    for k in range(len(total)):
+        total[k] += share * terms[k]
 
 
 @_vectorised
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
+def _moved(lack: Floats, lacks: Singles, moves: Floats) -> Floats:
+    """Return lack + moves·lacks. The rounding is small beside the moves, however small they are."""
+    change = np.zeros(len(lack), np.float32)
+    for rule in range(len(moves)):
+        move = np.float32(moves[rule])
+        if move:
+            for row in range(len(change)):
+                change[row] += move * lacks[rule, row]
+    return lack + change
+
+
+@_vectorised
+def _dot(a: Singles, b: Singles) -> float:
+    total = np.float32(0.0)
     for k in range(len(a)):
         total += a[k] * b[k]
-    return total
+    return float(total)
 
 
 @_vectorised
-def descend(lacks: Floats, floor: Floats, shares: Floats, steps: int, curvature: float) -> float:
-    """Improve `shares` by accelerated projected gradients, and return the curvature last met."""
+def descend(
+    lacks: Singles, lack: Floats, floor: Floats, shares: Floats, steps: int, curvature: float
+) -> float:
+    """Improve `shares`, which leave `lack`, by accelerated projected gradients.
+
+    Returns the curvature last met.
+    """
     rules, rows = lacks.shape
     sizes, slopes = np.empty(rules), np.empty(rules)
     for rule in range(rules):
-        sizes[rule] = _dot(lacks[rule], lacks[rule]) + 1e-100
-    lack = mixed(lacks, shares)
+        sizes[rule] = _dot(lacks[rule], lacks[rule]) + 1e-30
     ahead, lack_ahead = shares.copy(), lack.copy()
-    short, run = np.empty(rows), 0
+    short, run = np.empty(rows, np.float32), 0
     for _ in range(steps):
         for row in range(rows):
             short[row] = max(lack_ahead[row], floor[row])
@@ -71,7 +86,7 @@ def descend(lacks: Floats, floor: Floats, shares: Floats, steps: int, curvature:
         curvature = max(0.9 * curvature, 1e-6)
         while True:
             new = _step_within_simplex(ahead, slopes, curvature, sizes)
-            lack_new = mixed(lacks, new)
+            lack_new = _moved(lack, lacks, new - shares)
             moved = bent = turned = 0.0
             for rule in range(rules):
                 move = new[rule] - ahead[rule]
@@ -79,7 +94,8 @@ def descend(lacks: Floats, floor: Floats, shares: Floats, steps: int, curvature:
                 turned -= sizes[rule] * move * (new[rule] - shares[rule])
             for row in range(rows):
                 change = lack_new[row] - lack_ahead[row]
-                bent += (max(lack_new[row], floor[row]) - short[row]) * change
+                felt = max(lack_new[row], floor[row]) - max(lack_ahead[row], floor[row])
+                bent += felt * change
             if bent <= curvature * moved:
                 break
             curvature *= 2

@@ -13,7 +13,9 @@ import numpy as np
 from capacity.lp.bounds import Cut, Goal, Outcome, Plan
 from capacity.lp.mixture import Mixture
 from capacity.lp.oracles.window.oracle import WindowOracle
+from capacity.lp.oracles.window.pools import Pools
 from capacity.lp.reaching import Reach
+from capacity.lp.rules import Rule
 from capacity.support.arrays import Floats
 
 # The rules asked for between two settlings of the shares, and the numbers that a settling may read.
@@ -34,7 +36,7 @@ _STALL_BATCHES = 5
 # A step that would close less than this share of the gap is not worth taking.
 _LEAST_STEP = 0.02
 
-# Bounds this near are as near as the rounding of a long pass lets them come.
+# Bounds this near, beyond what a pass takes off for rounding, are as near as they can come.
 _CLOSEST = 2e-11
 
 
@@ -55,7 +57,8 @@ class Mixer:
     def done(self) -> bool:
         """Whether the goal is met, or time is up. It reports the bounds."""
         lower = self._reach.lower * (1 - _CLOSEST / 4)
-        return self._goal.stops_at(lower, self.upper) or self.upper <= lower * (1 + _CLOSEST)
+        closest = _CLOSEST + 2 * self._oracle.rounding
+        return self._goal.stops_at(lower, self.upper) or self.upper <= lower * (1 + closest)
 
     @property
     def prices(self) -> Floats:
@@ -130,8 +133,7 @@ class Mixer:
         tilts = self._tilt / _TILT_STEP, self._tilt * _TILT_STEP
         cosines = np.zeros(2)
         for _ in range(0, batch, 2):
-            replies = self._oracle.replies(self._queries(tilts), leeway=np.inf)
-            cosines += [mixture.add(reply.rule) for reply in replies]
+            cosines += [mixture.add(rule) for rule in self._rules_at(tilts)]
             if self._goal.expired or not mixture.error:
                 break
         self._retilt(*(2 * cosines / batch))
@@ -145,8 +147,14 @@ class Mixer:
             factor = _TILT_STEP if by_more > by_less and not alike else 1 / _TILT_STEP
         self._tilt = float(np.clip(self._tilt * factor, _LEAST_TILT, _MOST_TILT))
 
-    def _queries(self, tilts: Sequence[float]) -> list[Floats]:
-        prices, solo = self._mixture.prices, self._oracle.solos.rates
+    def _rules_at(self, tilts: Sequence[float]) -> list[Rule]:
+        prices = self._mixture.prices
+        # A cut that counts swaps is as well met in any order, so what is short should choose it.
+        counts = isinstance(self.cut.witness, Pools) and self._oracle.group.memories is None
+        return self._oracle.rules(self._queries(prices, tilts), prices if counts else None)
+
+    def _queries(self, prices: Floats, tilts: Sequence[float]) -> list[Floats]:
+        solo = self._oracle.solos.rates
         if not prices.any():
             return [self._centre] * len(tilts)
         prices = prices / np.abs(prices * self._oracle.group.q).max()

@@ -14,7 +14,7 @@ from capacity.lp.oracles.window.layout import Layout
 from capacity.lp.rules import Rule
 from capacity.support.arrays import Floats
 
-# The numbers that a mixture may hold: 200 MB, and twice that again in the rules themselves.
+# The numbers that a mixture may hold: 100 MB, and four times that again in the rules themselves.
 _MOST_ENTRIES = 25_000_000
 
 # Few enough that the sum of their services stays within `bounds.ROUNDING`.
@@ -48,7 +48,7 @@ class Mixture:
 
         self.rules: list[Rule] = []
         self.room = min(_MOST_RULES, _MOST_ENTRIES // len(self._target))
-        self._lacks = np.empty((self.room, len(self._target)))
+        self._lacks = np.empty((self.room, len(self._target)), dtype=np.float32)
         self._shares = np.zeros(self.room)
         self._lack = self._target * self._scale
         self._curvature = 1.0
@@ -82,13 +82,13 @@ class Mixture:
         kept = np.argsort(shares, kind="stable")[-self.room * 3 // 4 :].tolist()
         self.rules = [rules[k] for k in kept]
         for row, rule in enumerate(self.rules):
-            self._lacks[row] = self._lack_of(rule)
+            self._lacks[row] = self._lack_of(rule.service)
         self.shares[:] = shares[kept]
         self._rescale()
 
     def add(self, rule: Rule) -> float:
         """Mix a rule in, and return the cosine between the way to it and what was short."""
-        lack, short = self._lack_of(rule), self._short
+        lack, short = self._lack_of(rule.service), self._short
         way = self._lack - lack
         cosine = (way * short).sum() / (_length(way[short != 0]) * _length(short) or 1.0)
         share = descent.best_step(self._lack, way, self._floor) if self.rules else 1.0
@@ -100,8 +100,14 @@ class Mixture:
 
     def settle(self, steps: int) -> None:
         """Move all the shares toward the best ones."""
-        lacks = self._lacks[: len(self.rules)]
-        self._curvature = descent.descend(lacks, self._floor, self.shares, steps, self._curvature)
+        self._curvature = descent.descend(
+            self._lacks[: len(self.rules)],
+            self._lack,
+            self._floor,
+            self.shares,
+            steps,
+            self._curvature,
+        )
         self._rescale()
 
     def keep(self, most: int) -> None:
@@ -120,10 +126,13 @@ class Mixture:
 
     def _rescale(self) -> None:
         self.shares[:] /= self.shares.sum()
-        self._lack = descent.mixed(self._lacks, self.shares)
+        service = np.zeros(self._types)
+        for k in np.flatnonzero(self.shares).tolist():
+            descent.add_to(service, self._shares[k], self.rules[k].service)
+        self._lack = self._lack_of(service)
 
-    def _lack_of(self, rule: Rule) -> Floats:
-        return (self._target - self._rows(rule.service)) * self._scale
+    def _lack_of(self, service: Floats) -> Floats:
+        return (self._target - self._rows(service)) * self._scale
 
     def _rows(self, rates: Floats) -> Floats:
         return np.concatenate([rates, [(self._cut * rates).sum()], self._by_link(rates / self._q)])

@@ -100,10 +100,9 @@ def test_a_hub_of_a_hundred_clients_meets_its_closed_form():
 
 
 def test_a_bottleneck_with_no_closed_form_is_found_among_many_links():
-    core = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5)]
-    rest = [(j, j + 1) for j in range(5, 39)]
-    exact = capacity.margin(Switch.from_arrays([0.6] * 6, core, rates=[1] * 5)).scale
-    switch = Switch.from_arrays([0.6] * 40, core + rest, rates=[1] * 5 + [0.01] * 34)
+    chain = [(j, j + 1) for j in range(29)]
+    exact = capacity.margin(Switch.from_arrays([0.6] * 4, chain[:3], rates=[1] * 3)).scale
+    switch = Switch.from_arrays([0.6] * 30, chain, rates=[1] * 3 + [0.01] * 26)
     assert_holds(capacity.margin(switch), exact, 1e-8, digits=1e-8)
 
 

@@ -1,8 +1,9 @@
 """The oracle whose rules keep a few pairs waiting, and whose cuts count pairs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -51,6 +52,8 @@ _NEWTON_STEPS = 8
 # Weights on few enough links to have this many states are answered by the exact oracle.
 _CORNER_STATES, _MOST_CORNER_STATES = 2**14, 2**20
 
+_Answer = TypeVar("_Answer")
+
 Witnesses = Apart | Hubs | Overflow | Pools | Trials
 
 
@@ -90,17 +93,22 @@ class WindowOracle(Oracle):
         """How many pairs a rule keeps waiting."""
         return self._window.width
 
+    @property
+    def rounding(self) -> float:
+        """The most that is taken off a rule's service for rounding, as a share."""
+        return self._window.rounding
+
     def reply(self, weights: Floats, leeway: float = 0.0) -> Reply:
         """Answer with a window's best rule. With any leeway, the cut is only a rough one."""
         return self.replies([weights], leeway)[0]
 
     def replies(self, queries: Sequence[Floats], leeway: float = 0.0) -> list[Reply]:
         """Answer several queries, on two threads if the window is large."""
-        lots = self._lots(len(queries))
-        if self.lanes == 1 or len(queries) == 1:
-            return [self._reply(*query, leeway) for query in zip(queries, lots, strict=True)]
-        with ThreadPoolExecutor(2) as threads:
-            return list(threads.map(self._reply, queries, lots, [leeway] * len(queries)))
+        return self._in_lanes(partial(self._reply, leeway=leeway), queries)
+
+    def rules(self, queries: Sequence[Floats], guide: Floats | None) -> list[Rule]:
+        """Return a rule for each query. The weights `guide`, of any sign, may choose the order."""
+        return self._in_lanes(partial(self._rule, thorough=False, guide=guide), queries)
 
     def cut(self, weights: Floats) -> Cut:
         """Return the lowest bound on h(weights) that any witness gives."""
@@ -139,7 +147,7 @@ class WindowOracle(Oracle):
         gains = _gains(weights, self.group)
         order = self._order(gains, self._lots(1)[0], thorough=False)
         now, then = (
-            (weights * window.run(window.route(order), gains)[0]).sum()
+            (weights * window.service(window.route(order), gains)).sum()
             for window in (self._window, wider)
         )
         return float(1 - now / then) if then else 0.0
@@ -188,7 +196,7 @@ class WindowOracle(Oracle):
         return _FREE_WORK + (_WORK_A_TYPE * len(self.group.requests) if self.width == 1 else 0)
 
     def _lots(self, queries: int) -> Floats:
-        return self._random.random((queries, len(self.layout.bundles) + 2))
+        return self._random.random((queries, len(self.layout.bundles) + 1))
 
     def _use(self, window: Window) -> None:
         self._window = window
@@ -214,24 +222,43 @@ class WindowOracle(Oracle):
         tabled = ceilings_for(self.layout, weights, self._cut_work)
         return [pools_of(self.layout, weights > 0), Apart(self.layout), *tabled]
 
-    def _reply(self, weights: Floats, lots: Floats, leeway: float) -> Reply:
-        gains = _gains(weights, self.group)
-        order, window = self._order(gains, lots, thorough=not leeway), self._window
-        rule: Rule = WindowRule(window, order, gains, window.run(window.route(order), gains)[0])
+    def _in_lanes(
+        self, answer: Callable[[Floats, Floats], _Answer], queries: Sequence[Floats]
+    ) -> list[_Answer]:
+        lots, half = self._lots(len(queries)), len(queries) // 2
+        if self.lanes == 1 or not half:
+            return list(map(answer, queries, lots))
+        with ThreadPoolExecutor(1) as other:
+            first = other.map(answer, queries[:half], lots[:half])
+            second = list(map(answer, queries[half:], lots[half:]))
+            return [*first, *second]
+
+    def _rule(
+        self, weights: Floats, lots: Floats, thorough: bool, guide: Floats | None = None
+    ) -> Rule:
+        gains, window = _gains(weights, self.group), self._window
+        order = self._order(gains, lots, thorough, guide)
+        rule: Rule = WindowRule(window, order, gains, window.service(window.route(order), gains))
         if window.sizes != self.layout.distinct_sizes:
             rule = max(rule, self.solos.packing(weights), key=lambda each: weights @ each.service)
+        return rule
+
+    def _reply(self, weights: Floats, lots: Floats, leeway: float) -> Reply:
+        rule = self._rule(weights, lots, thorough=not leeway)
         if not leeway:
             return Reply(rule, self.cut(weights))
         return Reply(
             rule, Cut(weights, float((weights * self.solos.rates).sum()), Apart(self.layout))
         )
 
-    def _order(self, gains: Floats, lots: Floats, thorough: bool) -> Ints:
+    def _order(
+        self, gains: Floats, lots: Floats, thorough: bool, guide: Floats | None = None
+    ) -> Ints:
         layout, memories = self.layout, self.group.memories
         tried = np.ones(len(layout.bundles), dtype=bool)
         if memories is not None:
             worths = gains * self.solos.rates / self.group.q
-            first = int(np.searchsorted(np.cumsum(worths**4), lots[-2] * (worths**4).sum()))
+            first = int(np.searchsorted(np.cumsum(worths**4), lots[-1] * (worths**4).sum()))
             tried = ordering.trial(
                 layout.incidence, worths, layout.live, layout.memories_used, memories, first
             )
@@ -241,10 +268,10 @@ class WindowOracle(Oracle):
                     if best.size:
                         tried = np.isin(np.arange(len(tried)), best)
         largest = max((2, *self._window.sizes))
-        order = ordering.path(layout.incidence, gains, layout.live, tried, lots, largest)
-        return order if lots[-1] < 0.5 else order[::-1].copy()
+        merits = gains if guide is None else _gains(guide, self.group)
+        return ordering.path(layout.incidence, merits, layout.live, tried, lots, largest)
 
 
 def _gains(weights: Floats, group: Group) -> Floats:
     gains = weights * group.q
-    return gains / (float(gains.max()) or 1.0)
+    return gains / (float(np.abs(gains).max()) or 1.0)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from capacity.lp.oracles.window import kernels
+from capacity.lp.oracles.window import couples, kernels
 from capacity.lp.oracles.window.kernels import Route
 from capacity.lp.oracles.window.layout import Layout
 from capacity.lp.oracles.window.states import Codes, States, move_count, states_of, window_count
@@ -71,6 +71,18 @@ class Window:
         """The sizes of the types that it can serve."""
         return tuple(size for size in self.layout.distinct_sizes if size <= self.width + 1)
 
+    @cached_property
+    def by_couples(self) -> bool:
+        """Whether the vector kernels can make its passes."""
+        return self.width == 2 and self.sizes == (2,) and self.layout.group.max_swaps is None
+
+    @cached_property
+    def rounding(self) -> float:
+        """The most that `service` takes off for rounding, as a share."""
+        steps, links = self.visits.steps + self._closing, len(self.layout.group.links)
+        unordered = couples.rounding(steps, self.labels) if self.by_couples else 0.0
+        return unordered + STEP_ERROR * (steps + links)
+
     @property
     def states(self) -> States:
         """Its tables."""
@@ -92,6 +104,17 @@ class Window:
     def route(self, order: Ints) -> Route:
         """Return the visits of a pass over the bundles in this order."""
         return self.visits.route(order, self._closing)
+
+    def service(self, route: Route, gains: Floats) -> Floats:
+        """Return no more than the best moves serve of each type, in the quickest way."""
+        if not self.by_couples:
+            return self.run(route, gains)[0]
+        states, group = self.states, self.layout.group
+        menu = kernels.menu_of(states, self.layout.incidence, route.labels, gains)
+        by_rank, swaps = couples.swaps(route, menu.gain), np.zeros(len(gains))
+        served = np.flatnonzero(by_rank)
+        swaps[menu.request[served]] = by_rank[served]
+        return group.q * swaps * (1 - self.rounding)
 
     def run(self, route: Route, gains: Floats) -> tuple[Floats, Codes]:
         """Return no more than the best moves serve of each type, and those moves."""

@@ -42,7 +42,7 @@ def test_every_width_serves_what_its_table_does_and_no_more_than_can_be(seed):
     for width in (1, 2, 3):
         oracle, weights, h = small(seed, width)
         group, rule = oracle.group, oracle.reply(weights).rule
-        tried, states, matchings, shares = rule.decisions(group)
+        tried, states, matchings, shares, _ = rule.decisions(group)
         assert (matchings @ group.needs <= states).all()
         assert matchings.sum(axis=1).max() <= (group.switch.max_swaps or np.inf)
         assert tried.sum() <= (group.switch.memories or np.inf)
@@ -75,6 +75,20 @@ def test_no_witness_allows_less_than_can_be(seed):
         cuts.append(hubs_cut(layout, 1 / weights))
     for cut in cuts:
         assert cut.bound >= h(cut.weights) * (1 - 1e-13)
+
+
+@some
+@given(seed=seeds)
+def test_the_vector_passes_serve_what_the_moves_in_a_certificate_do(seed):
+    rng = np.random.default_rng(seed)
+    switch = symmetric(int(rng.integers(3, 20)), 10 ** rng.uniform(-3, 0), channels=1 + seed % 3)
+    oracle = whole(switch, 2)
+    ties = rng.integers(0, 3, len(switch.requests))
+    rule = oracle.reply(ties + seed % 2 * rng.random(len(ties))).rule
+    assert rule.window.by_couples
+    assert rule.service == near(
+        rule.window.run(rule.window.route(rule.order), rule.gains)[0], 1e-11
+    )
 
 
 def test_a_rules_rates_match_a_simulation_of_it():
