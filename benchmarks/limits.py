@@ -25,9 +25,9 @@ CAPACITY = [sys.executable, "-m", "capacity"]
 MEMORY_CAP, SECONDS, MOST_GROWTH = 4 * 2**30, 2.0, 13.0
 
 
-def every(size: int, links: int) -> str:
+def every(size: int, links: int, link: object = 0.5, **keys: object) -> str:
     requests = [{"users": "all", "each": size, "rate": 1}]
-    return json.dumps({"links": {f"u{j}": 0.5 for j in range(links)}, "requests": requests})
+    return json.dumps({"links": {f"u{j}": link for j in range(links)}, "requests": requests} | keys)
 
 
 def separate_pairs(links: int) -> str:
@@ -45,6 +45,9 @@ def refusals(file: Path) -> Iterator[bool]:
     heading("Refused, as a whole process under a 4 GB cap", "Time", "Within 2 s")
     in_a_table = ["check", "example:paper", "--table"]
     grid = ["sweep", "--vary=p=0:1:100000", "--vary=q=0:1:100000", f"--out={file}.csv"]
+    wide, stored = {"p": 0.5, "channels": 1000}, {"p": 0.5, "lifetime": "10 slots"}
+    noisy = {"p": 0.5, "channels": 4, "fidelity": 0.9}
+    after = {"protocol": "dejmps", "target": 0.85, "stage": "after"}
     for name, text, arguments in (
         ("A file of 200 MB", "#" * 200 * 2**20, ["check"]),
         ("A million open brackets", "a = " + "[" * 10**6, ["check"]),
@@ -52,7 +55,10 @@ def refusals(file: Path) -> Iterator[bool]:
         ("Every 500 of 1,000 users", every(500, 1000), ["check"]),
         ("A table of 150,000 rows", "alice-bob\n" + "0\n" * 150_000, in_a_table),
         ("A grid of 1e10 points", every(2, 3), grid),
-        ("`generate` on 200 connected links", every(2, 200), ["margin"]),
+        ("Every pair of 250 users", every(2, 250), ["margin"]),
+        ("100 links of 1,000 channels, 200 swaps", every(2, 100, wide, max_swaps=200), ["margin"]),
+        ("30 links purified after the swap", every(2, 30, noisy, purification=after), ["margin"]),
+        ("`enumerate` on 20 stored links", every(2, 20, stored), ["margin", "--method=enumerate"]),
         ("`enumerate` on 15 links", every(2, 15), ["margin", "--method=enumerate"]),
         ("`enumerate` on every 3 of 14 links", every(3, 14), ["margin", "--method=enumerate"]),
     ):
@@ -105,25 +111,28 @@ def growth(file: Path) -> Iterator[bool]:
         yield row(cells, max(ratios) <= MOST_GROWTH)
 
 
-def interruptions() -> Iterator[bool]:
+def interruptions(file: Path) -> Iterator[bool]:
     heading("Ctrl-C, five seconds in", "Time to exit", "Within 2 s")
-    for name, method in (("pairs-24", "generate"), ("pairs-11", "enumerate")):
-        command = [*CAPACITY, "margin", CASES / f"{name}.json", "--method", method]
+    for name, text, method in (
+        ("every pair of 200 links", every(2, 200), "auto"),
+        ("every 3 of 23 links", every(3, 23), "auto"),
+        ("`pairs-11`", (CASES / "pairs-11.json").read_text(), "enumerate"),
+    ):
+        file.write_text(text)
+        command = [*CAPACITY, "margin", file, "--method", method]
         listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
         with subprocess.Popen(command, stderr=subprocess.DEVNULL, preexec_fn=listen) as process:
             time.sleep(5)
             start = time.perf_counter()
             process.send_signal(signal.SIGINT)
             code, seconds = process.wait(), time.perf_counter() - start
-        yield row(
-            [f"`{method}` on `{name}`", duration(seconds)], code == 130 and seconds <= SECONDS
-        )
+        yield row([f"`{method}` on {name}", duration(seconds)], code == 130 and seconds <= SECONDS)
 
 
 def main() -> int:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "input")
-        return int(not all([*refusals(file), *growth(file), *interruptions()]))
+        return int(not all([*refusals(file), *growth(file), *interruptions(file)]))
 
 
 if __name__ == "__main__":

@@ -21,16 +21,18 @@ class Measurement(NamedTuple):
     value: Any
 
 
-def measure(task: Callable[[], Any], *, warm: str = "generate") -> Measurement:
+def measure(
+    task: Callable[[], Any], *, warm: str = "generate", seconds: float = _SECONDS_A_TASK
+) -> Measurement:
     """Run `task` in a new process, once the method `warm` has loaded all that it needs."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(_repeat, task, warm).result()
+        return process.submit(_repeat, task, warm, seconds).result()
 
 
-def _repeat(task: Callable[[], Any], warm: Any) -> Measurement:
+def _repeat(task: Callable[[], Any], warm: Any, seconds: float) -> Measurement:
     capacity.margin(capacity.load("example:few-memories"), method=warm)
     times: list[float] = []
-    while sum(times) < _SECONDS_A_TASK and len(times) < 100:
+    while sum(times) < seconds and len(times) < 100:
         start = time.perf_counter()
         value = task()
         times.append(time.perf_counter() - start)

@@ -1,0 +1,42 @@
+"""The large switches that the benchmarks share."""
+
+from itertools import combinations
+
+import numpy as np
+
+from capacity import Switch
+
+
+def fibres(links: int, efficiency: float) -> np.ndarray:
+    """The chances of links from 1 to 50 km long, at 0.2 dB/km."""
+    return efficiency * 10 ** (-0.02 * np.linspace(1, 50, links))
+
+
+def city(links: int, efficiency: float, gravity: bool = False, **settings: int) -> Switch:
+    """Every pair is requested: at rate 1, or with `gravity` at the product of its chances."""
+    p, pairs = fibres(links, efficiency), list(combinations(range(links), 2))
+    rates = [p[u] * p[v] if gravity else 1.0 for u, v in pairs]
+    return Switch.from_arrays(p, pairs, 0.5, rates).with_settings(**settings)
+
+
+def equal_links(links: int, p: float, size: int = 2, rate: float = 1.0, **settings: int) -> Switch:
+    """Every set of `size` users is requested, at one rate."""
+    types = list(combinations(range(links), size))
+    switch = Switch.from_arrays([p] * links, types, 0.5, [rate] * len(types))
+    return switch.with_settings(**settings)
+
+
+def server(clients: int) -> Switch:
+    """Each of a city's links wants one server."""
+    pairs = [(0, client + 1) for client in range(clients)]
+    return Switch.from_arrays([0.8, *fibres(clients, 0.1)], pairs, 0.5, [1.0] * clients)
+
+
+def uneven(links: int, sigma: float, by_user: bool = False, seed: int = 0) -> Switch:
+    """Chances from 0.01 to 0.5, and log-normal traffic by pair, and perhaps by user too."""
+    rng, pairs = np.random.default_rng(seed), list(combinations(range(links), 2))
+    p = np.exp(rng.uniform(np.log(0.01), np.log(0.5), links))
+    rates = rng.lognormal(0, sigma, len(pairs))
+    if by_user:
+        rates *= np.prod((p * rng.lognormal(0, sigma / 4, links))[np.array(pairs)], axis=1)
+    return Switch.from_arrays(p, pairs, 0.5, rates)
