@@ -63,7 +63,7 @@ def truth(links: int, waits: float) -> float:
 def from_short_cutoffs(links: int, waits: float) -> float:
     """Follow a cubic through the exact margins of four switches whose slots are longer.
 
-    They have the same pairs made in a cutoff, and take no stride, so the estimate has no part in it.
+    They make as many pairs in a cutoff, and take no stride, so the estimate has no part in it.
     """
     spans, made = np.array(SHORT_SPANS[links]), waits / CUTOFF * (CUTOFF + 1)
     shorter = (equal_links(links, made / span, span - 1) for span in spans)
