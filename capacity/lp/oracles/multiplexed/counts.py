@@ -4,11 +4,17 @@ The same list serves for the pairs that the links hold and for the memories that
 With few memories it is far shorter than the list of T-states.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from capacity.support.arrays import Floats, Ints
 
 NOWHERE = -1
+
+# Counts and positions are held in as few bits as they need, since there are millions of them.
+Wholes = NDArray[np.signedinteger[Any]]
 
 
 def number_of(most: Ints, total: int) -> float:
@@ -78,7 +84,7 @@ class Counts:
             below = self.fewer[link, below[more]]
         return means
 
-    def _positions(self, rows: Ints) -> Ints:
+    def _positions(self, rows: Wholes) -> Ints:
         spare = self._total - rows.cumsum(axis=1)
         links = np.arange(rows.shape[1])
         earlier = self._earlier[links, spare + rows] - self._earlier[links, spare]

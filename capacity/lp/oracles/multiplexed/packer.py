@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capacity.lp.groups import Group
-from capacity.lp.oracles.multiplexed.counts import NOWHERE, Counts
+from capacity.lp.oracles.multiplexed.counts import NOWHERE, Counts, Wholes
 from capacity.support.arrays import Floats, Ints
 
 
@@ -21,17 +21,17 @@ class _Moves(NamedTuple):
     A step has the positions in `states` that allow it, and the state that it leaves of each.
     """
 
-    states: Ints
-    steps: list[tuple[Ints, Ints]]
+    states: Wholes
+    steps: list[tuple[Wholes, Wholes]]
 
 
 class _Choice(NamedTuple):
     """In `states`, one type attempts `swaps` and leaves the states `left` to the earlier types."""
 
     request: int
-    states: Ints
-    swaps: Ints
-    left: Ints
+    states: Wholes
+    swaps: Wholes
+    left: Wholes
 
 
 class Packing(NamedTuple):
@@ -48,7 +48,8 @@ class Packer:
         self.group, self.counts = group, Counts(most, total)
         self.size = len(self.counts) * ((group.max_swaps or 0) + 1)
         self._start = slice(self.size - len(self.counts), None)  # With every swap still allowed.
-        self._moves = {i: self._moves_of(i) for i in np.flatnonzero(~(group.needs @ (most == 0)))}
+        supplied = np.flatnonzero(~(group.needs @ (most == 0))).tolist()
+        self._moves = {request: self._moves_of(request) for request in supplied}
 
     def pack(self, weights: Floats) -> Packing:
         """Find the matchings that serve most weight. A tie goes to the fewer swaps."""
@@ -68,7 +69,7 @@ class Packer:
             choices.append(_Choice(request, states[busy], swaps[busy], left[busy]))
         return Packing(values[self._start], choices[::-1])
 
-    def attempts(self, packing: Packing, chances: Floats) -> Iterator[tuple[int, Ints, Floats]]:
+    def attempts(self, packing: Packing, chances: Floats) -> Iterator[tuple[int, Wholes, Floats]]:
         """Yield each type, with the swaps that it attempts in some states and their chances."""
         mass = np.zeros(self.size)
         mass[self._start] = chances
@@ -93,14 +94,15 @@ class Packer:
     def _moves_of(self, request: int) -> _Moves:
         after = self._after_a_swap(request)
         states = np.flatnonzero(after != NOWHERE).astype(np.int32)
-        allowed, below, steps = np.arange(len(states), dtype=np.int32), after[states], []
+        allowed, below = np.arange(len(states), dtype=np.int32), after[states]
+        steps: list[tuple[Wholes, Wholes]] = []
         while allowed.size and len(steps) + 1 < len(self.group.served[request]):
             steps.append((allowed, below))
             below = after[below]
             allowed, below = allowed[below != NOWHERE], below[below != NOWHERE]
         return _Moves(states, steps)
 
-    def _after_a_swap(self, request: int) -> Ints:
+    def _after_a_swap(self, request: int) -> Wholes:
         """Return the state that one swap leaves of each, or NOWHERE."""
         rows = np.arange(len(self.counts), dtype=np.int32)
         for link in np.flatnonzero(self.group.needs[request]):
@@ -108,5 +110,5 @@ class Packer:
         if self.group.max_swaps is None:
             return rows
         one_fewer = len(rows) * np.arange(-1, self.group.max_swaps, dtype=np.int32)[:, None]
-        after: Ints = np.where((rows == NOWHERE) | (one_fewer < 0), NOWHERE, one_fewer + rows)
+        after: Wholes = np.where((rows == NOWHERE) | (one_fewer < 0), NOWHERE, one_fewer + rows)
         return after.ravel()
