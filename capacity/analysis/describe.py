@@ -1,15 +1,18 @@
 """What a switch's description works out to."""
 
+import numpy as np
+
 from capacity.analysis.describe_result import Description, LinkSummary
 from capacity.model import Switch, hardware_of
 from capacity.model.vectors import require_switch
 
 
 def describe(switch: Switch) -> Description:
-    """Work out each link's p, purification and storage, and each request type's rate a slot."""
+    """Work out each link's p, purification and storage, and each type's rate and fidelity."""
     require_switch(switch)
     links = tuple(_summary(switch, link) for link in range(len(switch.links)))
-    return Description(links, switch.request_names, switch.q, switch.rates, switch)
+    fidelities = np.array([delivery.fidelity for delivery in hardware_of(switch).deliveries])
+    return Description(links, switch.request_names, switch.q, switch.rates, switch, fidelities)
 
 
 def _summary(switch: Switch, link: int) -> LinkSummary:

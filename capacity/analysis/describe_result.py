@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, field
 
-from capacity.analysis.wording import limits_of, link_table, request_table
+from capacity.analysis.describe_links import loss_table, timing_notes
+from capacity.analysis.wording import fidelity_columns, limits_of, link_table, request_table
 from capacity.model import Switch
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
 from capacity.support.text import count, listing, paragraph, sections
+
+_MOST_NOTES = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -16,7 +19,7 @@ class LinkSummary(Result):
     Attributes:
         p: The chance that a channel holds a pair in a slot, after its attempts.
         mean_pairs: The usable pairs in a slot, on average.
-        rounds: Rounds of purification, or None if the target is out of reach.
+        rounds: Rounds of purification before the swap, or None if the target is out of reach.
         pair_yield: Usable pairs for each pair made.
         fidelity: The fidelity reached.
         problem: Why the link gives nothing, if it does not.
@@ -40,13 +43,18 @@ class LinkSummary(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Description(Result):
-    """A switch as the solvers see it. `requests` gives the order of every vector of rates."""
+    """A switch as the solvers see it. `requests` gives the order of every vector of rates.
+
+    Attributes:
+        fidelity: For each type, that of the Bell pair or GHZ state delivered from fresh pairs.
+    """
 
     links: tuple[LinkSummary, ...]
     requests: tuple[str, ...]
     q: Floats
     rates: Floats
     switch: Switch = field(repr=False)
+    fidelity: Floats
 
     def _report(self) -> str:
         switch = self.switch
@@ -55,6 +63,28 @@ class Description(Result):
             facts.append(f"slots of {switch.slot}")
         facts += limits_of(switch)
         users = [listing(request.users) for request in switch.requests]
-        requests = request_table(switch, {"users": users, "q": self.q}, {"rate": self.rates})
+        others = {"users": list[object](users), "q": self.q.tolist(), **fidelity_columns(switch)}
+        requests = request_table(switch, others, {"rate": self.rates})
         title = f"{switch.name or 'The switch'}: {listing(facts)}."
-        return sections(paragraph(title), link_table(switch), requests)
+        return sections(
+            paragraph(title),
+            f"{link_table(switch)}\n{timing_notes(switch)}".rstrip(),
+            loss_table(switch),
+            "\n".join([requests, *map(paragraph, _request_notes(switch))]),
+        )
+
+
+def _request_notes(switch: Switch) -> list[str]:
+    """Say which types are never served, unless a note on one of their links has said why."""
+    said = {supply.problem for supply in switch.supplies}
+    reasons = ((name, switch.why_unservable(i)) for i, name in enumerate(switch.request_names))
+    unsaid = [(name, why) for name, why in reasons if why and why not in said]
+    notes = [f"Note: {name} is never served: {why}." for name, why in unsaid[:_MOST_NOTES]]
+    if (others := len(unsaid) - _MOST_NOTES) > 0:
+        notes.append(f"There are such notes on {count(others, 'more request type')}.")
+    if switch.purification and any(len(links) > 2 for links in switch.request_links):
+        notes.append(
+            "Note: with three or more users, target holds for each two of them. The fidelity shown "
+            "is that of their GHZ state."
+        )
+    return notes

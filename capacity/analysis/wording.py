@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from capacity.model import Switch, hardware_of
+from capacity.model import Link, Switch, hardware_of
 from capacity.model.link import UNLIMITED
 from capacity.support.arrays import Floats
 from capacity.support.text import columns, paragraph
@@ -21,7 +21,8 @@ def limits_of(switch: Switch) -> list[str]:
 
 def hardware_note(switch: Switch, shown: Sequence[int] | None = None) -> str:
     """Return the table of links for a report, or nothing if every link is a plain p."""
-    plain = all(link.p is not None and link.attempts == link.channels == 1 for link in switch.links)
+    plain = all(link.p is not None and link.channels == 1 for link in switch.links)
+    plain &= not any(map(_retries, switch.links))
     plain &= not (switch.purification or hardware_of(switch).mentions_storage)
     return "" if plain else link_table(switch, shown)
 
@@ -40,6 +41,17 @@ def request_table(
             table[f"{title} (Hz)"] = vector / switch.slot_seconds
     table.update(others)
     return _tabulated(table, shown)
+
+
+def fidelity_columns(switch: Switch) -> dict[str, list[object]]:
+    """Return each type's fidelity, and its rounds after the swap; or nothing if all are perfect."""
+    if all(link.fidelity == 1 for link in switch.links):
+        return {}
+    hardware = hardware_of(switch)
+    table: dict[str, list[object]] = {"fidelity": [each.fidelity for each in hardware.deliveries]}
+    if hardware.purifies_swaps:
+        return {"rounds": [len(each.successes) for each in hardware.deliveries], **table}
+    return table
 
 
 def foremost(importance: Floats) -> list[int] | None:
@@ -64,7 +76,7 @@ def link_table(switch: Switch, shown: Sequence[int] | None = None) -> str:
     """Tabulate what each link works out to, leaving out the columns that would say nothing."""
     supplies = switch.supplies
     table: dict[str, Iterable[object]] = {"link": switch.link_names}
-    if any(link.attempts > 1 for link in switch.links):
+    if any(map(_retries, switch.links)):
         table["p of a try"] = [link.try_probability for link in switch.links]
     table["p"] = switch.p.tolist()
     if switch.purification:
@@ -79,6 +91,10 @@ def link_table(switch: Switch, shown: Sequence[int] | None = None) -> str:
         table |= _storage_columns(switch)
         notes += _storage_notes(switch)
     return "\n".join([_tabulated(table, shown), *map(paragraph, notes)])
+
+
+def _retries(link: Link) -> bool:
+    return link.attempts > 1 or link.period is not None
 
 
 def _storage_columns(switch: Switch) -> dict[str, list[object]]:

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from capacity.files.switch_file import switch_to_document
 from capacity.model import Switch
+from capacity.model.link import MAX_ROUNDS
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
 from capacity.support.text import columns, count, listing, paragraph, quote, sections
@@ -46,7 +47,20 @@ class Verification(Result):
         if not self.valid:
             answer = f"Not valid: {self.reason}."
         verdict = f"{paragraph(answer)}\nChecked in {how} arithmetic, with no LP solver."
-        return sections(verdict, self._claim())
+        return sections(verdict, self._claim(), self._rounds())
+
+    def _rounds(self) -> str:
+        """Name the rounds that links state, as they do if the certificate was made under others."""
+        stated = [
+            f"{link.name} gives no pairs"
+            if link.rounds == MAX_ROUNDS
+            else f"{link.name} has {link.rounds}"
+            for link in self.switch.links
+            if link.rounds is not None
+        ]
+        if not stated:
+            return ""
+        return paragraph(f"It holds with the rounds of purification fixed: {listing(stated)}.")
 
     def _claim(self) -> str:
         switch = self.switch

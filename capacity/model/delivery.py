@@ -17,6 +17,10 @@ from capacity.support.arrays import Floats
 from capacity.support.errors import InputError
 
 
+class UnpurifiableError(InputError):
+    """Three or more users need purification after the swap, which is modelled only for pairs."""
+
+
 @dataclass(frozen=True)
 class Delivery:
     """What one request type's users receive.
@@ -63,7 +67,7 @@ def delivery_of(
     if purification.stage == "before":
         return Delivery(swapped, problem=f"it falls short of target = {target:g}")
     if len(fidelities) > 2:
-        raise InputError(
+        raise UnpurifiableError(
             f'stage = "after" purifies only pairs, and two of these {len(fidelities)} users would '
             f'share a fidelity of {pair:.4g}, under target = {target:g}. Use stage = "before", or '
             "give their links rounds."

@@ -46,6 +46,7 @@ _PROTOCOLS: dict[str, Callable[[BellState], tuple[float, BellState]]] = {
     "dejmps": _dejmps,
     "bbpssw": _bbpssw,
 }
+PROTOCOLS = tuple(_PROTOCOLS)
 
 
 @dataclass(frozen=True)

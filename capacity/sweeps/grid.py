@@ -7,13 +7,16 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice, permutations, product
 
-from capacity.model import Purification, Switch, durations, units, values
-from capacity.model.link import BUDGET_KEYS, DURATION_KEYS, checked_buffer
+from capacity.model import Switch, durations, units, values
+from capacity.model.link import BUDGET_KEYS, DURATION_KEYS, checked_buffer, checked_rounds
+from capacity.model.purification import PROTOCOLS, STAGES
 from capacity.model.settings import WHOLE_KEYS, Key, apply, find_key
 from capacity.support.errors import InputError, LimitError, choose, located
 from capacity.support.text import count, printable, quote
 
 MAX_POINTS = 250_000
+
+_WORDS = {"protocol": PROTOCOLS, "stage": STAGES}
 
 Value = float | str
 Point = tuple[Value, ...]
@@ -133,8 +136,10 @@ def _entries(given: object) -> Sequence[object]:
 
 
 def _value(field: str, dimension: units.Dimension | None, entry: object) -> Value:
-    if field == "protocol":
-        return Purification(str(entry), 1.0).protocol
+    if field in _WORDS:
+        return choose(entry, _WORDS[field], field)
+    if field == "rounds":
+        return checked_rounds(entry)
     if field == "buffer":
         return checked_buffer(entry)
     if field in WHOLE_KEYS:
@@ -147,8 +152,8 @@ def _value(field: str, dimension: units.Dimension | None, entry: object) -> Valu
 def _range(key: Key, parts: Sequence[object], read: Callable[[object], Value]) -> list[Value]:
     if len(parts) not in (3, 4):
         raise InputError("a range is FIRST:LAST:COUNT, as 0.5:1:11, with :log added for log steps.")
-    if key.field == "protocol":
-        raise InputError("protocol takes a list, such as dejmps,bbpssw.")
+    if key.field in _WORDS:
+        raise InputError(f"{key.field} takes a list, such as {','.join(_WORDS[key.field])}.")
     first, last = map(read, parts[:2])
     if isinstance(first, str) or isinstance(last, str):
         raise InputError(f"a range runs between numbers. Give a list, such as {first},{last}.")
@@ -203,6 +208,12 @@ def _require_independent(keys: Sequence[Key]) -> None:
     for key, times in Counter(keys).items():
         if times > 1:
             raise InputError(f"{quote(key.text)} is varied twice.")
+    for one, other in permutations(keys, 2):
+        if (one.field, other.field) == ("period", "attempts") and one.position == other.position:
+            raise InputError(
+                f"{quote(one.text)} and {quote(other.text)} cannot both vary: "
+                "each sets the tries in a slot."
+            )
     chances = [key for key in keys if key.field in ("p", *BUDGET_KEYS)]
     for one, other in permutations(chances, 2):
         if one.field == "p" and one.position == other.position:

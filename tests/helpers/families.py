@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import capacity
 from capacity import Link, Purification, Request, Switch
+from capacity.lp.groups import group_of
 
 CASES = Path(__file__).parents[1] / "cases"
 
@@ -69,6 +70,46 @@ def stored_switch(seed, *, tiny=False, most_links=3):
         rate = rng.uniform(0.05, 0.6) * p[users].min()
         requests.append(Request([f"u{j}" for j in users], rng.uniform(0.3, 0.98), rate))
     return Switch(links, requests, **limits)
+
+
+def multiplexed_switch(seed, *, tiny=False):
+    """Up to three links whose channels share memories, or whose swaps are purified, or both.
+
+    Every type can be served. With `tiny`, p falls by up to 1e-5, unevenly.
+    """
+    rng = np.random.default_rng(seed)
+    while True:
+        switch = _multiplexed_switch(rng, tiny)
+        types = range(len(switch.requests))
+        if not any(map(switch.why_unservable, types)) and group_of(switch, types).multiplexed:
+            return switch
+
+
+def _multiplexed_switch(rng, tiny):
+    size, stage = int(rng.integers(2, 4)), rng.choice(["after", "after", "before", None])
+    p = rng.uniform(0.3, 1.0, size) * (10 ** -rng.uniform(0, 5, size) if tiny else 1)
+    keys = [{"channels": int(rng.integers(1 + (stage is not None), 5))} for _ in range(size)]
+    limits = {"max_swaps": int(rng.integers(2, 4))} if rng.random() < 0.3 else {}
+    if stage != "after" or rng.random() < 0.5:
+        limits["memories"] = int(rng.integers(2, 8))
+    if stage:
+        limits["purification"] = Purification(rng.choice(["dejmps", "bbpssw"]), 0.85, stage)
+        for each in keys:
+            each["fidelity"] = rng.choice([0.9, 0.92, 0.97])
+            each["rounds"] = 1 if rng.random() < 0.1 else None
+    requests = []
+    for _ in range(rng.integers(1, 4)):
+        users = rng.choice(size, min(rng.choice([1, 2, 2, 2, 3]), 2 if stage == "after" else size), False)
+        rate = rng.uniform(0.05, 0.6) * p[users].prod()
+        requests.append(Request([f"u{j}" for j in users], rng.uniform(0.3, 0.98), rate))
+    return Switch([Link(f"u{j}", p[j], **keys[j]) for j in range(size)], requests, **limits)
+
+
+def three_equal_links(channels, fidelity, target, stage="before", *, p=0.9, q=0.9):
+    """The switch of Panigrahy et al., with types {1,2} and {1,3} at rate 1."""
+    switch = Switch.from_arrays([p] * 3, [(0, 1), (0, 2)], q, [1, 1])
+    keys = {"channels": channels, "fidelity": fidelity, "target": target, "stage": stage}
+    return switch.with_settings(keys, protocol="dejmps")
 
 
 def city(links, efficiency, *, gravity=False, **keys):

@@ -10,11 +10,13 @@ from capacity.analysis.margins.inequalities import Inequality
 from capacity.lp.bounds import Goal
 from capacity.lp.groups import TooRareError
 from capacity.lp.methods import Methods
-from capacity.model import Switch, units
-from capacity.model.durations import MAX_SLOTS
+from capacity.model import Link, Switch, units
+from capacity.model.delivery import UnpurifiableError
+from capacity.model.durations import MAX_SLOTS, dimension_of
 from capacity.model.link import DURATION_KEYS, MAX_BUFFER, MAX_CHANNELS
 from capacity.model.settings import WHOLE_KEYS, Key, apply
 from capacity.support import progress
+from capacity.support.errors import InputError
 
 GAP = 1e-10
 
@@ -42,6 +44,7 @@ ENDS: dict[str, tuple[float, float]] = {
     "load": (1e30, 0),
     "rate": (1e30, 0),
     "attempts": (1, 10**18),
+    "period": (MAX_SLOTS, 1e-18),
     "channels": (1, MAX_CHANNELS),
     "memories": (1, 10**4),
     "max_swaps": (1, 10**7),
@@ -79,6 +82,11 @@ class Dial:
     """
 
     def __init__(self, switch: Switch, key: Key, budget: Budget) -> None:
+        if key.field == "slot" and any(map(_has_own_clock, switch.links)):
+            raise InputError(
+                "slot has no threshold where a link has a period in seconds: a longer slot then "
+                "holds more tries as well as more requests. Sweep it."
+            )
         self._switch, self._key, self.budget = switch, key, budget
         self.hardest, self.easiest = ENDS[key.field]
         self.whole = key.field in (*WHOLE_KEYS, "cutoff")
@@ -112,7 +120,10 @@ class Dial:
 
     def _solve(self, value: float) -> Reading:
         setting = self._dimension.write(value) if self._dimension else value
-        switch = apply(self._switch, [(self._key.text, setting)])
+        try:
+            switch = apply(self._switch, [(self._key.text, setting)])
+        except UnpurifiableError:
+            return Reading(0.0, 0.0, None)
         rates, budget = switch.rates, self.budget.part(_SHARE)
         if not rates.any():
             return Reading(math.inf, math.inf, None)
@@ -126,3 +137,7 @@ class Dial:
         except TooRareError:
             return Reading(0.0, 0.0, None)
         return Reading(found.lower, found.upper, bottleneck_of(found.cut, switch))
+
+
+def _has_own_clock(link: Link) -> bool:
+    return link.period is not None and dimension_of(link.period) is units.TIME

@@ -14,7 +14,7 @@ from capacity.analysis.margins.bottlenecks import bottleneck_of
 from capacity.analysis.margins.bracket import bracket
 from capacity.lp.bounds import Bracket, Goal, relative_gap
 from capacity.lp.methods import Methods
-from capacity.model import Rates, Switch
+from capacity.model import Rates, Switch, hardware_of
 from capacity.model.vectors import direction_vector
 from capacity.support import progress
 from capacity.support.arrays import Floats
@@ -149,18 +149,21 @@ class _Study:
 
     def _raised(self, key: int, factor: float, budget: Budget) -> Bracket:
         switch, methods, direction = self.switch, self._methods, self.direction.copy()
-        if key < len(switch.links):
-            better = {f"{switch.link_names[key]}.p": min(1.0, self._values[key] * factor)}
-            methods = Methods(switch.with_settings(better))
-        else:  # The region in λ/q does not depend on q, so a better swap is a lighter load.
-            direction[key - len(switch.links)] /= factor
+        better, request = min(1.0, self._values[key] * factor), key - len(switch.links)
+        if request < 0:
+            methods = Methods(switch.with_settings({f"{switch.link_names[key]}.p": better}))
+        elif hardware_of(switch).deliveries[request].successes:
+            methods = Methods(switch.with_settings({f"{switch.request_names[request]}.q": better}))
+        else:  # Its service is in proportion to q, so a better swap is a lighter load.
+            direction[request] /= factor
         return bracket(methods, 0 * direction, direction, _GOAL, budget)
 
     def _slope_by(self, evidence: Bracket, key: int) -> float:
         links = len(self.switch.links)
         if key < links:
             return float(p_slopes(self.switch, evidence)[key])
-        return float(q_slopes(self.switch, replace(self.found, cut=evidence.cut))[key - links])
+        found = replace(self.found, cut=evidence.cut, plans=evidence.plans)
+        return float(q_slopes(self.switch, found)[key - links])
 
 
 def _gap(found: Bracket) -> float:

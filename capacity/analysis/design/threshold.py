@@ -34,6 +34,10 @@ def threshold(
     0.3
     """
     vector, key = rate_vector(switch, rates), find_key(switch, vary)
+    if key.field == "rounds":
+        raise InputError(
+            "rounds has no threshold: too few miss the target, and too many waste pairs. Sweep it."
+        )
     if key.field not in ENDS:
         raise InputError(f"{key.field} is not a single number, so it has no threshold.")
     if rates is not None:

@@ -8,10 +8,13 @@ from capacity.analysis.doubt import interval, why_open
 from capacity.analysis.margins.bottlenecks import explain
 from capacity.analysis.margins.inequalities import Inequality
 from capacity.model import Switch
+from capacity.model.settings import find_key
 from capacity.support.results import Result
 from capacity.support.text import outward, paragraph
 
 Fits = Literal["at least", "at most", "always", "never", "undecided"]
+
+_KEYS_OF_ROUNDS = ("fidelity", "target", "channels", "buffer", "memories", "min_fidelity")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +46,17 @@ class Threshold(Result):
     switch: Switch = field(repr=False)
 
     def _report(self) -> str:
+        return f"{self._answer()}\n{self._caveat()}".strip()
+
+    def _caveat(self) -> str:
+        if not _shifts_rounds(self.switch, self.key):
+            return ""
+        return paragraph(
+            f"Note: {self.key} has a say in which links are purified, so the margin may fall as "
+            "well as rise with it, and only the values that were tried are proved. Sweep it to see."
+        )
+
+    def _answer(self) -> str:
         if not self.converged:
             return paragraph(self._bounds())
         met = self.upper <= self.scale * (1 + 1e-6)
@@ -80,3 +94,15 @@ class Threshold(Result):
             value, unit = (value * 1e3, "ms") if value >= 1e-3 else (value * 1e6, "us")
         number = value if isinstance(value, int) else outward(value, rounding, 7)
         return f"{number} {unit}" if unit else f"{number}"
+
+
+def _shifts_rounds(switch: Switch, text: str) -> bool:
+    """Tell whether a key can move a round of purification from one link to another."""
+    key, purification = find_key(switch, text), switch.purification
+    if purification is None or purification.stage == "after" or key.field not in _KEYS_OF_ROUNDS:
+        return False
+    if all(link.rounds is not None for link in switch.links):
+        return False
+    kinds = {(link.fidelity, link.most_pairs, link.rounds) for link in switch.links}
+    limited = key.field == "memories" or switch.memories is not None
+    return len(kinds) > 1 or key.position is not None or limited

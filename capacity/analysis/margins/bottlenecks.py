@@ -1,11 +1,18 @@
 """What a bottleneck means, in the user's names."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from capacity.analysis.margins.inequalities import Inequality
-from capacity.analysis.wording import foremost, hardware_note, limits_of, request_table
+from capacity.analysis.wording import (
+    fidelity_columns,
+    foremost,
+    hardware_note,
+    limits_of,
+    request_table,
+)
 from capacity.lp.bounds import Cut
 from capacity.model import Switch, hardware_of
 from capacity.support.arrays import Floats
@@ -36,14 +43,14 @@ def explain(bottleneck: Inequality, rates: Floats | None) -> str:
 def bottleneck_tables(bottleneck: Inequality, rates: Mapping[str, Floats], load: Floats) -> str:
     """Tabulate the types and the links. Of many, show those that weigh most in the bottleneck."""
     switch = bottleneck.switch
-    weights = {}
-    if bottleneck.bound > 0 and not _counts_swaps_alike(bottleneck):
-        weights["weight"] = (bottleneck.weights * switch.q).tolist()
+    others = fidelity_columns(switch) if switch.purification else {}
+    if bottleneck.bound > 0 and not (tally := _tally(bottleneck)).alike:
+        others["weight"] = tally.weights.tolist()
     by_type, by_link = bottleneck.weights * load, np.zeros(len(switch.links))
     for request in np.flatnonzero(by_type).tolist():
         by_link[list(switch.request_links[request])] += by_type[request]
     shown = foremost(by_type)
-    table = request_table(switch, weights, rates, shown)
+    table = request_table(switch, others, rates, shown)
     if shown is not None:
         table = f"The types that weigh most in the bottleneck:\n{table}"
     return sections(table, hardware_note(switch, foremost(by_link)))
@@ -53,6 +60,8 @@ def storage_hint(bottleneck: Inequality) -> str:
     """Point to memories, if users in the bottleneck must wait for rare links to be up together."""
     switch = bottleneck.switch
     if hardware_of(switch).keeps_pairs or switch.memories is not None or bottleneck.bound == 0:
+        return ""
+    if switch.purification and switch.purification.stage == "after":
         return ""
     needs = (switch.request_links[i] for i in np.flatnonzero(bottleneck.weights))
     if not any(sum(switch.supplies[j].mean < _SELDOM for j in links) > 1 for links in needs):
@@ -73,26 +82,43 @@ def _contest(switch: Switch, requests: list[int], names: str) -> str:
 
 
 def _standing(bottleneck: Inequality, rates: Floats | None) -> str:
-    """Say how many swaps the types can have and, given their rates, how many they need."""
+    """Say how much the types can have and, given their rates, how much they need."""
+    tally = _tally(bottleneck)
     if np.count_nonzero(bottleneck.weights) == 1:
         who, verb = "It", "needs"
-    elif _counts_swaps_alike(bottleneck):
+    elif tally.alike:
         who, verb = "Together they", "need"
     else:
         who, verb = "Counted by weight, they", "need"
     seconds = bottleneck.switch.slot_seconds
-    unit = "swaps a slot" if seconds is None else "swaps a second"
-    most = bottleneck.bound / (seconds or 1)
+    unit = f"{tally.noun} a slot" if seconds is None else f"{tally.noun} a second"
+    most = bottleneck.bound * tally.factor / (seconds or 1)
     if rates is None:
         return f"{who} can have at most {most:.4g} {unit}."
-    need = float(bottleneck.weights @ rates) / (seconds or 1)
+    need = float(bottleneck.weights @ rates) * tally.factor / (seconds or 1)
     digits = next((n for n in range(3, 10) if f"{need:.{n}g}" != f"{most:.{n}g}"), 3)
     return f"{who} {verb} {need:.{digits}g} {unit}, and at most {most:.{digits}g} are possible."
 
 
-def _counts_swaps_alike(bottleneck: Inequality) -> bool:
-    gains = bottleneck.weights * bottleneck.switch.q
-    return bool(np.allclose(gains[gains > 0], 1.0, rtol=1e-6, atol=0))
+class _Tally(NamedTuple):
+    """The bottleneck times `factor` counts `noun`, those of each type at its entry of `weights`."""
+
+    noun: str
+    weights: Floats
+    factor: float
+
+    @property
+    def alike(self) -> bool:
+        return bool(np.allclose(self.weights[self.weights > 0], 1.0, rtol=1e-6, atol=0))
+
+
+def _tally(bottleneck: Inequality) -> _Tally:
+    """Count swaps, unless some are purified: a rate then takes no fixed number of them."""
+    switch, weights = bottleneck.switch, bottleneck.weights
+    hardware, used = hardware_of(switch), np.flatnonzero(weights)
+    if hardware.purifies_swaps and any(hardware.deliveries[i].successes for i in used):
+        return _Tally("requests", weights / weights.max(), 1 / weights.max())
+    return _Tally("swaps", weights * switch.q, 1.0)
 
 
 def _links(switch: Switch, links: set[int]) -> str:

@@ -41,8 +41,9 @@ class Table(Result):
     Attributes:
         states: The T-state a of each row.
         probabilities: The chance of each row. When memories are short, that includes the chance of
-            trying the links `tried`, and a state may have a row for several such sets.
+            giving them out as in `memories`, and a state may have a row for several such ways.
         tried: For each row, the links that were tried.
+        memories: For each row, the memories that each link was given.
         matchings: The matching π of each column.
         b: The chance of attempting each matching in each row.
     """
@@ -53,18 +54,29 @@ class Table(Result):
     matchings: Ints
     b: Floats
     switch: Switch = field(repr=False)
+    memories: Ints
 
     def service(self) -> Floats:
         """Return Σ_a P(a) Σ_π b[a,π] r(a,π).
 
         r_i is q_i·π_i if every link of type i has the pairs that π asks of it, and 0 otherwise.
+        With purification after the swap, it is the mean pairs that π_i swaps leave.
         """
         needs = _whole(self.switch).needs
         asked, rates = self.matchings @ needs, np.zeros(len(needs))
+        rewards = np.column_stack([self._rewards(request) for request in range(len(needs))])
         for state, chance, shares in zip(self.states, self.probabilities, self.b, strict=True):
             served = ~((asked > state) @ needs.T)
-            rates += chance * (shares @ (self.matchings * served))
-        return rates * self.switch.q
+            rates += chance * (shares @ (rewards * served))
+        return rates
+
+    def _rewards(self, request: int) -> Floats:
+        """Return what each matching serves of one type, if it finds the pairs."""
+        switch, swaps = self.switch, self.matchings[:, request]
+        if switch.why_unservable(request):
+            return np.zeros(len(swaps))
+        delivery = hardware_of(switch).deliveries[request]
+        return delivery.served(float(switch.q[request]), int(swaps.max()))[swaps]
 
     def _report(self) -> str:
         if len(self.matchings) > 8:
@@ -103,30 +115,37 @@ def strict_table(schedule: Schedule, epsilon: float) -> Table:
     switch = schedule.switch
     every = matchings(switch)
     tables = [table for table in schedule.tables() if isinstance(table, DecisionTable)]
-    distributions, most = _distributions(switch)
+    _, most = _distributions(switch)
+    widths = _whole(switch).widths
     scheduled = [request for table in tables for request in table.requests]
     within_groups = ~np.delete(every, scheduled, axis=1).any(axis=1)
 
     blocks, entries = [], 0
     for trials in product(*(range(len(table.tried)) for table in tables)):
-        tried, share = np.full(len(most), switch.memories is None), 1.0
+        memories, share = widths * (switch.memories is None), 1.0
         for table, trial in zip(tables, trials, strict=True):
-            tried[list(table.links)] = table.tried[trial]
+            links = list(table.links)
+            given = widths[links] if table.memories is None else table.memories[trial]
+            memories[links] = given * table.tried[trial]
             share *= table.trial_shares[trial]
-        states = combinatorics.all_states(most * tried)
+        states = combinatorics.all_states(np.minimum(most, memories))
         entries += len(states) * len(every)
         _require_entries("the table b", entries)
         b = np.tile(within_groups.astype(float), (len(states), 1))
         for table, trial in zip(tables, trials, strict=True):
             b *= _chances_in_group(table, trial, states, every)
-        given = [d if yes else np.ones(1) for d, yes in zip(distributions, tried, strict=True)]
-        chances = share * combinatorics.state_chances(given, states)
-        blocks.append((states, chances, np.tile(tried, (len(states), 1)), b))
+        chances = share * combinatorics.state_chances(_given(switch, memories), states)
+        blocks.append((states, chances, np.tile(memories, (len(states), 1)), b))
 
-    states, chances, tried, b = (np.concatenate(part) for part in zip(*blocks, strict=True))
-    return Table(
-        states, chances, tried, every, (1 - epsilon) * b + epsilon / 2 / len(every), switch
-    )
+    states, chances, memories, b = (np.concatenate(part) for part in zip(*blocks, strict=True))
+    b = (1 - epsilon) * b + epsilon / 2 / len(every)
+    return Table(states, chances, memories > 0, every, b, switch, memories)
+
+
+def _given(switch: Switch, memories: Ints) -> list[Floats]:
+    """Return each link's chances of usable pairs when it has so many memories."""
+    chances = hardware_of(switch).chances
+    return [np.append(chances(link, given), 0.0) for link, given in enumerate(memories.tolist())]
 
 
 def _chances_in_group(table: DecisionTable, trial: int, states: Ints, every: Ints) -> Floats:

@@ -2,15 +2,20 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from capacity.lp.bounds import Plan
 from capacity.lp.groups import Group
 from capacity.lp.oracles.multiplexed import sizing
 from capacity.lp.oracles.multiplexed.oracle import MultiplexedOracle
+from capacity.lp.oracles.multiplexed.rules import elasticities
 from capacity.lp.oracles.one_slot import matcher
 from capacity.lp.oracles.one_slot.oracle import OneSlotOracle
 from capacity.lp.oracles.protocol import Oracle
 from capacity.lp.oracles.stored.oracle import StoredOracle
 from capacity.lp.oracles.window import oracle as window
 from capacity.model import hardware_of
+from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, LimitError
 
 
@@ -46,6 +51,11 @@ def oracle_for(group: Group) -> Oracle:
 def window_oracle_for(group: Group) -> Oracle:
     """Return a new oracle of window rules, even if an exact one could take the group."""
     return window.WindowOracle(group)
+
+
+def q_elasticities(plan: Plan) -> Floats:
+    """Return d log(service)/d log(q) for each type, under a plan of its group's oracle."""
+    return elasticities(plan) if plan.group.purifies_swaps else np.ones(len(plan.group.requests))
 
 
 def _keeping_nothing(group: Group) -> Oracle | None:

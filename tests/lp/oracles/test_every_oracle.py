@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import brute_force
+import multiplexed_brute_force
 import numpy as np
 import pytest
 import stored_brute_force
-from families import random_switch, seeds, stored_switch
+from families import multiplexed_switch, random_switch, seeds, stored_switch
 from hypothesis import given, settings
 from tolerance import near
 
@@ -17,6 +18,7 @@ from capacity.lp.bounds import Goal, Plan
 from capacity.lp.generation import Generator
 from capacity.lp.groups import group_of
 from capacity.lp.methods import servable
+from capacity.lp.oracles.multiplexed.oracle import MultiplexedOracle
 from capacity.lp.oracles.one_slot.oracle import OneSlotOracle
 from capacity.lp.oracles.stored.oracle import StoredOracle
 from capacity.lp.oracles.window.oracle import WindowOracle
@@ -35,7 +37,14 @@ def small_switch(seed):
     return random_switch(seed, hardware=seed % 2, tiny=seed % 3 == 0, most_links=4, most_types=4)
 
 
+def small_multiplexed_switch(seed):
+    return multiplexed_switch(seed, tiny=seed % 3 == 0)
+
+
 MODELS = {
+    "multiplexed": Model(
+        MultiplexedOracle, small_multiplexed_switch, multiplexed_brute_force.support, 1e-11
+    ),
     "one slot": Model(OneSlotOracle, small_switch, brute_force.support, 1e-11),
     "stored": Model(StoredOracle, stored_switch, stored_brute_force.support, 1e-8),
     "window": Model(lambda group: WindowOracle(group, 1), small_switch, brute_force.support, 1e-11),

@@ -3,10 +3,11 @@
 import math
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from capacity.lp.bounds import Plan
 from capacity.lp.groups import Group
 from capacity.lp.oracles.multiplexed.packer import Packer, Packing
 from capacity.lp.rules import Decisions
@@ -83,3 +84,11 @@ def rule_for(group: Group, weights: Floats, memories: Ints | None) -> PackingRul
     """Return the rule with these weights and memories."""
     packer = packer_within(group, memories)
     return rule_of(packer, packer.pack(weights), weights, memories)
+
+
+def elasticities(plan: Plan) -> Floats:
+    """Return d log(service)/d log(q) for each type under a plan of such rules; 1 if it has none."""
+    rises = plan.shares @ np.array([cast(PackingRule, rule).rises for rule in plan.rules])
+    served, ratios = plan.service > 0, np.ones(len(rises))
+    ratios[served] = (rises * plan.group.q)[served] / plan.service[served]
+    return ratios
