@@ -35,8 +35,6 @@ from capacity.model import (
     Link,
     Purification,
     Request,
-    StoredPlan,
-    StoredTable,
     Switch,
 )
 from capacity.support.errors import InputError, LimitError, SolverError
@@ -62,8 +60,6 @@ __all__ = [
     "Sensitivity",
     "Solver",
     "SolverError",
-    "StoredPlan",
-    "StoredTable",
     "Sweep",
     "Switch",
     "Table",

@@ -25,7 +25,7 @@ class Schedule:
     def tables(self) -> tuple[DecisionTable | StoredPlan, ...]:
         """Write the schedule out state by state, a table for each independent group of links.
 
-        A group that keeps pairs between slots has a `StoredPlan`.
+        A group that keeps pairs has a plan for the simulator. Its layout may change.
         """
         return tuple(map(written_out, self._plans))
 
