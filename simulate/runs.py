@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from capacity.model import Rates, Switch, hardware_of, values
-from capacity.model.fidelity import ghz_fidelity
 from capacity.model.vectors import by_request, require_switch
 from capacity.support.arrays import Floats, Ints, frozen
 from capacity.support.errors import InputError, LimitError
@@ -189,8 +188,7 @@ def _fidelities(switch: Switch, outcome: Outcome, risk: float) -> tuple[Estimate
     if outcome.least_fidelity is not None:
         mean = ratio(outcome.settled.fidelity, outcome.settled.served, risk)
         return mean, np.where(served, outcome.least_fidelity, math.nan)
-    werners = [storage.werner for storage in hardware_of(switch).storages]
-    fresh = [ghz_fidelity(werners[link] for link in links) for links in switch.request_links]
+    fresh = [delivery.fidelity for delivery in hardware_of(switch).deliveries]
     fidelities = np.where(served, fresh, math.nan)
     return Estimate(fidelities, np.zeros_like(fidelities)), fidelities
 

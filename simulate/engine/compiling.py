@@ -22,7 +22,7 @@ STEPS_A_CALL = 100_000 if numba.config.DISABLE_JIT else 30_000_000
 
 # numba's cache misses edits to a subroutine in another file. These files hold all such subroutines,
 # and their checksum goes into the name under which each kernel is cached.
-_SHARED = ("ledger.py", "states.py", "stored/keys.py", "stored/store.py")
+_SHARED = ("ledger.py", "multiplexing.py", "states.py", "stored/keys.py", "stored/store.py")
 _CHECKSUM = zlib.crc32(b"".join((Path(__file__).parent / name).read_bytes() for name in _SHARED))
 
 

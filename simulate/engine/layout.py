@@ -9,7 +9,6 @@ import numpy as np
 from capacity.model import Switch, hardware_of
 from capacity.model.storage import Storage
 from capacity.support.arrays import Bools, Floats, Ints
-from capacity.support.errors import InputError
 
 # A link may hold any number of pairs. This many at most can be spent in one slot.
 MAX_OFFERED = 4_096
@@ -22,11 +21,19 @@ class Layout(NamedTuple):
         starts, links: Type i needs the links `links[starts[i]:starts[i + 1]]`.
         q: The chance that each type's swap succeeds.
         tails: `tails[j, k]` is the chance that link j makes more than k pairs. Rows end in 0.
-        chances: For each type, the chance that all its links come up; 0 if it is never served.
+        chances: For each type, the chance that all its links come up, each with a batch of pairs;
+            0 if it is never served.
         order: The types that can ever be served, with those that share links close together.
         keeps, most_pairs: Whether each link keeps pairs, and the most that it can offer in a slot.
-        memories: The most links tried in a slot; the number of links if there is no limit.
+        memories: The memories to share out in each slot; 0 if there are enough for every channel.
         max_swaps: The most swaps in a slot; the most pairs in a slot if there is no limit.
+        batches: For each type, the fewest swaps in a slot that can serve a request. It is more than
+            1 only if the type is purified after the swap.
+        successes: For each type and round of that, a couple's chance; 0 past the type's last round.
+        yields: `yields[i, n]` is the mean requests that n swaps of type i serve. It is empty if no
+            type is purified, for then that is q·n.
+        portions: `portions[j, m]` is `tails[j]` when link j is given m memories. It is empty unless
+            memories are short.
     """
 
     starts: Ints
@@ -39,11 +46,29 @@ class Layout(NamedTuple):
     most_pairs: Ints
     memories: int
     max_swaps: int
+    batches: Ints
+    successes: Floats
+    yields: Floats
+    portions: Floats
 
     @property
     def short_of_memories(self) -> bool:
-        """Whether some links must be left untried."""
-        return self.memories < len(self.tails)
+        """Whether some channels must be left untried."""
+        return self.memories > 0
+
+    @property
+    def widths(self) -> Ints:
+        """If memories are short, the most that are of any use to each link."""
+        widths: Ints = (self.portions != self.portions[:, -1:]).any(axis=2).sum(axis=1)
+        return widths
+
+    @property
+    def best_yields(self) -> Floats:
+        """For each type, the most requests that a swap serves on average."""
+        if not len(self.yields):
+            return self.q
+        best: Floats = (self.yields[:, 1:] / np.arange(1, self.yields.shape[1])).max(axis=1)
+        return best
 
     def links_of(self, request: int) -> list[int]:
         """Return the links that a type needs."""
@@ -57,9 +82,10 @@ class Slot(NamedTuple):
     Attributes:
         queues: The requests waiting, by type.
         pairs: The pairs on each link. When memories are short this is what each link would hold
-            if tried, and a policy must choose its links before it looks.
-        ready: Starts with the types that have a request waiting and a pair on every link.
-        swaps: The policy writes one type here for each swap to attempt.
+            if it had all that it can use, and a policy must share them out before it looks.
+        ready: Starts with the types that have a request waiting and a batch on every link.
+        swaps: The policy writes one type here for each swap to attempt. If any type is purified
+            after the swap, those of a type stand together.
     """
 
     queues: Ints
@@ -70,22 +96,21 @@ class Slot(NamedTuple):
 
 def layout_of(switch: Switch) -> Layout:
     """Flatten a switch."""
-    if hardware_of(switch).purifies_swaps:
-        raise InputError("the simulator cannot purify after the swap.")
-    if hardware_of(switch).shares_memories:
-        raise InputError("the simulator cannot share memories among links of several channels.")
-    groups, supplies = switch.request_links, switch.supplies
-    tails = np.zeros((len(supplies), max(supply.most for supply in supplies) + 1))
-    for row, supply in zip(tails, supplies, strict=True):
-        row[: supply.most] = np.cumsum(supply.distribution[:0:-1])[::-1].clip(max=1.0)
-    chances = np.array([tails[list(links), 0].prod() for links in groups])
-    servable = [i for i in range(len(groups)) if chances[i] and not switch.why_unservable(i)]
-    chances *= np.isin(np.arange(len(groups)), servable)
+    hardware, groups, supplies = hardware_of(switch), switch.request_links, switch.supplies
+    tails = _tails([supply.distribution for supply in supplies])
+    servable = [i for i in range(len(groups)) if not switch.why_unservable(i)]
+    batches, chances = np.ones(len(groups), np.int64), np.zeros(len(groups))
+    for i in servable:
+        batches[i] = hardware.deliveries[i].batch if hardware.purifies_swaps else 1
+        chances[i] = tails[list(groups[i]), batches[i] - 1].prod()
+    servable = [i for i in servable if chances[i]]
     position = link_positions([groups[i] for i in servable], len(supplies))
     servable.sort(key=lambda i: sorted(position[link] for link in groups[i]))
-    pairs = zip(hardware_of(switch).storages, supplies, strict=True)
+    pairs = zip(hardware.storages, supplies, strict=True)
     most_pairs = np.array([_most_held(storage, supply.most) for storage, supply in pairs], np.int64)
     all_pairs = max(1, int(most_pairs.sum()))
+    successes, yields = _after_the_swap(switch, batches, tails.shape[1] - 1)
+    short = switch.memories is not None and switch.memories < sum(_widths(switch))
     return Layout(
         starts=np.cumsum([0, *map(len, groups)], dtype=np.int64),
         links=np.array([link for links in groups for link in links], dtype=np.int64),
@@ -93,11 +118,50 @@ def layout_of(switch: Switch) -> Layout:
         tails=tails,
         chances=chances,
         order=np.array(servable, dtype=np.int64),
-        keeps=np.array([storage.keeps for storage in hardware_of(switch).storages]),
+        keeps=np.array([storage.keeps for storage in hardware.storages]),
         most_pairs=most_pairs,
-        memories=min(switch.memories or len(supplies), len(supplies)),
+        memories=(switch.memories or 0) if short else 0,
         max_swaps=min(switch.max_swaps or all_pairs, all_pairs),
+        batches=batches,
+        successes=successes,
+        yields=yields,
+        portions=portions_of(switch) if short else np.zeros((0, 0, 0)),
     )
+
+
+def portions_of(switch: Switch) -> Floats:
+    """Return each link's `tails` when it is given 0, 1, 2, … memories."""
+    hardware, widths = hardware_of(switch), _widths(switch)
+    most = min(max(widths), switch.memories or max(widths))
+    rows = [
+        hardware.chances(link, min(memories, width))
+        for link, width in enumerate(widths)
+        for memories in range(most + 1)
+    ]
+    return _tails(rows).reshape(len(widths), most + 1, -1)
+
+
+def _widths(switch: Switch) -> list[int]:
+    return [link.most_pairs for link in switch.links]
+
+
+def _tails(distributions: Sequence[Floats]) -> Floats:
+    tails = np.zeros((len(distributions), max(map(len, distributions))))
+    for row, chances in zip(tails, distributions, strict=True):
+        row[: len(chances) - 1] = np.cumsum(chances[:0:-1])[::-1].clip(max=1.0)
+    return tails
+
+
+def _after_the_swap(switch: Switch, batches: Ints, most: int) -> tuple[Floats, Floats]:
+    """Return `Layout.successes` and `Layout.yields`."""
+    successes = np.zeros((len(batches), int(batches.max()).bit_length() - 1))
+    if not successes.size:
+        return successes, np.zeros((0, 0))
+    deliveries = hardware_of(switch).deliveries
+    for i in np.flatnonzero(batches > 1):
+        successes[i, : len(deliveries[i].successes)] = deliveries[i].successes
+    yields = [each.served(q, most) for each, q in zip(deliveries, switch.q, strict=True)]
+    return successes, np.array(yields)
 
 
 def _most_held(storage: Storage, most_made: int) -> int:

@@ -28,6 +28,7 @@ from capacity.support.arrays import Floats, Ints
 from simulate.engine.compiling import STEPS_A_CALL, compiled_with, lean_kernel, subroutine
 from simulate.engine.layout import Layout, Slot, new_slot
 from simulate.engine.ledger import count_below
+from simulate.engine.multiplexing import batch_at, worth
 from simulate.engine.pacing import Pacer
 from simulate.engine.policies.chooser import Choose
 from simulate.engine.setup import Engine
@@ -165,7 +166,7 @@ def _sample(
     rng: Generator,
 ) -> tuple[int, int, bool]:
     """Sample for a while. Return the states left, the steps, and whether the policy failed."""
-    blind = layout.memories < len(slot.pairs)
+    blind = layout.memories > 0
     steps, refilled = 0, -STEPS_A_CALL
     while states and steps < STEPS_A_CALL:
         # Refilling visits every type, so it waits until as much other work has been done.
@@ -190,8 +191,11 @@ def _sample(
         if swaps < 0:
             return states, steps, True
         steps += effort
-        for request in slot.swaps[:swaps]:
-            service = layout.q[request] / frequency
+        place = 0
+        while place < swaps:
+            request, together = slot.swaps[place], batch_at(layout, slot, place, swaps)
+            service = worth(layout, request, together, 1) / frequency
+            place += together
             record.served[request] += service
             if backlog.length:
                 left = backlog.amounts[request] - service * backlog.scales[request]

@@ -79,8 +79,9 @@ def bring_up_links(layout: Layout, finder: Finder, slot: Slot, given: int, rng: 
     if given != ANY:
         for link in layout.links[layout.starts[given] : layout.starts[given + 1]]:
             if not slot.pairs[link]:
-                slot.pairs[link] = pairs_if_up(layout.tails, link, rng)
                 _add_live(finder, link)
+            if slot.pairs[link] < layout.batches[given]:
+                slot.pairs[link] = pairs_if_up(layout.tails, link, layout.batches[given], rng)
 
 
 @subroutine
@@ -116,16 +117,16 @@ def _skip_along(tails: Floats, finder: Finder, pairs: Ints, rng: Generator) -> N
         live += 1
         finder.live[live] = passed - 1
         link = finder.links[passed - 1]
-        pairs[link] = pairs_if_up(tails, link, rng)
+        pairs[link] = pairs_if_up(tails, link, 1, rng)
     finder.live[0] = live
 
 
 @subroutine
-def pairs_if_up(tails: Floats, link: int, rng: Generator) -> int:
-    """Draw a link's pairs, given that it has one at least."""
+def pairs_if_up(tails: Floats, link: int, least: int, rng: Generator) -> int:
+    """Draw a link's pairs, given that it has so many at least."""
     if tails.shape[1] <= 2:
         return 1
-    return max(1, draw_pairs(tails, link, rng.random() * tails[link, 0]))
+    return max(least, draw_pairs(tails, link, rng.random() * tails[link, least - 1]))
 
 
 @subroutine
@@ -151,7 +152,23 @@ def _add_live(finder: Finder, link: int) -> None:
 
 @subroutine
 def list_ready(layout: Layout, finder: Finder, slot: Slot) -> int:
-    """List the types that have a request waiting and a pair on every link, in their order."""
+    """List the types that have a request waiting and a batch on every link, in their order."""
+    ready = _list_live(layout, finder, slot)
+    if not len(layout.yields):
+        return ready
+    kept = 0
+    for request in slot.ready[:ready]:
+        enough = True
+        for link in layout.links[layout.starts[request] : layout.starts[request + 1]]:
+            enough &= slot.pairs[link] >= layout.batches[request]
+        slot.ready[kept] = request
+        kept += enough
+    return kept
+
+
+@subroutine
+def _list_live(layout: Layout, finder: Finder, slot: Slot) -> int:
+    """List the types that have a request waiting and a pair on every link."""
     live, ready = finder.live[0], 0
     if live * (live + 1) > 2 * len(layout.order):
         for request in layout.order:

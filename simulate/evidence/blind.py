@@ -99,4 +99,4 @@ def _states(engine: Engine, direction: Floats, seeds: list[SeedSequence], pacer:
         return lambda states: sampler.sample(states, pacer)[0]
 
     frequencies = np.where(direction > 0, proposal.free + proposal.boosts, 1.0)
-    return _Source(list(map(stream, seeds)), _FIRST_EVENTS, engine.layout.q / frequencies)
+    return _Source(list(map(stream, seeds)), _FIRST_EVENTS, engine.layout.best_yields / frequencies)

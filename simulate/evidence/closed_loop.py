@@ -20,7 +20,7 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from capacity.support.arrays import Floats, Ints
-from simulate.engine.ceilings import ceiling, needs_of, solo_rates
+from simulate.engine.ceilings import assured_rates, ceiling, needs_of
 from simulate.engine.pacing import Pacer
 from simulate.engine.sampling import Backlog, Proposal, Sampler
 from simulate.engine.seeds import branch
@@ -56,7 +56,7 @@ def brackets(
 ) -> Iterator[Bracket]:
     """Yield ever narrower brackets. All of them hold at once with the given confidence."""
     risk = (1 - confidence) / 2 / _ROUNDS
-    solo = solo_rates(engine.layout)
+    solo = assured_rates(engine.layout)
     proposal = Proposal.favouring(engine.layout, needs_of(engine.layout, direction))
     scales = proposal.scales
     inflow = direction * scales

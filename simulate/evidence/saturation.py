@@ -71,7 +71,7 @@ def suggested(
 
     A queue's weight is its length times its entry in `scales`.
     """
-    sizes = engine.layout.q * queues
+    sizes = engine.layout.best_yields * queues
     kept = [queues * scales * (sizes > cutoff * sizes.max()) for cutoff in _CUTOFFS]
     distinct = {int(np.count_nonzero(each)): each for each in kept}
     return [
@@ -83,7 +83,7 @@ def suggested(
 
 def _most_in_a_state(layout: Layout, proposal: Proposal, weights: Floats) -> float:
     """Return the most that one sampled state can count for."""
-    gains, sampled = weights * layout.q, proposal.boosts > 0
+    gains, sampled = weights * layout.best_yields, proposal.boosts > 0
     repeats = np.minimum.reduceat(layout.most_pairs[layout.links], layout.starts[:-1])
     most = float(((gains * repeats)[sampled] / proposal.boosts[sampled]).max())
     if proposal.free:

@@ -198,7 +198,7 @@ def _show_pairs(
     if given != ANY:
         for link in layout.links[layout.starts[given] : layout.starts[given + 1]]:
             if not slot.pairs[link]:
-                slot.pairs[link] = pairs_if_up(layout.tails, link, rng)
+                slot.pairs[link] = pairs_if_up(layout.tails, link, 1, rng)
     live = 0
     for position in range(len(slot.pairs)):
         finder.live[live + 1] = position

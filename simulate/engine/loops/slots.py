@@ -33,6 +33,7 @@ from simulate.engine.ledger import (
     pick,
     set_chance,
 )
+from simulate.engine.multiplexing import batch_at, delivered
 from simulate.engine.policies.chooser import Choose
 from simulate.engine.setup import Engine
 from simulate.engine.states import ANY, Finder, bring_up_links, list_ready, search_steps
@@ -131,15 +132,34 @@ def advance(
                 if swaps < 0:
                     return now, departures, steps, True
                 steps += effort
-                for request in slot.swaps[:swaps]:
-                    if rng.random() < layout.q[request]:
-                        depart(slot.queues, ledger, request, now, departures)
-                        departures += 1
-                        if len(stretch.waiting) and not slot.queues[request]:
-                            set_chance(stretch.waiting, request, 0.0)
+                departures = _swap(layout, slot, swaps, stretch, ledger, now, departures, rng)
         now += 1
         joined = _join_before(now, layout, slot.queues, stretch, ledger, joined)
     return now, departures, steps, False
+
+
+@subroutine
+def _swap(
+    layout: Layout,
+    slot: Slot,
+    swaps: int,
+    stretch: Stretch,
+    ledger: Ledger,
+    now: int,
+    departures: int,
+    rng: Generator,
+) -> int:
+    """Attempt the slot's swaps. Return the departures logged, with those that came before."""
+    place = 0
+    while place < swaps:
+        request, together = slot.swaps[place], batch_at(layout, slot, place, swaps)
+        for _ in range(delivered(layout, request, together, rng)):
+            depart(slot.queues, ledger, request, now, departures)
+            departures += 1
+            if len(stretch.waiting) and not slot.queues[request]:
+                set_chance(stretch.waiting, request, 0.0)
+        place += together
+    return departures
 
 
 @subroutine

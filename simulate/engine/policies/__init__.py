@@ -13,6 +13,7 @@ from simulate.engine.policies import (
     ordered,
     packing,
     pairings,
+    pool,
     schedule,
 )
 from simulate.engine.policies.chooser import Chooser
@@ -51,7 +52,9 @@ def chooser_for(
 def _max_weight(layout: Layout) -> Chooser:
     """Return the cheapest of the exact methods."""
     if layout.short_of_memories:
-        return memories.max_weight(layout)
+        return (pool if layout.widths.max() > 1 else memories).max_weight(layout)
+    if len(layout.yields):
+        return packing.max_weight(layout)
     methods = [
         (packing.cost(layout), packing.max_weight),
         (pairings.cost(layout), pairings.max_weight),

@@ -44,9 +44,9 @@ class Chooser:
     Attributes:
         name: The policy's name in reports.
         choose: A kernel, called as `choose(plan, layout, slot, ready, rng)` when `ready` types, at
-            least one, could be served. It writes `slot.swaps`, never more of a type than are
-            queued, and may change `slot.pairs` and `slot.ready`. It returns the number of swaps
-            and a rough count of the nanoseconds spent.
+            least one, could be served. It writes `slot.swaps`, never more of a type than a batch
+            for each request queued, and may change `slot.pairs` and `slot.ready`. It returns the
+            number of swaps and a rough count of the nanoseconds spent.
         new_plan: Returns the kernel's own tables and working space, for one replication.
         failure: Returns the error to raise when the kernel returns FAILED.
         thread_safe: Whether replications may run at the same time.

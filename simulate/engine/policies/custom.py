@@ -45,7 +45,7 @@ def calling(switch: Switch, layout: Layout, function: Function) -> Chooser:
         try:
             chosen = function(frozen(shared.queues.copy()), frozen(shared.pairs.copy()))
             try:
-                swaps = _checked(switch, chosen, shared)
+                swaps = _checked(switch, chosen, shared, layout.batches)
             except InputError:
                 queues, pairs = quote(shared.queues.tolist()), quote(shared.pairs.tolist())
                 with located(f"policy {quote(name)}, given queues {queues} and pairs {pairs}"):
@@ -59,7 +59,7 @@ def calling(switch: Switch, layout: Layout, function: Function) -> Chooser:
     return Chooser(name, _choose, lambda: plan, lambda: errors[-1], thread_safe=False)
 
 
-def _checked(switch: Switch, chosen: object, slot: Slot) -> list[int]:
+def _checked(switch: Switch, chosen: object, slot: Slot, batches: Ints) -> list[int]:
     """Return the swaps for which a request is waiting, if they form a matching."""
     if isinstance(chosen, str) or not isinstance(chosen, Iterable):
         raise InputError(f"it must return a list of request types, not {quote(chosen)}.")
@@ -73,8 +73,8 @@ def _checked(switch: Switch, chosen: object, slot: Slot) -> list[int]:
                 f"its choice {quote(requests)} is not a matching: it needs {count(pairs, 'pair')} "
                 f"on link {quote(switch.link_names[link])}, which holds {slot.pairs[link]}."
             )
-    wanted = Counter(requests).items()
-    return [request for request, swaps in wanted for _ in range(min(swaps, slot.queues[request]))]
+    wanted = {request: int(slot.queues[request]) * int(batches[request]) for request in requests}
+    return list((Counter(requests) & Counter(wanted)).elements())
 
 
 def _position(switch: Switch, entry: object) -> int:

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.random import Generator
 
 from capacity.model import Switch, values
-from capacity.support.arrays import Bools, Floats, Ints
+from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import InputError, located
 from capacity.support.text import quote
 from simulate.engine.compiling import lean_kernel, subroutine
 from simulate.engine.layout import Layout, Slot
+from simulate.engine.multiplexing import deal, fewest_memories, most_wanted, thinned
 from simulate.engine.policies.chooser import Chooser, Ranking
 
 
@@ -20,22 +21,26 @@ class Plan(NamedTuple):
 
     Attributes:
         fixed, per_request, shuffled: The `Ranking`.
-        ranks, left: For each type, its rank and the requests not yet given a swap.
-        waiting, tried: The types that still hope for memories, and the links that have one.
+        fewest, widths: If memories are short, the fewest that serve a request, for each of
+            `Layout.links`; and the most that each link can use.
+        ranks, left: For each type, its rank and the most swaps that it may still be given.
+        waiting, given: The types that still hope for memories, and the memories of each link.
     """
 
     fixed: Floats
     per_request: Floats
     shuffled: bool
+    fewest: Ints
+    widths: Ints
     ranks: Floats
     left: Ints
     waiting: Ints
-    tried: Bools
+    given: Ints
 
 
 def greedy(layout: Layout) -> Chooser:
     """Take the type with the largest q·Q first."""
-    return _chooser("greedy", layout, np.zeros_like(layout.q), layout.q)
+    return _chooser("greedy", layout, np.zeros_like(layout.q), layout.best_yields)
 
 
 def by_priority(switch: Switch, layout: Layout, names: Sequence[str] | None) -> Chooser:
@@ -60,69 +65,78 @@ def at_random(layout: Layout) -> Chooser:
 def _chooser(
     name: str, layout: Layout, fixed: Floats, per_request: Floats, *, shuffled: bool = False
 ) -> Chooser:
+    ranking, memories = (
+        Ranking(fixed, per_request, shuffled),
+        (fewest_memories(layout), layout.widths),
+    )
+
     def new_plan() -> Plan:
         left, waiting = np.zeros((2, len(fixed)), np.int64)
-        tried = np.zeros(len(layout.tails), np.bool_)
-        return Plan(fixed, per_request, shuffled, np.zeros_like(fixed), left, waiting, tried)
+        given = np.zeros(len(layout.tails), np.int64)
+        return Plan(*ranking, *memories, np.zeros_like(fixed), left, waiting, given)
 
-    return Chooser(name, _choose, new_plan, ranking=Ranking(fixed, per_request, shuffled))
+    return Chooser(name, _choose, new_plan, ranking=ranking)
 
 
 @lean_kernel
 def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) -> tuple[int, int]:
     starts, links, pairs = layout.starts, layout.links, slot.pairs
-    short_of_memories = layout.memories < len(pairs)
-    for request in layout.order if short_of_memories else slot.ready[:ready]:
-        plan.left[request] = queue = slot.queues[request]
+    for request in layout.order if layout.memories else slot.ready[:ready]:
+        queue = slot.queues[request]
+        plan.left[request] = most_wanted(layout, request, queue)
         rank = plan.fixed[request] + plan.per_request[request] * queue
         plan.ranks[request] = rng.random() if plan.shuffled else rank
-    steps = _try_links(plan, layout, slot) if short_of_memories else 0
+    steps = 0
+    if layout.memories:
+        steps = _give_memories(plan, layout, slot.queues)
+        for link in range(len(pairs)):
+            pairs[link] = thinned(layout.portions[link], pairs[link], plan.given[link], rng)
 
     swaps = 0
     while swaps < layout.max_swaps:
         steps += 5 * ready
         kept, best = 0, -1
         for request in slot.ready[:ready]:
-            room = plan.left[request]
+            room = min(plan.left[request], layout.max_swaps - swaps)
             for entry in range(starts[request], starts[request + 1]):
                 room = min(room, pairs[links[entry]])
-            if room:
-                slot.ready[kept], kept = request, kept + 1
+            if room >= layout.batches[request]:
+                slot.ready[kept], kept, plan.left[request] = request, kept + 1, room
                 best = request if best < 0 or plan.ranks[request] > plan.ranks[best] else best
         if not kept:
             break
-        ready, slot.swaps[swaps], swaps = kept, best, swaps + 1
-        plan.left[best] -= 1
+        ready, room, plan.left[best] = kept, plan.left[best], 0
+        for _ in range(room):
+            slot.swaps[swaps], swaps = best, swaps + 1
         for entry in range(starts[best], starts[best + 1]):
-            pairs[links[entry]] -= 1
+            pairs[links[entry]] -= room
     return swaps, steps
 
 
 @subroutine
-def _try_links(plan: Plan, layout: Layout, slot: Slot) -> int:
-    """Give memories to the waiting types in order, blind to the outcomes. Empty the other links."""
-    starts, links, tried = layout.starts, layout.links, plan.tried
-    tried[:] = False
+def _give_memories(plan: Plan, layout: Layout, queues: Ints) -> int:
+    """Give the waiting types, in order, the memories for one request. Return the steps taken."""
+    plan.given[:] = 0
     waiting = 0
     for request in layout.order:
         plan.waiting[waiting] = request
-        waiting += slot.queues[request] > 0
+        waiting += queues[request] > 0
     spare, steps = layout.memories, 0
     while waiting:
-        steps += 5 * waiting
+        steps += 8 * waiting
         kept, best = 0, -1
         for request in plan.waiting[:waiting]:
             needed = 0
-            for entry in range(starts[request], starts[request + 1]):
-                needed += not tried[links[entry]]
+            for entry in range(layout.starts[request], layout.starts[request + 1]):
+                needed += max(0, plan.fewest[entry] - plan.given[layout.links[entry]])
             if 0 < needed <= spare:
                 plan.waiting[kept], kept = request, kept + 1
                 best = request if best < 0 or plan.ranks[request] > plan.ranks[best] else best
         waiting = kept
         if waiting:
-            for entry in range(starts[best], starts[best + 1]):
-                spare -= not tried[links[entry]]
-                tried[links[entry]] = True
-    for link in range(len(tried)):
-        slot.pairs[link] *= tried[link]
+            for entry in range(layout.starts[best], layout.starts[best + 1]):
+                more = max(0, plan.fewest[entry] - plan.given[layout.links[entry]])
+                plan.given[layout.links[entry]] += more
+                spare -= more
+    deal(plan.given, plan.widths, spare)
     return steps

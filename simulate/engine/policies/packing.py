@@ -15,6 +15,7 @@ from numpy.random import Generator
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.compiling import lean_kernel, subroutine
 from simulate.engine.layout import Layout, Slot
+from simulate.engine.multiplexing import most_wanted, worth
 from simulate.engine.policies.chooser import FAILED, Chooser
 
 MAX_PARTIAL_MATCHINGS = 1 << 20
@@ -100,7 +101,8 @@ def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) 
     for place in range(ready):
         request = slot.ready[place]
         # One swap adds `spends` to a key. The fields in `closing` are not needed afterwards.
-        spends, closing, most = swap_field & 1, 0, slot.queues[request]
+        queue = slot.queues[request]
+        spends, closing, most = swap_field & 1, 0, most_wanted(layout, request, queue)
         for entry in range(starts[request], starts[request + 1]):
             link = links[entry]
             if shifts[link] < 0:
@@ -118,7 +120,7 @@ def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) 
         buckets = 4
         while buckets < 2 * (end - begin) * (most + 1):
             buckets *= 2
-        weight, size = layout.q[request] * slot.queues[request], end
+        size = end
         for parent in range(begin, end):
             room = min(most, layout.max_swaps - (keys[parent] & swap_field))
             for entry in range(starts[request], starts[request + 1]):
@@ -127,8 +129,9 @@ def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) 
             for repeats in range(room + 1):
                 key = (keys[parent] + repeats * spends) & ~closing
                 found = _find(plan, key, buckets, end, size)
-                if found == size or weights[parent] + repeats * weight > weights[found]:
-                    keys[found], weights[found] = key, weights[parent] + repeats * weight
+                weight = weights[parent] + worth(layout, request, repeats, queue)
+                if found == size or weight > weights[found]:
+                    keys[found], weights[found] = key, weight
                     plan.parents[found], plan.repeats[found] = parent, repeats
                     size += found == size
         begin, end = end, size

@@ -12,7 +12,9 @@ from capacity.model import DecisionTable, StoredPlan, StoredTable, Switch, hardw
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import InputError, LimitError
 from simulate.engine.compiling import lean_kernel, subroutine
-from simulate.engine.layout import Layout, Slot
+from simulate.engine.layout import Layout, Slot, portions_of
+from simulate.engine.ledger import NONE
+from simulate.engine.multiplexing import most_wanted, thinned
 from simulate.engine.policies.chooser import Chooser
 
 _Number = TypeVar("_Number", bound=np.generic)
@@ -31,6 +33,8 @@ class Plan(NamedTuple):
     Attributes:
         groups: The trials of group g are those from `groups[g]` up to `groups[g + 1]`.
         trial_shares: For each trial, its share of the slots.
+        memories: For each trial and link, its memories; NONE where the link has all it can use.
+        portions: As in `Layout`, if any trial shares out memories.
         trial_keys, digits: The key of a trial and state is `trial_keys[t] + digits[t] @ pairs`.
         keys, shares: For each row, in rising order of key, its key and its share.
         starts, swaps: Row r attempts a swap of each type in `swaps[starts[r]:starts[r + 1]]`.
@@ -38,6 +42,8 @@ class Plan(NamedTuple):
 
     groups: Ints
     trial_shares: Floats
+    memories: Ints
+    portions: Floats
     trial_keys: Ints
     digits: Ints
     keys: Ints
@@ -83,9 +89,12 @@ def following(switch: Switch, layout: Layout, schedule: Schedule) -> Chooser:
     all_keys = joined(keys, np.int64)
     order = np.argsort(all_keys, kind="stable")
     lengths = joined([table.matchings.sum(axis=1) for table in tables], np.int64)
+    memories = _memories(tables, len(layout.tails))
     plan = Plan(
         groups=np.cumsum([0, *(len(table.tried) for table in tables)], dtype=np.int64),
         trial_shares=joined([table.trial_shares for table in tables], np.float64),
+        memories=memories,
+        portions=portions_of(switch) if (memories != NONE).any() else np.zeros((0, 0, 0)),
         trial_keys=np.array(trial_keys, np.int64),
         digits=np.array(digits, np.int64).reshape(-1, len(layout.tails)),
         keys=all_keys[order],
@@ -94,6 +103,14 @@ def following(switch: Switch, layout: Layout, schedule: Schedule) -> Chooser:
         swaps=joined(swaps, np.int64)[np.argsort(np.repeat(all_keys, lengths), kind="stable")],
     )
     return Chooser("schedule", _choose, lambda: plan, plans=plans)
+
+
+def _memories(tables: Sequence[DecisionTable], links: int) -> Ints:
+    blocks = [np.full((len(table.tried), links), NONE) for table in tables]
+    for block, table in zip(blocks, tables, strict=True):
+        if table.memories is not None:
+            block[:, list(table.links)] = table.memories
+    return joined([block.ravel() for block in blocks], np.int64).reshape(-1, links)
 
 
 def joined(parts: list[Any], kind: type[_Number]) -> NDArray[_Number]:
@@ -133,11 +150,17 @@ def _check(switch: Switch, layout: Layout, tables: Sequence[DecisionTable]) -> N
     for table in tables:
         if (spent_by(layout, table) > table.states * table.tried[table.trials]).any():
             raise misfit("it spends pairs that a link does not hold")
-    if sum(table.tried.sum(axis=1).max(initial=0) for table in tables) > layout.memories:
-        raise misfit("it tries more links than there are memories")
+    if layout.short_of_memories and sum(_most_given(layout, t) for t in tables) > layout.memories:
+        raise misfit("it tries more links, or channels, than there are memories")
     most_swaps = sum(table.matchings.sum(axis=1).max(initial=0) for table in tables)
     if switch.max_swaps is not None and most_swaps > switch.max_swaps:
         raise misfit("it attempts more swaps in a slot than max_swaps allows")
+
+
+def _most_given(layout: Layout, table: DecisionTable) -> int:
+    widths = layout.widths[list(table.links)]
+    given = table.tried * widths if table.memories is None else np.minimum(table.memories, widths)
+    return int(given.sum(axis=1).max(initial=0))
 
 
 def misfit(why: str) -> InputError:
@@ -154,7 +177,10 @@ def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) 
             continue
         key = plan.trial_keys[trial]
         for link in range(len(slot.pairs)):
-            key += plan.digits[trial, link] * slot.pairs[link]
+            pairs, memories = slot.pairs[link], plan.memories[trial, link]
+            if memories != NONE:
+                pairs = thinned(plan.portions[link], pairs, memories, rng)
+            key += plan.digits[trial, link] * pairs
         begin, end = np.searchsorted(plan.keys, key), np.searchsorted(plan.keys, key + 1)
         row = _draw(plan.shares, begin, end, rng)
         if row < 0:
@@ -162,7 +188,7 @@ def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) 
         previous, repeats = -1, 0
         for request in plan.swaps[plan.starts[row] : plan.starts[row + 1]]:
             previous, repeats = request, repeats + 1 if request == previous else 1
-            if repeats <= slot.queues[request]:
+            if repeats <= most_wanted(layout, request, slot.queues[request]):
                 slot.swaps[swaps] = request
                 swaps += 1
     return swaps, 60 * len(plan.groups)

@@ -134,6 +134,8 @@ def programme_of(
 
 
 def _one_slot_rows(switch: Switch, layout: Layout, table: DecisionTable) -> _Rows:
+    if table.memories is not None:
+        raise misfit("it shares out memories, and this switch keeps pairs")
     tried = table.tried[table.trials]
     if (spent_by(layout, table) > table.states * tried).any():
         raise misfit("it spends pairs that a link does not hold")
