@@ -63,7 +63,9 @@ def test_three_users_need_fidelity_that_takes_no_round_after_the_swap(paper):
 
 def test_a_threshold_says_when_the_margin_need_not_move_one_way(after):
     before = after.with_settings(stage="before")
-    assert "may fall as well as rise" in " ".join(str(capacity.threshold(before, "u2.channels")).split())
+    assert "may fall as well as rise" in " ".join(
+        str(capacity.threshold(before, "u2.channels")).split()
+    )
     assert "Note" not in str(capacity.threshold(before, "channels"))
     with pytest.raises(InputError, match="rounds has no threshold"):
         capacity.threshold(before, "rounds")

@@ -99,7 +99,9 @@ def _multiplexed_switch(rng, tiny):
             each["rounds"] = 1 if rng.random() < 0.1 else None
     requests = []
     for _ in range(rng.integers(1, 4)):
-        users = rng.choice(size, min(rng.choice([1, 2, 2, 2, 3]), 2 if stage == "after" else size), False)
+        users = rng.choice(
+            size, min(rng.choice([1, 2, 2, 2, 3]), 2 if stage == "after" else size), False
+        )
         rate = rng.uniform(0.05, 0.6) * p[users].prod()
         requests.append(Request([f"u{j}" for j in users], rng.uniform(0.3, 0.98), rate))
     return Switch([Link(f"u{j}", p[j], **keys[j]) for j in range(size)], requests, **limits)

@@ -32,7 +32,9 @@ def is_served(switch, links, rounds):
     purification = switch.purification
     takes = [2 ** rounds[j] for j in links]
     fits = all(n <= switch.links[j].channels for j, n in zip(links, takes, strict=True))
-    reached = [purified(purification.protocol, switch.links[j].fidelity, rounds[j])[1] for j in links]
+    reached = [
+        purified(purification.protocol, switch.links[j].fidelity, rounds[j])[1] for j in links
+    ]
     poorest = sorted(reached)[:2]
     good = swapped(poorest[0], poorest[-1]) >= purification.target
     return fits and good and sum(takes) <= (switch.memories or math.inf)

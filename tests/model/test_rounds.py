@@ -14,7 +14,9 @@ from capacity import InputError, Link, Purification, Request, Switch
 
 
 def pair(*fidelities, channels=1, **options):
-    links = [Link(n, 0.9, channels=channels, fidelity=f) for n, f in zip("ab", fidelities, strict=True)]
+    links = [
+        Link(n, 0.9, channels=channels, fidelity=f) for n, f in zip("ab", fidelities, strict=True)
+    ]
     purification = Purification("dejmps", 0.85)
     return Switch(links, [Request(["a", "b"], rate=0.5)], purification=purification, **options)
 
