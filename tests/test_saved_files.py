@@ -35,6 +35,25 @@ def test_a_certificate_of_format_1(kind, arithmetic):
     assert (verdict.valid, verdict.arithmetic) == (True, arithmetic)
 
 
+def test_a_certificate_of_format_1_keeps_the_rounds_that_it_was_made_with():
+    """Its poorer link was purified, though beside this partner it need not be."""
+    verdict = capacity.verify(SAVED / "certificate-1-unequal.json")
+    assert (verdict.valid, verdict.arithmetic) == (True, "exact")
+    assert [link.rounds for link in verdict.switch.links] == [0, 1]
+
+
+def test_a_switch_of_format_2_with_clocks_rounds_and_a_pool():
+    switch = capacity.load(SAVED / "switch-2-multiplexed.toml")
+    assert (switch.memories, switch.purification) == (7, Purification("dejmps", 0.85, "after"))
+    assert [link.rounds for link in switch.links] == [None, None, 1]
+    assert switch.p == near([1 - 0.7**4, 1 - 0.5**2.5, 0.9])
+
+
+@pytest.mark.parametrize("kind", ["multiplexed", "rounds", "window"])
+def test_a_certificate_of_format_2_for_one_slot(kind):
+    assert capacity.verify(SAVED / f"certificate-2-{kind}.json").valid
+
+
 def test_a_switch_of_format_2_that_keeps_pairs():
     switch = capacity.load(SAVED / "switch-2-stored.toml")
     assert switch.min_fidelity == 0.8

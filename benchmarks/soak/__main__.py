@@ -15,7 +15,7 @@ from benchmarks.measuring import duration, heading, row
 from benchmarks.soak.study import soak
 from benchmarks.soak.switches import FAMILIES
 
-COUNTS = {"one-slot": 2000, "stored": 100, "large": 30}
+COUNTS = {"one-slot": 2000, "multiplexed": 300, "stored": 100, "large": 30}
 
 
 def study(family: str, seeds: range, workers: int) -> list[object]:

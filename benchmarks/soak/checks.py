@@ -18,6 +18,7 @@ import capacity
 from capacity import LimitError, Switch
 from capacity.lp.methods import Methods, servable
 from capacity.model import hardware_of
+from capacity.model.link import STORAGE_KEYS
 
 # Two answers agree if they are this near: the loosest accuracy that the manual promises.
 AGREE = 1e-6
@@ -207,10 +208,10 @@ def thresholds(case: Case) -> None:
 def _keys(switch: Switch, rng: np.random.Generator) -> list[str]:
     """List keys whose present value is in their range, so that some value must fit."""
     link = switch.links[rng.integers(len(switch.links))]
-    own = ["p", "attempts", "channels"] if link.pairs is None and not switch.memories else []
+    own = ["p", "channels", "period" if link.period else "attempts"] if link.pairs is None else []
     own += [key for key in ("length", "loss", "efficiency") if getattr(link, key) is not None]
-    own += [key for key in ("buffer", "lifetime", "cutoff") if getattr(link, key) is not None]
-    whole = [key for key in ("memories", "max_swaps") if getattr(switch, key)]
+    own += [key for key in STORAGE_KEYS if getattr(link, key) is not None]
+    whole = [key for key in ("memories", "max_swaps", "min_fidelity") if getattr(switch, key)]
     if switch.purification:
         whole += ["fidelity", "target"]
     return ["q", "load", *whole, *(f"{link.name}.{key}" for key in own)]

@@ -11,7 +11,7 @@ from capacity import Link, Purification, Request, Switch
 
 
 def one_slot(seed: int) -> Switch:
-    """Up to 8 links of p from 1e-7 to 1, q down to 1e-9, and every one-slot hardware key."""
+    """Up to 8 links of p from 1e-7 to 1, q down to 1e-9, and the one-slot hardware keys."""
     rng = np.random.default_rng([1, seed])
     multiplexed = rng.random() < 0.3
     size = int(rng.integers(2, 5 if multiplexed else 9))
@@ -29,7 +29,39 @@ def stored(seed: int) -> Switch:
     options.pop("memories", None)
     links = [_link(rng, j, p, multiplexed, options) for j, p in enumerate(_chances(rng, size))]
     links = [replace(link, **_storage(rng, link.slot_probability)) for link in links]
-    return _loaded(rng, links, _users(rng, size, 4)[:5], options)
+    switch = _loaded(rng, links, _users(rng, size, 4)[:5], options)
+    if "purification" in options or rng.random() < 0.85:
+        return switch
+    wait = 1 / switch.p.min()
+    decay = {"cutoff": None, "coherence": f"{wait * 10 ** rng.uniform(-1, 2)} slots"}
+    return switch.with_settings(decay, min_fidelity=rng.uniform(0.7, 0.99))
+
+
+def multiplexed(seed: int) -> Switch:
+    """Up to 4 links with shared memories, unequal fidelities, own clocks and either stage."""
+    rng = np.random.default_rng([4, seed])
+    while True:
+        switch = _multiplexed(rng)
+        if not any(map(switch.why_unservable, range(len(switch.requests)))):
+            return switch
+
+
+def _multiplexed(rng: Generator) -> Switch:
+    size, stage = int(rng.integers(2, 5)), rng.choice(["before", "after", None])
+    options = _limits(rng, size, multiplexed=True) | {"purification": None}
+    if stage:
+        options["purification"] = Purification(rng.choice(["dejmps", "bbpssw"]), 0.85, stage)
+    if not stage or rng.random() < 0.5:
+        options["memories"] = int(rng.integers(2, 9))
+    links = []
+    for j, p in enumerate(_chances(rng, size)):
+        keys = {"channels": int(rng.integers(1, 5)), "fidelity": rng.uniform(0.87, 0.99)}
+        if rng.random() < 0.3:
+            keys["period"] = f"{10 ** rng.uniform(-2, 0.5)} slots"
+        if stage and rng.random() < 0.1:
+            keys["rounds"] = 1
+        links.append(Link(f"u{j}", p, **keys))
+    return _loaded(rng, links, _users(rng, size, 2 if stage == "after" else 4), options)
 
 
 def large(seed: int) -> Switch:
@@ -123,6 +155,7 @@ def _loaded(rng: Generator, links: list[Link], users: list, options: dict) -> Sw
 
 FAMILIES: dict[str, Callable[[int], Switch]] = {
     "one-slot": one_slot,
+    "multiplexed": multiplexed,
     "stored": stored,
     "large": large,
 }

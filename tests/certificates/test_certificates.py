@@ -4,7 +4,7 @@ import json
 
 import highspy
 import pytest
-from families import any_switch, case, symmetric
+from families import any_switch, case, multiplexed_switch, symmetric, three_equal_links
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -110,6 +110,39 @@ def test_a_schedule_may_not_pass_the_switchs_limits(path, name, key):
     verdict = verify_altered(capacity.margin(case(name)), path, tighten)
     assert not verdict.valid
     assert key in verdict.reason
+
+
+@pytest.mark.parametrize("method", ["enumerate", "generate"])
+@pytest.mark.parametrize("seed", range(10))
+def test_shared_memories_and_purified_swaps_verify_exactly(path, seed, method):
+    result = capacity.margin(multiplexed_switch(seed), method=method)
+    capacity.save_certificate(result, path)
+    verdict = capacity.verify(path)
+    assert (verdict.valid, verdict.arithmetic) == (True, "exact"), verdict.reason
+    assert not any(verify_altered(result, path, alter).valid for alter in alterations)
+
+
+@pytest.mark.parametrize("memories", [None, 40])
+def test_many_purified_swaps_verify_in_floating_point(path, memories):
+    switch = three_equal_links(16, 0.9, 0.85, "after").with_settings(memories=memories)
+    capacity.save_certificate(result := capacity.margin(switch), path)
+    verdict = capacity.verify(path)
+    assert (verdict.valid, verdict.arithmetic) == (True, "floating-point"), verdict.reason
+    assert not any(verify_altered(result, path, alter).valid for alter in alterations)
+
+
+def test_a_schedule_may_not_give_out_more_memories_than_the_pool_has(paper, path):
+    def one_more(document):
+        given = largest_turn(document)["memories"]
+        given[given.index(min(given))] += 1
+
+    result = capacity.margin(paper.with_settings(channels=3, memories=5))
+    assert "memories" in verify_altered(result, path, one_more).reason
+
+
+def test_a_certificate_may_not_skip_a_round_of_purification(path):
+    result = capacity.margin(three_equal_links(4, 0.9, 0.85))
+    assert not verify_altered(result, path, lambda proof: proof.update(rounds=[0, 0, 0])).valid
 
 
 def test_a_matching_may_not_spend_a_pair_twice(paper, path):

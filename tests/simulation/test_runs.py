@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from families import case, random_switch, symmetric
+from hard_cases import hard_case
 from numpy.random import SeedSequence
 from queueing import ONE_QUEUE, SERVICE, SURE, assert_holds, mean_queue
 from scipy import stats
@@ -212,3 +213,19 @@ def test_an_endless_run_reports_progress_and_can_be_interrupted(paper, replicati
     with progress.watch(listener), pytest.raises(KeyboardInterrupt):
         simulate.run(paper, slots=1e15, replications=replications, workers=2)
     assert 0 <= fractions[0] <= fractions[2] < 1
+
+
+def test_a_time_limit_shortens_a_run_and_says_so(paper):
+    result = simulate.run(paper, slots=1e15, seed=0, time_limit=0.05)
+    assert result.timed_out
+    assert result.slots < 1e15
+    assert "The time limit cut it short" in repr(result)
+    repeated = simulate.run(paper, slots=result.slots, seed=0)
+    assert repeated.served.tolist() == result.served.tolist()
+
+
+@pytest.mark.parametrize(("scale", "verdict"), [(1.6, "stable"), (1.73, "unstable")])
+def test_a_verdict_that_hangs_on_a_rare_type(scale, verdict):
+    """The boundary is at 5/3, where the rarest type has all that it could have alone."""
+    switch = hard_case("rare-type").with_settings(load=scale)
+    assert simulate.run(switch, seed=0, time_limit=1e6).verdict == verdict

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
-from families import case
+from clock import words
+from families import case, three_equal_links
+from hard_cases import hard_case
 from queueing import max_weight_falls_short
 
 import capacity
@@ -30,7 +32,28 @@ def test_with_stored_pairs_the_schedule_is_tested_and_max_weight_falls_short():
     assert result.simulated.policy == "schedule"
     assert result.simulated.lower <= 1.254407776 <= result.simulated.upper
     assert 0.85 <= result.max_weight.scale / 1.254407776 <= 0.9
-    assert "Max-Weight, which never waits" in " ".join(repr(result).split())
+    assert "Max-Weight, which never waits" in words(result)
+
+
+def assert_agrees_at(switch, scale):
+    result = simulate.validate(switch, seed=0, time_limit=None)
+    assert result.agree is True, result.reason
+    assert result.simulated.lower <= scale <= result.simulated.upper
+    return result
+
+
+def test_purification_after_the_swap():
+    assert_agrees_at(three_equal_links(4, 0.9, 0.85, "after"), 0.548698636)
+
+
+def test_memories_that_channels_share(paper):
+    assert_agrees_at(paper.with_settings(channels=3, memories=5), 1.622817391)
+
+
+def test_a_rare_type_is_covered_by_sampled_states():
+    result = assert_agrees_at(hard_case("rare-type"), 5 / 3)
+    assert result.rare == ("a-b-c",)
+    assert "Requests for a-b-c come too seldom" in words(result)
 
 
 def test_a_simulation_whose_swaps_never_fail_disagrees(paper):
