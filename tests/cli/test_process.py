@@ -33,7 +33,7 @@ def test_a_terminal_that_is_not_utf_8():
 
 @pytest.mark.parametrize(
     ("arguments", "shown"),
-    [(["pairs-24.json"], b"(gap "), (["pairs-11.json", "--method", "enumerate"], b"enumerated LP")],
+    [(["equal-70.toml"], b"(gap "), (["pairs-11.json", "--method", "enumerate"], b"enumerated LP")],
 )
 def test_a_long_solve_shows_progress_and_stops_at_ctrl_c(arguments, shown):
     screen, terminal = pty.openpty()

@@ -98,10 +98,11 @@ def test_equal_links_each_reach_the_square_root_of_the_target(protocol, users):
 
 
 def test_rounds_overrides_the_choice_and_the_partner_adapts():
+    """A round on the poorer link gives 0.854, and one on the better only 0.84996."""
     switch = pair(0.92, 0.9, channels=4)
-    assert rounds_of(switch) == [0, 2]
+    assert rounds_of(switch) == [0, 1]
     assert rounds_of(switch.with_settings({"b.rounds": 0})) == [2, 0]
-    assert rounds_of(switch.with_settings({"a.rounds": 1})) == [1, 0]
+    assert rounds_of(switch.with_settings({"a.rounds": 1})) == [1, 1]
 
 
 def test_stated_rounds_that_miss_the_target_serve_nothing():

@@ -52,7 +52,7 @@ def chooser_for(
 def _max_weight(layout: Layout) -> Chooser:
     """Return the cheapest of the exact methods."""
     if layout.short_of_memories:
-        return (pool if layout.widths.max() > 1 else memories).max_weight(layout)
+        return pool.max_weight(layout) if layout.widths.max() > 1 else memories.max_weight(layout)
     if len(layout.yields):
         return packing.max_weight(layout)
     methods = [

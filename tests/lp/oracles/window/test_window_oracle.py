@@ -81,7 +81,8 @@ def test_no_witness_allows_less_than_can_be(seed):
 @given(seed=seeds)
 def test_the_vector_passes_serve_what_the_moves_in_a_certificate_do(seed):
     rng = np.random.default_rng(seed)
-    switch = symmetric(int(rng.integers(3, 20)), 10 ** rng.uniform(-3, 0), channels=1 + seed % 3)
+    switch = symmetric(int(rng.integers(3, 20)), 10 ** rng.uniform(-3, 0))
+    switch = switch.with_settings(channels=1 + seed % 3)
     oracle = whole(switch, 2)
     ties = rng.integers(0, 3, len(switch.requests))
     rule = oracle.reply(ties + seed % 2 * rng.random(len(ties))).rule
