@@ -10,8 +10,7 @@ from functools import partial
 from itertools import combinations
 
 import capacity
-from benchmarks.measuring import duration, heading, measure, row
-from benchmarks.methods import all_pairs, ratio, scale
+from benchmarks.measuring import duration, heading, measure, ratio, row, unit_time
 from capacity import Link, Request, Switch
 
 GOALS = ("throughput", "proportional", "max-min")
@@ -32,7 +31,7 @@ def total(switch: Switch, goal: str) -> float:
 
 
 def main() -> int:
-    unit = measure(partial(scale, all_pairs(11), "enumerate"), warm="enumerate").seconds
+    unit = unit_time()
     heading("Users", "Goal", "Time", f"In T = {duration(unit)}", "Target", "Met")
     met = []
     for users, most in ((12, 1 / 2), (16, 3)):

@@ -2,7 +2,7 @@
 
     python -m benchmarks.large
 
-Needs two idle cores, and takes about three minutes. Exits with 1 if a target is missed.
+Needs two idle cores, and takes about a minute. Exits with 1 if a target is missed.
 """
 
 import sys
@@ -11,9 +11,8 @@ from functools import partial
 from typing import NamedTuple
 
 import capacity
-from benchmarks.large_switches import city, equal_links, server, uneven
-from benchmarks.measuring import duration, heading, measure, row
-from benchmarks.methods import all_pairs, ratio, scale
+from benchmarks.measuring import duration, heading, measure, ratio, row, unit_time
+from benchmarks.switches import all_pairs, city, equal_links, server, uneven
 from capacity import Switch
 
 MOST_MEGABYTES = 2_000
@@ -104,7 +103,7 @@ def targets(unit: float) -> Iterator[bool]:
 
 
 def main() -> int:
-    unit = measure(partial(scale, all_pairs(11), "enumerate"), warm="enumerate").seconds
+    unit = unit_time()
     return int(not all(list(targets(unit))))
 
 

@@ -19,7 +19,7 @@ from pathlib import Path
 
 import capacity
 from benchmarks.measuring import duration, heading, measure, row
-from benchmarks.methods import CASES
+from benchmarks.switches import CASES
 
 CAPACITY = [sys.executable, "-m", "capacity"]
 MEMORY_CAP, SECONDS, MOST_GROWTH = 4 * 2**30, 2.0, 13.0

@@ -7,9 +7,12 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import capacity
+from benchmarks.switches import all_pairs
+from capacity import Switch
 
 # A task is repeated until it has had this long, and its median time counts.
 _SECONDS_A_TASK = 8.0
@@ -40,6 +43,24 @@ def _repeat(task: Callable[[], Any], warm: Any, seconds: float) -> Measurement:
     return Measurement(
         statistics.median(times), peak / 2 ** (20 if sys.platform == "darwin" else 10), value
     )
+
+
+def scale(switch: Switch, method: str = "generate") -> float:
+    result = capacity.margin(switch, method=method)
+    if not result.converged:
+        sys.exit(f"The bounds did not meet on {switch}, so the time would mean nothing.")
+    return result.scale
+
+
+def unit_time() -> float:
+    """Measure T, the time of the enumerated LP on pairs-11."""
+    return measure(partial(scale, all_pairs(11), "enumerate"), warm="enumerate").seconds
+
+
+def ratio(share: float) -> str:
+    if share >= 1:
+        return "T" if share == 1 else f"{share:.2g} T"
+    return f"T/{1 / share:.3g}" if share > 0.01 else f"T/{1 / share:,.0f}"
 
 
 def duration(seconds: float) -> str:

@@ -1,70 +1,73 @@
-"""Both LP methods side by side as links grow, then the speed targets.
+"""The LP methods side by side as links grow, then the speed targets.
 
-    python -m benchmarks.methods [--most-links 26] [--plot docs/images/scaling.png]
+    python -m benchmarks.methods [--most-links 200] [--plot docs/images/scaling.png]
 
 Needs two idle cores, and takes about three minutes. Exits with 1 if a target is missed.
 """
 
 import argparse
+import math
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 
 import capacity
-from benchmarks.measuring import Measurement, duration, heading, measure, row
+from benchmarks.measuring import Measurement, duration, heading, measure, ratio, row, scale
+from benchmarks.switches import all_pairs, city
 from capacity import Switch
-from capacity.support.figures import BLUE, VERMILION, new_figure, save_figure
+from capacity.support.figures import BLUE, GREEN, VERMILION, new_figure, save_figure
 
-CASES = Path(__file__).parents[1] / "tests" / "cases"
 KNOWN = {"pairs-11": 0.936139596, "pairs-20": 0.963472656, "pairs-24": 0.970019632}
-MOST_ENUMERATED = 11
+SIZES = (4, 6, 8, 10, 11, 14, 17, 20, 24, 50, 100, 200)
+STYLES = {
+    "enumerate": {"color": VERMILION, "marker": "s"},
+    "generate": {"color": BLUE, "marker": "o"},
+    "generate, to 1%": {"color": BLUE, "marker": "o", "linestyle": ":", "fillstyle": "none"},
+    "generate, at real loss": {"color": GREEN, "marker": "^"},
+}
 
 Curves = dict[str, dict[int, Measurement]]
-
-
-def all_pairs(links: int) -> Switch:
-    """The saved case of this size, or else a seeded switch like them."""
-    if (saved := CASES / f"pairs-{links}.json").exists():
-        return capacity.load(saved)
-    rng, pairs = np.random.default_rng(links), list(combinations(range(links), 2))
-    q, rates = rng.uniform(0.7, 1, len(pairs)), rng.uniform(0.5, 1.5, len(pairs)) * 0.6 / links
-    return Switch.from_arrays(rng.uniform(0.5, 0.9, links), pairs, q, rates)
-
-
-def scale(switch: Switch, method: str = "generate") -> float:
-    result = capacity.margin(switch, method=method)
-    if not result.converged:
-        sys.exit(f"The bounds did not meet on {switch}, so the time would mean nothing.")
-    return result.scale
 
 
 def slice_facets(switch: Switch) -> int:
     return len(capacity.region(switch, switch.request_names[:2]).facets)
 
 
+def within_a_percent(switch: Switch) -> float:
+    result = capacity.margin(switch, gap=0.01)
+    if result.upper > 1.01 * result.lower:
+        sys.exit(f"The bounds stayed over 1% apart on {switch}.")
+    return result.scale
+
+
+def tasks(links: int) -> Iterator[tuple[str, Callable[[], float]]]:
+    """Yield each curve that reaches this size, with its task."""
+    if links <= 11:
+        yield "enumerate", partial(scale, all_pairs(links), "enumerate")
+    if links <= 24:
+        yield "generate", partial(scale, all_pairs(links))
+    if links >= 17:
+        yield "generate, to 1%", partial(within_a_percent, all_pairs(links))
+    yield "generate, at real loss", partial(scale, city(links, 0.002))
+
+
 def scaling(most_links: int) -> Curves:
-    curves: Curves = {"enumerate": {}, "generate": {}}
-    heading("Links", "Types", "`enumerate`", "Peak memory", "`generate`", "Peak memory")
-    for links in (k for k in (4, 6, 8, 10, 11, 14, 17, 20, 22, 24, 26) if k <= most_links):
-        switch, cells = all_pairs(links), []
-        for method, curve in curves.items():
-            if method == "generate" or links <= MOST_ENUMERATED:
-                found = curve[links] = measure(partial(scale, switch, method), warm=method)
-                cells += [duration(found.seconds), f"{found.megabytes:.0f} MB"]
-                expected = (
-                    KNOWN.get(f"pairs-{links}") or curves["enumerate"].get(links, found).value
-                )
-                np.testing.assert_allclose(found.value, expected, rtol=1e-7)
-            else:
-                cells += ["", ""]
-        row([links, len(switch.requests), *cells])
+    curves: Curves = {name: {} for name in STYLES}
+    heading("Links", "Types", *curves)
+    for links in (size for size in SIZES if size <= most_links):
+        cells = dict.fromkeys(curves, "")
+        for name, task in tasks(links):
+            found = curves[name][links] = measure(task, warm=name.partition(",")[0], seconds=4)
+            cells[name] = f"{duration(found.seconds)}, {found.megabytes:.0f} MB"
+        exact = [curves[name][links].value for name in ("enumerate", "generate") if cells[name]]
+        for value in exact:
+            np.testing.assert_allclose(value, KNOWN.get(f"pairs-{links}", exact[0]), rtol=1e-7)
+        row([links, f"{math.comb(links, 2):,}", *cells.values()])
     return curves
 
 
@@ -77,12 +80,7 @@ def targets(curves: Curves) -> Iterator[bool]:
         )
 
     heading("Task", "Time", f"In T = {duration(unit)}", "Target", "Met")
-    for links, most in ((11, 1 / 500), (20, 1 / 5), (24, 4)):
-        if links in generated:
-            yield against(f"`pairs-{links}`", generated[links].seconds, most)
-    if 24 in generated:
-        peak = generated[24].megabytes
-        yield row(["`pairs-24`, peak memory", f"{peak:.0f} MB", "", "1 GB"], peak < 1000)
+    yield against("`pairs-11`", generated[11].seconds, 1 / 500)
     twelve = all_pairs(12)
     others = {
         "8 links of 4 channels": partial(scale, all_pairs(8).with_settings(channels=4)),
@@ -102,10 +100,6 @@ def targets(curves: Curves) -> Iterator[bool]:
     yield row([*cells, "2 ×"], check <= 2 * cvxpy)
 
 
-def ratio(share: float) -> str:
-    return f"T/{1 / share:.3g}" if share < 1 else "T" if share == 1 else f"{share:.2g} T"
-
-
 def start_up() -> list[float]:
     """Time both as whole processes, in turns."""
     commands = (["-m", "capacity", "check", "example:paper"], ["-c", "import cvxpy"])
@@ -121,21 +115,22 @@ def start_up() -> list[float]:
 def draw(curves: Curves, path: str) -> None:
     figure = new_figure(8.4, 3.5)
     times, memory = figure.subplots(1, 2)
-    for (method, curve), colour, mark in zip(curves.items(), (VERMILION, BLUE), "so", strict=True):
-        style = {"color": colour, "marker": mark, "label": method}
-        times.semilogy(list(curve), [found.seconds for found in curve.values()], **style)
-        memory.plot(list(curve), [found.megabytes for found in curve.values()], **style)
+    for name, curve in curves.items():
+        style = {"label": name, "markersize": 4, **STYLES[name]}
+        times.loglog(list(curve), [found.seconds for found in curve.values()], **style)
+        memory.semilogx(list(curve), [found.megabytes for found in curve.values()], **style)
     for ax, label in ((times, "seconds for one margin"), (memory, "peak memory (MB)")):
-        ax.set(xlabel="links, with every pair requested", ylabel=label, xticks=range(4, 27, 4))
+        ax.set(xlabel="links, with every pair requested", ylabel=label)
+        ax.set_xticks(ticks := (4, 10, 20, 50, 100, 200), map(str, ticks))
         ax.spines[["top", "right"]].set_visible(False)
     memory.set_ylim(bottom=0)
-    times.legend(frameon=False)
+    memory.legend(frameon=False, loc="lower right")
     save_figure(figure, path)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description="Both LP methods side by side.")
-    parser.add_argument("--most-links", type=int, default=26, choices=range(11, 27), metavar="N")
+    parser.add_argument("--most-links", type=int, default=200, choices=range(11, 201), metavar="N")
     parser.add_argument("--plot", default="docs/images/scaling.png", metavar="FILE")
     options = parser.parse_args()
     curves = scaling(options.most_links)

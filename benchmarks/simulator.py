@@ -16,7 +16,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from itertools import combinations
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,10 +23,11 @@ import rustworkx
 
 import capacity
 import simulate
+from benchmarks.measuring import heading, row, unit_time
+from benchmarks.switches import CASES, city
 from capacity import Switch
 
 LOAD, P, Q = 0.9, 0.7, 0.9
-CASES = Path(__file__).parents[1] / "tests" / "cases"
 
 # The margin of city(100, 0.002) at equal rates.
 CITY_SCALE = 2.046110036e-8
@@ -43,13 +43,6 @@ def all_pairs(links: int) -> tuple[Switch, float]:
     pairs = list(combinations(range(links), 2))
     switch = Switch.from_arrays([P] * links, pairs, Q, [1 / len(pairs)] * len(pairs))
     return switch, Q / 2 * (links * P - (1 - (1 - 2 * P) ** links) / 2)
-
-
-def city(links: int, efficiency: float) -> Switch:
-    """Links of 1 to 50 km, and every pair requested at the same rate."""
-    p = efficiency * 10 ** (-0.02 * np.linspace(1, 50, links))
-    pairs = list(combinations(range(links), 2))
-    return Switch.from_arrays(p, pairs, 0.5, [1] * len(pairs))
 
 
 def plain_loop(switch: Switch, rates: np.ndarray, slots: int) -> float:
@@ -209,11 +202,9 @@ def events(turns: int) -> Iterator[Row]:
 
 def answers(turns: int) -> Iterator[Row]:
     """Whole answers on both cores, against T."""
-    pairs = capacity.load(CASES / "pairs-11.json")
-    capacity.margin(capacity.load("example:paper"), method="enumerate")  # Loads cvxpy.
-    unit = _seconds(lambda: capacity.margin(pairs, method="enumerate"))
+    unit = unit_time()
 
-    def row(title: str, seconds: float, found: str, limit: float, right: bool) -> Row:
+    def timed(title: str, seconds: float, found: str, limit: float, right: bool) -> Row:
         cells = title, found, f"{seconds:.2f}", f"{seconds / unit:.3f} T", f"{limit} T"
         return Row(cells, right and seconds <= limit * unit)
 
@@ -226,14 +217,14 @@ def answers(turns: int) -> Iterator[Row]:
         (seconds,), (found,) = race(1, lambda switch=switch: simulate.boundary(switch, seed=0))
         right = found.precise and found.lower <= truth <= found.upper
         interval = f"{found.lower:.5g} to {found.upper:.5g}"
-        yield row(f"`boundary`: {title}", seconds, interval, limit, right)
+        yield timed(f"`boundary`: {title}", seconds, interval, limit, right)
 
     line = "simulate compare example:three-users --seed 1 --json"
     command = [sys.executable, "-m", *line.split()]
     (seconds,), (printed,) = race(turns, lambda: subprocess.check_output(command))
     widest = max(each["upper"] / each["lower"] - 1 for each in json.loads(printed)["policies"])
     title = "`simulate compare example:three-users`, as a process"
-    yield row(title, seconds, f"at most {widest:.2%} wide", 0.5, widest <= 0.02)
+    yield timed(title, seconds, f"at most {widest:.2%} wide", 0.5, widest <= 0.02)
 
 
 def _seconds(task: Callable[[], object]) -> float:
@@ -244,13 +235,8 @@ def _seconds(task: Callable[[], object]) -> float:
 
 def table(header: str, rows: Iterator[Row]) -> bool:
     """Print each row as it is measured, and return whether all met their targets."""
-    print(f"| {header} | Met |\n|{' --- |' * (header.count('|') + 2)}")
-    met = True
-    for row in rows:
-        print(f"| {' | '.join(row.cells)} | {'yes' if row.met else 'NO'} |", flush=True)
-        met &= row.met
-    print()
-    return met
+    heading(*header.split(" | "), "Met")
+    return all([row(*each) for each in rows])  # noqa: C419
 
 
 def main() -> int:

@@ -14,8 +14,8 @@ from itertools import combinations
 import numpy as np
 
 import capacity
-from benchmarks.measuring import duration, heading, measure, row
-from benchmarks.methods import all_pairs, ratio, scale
+from benchmarks.measuring import duration, heading, measure, ratio, row, scale, unit_time
+from benchmarks.switches import city
 from capacity import Switch
 
 # By links and whether the rates follow gravity: the margin, and the time allowed in T.
@@ -35,13 +35,6 @@ ESTIMATE_WITHIN, LONG_CUTOFF_TIME = 0.01, 3
 
 # By links, the slots that a pair lasts in switches that are solved exactly.
 SHORT_SPANS = {2: (24, 36, 54, 81), 3: (12, 18, 27, 40), 4: (8, 11, 15, 20), 5: (5, 7, 9, 11)}
-
-
-def city(links: int, gravity: bool) -> Switch:
-    """Links from 1 to 50 km long, with every pair requested: equally, or at p_u·p_v."""
-    p, pairs = 0.001 * 10 ** (-0.02 * np.linspace(1, 50, links)), [*combinations(range(links), 2)]
-    rates = [p[u] * p[v] if gravity else 1 for u, v in pairs]
-    return Switch.from_arrays(p, pairs, 0.5, rates).with_settings(lifetime="2000 slots")
 
 
 def equal_links(links: int, p: float, cutoff: int) -> Switch:
@@ -81,7 +74,7 @@ def exact_margins(unit: float) -> list[bool]:
     heading("Links", "Rates", "Margin", "Time", "In T", "Target", "Peak memory", "Met")
     met = []
     for (links, gravity), (known, most) in CITIES.items():
-        found = measure(partial(scale, city(links, gravity)))
+        found = measure(partial(scale, city(links, 0.001, gravity, lifetime="2000 slots")))
         right = known is None or math.isclose(found.value, known, rel_tol=1e-7)
         in_time = most is None or found.seconds <= most * unit
         cells = [links, "gravity" if gravity else "equal", f"{found.value:.9g}"]
@@ -111,7 +104,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description="Benchmarks for stored pairs.")
     parser.add_argument("--most-links", type=int, choices=SHORT_SPANS, default=5)
     options = parser.parse_args()
-    unit = measure(partial(scale, all_pairs(11), "enumerate"), warm="enumerate").seconds
+    unit = unit_time()
     print(f"T = {duration(unit)}")
     met = exact_margins(unit)
     print(f"\nThe estimate's target is {ESTIMATE_WITHIN:.0%}, and the time's {LONG_CUTOFF_TIME} T.")

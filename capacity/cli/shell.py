@@ -1,5 +1,7 @@
 """What both commands do around their work: output, progress, errors and exit codes."""
 
+import atexit
+import gc
 import io
 import json
 import os
@@ -82,6 +84,7 @@ def run(app: typer.Typer) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    atexit.register(gc.freeze)  # A last collection of numba's objects takes a tenth of a second.
     warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
     try:
         with progress.watch(_display.show), event.install_listener("numba:compile", _Compiling()):

@@ -83,19 +83,14 @@ class Cut:
         """Return the same inequality with both sides divided by a positive number."""
         return replace(self, weights=self.weights / divisor, bound=self.bound / divisor)
 
-    def ceiling(self, base: Floats, demands: Floats, objective: Floats) -> float:
-        """Bound objective·x over the x ≥ 0 that keep base + demands·x in the region."""
-        room = max(0.0, self.bound * (1 + ROUNDING) - float(self.weights @ base))
-        wanted = objective > 0
-        costs = (self.weights @ demands)[wanted]
-        if not costs.all():
-            return math.inf
-        terms = zip(objective[wanted].tolist(), costs.tolist(), strict=True)
-        return float(max(room * worth / cost for worth, cost in terms))
-
     def reach(self, base: Floats, direction: Floats) -> float:
         """Bound the ρ that keeps base + ρ·direction in the region."""
-        return self.ceiling(base, direction[:, None], np.ones(1))
+        cost = float(self.weights @ direction)
+        return self.room(base) / cost if cost else math.inf
+
+    def room(self, base: Floats) -> float:
+        """Return the weight that can still be served beside `base`, erring on the high side."""
+        return max(0.0, self.bound * (1 + ROUNDING) - float(self.weights @ base))
 
 
 @dataclass(frozen=True, eq=False)

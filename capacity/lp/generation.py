@@ -4,9 +4,9 @@ The master works in units of each type's solo rate. Every entry then lies betwee
 error of δ in a row costs δ of the time to repair, whether the rates are near 1 or near 1e-30.
 """
 
+import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -77,7 +77,7 @@ class Generator:
             felt = cut.weights * solo
             # Lowering weights keeps a cut true.
             weights = np.where(felt > 2 * _TRACE * felt.sum(), cut.weights, 0.0)
-            replies.append(Reply(rule, replace(cut, weights=weights)))
+            replies.append(Reply(rule, Cut(weights, cut.bound, cut.witness)))
         return replies
 
     def stretch(self, base: Floats, direction: Floats, goal: Goal) -> Outcome:
@@ -220,7 +220,9 @@ class Search:
         while not rules or (len(rules) < self._batch and not self._goal.expired):
             for rule in latest:
                 short = (target - rule.service) / q
-                weights = np.maximum(weights + stride * short / (np.linalg.norm(short) or 1) / q, 0)
+                weights = np.maximum(
+                    weights + stride * short / (math.sqrt(short @ short) or 1) / q, 0
+                )
                 queries.append(weights)
             rules += self._ask(queries, leeway)
             queries, latest = [], rules[-lanes:]

@@ -25,9 +25,8 @@ class Knapsack:
     def ceiling(self, cut: Cut, objective: Floats) -> float:
         """Return the bound. With one x it is the cut's own, which a certificate can hold."""
         if len(objective) == 1:
-            return cut.ceiling(self._base, self._demands, objective)
-        room = max(0.0, cut.bound * (1 + ROUNDING) - float(cut.weights @ self._base))
-        return fill(objective, cut.weights @ self._demands, self.most, room)
+            return float(objective[0]) * cut.reach(self._base, self._demands[:, 0])
+        return fill(objective, cut.weights @ self._demands, self.most, cut.room(self._base))
 
 
 def fill(worths: Floats, costs: Floats, most: Floats, room: float) -> float:
@@ -36,13 +35,11 @@ def fill(worths: Floats, costs: Floats, most: Floats, room: float) -> float:
     >>> fill(np.array([1.0, 1.0]), np.array([2.0, 1.0]), np.array([5.0, 3.0]), 7.0)
     5.0
     """
-    wanted = np.flatnonzero(worths > 0)
-    order = wanted[np.argsort(costs[wanted] / worths[wanted])]
-    worths, costs, most = worths[order], costs[order], most[order]
-    spent = np.cumsum(costs * most)
-    whole = int(np.searchsorted(spent, room, side="right"))
-    worth = float(worths[:whole] @ most[:whole])
-    if whole < len(order):
-        left = room - (spent[whole - 1] if whole else 0.0)
-        worth += float(left / costs[whole] * worths[whole])
-    return worth
+    items = zip(worths.tolist(), costs.tolist(), most.tolist(), strict=True)
+    total = 0.0
+    for _, worth, cost, amount in sorted((c / w, w, c, m) for w, c, m in items if w > 0):
+        if cost * amount > room:
+            return total + room / cost * worth
+        total += worth * amount
+        room -= cost * amount
+    return total

@@ -1,10 +1,23 @@
-"""The large switches that the benchmarks share."""
+"""The switches that the benchmarks share."""
 
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 
+import capacity
 from capacity import Switch
+
+CASES = Path(__file__).parents[1] / "tests" / "cases"
+
+
+def all_pairs(links: int) -> Switch:
+    """The saved case of this size, or else a seeded switch like them."""
+    if (saved := CASES / f"pairs-{links}.json").exists():
+        return capacity.load(saved)
+    rng, pairs = np.random.default_rng(links), list(combinations(range(links), 2))
+    q, rates = rng.uniform(0.7, 1, len(pairs)), rng.uniform(0.5, 1.5, len(pairs)) * 0.6 / links
+    return Switch.from_arrays(rng.uniform(0.5, 0.9, links), pairs, q, rates)
 
 
 def fibres(links: int, efficiency: float) -> np.ndarray:
@@ -12,7 +25,7 @@ def fibres(links: int, efficiency: float) -> np.ndarray:
     return efficiency * 10 ** (-0.02 * np.linspace(1, 50, links))
 
 
-def city(links: int, efficiency: float, gravity: bool = False, **settings: int) -> Switch:
+def city(links: int, efficiency: float, gravity: bool = False, **settings: object) -> Switch:
     """Every pair is requested: at rate 1, or with `gravity` at the product of its chances."""
     p, pairs = fibres(links, efficiency), list(combinations(range(links), 2))
     rates = [p[u] * p[v] if gravity else 1.0 for u, v in pairs]
