@@ -1,6 +1,6 @@
 """How `capacity import` scales, and a hundred links from files to a margin.
 
-Run `python benchmarks/imports.py`. The margin takes up to a minute; `--no-margin` leaves it out.
+Run `python -m benchmarks.imports`. The margin takes up to a minute; `--no-margin` leaves it out.
 """
 
 import random
@@ -15,9 +15,9 @@ from pathlib import Path
 
 import networkx
 import openpyxl
-from measuring import duration, heading, row
 
 import capacity
+from benchmarks.measuring import duration, heading, row
 
 # "About ten times" for ten times the input.
 MOST_GROWTH = 15

@@ -115,7 +115,7 @@ def interruptions(file: Path) -> Iterator[bool]:
     heading("Ctrl-C, five seconds in", "Time to exit", "Within 2 s")
     for name, text, method in (
         ("every pair of 200 links", every(2, 200), "auto"),
-        ("every 3 of 23 links", every(3, 23), "auto"),
+        ("every 3 of 40 links", every(3, 40), "auto"),
         ("`pairs-11`", (CASES / "pairs-11.json").read_text(), "enumerate"),
     ):
         file.write_text(text)

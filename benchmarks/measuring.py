@@ -77,4 +77,4 @@ def row(cells: Sequence[object], met: bool | None = None) -> bool:
     """Print a row of a Markdown table, and pass on whether its target was met."""
     verdict = [] if met is None else ["yes" if met else "NO"]
     print("|", " | ".join(map(str, [*cells, *verdict])), "|", flush=True)
-    return met is not False
+    return met is None or bool(met)
