@@ -35,14 +35,16 @@ class Case:
 
     Attributes:
         exact: Whether every answer must converge, before the cap and not by it.
-        slowest: The longest that any one question has taken, in seconds.
+        times: The seconds that each question has taken.
     """
 
     def __init__(self, switch: Switch, seed: int, cap: float) -> None:
         methods = Methods(switch)
         used = map(methods.of, methods.groups(servable(switch)))
         exact = all(method.exact and method.size <= _QUICK_STATES for method in used)
-        self.rng, self.cap, self.exact, self.slowest = np.random.default_rng(seed), cap, exact, 0.0
+        self.rng, self.cap, self.exact = np.random.default_rng(seed), cap, exact
+        self.times: list[float] = []
+        self.stored = hardware_of(switch).keeps_pairs
         self.switch = switch.with_settings(load=0.9 * self.ask(capacity.margin, switch).lower)
         self.found = self.margin()
         self.types = len(switch.requests)
@@ -52,7 +54,7 @@ class Case:
         start = time.monotonic()
         result = question(*arguments, time_limit=self.cap if self.exact else _BRIEF, **options)
         taken = time.monotonic() - start
-        self.slowest = max(self.slowest, taken)
+        self.times.append(taken)
         assert taken < self.cap, f"{question.__name__} took {taken:.1f} s"
         return result
 
@@ -66,9 +68,9 @@ class Case:
     def margin(self, direction: Any = None, **options: Any) -> capacity.Margin:
         return self.ask(capacity.margin, self.switch, direction, **options)
 
-    def brief_if_stored(self) -> "Case":
+    def brief_if(self, costly: bool) -> "Case":
         brief = copy(self)
-        brief.exact &= not hardware_of(self.switch).keeps_pairs
+        brief.exact &= not costly
         return brief
 
     def uneven(self) -> np.ndarray:
@@ -115,7 +117,7 @@ def allocations(case: Case) -> None:
         "proportional": lambda rates: np.prod(rates ** (weights / weights.sum())),
     }
     # With stored pairs, the later levels of max-min can hang on digits that the oracle lacks.
-    askers = dict.fromkeys(values, case) | {"max-min": case.brief_if_stored()}
+    askers = dict.fromkeys(values, case) | {"max-min": case.brief_if(case.stored)}
     shares = {
         goal: asker.answer(capacity.allocate, goal, weights=weights, minimum=minimum)
         for goal, asker in askers.items()
@@ -146,7 +148,9 @@ def regions(case: Case) -> None:
     if sliced:
         axes = case.rng.choice(case.types, case.rng.integers(2, 4), replace=False)
         held = np.where(np.isin(np.arange(case.types), axes), 0.0, case.switch.rates)
-    case = case.brief_if_stored()  # The region may have vertices past counting.
+    # Such a region may have vertices past counting.
+    pooled = hardware_of(case.switch).shares_memories
+    case = case.brief_if(case.stored or (pooled and len(axes) > 4))
     region = case.answer(capacity.region, axes.tolist() if sliced else None)
     if region.note is not None:
         assert not case.exact, region.note
@@ -188,7 +192,7 @@ def thresholds(case: Case) -> None:
     """A threshold by substitution: the load fits at its value, and not just past it."""
     switch = case.switch
     key = str(case.rng.choice(_keys(switch, case.rng)))
-    case = case.brief_if_stored()  # Other values of a key may be past the exact method's reach.
+    case = case.brief_if(case.stored)  # Other values may be past the exact method's reach.
     result = case.answer(capacity.threshold, key)
 
     def at(value: float) -> capacity.Margin:

@@ -37,7 +37,7 @@ def soak(family: str, seed: int, cap: float = CAP) -> Finding:
                     faults.append(_described(check.__name__, error))
             except Exception as error:
                 faults.append(_described(check.__name__, error))
-    return Finding(seed, faults, case.slowest)
+    return Finding(seed, faults, max(case.times))
 
 
 def _described(check: str, error: Exception) -> str:

@@ -28,6 +28,9 @@ TOLERANCE = 2e-8
 # The bounds of cuts are rounded, which splits a vertex into corners that are this near each other.
 _ROUNDING = 1e-10
 
+# With more doubt than this, a hull found from the inside is the better answer.
+_MOST_DOUBT = 1e-5
+
 MAX_CORNERS = 30_000
 
 _POINTS_RECALLED = 100
@@ -50,7 +53,7 @@ Crosses = Callable[[Floats], Crossing]
 def carve(
     farthest: Farthest, crossing: Crosses, ceilings: Floats, deadline: float
 ) -> Polytope | None:
-    """Find the polytope, or return None if time runs out first."""
+    """Find the polytope, or return None if time runs out first or it is left in much doubt."""
     carver = _Carver(farthest, crossing, deadline)
     rough = _Solid(ceilings)
     if not carver.finish(rough):
@@ -63,7 +66,8 @@ def carve(
     if not carver.finish(solid):
         return None
     facets, vertices = pruned(np.array(solid.normals), solid.points, _ROUNDING)
-    return Polytope(facets, vertices, _volume(vertices), TOLERANCE, 0.0)
+    vertices = vertices / (1 + carver.doubt)
+    return Polytope(facets, vertices, _volume(vertices), TOLERANCE, carver.doubt)
 
 
 class _Solid:
@@ -105,54 +109,62 @@ class _Solid:
 
     def _edges(self, these: Ints, those: Ints) -> tuple[Ints, Ints]:
         """Pair the corners that an edge joins: no third lies on all the planes that they share."""
-        touching = self.touching.astype(np.float32)
-        ends = []
+        by_plane, ends = np.ascontiguousarray(self.touching.T), []
         for that in those.tolist():
-            shared = touching @ touching[that]
-            near = touching[shared >= self._dimension - 1]
-            for this in these[shared[these] >= self._dimension - 1].tolist():
-                on_all = near @ (touching[this] * touching[that]) == shared[this]
-                if np.count_nonzero(on_all) == 2:
+            on_its_planes = by_plane[self.touching[that]]
+            is_near = on_its_planes.sum(axis=0, dtype=np.int16) >= self._dimension - 1
+            near = on_its_planes[:, is_near]
+            for this in these[is_near[these]].tolist():
+                if np.count_nonzero(near[on_its_planes[:, this]].all(axis=0)) == 2:
                     ends.append((this, that))
         first, second = np.array(ends, dtype=np.int64).reshape(-1, 2).T
         return first, second
 
 
 class _Carver:
-    """Tests corners, and remembers those that are in."""
+    """Tests corners, and remembers those that are in.
+
+    Attributes:
+        doubt: The corners that could not be cut off are proved to be in once shrunk by this share.
+    """
 
     def __init__(self, farthest: Farthest, crossing: Crosses, deadline: float) -> None:
         self._farthest, self._crossing, self._deadline = farthest, crossing, deadline
         self._inside: set[bytes] = set()
         self._known: deque[Floats] = deque(maxlen=_POINTS_RECALLED)
+        self.doubt = 0.0
 
     def finish(self, solid: _Solid) -> bool:
-        """Cut until every corner is in, or return False if time runs out or a test is in doubt."""
+        """Cut until every corner is in, or return False if time runs out or there is much doubt."""
         while True:
             outside = self._first_outside(solid)
-            if time.monotonic() >= self._deadline:
+            if self._must_stop:
                 return False
             if outside is None:
                 return True
-            point, (_, normal, bound) = outside
-            if normal @ point <= bound * (1 + TOLERANCE / 2):
-                return False
+            _, normal, bound = outside
             progress.report(f"{len(solid.normals):,} facets and {len(solid.points):,} corners")
             solid.cut(normal / normal.max(), bound / normal.max())
 
-    def _first_outside(self, solid: _Solid) -> tuple[Floats, Crossing] | None:
+    @property
+    def _must_stop(self) -> bool:
+        return time.monotonic() >= self._deadline or self.doubt > _MOST_DOUBT
+
+    def _first_outside(self, solid: _Solid) -> Crossing | None:
         """Try the outermost corners first, whose cuts take most away."""
         outward = np.vstack([-np.eye(solid.points.shape[1]), solid.normals])
         keys = solid.points.round(11) + 0.0
         for corner in np.argsort(-solid.points.sum(axis=1), kind="stable").tolist():
             point, key = solid.points[corner], keys[corner].tobytes()
-            if key in self._inside or time.monotonic() >= self._deadline:
+            if key in self._inside or self._must_stop:
                 continue
             if not self._is_near_a_vertex(point, solid.touching[corner] @ outward):
-                crossing = self._crossing(point)
-                if crossing.scale < 1 - TOLERANCE:
-                    return point, crossing
-                self._known.append(min(crossing.scale, 1.0) * point)
+                scale, normal, bound = crossing = self._crossing(point)
+                if scale < 1 - TOLERANCE:
+                    if normal @ point > bound * (1 + TOLERANCE / 2):
+                        return crossing
+                    self.doubt = max(self.doubt, 1 / max(scale, TOLERANCE) - 1)
+                self._known.append(min(scale, 1.0) * point)
             self._inside.add(key)
         return None
 
@@ -162,8 +174,13 @@ class _Carver:
         if not weights.any():
             return not point.any()
         # Corners are tested in order of size, so any near twin was tested a moment ago.
-        self._known.append(self._farthest(weights).point)
-        return bool((np.array(self._known) >= point - TOLERANCE / 2).all(axis=1).any())
+        if not self._is_covered(point):
+            self._known.append(self._farthest(weights).point)
+        return self._is_covered(point)
+
+    def _is_covered(self, point: Floats) -> bool:
+        known = np.reshape(self._known, (-1, len(point)))
+        return bool((known >= point - TOLERANCE / 2).all(axis=1).any())
 
 
 def _volume(vertices: Floats) -> float:
