@@ -9,6 +9,7 @@ import numpy as np
 
 from capacity.support.errors import InputError
 from capacity.support.figures import BLUE, GREY, ORANGE, PALETTE, VERMILION, literal, new_figure
+from capacity.support.lettering import make_legible
 from capacity.support.text import quote
 from simulate.results.comparison_result import Comparison
 from simulate.results.run_result import Run, Trace
@@ -41,6 +42,7 @@ def trace(result: Run, *, ax: Axes | None = None) -> Axes:
     ax.set_ylim(0, max(1, 1.25 * record.queues.max()))
     ax.set_title(f"{result.verdict.capitalize()} under {literal(result.policy)}")
     ax.legend(loc="upper left", ncols=2, fontsize="small", frameon=False)
+    make_legible(ax.figure)
     return ax
 
 
@@ -53,6 +55,7 @@ def validation(result: Validation) -> Figure:
     _draw_backlogs(axes["B"], result)
     _draw_growth(axes["C"], result)
     figure.suptitle(agreement(result.agree), fontweight="bold")
+    make_legible(figure)
     return figure
 
 
@@ -84,6 +87,7 @@ def comparison(result: Comparison) -> Figure:
     waits.set_xlabel(f"Mean wait ({unit}): dots for all requests, ticks for each type")
     waits.set_xlim(left=0)
     _shorten_ticks(waits)
+    make_legible(figure)
     return figure
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from capacity.plots import curves
 from capacity.support.errors import InputError
 from capacity.support.figures import BLUE, GREY, ORANGE, SKY, VERMILION
+from capacity.support.lettering import make_legible
 from capacity.sweeps import Sweep
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:
     (_draw_queues if len(rulers) == 1 else _draw_verdicts)(ax, rulers, result)
     curves.draw_boundary(ax, rulers, curves.laid_out(rulers, result.column("scale")))
     curves.legend_above(ax)
+    make_legible(ax.figure)
     return ax
 
 

@@ -156,11 +156,11 @@ class View:
         return list(map(_down, chances))
 
     def _then(self, first: Spread, second: Callable[[Held], Spread]) -> Spread:
-        spread: Spread = defaultdict(Fraction)
+        ways = defaultdict(list)
         for between, chance in first.items():
             for held, other in second(between).items():
-                spread[held] += chance * other
-        return {held: _down(chance) for held, chance in spread.items()}
+                ways[held].append((chance, other))
+        return {held: _down(_sum_of_products(factors)) for held, factors in ways.items()}
 
     def _spend(self, outcomes: int) -> None:
         self._outcomes += outcomes
@@ -225,6 +225,14 @@ def _holding(entry: object) -> Held:
     if ages != sorted(set(ages), reverse=True) or not all(pairs for _, pairs in held):
         raise InputError("a holding lists the classes that have pairs, oldest first.")
     return held
+
+
+def _sum_of_products(factors: list[tuple[Fraction, Fraction]]) -> Fraction:
+    """Every denominator is a power of two, so shifts can stand in for the slow common divisors."""
+    bits = [a.denominator.bit_length() + b.denominator.bit_length() - 2 for a, b in factors]
+    most = max(bits)
+    terms = zip(factors, bits, strict=True)
+    return Fraction(sum(a.numerator * b.numerator << most - n for (a, b), n in terms), 1 << most)
 
 
 def _down(chance: Fraction) -> Fraction:
