@@ -10,7 +10,7 @@ the tolerance outside the hull of the earlier ones, and only so many such points
 import math
 import time
 from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from capacity.analysis.geometry.polytopes import (
 )
 from capacity.support import progress
 from capacity.support.arrays import Floats
+from capacity.support.errors import SolverError
 
 # Qhull's time and memory follow the simplices on the hull, which can far outnumber its facets.
 # The limit holds up to six dimensions. Above that each simplex costs more, and the limit falls.
@@ -32,12 +33,15 @@ MAX_DIMENSION = 12
 # Features are sought in stages, each this much finer, so that a search cut short is evenly good.
 _FINER = 1 / 30
 
+# A point has 2^d shadows. Above this dimension, a search cut short keeps only the axes' ends.
+_MOST_SHADOWED = 6
+
 
 class NearlyFlatError(Exception):
     """The points are too nearly coplanar for Qhull.
 
     Attributes:
-        so_far: Describes the last hull that it could build.
+        so_far: Describes the hull of the points found, once they are joggled.
     """
 
     def __init__(self, so_far: Callable[[], Polytope]) -> None:
@@ -53,13 +57,17 @@ def refine(farthest: Farthest, ceilings: Floats, tolerance: float, deadline: flo
     search = _Search(farthest, ceilings, tolerance, deadline)
     if len(ceilings) == 1:
         return Polytope(np.ones((1, 1)), search.points, 1.0, tolerance, float(ceilings[0]) - 1)
-    hull = search.hull()
-    while hull is not None:
-        normals, volume, points = *hull, search.points
-        if not search.reach_beyond(normals):
-            return search.polytope(normals, volume, points)
-        hull = search.hull()
-    raise NearlyFlatError(partial(search.polytope, normals, volume, points))
+    while (hull := search.hull()) is not None:
+        if not search.reach_beyond(hull.normals):
+            return search.polytope(hull)
+    raise NearlyFlatError(search.polytope)
+
+
+class _Hull(NamedTuple):
+    """The outward normals of the facets other than x ≥ 0, and the volume."""
+
+    normals: Floats
+    volume: float
 
 
 class _Search:
@@ -76,12 +84,12 @@ class _Search:
         self._asked: list[Floats] = list(np.eye(len(ceilings)))
         self._bounds: list[float] = ceilings.tolist()
 
-    def hull(self) -> tuple[Floats, float] | None:
-        """Return the outward normals and the volume of the points' hull, if Qhull can find them."""
+    def hull(self, options: str | None = None) -> _Hull | None:
+        """Return the points' hull, if Qhull can find it."""
         from scipy.spatial import ConvexHull, QhullError
 
         try:
-            hull = ConvexHull(self.points)
+            hull = ConvexHull(self.points, qhull_options=options)
         except QhullError:
             return None
         dimension = len(self._ceilings)
@@ -92,34 +100,59 @@ class _Search:
                 "vertices found so far"
             )
         normals = np.unique(hull.equations[:, :-1], axis=0)
-        return normals[normals.max(axis=1) > self.tolerance], float(hull.volume)
+        return _Hull(normals[normals.max(axis=1) > self.tolerance], float(hull.volume))
 
     def reach_beyond(self, normals: Floats) -> bool:
         """Add points that lie beyond facets, the large features first. Tell if there were any."""
         while not self._add_points(normals):
             if time.monotonic() >= self._deadline or self._grain <= self.tolerance:
                 return False
-            self._least_gap = self._gap(np.maximum(normals, 0.0), self.points)
+            self._least_gap = self._gap(normals)
             self._grain = max(self._grain * _FINER, self.tolerance)
         return True
 
-    def polytope(self, normals: Floats, volume: float, points: Floats) -> Polytope:
-        """Describe the hull of `points`, whose normals and volume these are."""
-        normals = np.maximum(normals, 0.0)
-        facets, vertices = pruned(normals, points, self.tolerance)
-        return Polytope(facets, vertices, volume, self.tolerance, self._gap(normals, points))
+    def polytope(self, hull: _Hull | None = None) -> Polytope:
+        """Describe all that lies under the points, given their hull if it is known.
 
-    def _gap(self, normals: Floats, points: Floats) -> float:
+        Where the search was cut short, some facets still lean inward. Straightening those would
+        claim too much, so the points' shadows are added until none does.
+        """
+        dimension = len(self._ceilings)
+        if dimension > _MOST_SHADOWED and (hull is None or self._shadows(hull.normals)):
+            self.points, self._least_gap, hull = self.points[: dimension + 1], math.inf, None
+        hull = hull or self._some_hull()
+        while shadows := self._shadows(hull.normals):
+            self.points = np.vstack([self.points, np.unique(shadows, axis=0)])
+            hull = self._some_hull()
+        normals = np.maximum(hull.normals, 0.0)
+        facets, vertices = pruned(normals, self.points, self.tolerance)
+        return Polytope(facets, vertices, hull.volume, self.tolerance, self._gap(normals))
+
+    def _some_hull(self) -> _Hull:
+        if (hull := self.hull() or self.hull("QJ")) is None:
+            raise SolverError("Qhull could not find the hull of the region's vertices.")
+        return hull
+
+    def _shadows(self, normals: Floats) -> list[Floats]:
+        """Return points, with some coordinates set to zero, that lie beyond facets."""
+        shadows = []
+        for normal in normals[normals.min(axis=1) < -self.tolerance]:
+            shadow = self.points[(self.points @ normal.clip(min=0)).argmax()] * (normal > 0)
+            if shadow @ normal > (self.points @ normal).max() + self.tolerance:
+                shadows.append(shadow)
+        return shadows
+
+    def _gap(self, normals: Floats) -> float:
         """Bound each facet by the nearest normal that was asked about, and by the ceilings."""
         from scipy.spatial import KDTree
 
-        asked = np.array(self._asked)
-        nearest = KDTree(asked).query(normals)[1]
-        beside = np.maximum(normals - asked[nearest], 0.0) @ self._ceilings
+        asked, weights = np.array(self._asked), np.maximum(normals, 0.0)
+        nearest = KDTree(asked).query(weights)[1]
+        beside = np.maximum(weights - asked[nearest], 0.0) @ self._ceilings
         bounds: Floats = np.minimum(
-            np.array(self._bounds)[nearest] + beside, normals @ self._ceilings
+            np.array(self._bounds)[nearest] + beside, weights @ self._ceilings
         )
-        levels: Floats = np.array([(points @ normal).max() for normal in normals])
+        levels: Floats = np.array([(self.points @ normal).max() for normal in normals])
         # A gap that held for an earlier hull holds for this larger one.
         return min(max(float((bounds / levels).max()) - 1, 0.0), self._least_gap)
 

@@ -178,6 +178,18 @@ def test_at_the_time_limit_the_part_found_is_servable_and_its_gap_holds(ticks):
         assert scale * (1 - 1e-9) <= truth <= scale * (1 + region.gap)
 
 
+@pytest.mark.parametrize("ticks", range(2, 40, 3))
+def test_a_search_cut_short_on_nearly_a_box_claims_no_more_than_it_found(ticks):
+    """The first reply is the far corner, whose hull with the axes has facets that lean inward."""
+    switch = symmetric(3, 0.02)
+    with ticking():
+        region = capacity.region(switch, time_limit=ticks)
+    for direction in [*np.eye(3), *np.random.default_rng(0).random((3, 3))]:
+        scale = margin_from_facets(region, direction + 1e-9)
+        truth = brute_force.margin(switch, direction + 1e-9)
+        assert scale * (1 - 1e-7) <= truth <= scale * (1 + region.gap + 1e-7)
+
+
 def test_axes_by_position(paper):
     assert capacity.region(paper, [1, 0]).axes == ("bob-carol", "alice-bob")
     with pytest.raises(InputError, match="no request type 3"):
