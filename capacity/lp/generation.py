@@ -39,6 +39,9 @@ _TRACE = 1e-13
 # A search gives up after this many rounds in a row, for each type, that move neither bound.
 _IDLE_ROUNDS_A_TYPE = 3
 
+# A master whose base is on the boundary may have no inside. HiGHS then fails again and again.
+_MOST_FAILURES = 12
+
 
 class Generator:
     """One group's oracle, with the rules and cuts that earlier questions found useful."""
@@ -173,7 +176,8 @@ class Search:
         guessed = bool(self._generator.cuts)
         patience = Patience(_IDLE_ROUNDS_A_TYPE * len(self.base) + 30)
         solution = trusted = self._master.solve()
-        while True:
+        failures = 0
+        while failures < _MOST_FAILURES or self._origin is None:
             value = float(worth @ solution.amounts)
             if goal.stops_at(value, self._upper):
                 outcome = self._best_outcome(solution, trusted)
@@ -188,8 +192,8 @@ class Search:
                     return self._best_outcome(solution, trusted)
                 patience.renew()
             solution = self._master.solve()
-            if solution.optimal:
-                trusted = solution
+            trusted, failures = (solution, 0) if solution.optimal else (trusted, failures + 1)
+        return self._best_outcome(solution, trusted)
 
     def _add_columns(self, solution: Solution, value: float) -> bool:
         """Add a batch of rules, or return False if no rule can improve the master."""

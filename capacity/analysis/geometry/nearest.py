@@ -4,9 +4,14 @@ import numpy as np
 
 from capacity.support.arrays import Floats
 
+_AMPLE = 100.0
+
 
 def nearest_corral(services: Floats, load: Floats) -> tuple[Floats, Floats]:
     """Return the services that the nearest mixture uses, and that mixture."""
+    # A rate that dwarfs the load hides the rest of its service, so a trimmed copy is offered too.
+    ample = _AMPLE * load.max()
+    services = np.vstack([services, services[services.max(axis=1) > ample].clip(max=ample)])
     shares = _nearest_mixture(services, load)
     return services[shares > 0], shares @ services
 

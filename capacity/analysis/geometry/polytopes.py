@@ -47,6 +47,8 @@ class Polytope:
 
 def pruned(normals: Floats, points: Floats, tolerance: float) -> tuple[Floats, Floats]:
     """Drop the facets and points that only rounding made, by what touches what."""
+    # What is left of a normal that leaned on x ≥ 0 can be so short that it would touch everything.
+    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
     heights = normals @ points.T
     on_facet = heights >= heights.max(axis=1, keepdims=True) - tolerance
     on_axis_plane = tolerance >= points.T

@@ -24,12 +24,16 @@ _OF_RATE, _OF_SOLO = 1e-7, 1e-9
 # Types that could have the same alone take turns to be the next to stop.
 _MOST_AUCTIONS = 4
 
+# A master that has stalled, or overstepped by this share, usually does better when it starts afresh
+# and the stopped types give way by a hair.
+_MOST_TRIES, _OVERSTEP, _EASING = 5, 1e-7, 1e-10
+
 
 def max_min(terms: Terms) -> Share:
     """Raise every λ/weight together, and leave behind the types in each bottleneck that is met.
 
-    A type joins in when the common level reaches its floor. Each step stops a type or lets one
-    join, so there are at most twice as many steps as types.
+    A type joins in when the common level reaches its floor. Every few steps stop a type or let
+    one join, so the steps end.
     """
     filling = _Filling(terms)
     while True:
@@ -49,7 +53,7 @@ class _Filling:
         np.divide(terms.floor, terms.weights, out=self._joins_at, where=terms.weights > 0)
         self._rates, self._level = terms.floor, 0.0
         self._least_at_most = math.inf
-        self._sure = True
+        self._sure, self._tries = True, 0
         self._tight = _TIGHT_IF_ITERATED if terms.generator.oracle.iterative else _TIGHT
         self.stopped = terms.weights == 0
         self._plan = first_plan(terms)
@@ -63,6 +67,9 @@ class _Filling:
         if self._terms.generator.exact:
             self._guess(direction)
         outcome = self._stretch(direction, next_join - self._level)
+        if outcome.overrun > 1 + _OVERSTEP and self._try_again():
+            return
+        self._sure &= outcome.overrun <= 1 + _DOUBTFUL
         reached = self._level + float(outcome.amounts[0])
         at_most = self._level + outcome.cut.reach(self._rates, direction)
         level = min(reached, next_join)
@@ -74,10 +81,24 @@ class _Filling:
             self._least_at_most = min(self._least_at_most, at_most)
         if reached < next_join:
             proved = relative_gap(reached / outcome.overrun, at_most) <= _DOUBTFUL
-            sure = proved or self._room(outcome.cut) <= self._tight * outcome.cut.bound
-            self._sure &= sure
-            self.stopped |= self._stuck(outcome.cut) if sure else self._felt(outcome.cut)
-            self.stopped[(outcome.cut.weights * direction).argmax()] = True
+            self._stop_at(outcome.cut, direction, proved)
+
+    def _stop_at(self, cut: Cut, direction: Floats, proved: bool) -> None:
+        """Stop the types in a bottleneck, or leave one that is in doubt for another try."""
+        sure = proved or self._room(cut) <= self._tight * cut.bound
+        if not sure and self._try_again():
+            return
+        self._sure, self._tries = self._sure and sure, 0
+        self.stopped |= self._stuck(cut) if sure else self._felt(cut)
+        self.stopped[(cut.weights * direction).argmax()] = True
+
+    def _try_again(self) -> bool:
+        """Give the next master a little room, unless there have been enough tries at this level."""
+        if self._tries == _MOST_TRIES or not self._terms.generator.exact:
+            return False
+        self._tries += 1
+        self._rates = self._rates * (1 - _EASING * self.stopped)
+        return True
 
     def share(self) -> Share:
         """Return the rates. If they are unfinished, every type gets all that the plan serves."""
@@ -90,7 +111,6 @@ class _Filling:
         def settled(lower: float, upper: float) -> bool:
             return lower >= enough or upper - lower <= _GAP * (self._level + lower)
 
-        generator = self._terms.generator
         generator = self._terms.generator
         generator.start_from(self._plan)
         return generator.stretch(self._rates, direction, Goal(0.0, self._terms.deadline, settled))
