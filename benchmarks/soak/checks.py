@@ -17,6 +17,7 @@ import numpy as np
 import capacity
 from capacity import LimitError, Switch
 from capacity.lp.methods import Methods, servable
+from capacity.lp.oracles.choice import oracle_for
 from capacity.model import hardware_of
 from capacity.model.link import STORAGE_KEYS
 
@@ -26,8 +27,9 @@ AGREE = 1e-6
 # Seconds for a question whose bounds need not meet. Whatever it has by then must be true.
 _BRIEF = 1.0
 
-# Past this many states one exact reply takes seconds, so the switch is treated as a large one.
-_QUICK_STATES = 2**21
+# A switch whose oracle is dearer than this, by its own count of the work, counts as a large one.
+# That is about 2**21 states where no pairs are kept.
+_QUICK_MICROSECONDS = 18_000
 
 
 class Case:
@@ -39,9 +41,8 @@ class Case:
     """
 
     def __init__(self, switch: Switch, seed: int, cap: float) -> None:
-        methods = Methods(switch)
-        used = map(methods.of, methods.groups(servable(switch)))
-        exact = all(method.exact and method.size <= _QUICK_STATES for method in used)
+        oracles = map(oracle_for, Methods(switch).groups(servable(switch)))
+        exact = all(each.exact and each.microseconds <= _QUICK_MICROSECONDS for each in oracles)
         self.rng, self.cap, self.exact = np.random.default_rng(seed), cap, exact
         self.times: list[float] = []
         self.stored = hardware_of(switch).keeps_pairs
@@ -96,7 +97,8 @@ def margins(case: Case) -> None:
     assert (found.schedule.rates >= found.boundary).all()
     with suppress(LimitError):
         if len(switch.links) <= 6:
-            overlap((found.lower, found.upper), case.margin(method="enumerate"), "enumerate")
+            written_out = case.brief_if(case.stored).margin(method="enumerate")
+            overlap((found.lower, found.upper), written_out, "enumerate")
     for rates, wrong in ((found.lower * 0.999, False), (found.upper * 1.001, True)):
         verdict = case.ask(capacity.check, switch, switch.rates * rates).feasible
         assert verdict is not wrong

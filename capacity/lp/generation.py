@@ -188,7 +188,7 @@ class Search:
                 self._add(self._ask(_likely_bottlenecks(self._group, self.base + demand)))
                 guessed = True
             elif not (patience.lasts(value, self._upper) and self._add_columns(solution, value)):
-                if not self._generator.oracle.sharpen():
+                if not self._generator.oracle.sharpen(goal.deadline):
                     return self._best_outcome(solution, trusted)
                 patience.renew()
             solution = self._master.solve()

@@ -156,6 +156,7 @@ class _Carver:
         keys = solid.points.round(11) + 0.0
         for corner in np.argsort(-solid.points.sum(axis=1), kind="stable").tolist():
             point, key = solid.points[corner], keys[corner].tobytes()
+            point = np.where(point > _ROUNDING, point, 0.0)
             if key in self._inside or self._must_stop:
                 continue
             if not self._is_near_a_vertex(point, solid.touching[corner] @ outward):

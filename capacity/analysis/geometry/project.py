@@ -97,7 +97,7 @@ def _shortfall(generator: Generator, load: Floats, goal: Goal) -> tuple[Floats, 
             return short, False
         if improves and moving:
             services = np.vstack([services, rule.service])
-        elif oracle.sharpen():
+        elif oracle.sharpen(goal.deadline):
             patience.renew()
         elif oracle.exact:
             _require_no_missed_step(short, rule.service - served, load)

@@ -11,26 +11,36 @@ from capacity.lp.master import TOLERANCES
 from capacity.support import progress
 from capacity.support.errors import SolverError
 
+# Rates that differ by many orders can defeat one way of solving and not another. A rougher answer
+# is still of use, since its bounds are recomputed.
+_WAYS: tuple[dict[str, Any], ...] = (TOLERANCES, {**TOLERANCES, "presolve": "off"}, {})
+
 
 def solved(problem: Any, deadline: float) -> bool:
-    """Solve with HiGHS. Return False if time ran out, and raise if it ended any other way."""
+    """Solve with HiGHS. Return False if time ran out, and raise if no way of solving works."""
     import cvxpy as cp
 
-    seconds = deadline - time.monotonic()
-    if seconds <= 0:
-        return False
-    # The simplex method is serial, so more threads would only crowd the other workers of a sweep.
-    options = {"time_limit": seconds, "threads": 1, **TOLERANCES}
+    for way in _WAYS:
+        seconds = deadline - time.monotonic()
+        if seconds <= 0:
+            return False
+        # The simplex method is serial, so more threads would only crowd a sweep's other workers.
+        status = _status(problem, {"time_limit": seconds, "threads": 1, **way})
+        if status in (cp.OPTIMAL, cp.USER_LIMIT):
+            return bool(status == cp.OPTIMAL)
+    raise SolverError(f'HiGHS could not solve the enumerated LP: {status}. Try "generate".')
+
+
+def _status(problem: Any, options: dict[str, Any]) -> str:
+    import cvxpy as cp
+
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # The status is checked below.
+            warnings.simplefilter("ignore", UserWarning)  # The caller checks the status.
             _interruptibly(lambda: problem.solve(solver=cp.HIGHS, **options))
-        status = problem.status
     except (cp.SolverError, ValueError):  # cvxpy has no word for the status "unknown".
-        status = "solver error"
-    if status not in (cp.OPTIMAL, cp.USER_LIMIT):
-        raise SolverError(f'HiGHS could not solve the enumerated LP: {status}. Try "generate".')
-    return bool(status == cp.OPTIMAL)
+        return "solver error"
+    return str(problem.status)
 
 
 def _interruptibly(work: Callable[[], object]) -> None:

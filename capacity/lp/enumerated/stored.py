@@ -32,7 +32,7 @@ from capacity.lp.oracles.stored.sizing import Cluster
 from capacity.lp.oracles.stored.solos import StoredSolos
 from capacity.lp.oracles.stored.solvers import Solvers
 from capacity.support.arrays import Floats, Ints
-from capacity.support.errors import LimitError
+from capacity.support.errors import LimitError, SolverError
 from capacity.support.text import count
 
 MAX_STATES = 2**13
@@ -70,6 +70,14 @@ def require_enumerable(group: Group) -> None:
         )
 
 
+def _solved(problem: Any, deadline: float) -> bool:
+    """Links a millionfold apart in speed can defeat HiGHS. Each type alone still gives bounds."""
+    try:
+        return solved(problem, deadline)
+    except SolverError:
+        return False
+
+
 class StoredEnumeration:
     """One group's LP, with a variable for each state and action of each cluster of links."""
 
@@ -83,7 +91,7 @@ class StoredEnumeration:
         self.size = sum(part.chain.size for part in self._parts)
 
     def estimate(self, lower: float, base: Floats, direction: Floats, goal: Goal) -> None:
-        """Offer no guess: only a time limit keeps these bounds apart."""
+        """Offer no guess: only a time limit or a failed solve keeps these bounds apart."""
 
     def cut(self, weights: Floats) -> Cut:
         """Find h(weights), by the same LP with another objective."""
@@ -91,7 +99,8 @@ class StoredEnumeration:
 
         lp, worth = self._written(), weights * self.solos.rates
         problem = cp.Problem(cp.Maximize(worth / worth.max() @ lp.served), lp.constraints)
-        solved(problem, np.inf)
+        if not _solved(problem, np.inf):
+            return cut_from(self.group, weights, [], self.solos.limits)
         return self._cut(lp, weights, float(worth.max()))
 
     def stretch(self, base: Floats, direction: Floats, goal: Goal) -> Outcome:
@@ -102,7 +111,7 @@ class StoredEnumeration:
         unit, scale = 1 / (direction / solo).max(), cp.Variable(nonneg=True)
         covered = base / solo + scale * (unit * direction / solo) <= lp.served
         cut = solo_cut(self.solos, base, direction)
-        if solved(cp.Problem(cp.Maximize(scale), [covered, *lp.constraints]), goal.deadline):
+        if _solved(cp.Problem(cp.Maximize(scale), [covered, *lp.constraints]), goal.deadline):
             found = self._cut(lp, np.maximum(covered.dual_value, 0.0) / solo, 1.0)
             cut = min(found, cut, key=lambda each: each.reach(base, direction))
             amount = max(0.0, float(scale.value)) * unit

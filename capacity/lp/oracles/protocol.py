@@ -5,6 +5,7 @@ rule, whose service shows how much can be had, and a cut, which shows how much c
 come only from rules and upper bounds only from cuts, so the two need not meet.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
@@ -51,8 +52,11 @@ class Oracle(Protocol):
         """Answer several queries."""
         return [self.reply(weights, leeway) for weights in queries]
 
-    def sharpen(self) -> bool:
-        """Make later replies tighter and dearer, or return False if they can be no tighter."""
+    def sharpen(self, deadline: float = math.inf) -> bool:
+        """Make later replies tighter and dearer, or return False if they can be no tighter.
+
+        Any search for the best way to do so ends soon after `deadline`.
+        """
         return False
 
     def estimate(self, lower: float, margin_by: Callable[["Oracle"], float]) -> float | None:

@@ -45,7 +45,7 @@ def proportional(terms: Terms) -> Share:
             return market.share()
         if improvable and patience.lasts(market.value, market.bound):
             market.look_ahead()
-        elif terms.generator.oracle.sharpen():
+        elif terms.generator.oracle.sharpen(goal.deadline):
             patience.renew()
         else:
             return market.share()

@@ -67,6 +67,6 @@ def _best_rule(terms: Terms) -> Share:
         )
         best = max(rules, key=lambda rule: weights @ rule.service)
         lower = float(weights @ best.service)
-        if goal.stops_at(lower, upper) or not oracle.sharpen():
+        if goal.stops_at(lower, upper) or not oracle.sharpen(goal.deadline):
             plan = Plan(oracle.group, (best,), np.ones(1))
             return Share.bounded(best.service * (weights > 0), plan, relative_gap(lower, upper))

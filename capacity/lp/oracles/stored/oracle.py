@@ -163,9 +163,9 @@ class StoredOracle(SourcedOracle):
         """Whether some cluster has so many links that it is split into teams."""
         return any(isinstance(each, Coarsened) and each.teams for each in self._sources)
 
-    def sharpen(self) -> bool:
+    def sharpen(self, deadline: float = math.inf) -> bool:
         """Move every cluster that is coarsened to its next finer design."""
-        sharpened = [source.sharpen() for source in self._sources]
+        sharpened = [source.sharpen(deadline) for source in self._sources]
         return any(sharpened)
 
     def estimate(self, lower: float, margin_by: Callable[[Oracle], float]) -> float | None:

@@ -1,6 +1,7 @@
 """Where one cluster's policies and limits come from, by how much of it fits."""
 
 import math
+import time
 from typing import Protocol
 
 import numpy as np
@@ -46,7 +47,7 @@ class Source(Protocol):
     def limits(self, gains: Floats, leeway: float) -> list[Limit]:
         """Return limits at these gains."""
 
-    def sharpen(self) -> bool:
+    def sharpen(self, deadline: float = math.inf) -> bool:
         """Move to finer designs, or return False if there are none."""
 
 
@@ -76,7 +77,7 @@ class Fixed:
         own = gains[list(self.cluster.requests)]
         return [self._solvers.limit(self.cluster.block(self._upper), own, leeway)]
 
-    def sharpen(self) -> bool:
+    def sharpen(self, deadline: float = math.inf) -> bool:
         """There is nothing finer."""
         return False
 
@@ -127,7 +128,7 @@ class Coarsened:
         designs = filter(None, self._relaxed[:1] if leeway else self._relaxed)
         return [self._solvers.limit(self.cluster.block(each), own, leeway) for each in designs]
 
-    def sharpen(self) -> bool:
+    def sharpen(self, deadline: float = math.inf) -> bool:
         """Allow more work, and spend it as suits the latest gains."""
         if self._level + 1 == len(_LEVELS):
             return False
@@ -136,13 +137,13 @@ class Coarsened:
         self.shape = self.shape or cluster.first_guess(self.work)
         self._relaxed = [cluster.ageless(self.work)]
         if self.shape is not None:
-            self.shape = self._best_shape(*self.shape)
+            self.shape = self._best_shape(*self.shape, deadline)
             self.design = cluster.restricted(self.work, *self.shape)
             self._relaxed.append(cluster.coarse(self.work / 3, self.shape[0]))
         return True
 
-    def _best_shape(self, depth: int, horizon: float) -> tuple[int, float]:
-        """Climb to the depth and horizon whose design gains most."""
+    def _best_shape(self, depth: int, horizon: float, deadline: float) -> tuple[int, float]:
+        """Climb toward the depth and horizon whose design gains most, while there is time."""
         cluster, gains_by_design = self.cluster, dict[Design, float]()
 
         def gain(shape: tuple[int, float]) -> float:
@@ -150,6 +151,8 @@ class Coarsened:
             if design is None:
                 return -math.inf
             if design not in gains_by_design:
+                if time.monotonic() >= deadline:
+                    return -math.inf
                 enough = 1e-4 * max(gains_by_design.values(), default=0.0)
                 gains_by_design[design] = self._solvers.solve(design, self._gains, enough).gain
             return gains_by_design[design]

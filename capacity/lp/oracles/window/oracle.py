@@ -1,5 +1,6 @@
 """The oracle whose rules keep a few pairs waiting, and whose cuts count pairs."""
 
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
@@ -130,7 +131,7 @@ class WindowOracle(Oracle):
             best = tightest
         return best
 
-    def sharpen(self) -> bool:
+    def sharpen(self, deadline: float = math.inf) -> bool:
         """Widen the window, and let the cuts work harder."""
         if wider := self._wider():
             self._use(wider)
