@@ -53,7 +53,7 @@ class OneSlotOracle(Oracle):
     def replies(self, queries: Sequence[Floats], leeway: float = 0.0) -> list[Reply]:
         """Answer a pair of queries on two threads, if the group is large."""
         if self.lanes == 1 or len(queries) != 2:
-            return [self._reply(self._matcher, weights, leeway) for weights in queries]
+            return super().replies(queries, leeway)
         with ThreadPoolExecutor(1) as thread:
             second = thread.submit(self._reply, self._second_matcher, queries[1], leeway)
             return [self.reply(queries[0], leeway), second.result()]
