@@ -96,13 +96,13 @@ def validate(
     plans = [_plan(margin, load, clock) for load in LOADS]
     engine = Engine(simulated, policy)
     pacer = engine.pacer(workers)
-    turns = math.ceil(len(plans) / pacer.workers)
-    seconds = clock.share(2 / 3 if hardware_of(switch).keeps_pairs else 1) / turns
+    seconds = clock.share(2 / 3 if hardware_of(switch).keeps_pairs else 1)
+    limits = _time_of_each(seconds, len(plans), pacer.workers)
 
     def probe(number: int) -> Probe:
         arrivals = Poisson(plans[number].load * margin.boundary)
         trial = Trial(engine, arrivals, branch(seed, _PROBES, number), pacer, traced=True)
-        return _probe(trial, plans[number], number == len(plans) - 1, seconds, seed)
+        return _probe(trial, plans[number], number == len(plans) - 1, limits[number], seed)
 
     pacer.announce("Probing both sides of the boundary")
     probed = tuple(pacer.map(probe, range(len(plans))))
@@ -120,6 +120,14 @@ def validate(
         rare=tuple(switch.request_names[request] for request in np.flatnonzero(scarce)),
         max_weight=max_weight,
     )
+
+
+def _time_of_each(seconds: float, probes: int, workers: int) -> list[float]:
+    """The first probe, inside the boundary, is much the slowest. It gets a worker to itself."""
+    if workers == 1:
+        return [seconds / 2] + [seconds / 2 / (probes - 1)] * (probes - 1)
+    turns = math.ceil((probes - 1) / (workers - 1))
+    return [seconds] + [seconds / turns] * (probes - 1)
 
 
 def _plan(margin: capacity.Margin, load: float, clock: Clock) -> _Plan:

@@ -10,3 +10,17 @@ from benchmarks.soak.study import soak
 def test_every_analysis_agrees_with_the_others(family, seed):
     # No test may depend on the machine's speed, so the cap is out of reach.
     assert soak(family, seed, cap=1e6).faults == []
+
+
+HARD_SEEDS = {
+    "a rate that dwarfs the load to be projected": 891,
+    "a sliver of a normal beside true facets": 1293,
+    "a master with no inside": 816,
+    "a master that oversteps": 1174,
+    "a level that hangs on the last digits of the others": 1968,
+}
+
+
+@pytest.mark.parametrize("seed", HARD_SEEDS.values(), ids=list(HARD_SEEDS))
+def test_switches_that_strain_the_arithmetic(seed):
+    assert soak("one-slot", seed, cap=1e6).faults == []

@@ -11,6 +11,7 @@ from bokeh.models import (
     DataRange1d,
     HoverTool,
     PlainText,
+    PrintfTickFormatter,
     Range1d,
     Row,
 )
@@ -47,6 +48,7 @@ class Section:
         )
         plot.toolbar.logo = None
         plot.xaxis.ticker = BasicTicker(desired_num_ticks=4)
+        plot.axis.formatter = PrintfTickFormatter(format="%.6g")
         plot.axis.axis_label_text_font_style = "normal"
         plot.yaxis.visible = plot.ygrid.visible = not self._flat
         first = plot.patch(
