@@ -108,11 +108,6 @@ def stored_pairs(rng: Generator) -> Switch:
     return replace(switch, links=tuple(replace(link, **ways[way]) for link, way in parts))
 
 
-def shared_memories(rng: Generator) -> Switch:
-    switch = several_pairs(rng).with_settings(channels=int(rng.integers(2, 4)))
-    return replace(switch, memories=int(rng.integers(3, 6)))
-
-
 def purified_swaps(rng: Generator) -> Switch:
     """Pairs of users that need a round after the swap, and half the time share memories too."""
     links = rng.integers(2, 5)
@@ -123,7 +118,7 @@ def purified_swaps(rng: Generator) -> Switch:
 
 
 SMALL = mixed, all_pairs, one_weak_link, rare_links, several_pairs, few_memories, few_swaps
-FURTHER = rare_types, many_links, stored_pairs, shared_memories, purified_swaps
+FURTHER = rare_types, many_links, stored_pairs, purified_swaps
 FAMILIES = {each.__name__: each for each in (*SMALL, *FURTHER)}
 POLICIES = "max-weight", "greedy", "priority", "random", "schedule"
 

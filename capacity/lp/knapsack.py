@@ -39,7 +39,7 @@ def fill(worths: Floats, costs: Floats, most: Floats, room: float) -> float:
     total = 0.0
     for _, worth, cost, amount in sorted((c / w, w, c, m) for w, c, m in items if w > 0):
         if cost * amount > room:
-            return total + room / cost * worth
+            return float(total + room / cost * worth)
         total += worth * amount
         room -= cost * amount
     return total
