@@ -224,9 +224,8 @@ class Search:
         while not rules or (len(rules) < self._batch and not self._goal.expired):
             for rule in latest:
                 short = (target - rule.service) / q
-                weights = np.maximum(
-                    weights + stride * short / (math.sqrt(short @ short) or 1) / q, 0
-                )
+                length = math.sqrt(short @ short) or 1
+                weights = np.maximum(weights + stride * short / length / q, 0)
                 queries.append(weights)
             rules += self._ask(queries, leeway)
             queries, latest = [], rules[-lanes:]

@@ -3,6 +3,7 @@
 import multiplexed_brute_force as brute_force
 import numpy as np
 import pytest
+from clock import words
 from families import multiplexed_switch, three_equal_links
 from tolerance import near
 
@@ -63,9 +64,7 @@ def test_three_users_need_fidelity_that_takes_no_round_after_the_swap(paper):
 
 def test_a_threshold_says_when_the_margin_need_not_move_one_way(after):
     before = after.with_settings(stage="before")
-    assert "may fall as well as rise" in " ".join(
-        str(capacity.threshold(before, "u2.channels")).split()
-    )
+    assert "may fall as well as rise" in words(capacity.threshold(before, "u2.channels"))
     assert "Note" not in str(capacity.threshold(before, "channels"))
     with pytest.raises(InputError, match="rounds has no threshold"):
         capacity.threshold(before, "rounds")
@@ -73,7 +72,7 @@ def test_a_threshold_says_when_the_margin_need_not_move_one_way(after):
 
 def test_a_bottleneck_of_purified_swaps_counts_requests(after):
     alone = brute_force.support(after, np.array([1.0, 0.0]))
-    report = " ".join(str(capacity.margin(after, [0.25, 0])).split())
+    report = words(capacity.margin(after, [0.25, 0]))
     assert f"It needs 0.25 requests a slot, and at most {alone:.3g} are possible." in report
 
 

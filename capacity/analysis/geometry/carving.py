@@ -154,9 +154,9 @@ class _Carver:
         """Try the outermost corners first, whose cuts take most away."""
         outward = np.vstack([-np.eye(solid.points.shape[1]), solid.normals])
         keys = solid.points.round(11) + 0.0
+        points = np.where(solid.points > _ROUNDING, solid.points, 0.0)
         for corner in np.argsort(-solid.points.sum(axis=1), kind="stable").tolist():
-            point, key = solid.points[corner], keys[corner].tobytes()
-            point = np.where(point > _ROUNDING, point, 0.0)
+            point, key = points[corner], keys[corner].tobytes()
             if key in self._inside or self._must_stop:
                 continue
             if not self._is_near_a_vertex(point, solid.touching[corner] @ outward):
@@ -175,8 +175,9 @@ class _Carver:
         if not weights.any():
             return not point.any()
         # Corners are tested in order of size, so any near twin was tested a moment ago.
-        if not self._is_covered(point):
-            self._known.append(self._farthest(weights).point)
+        if self._is_covered(point):
+            return True
+        self._known.append(self._farthest(weights).point)
         return self._is_covered(point)
 
     def _is_covered(self, point: Floats) -> bool:

@@ -49,8 +49,7 @@ def _toward_best_rule(terms: Terms) -> Share:
         direction = solos.rates * (weights > 0)
     outcome = terms.generator.stretch(floor, direction, Goal(_GAP, terms.deadline))
     rates = np.where(weights > 0, np.maximum(outcome.plan.service, floor), floor)
-    room = outcome.cut.bound * (1 + ROUNDING) - float(outcome.cut.weights @ floor)
-    extra = fill(weights, outcome.cut.weights, solos.ceilings - floor, max(room, 0.0))
+    extra = fill(weights, outcome.cut.weights, solos.ceilings - floor, outcome.cut.room(floor))
     upper = min(float(weights @ floor) + extra, float(weights @ unbound.rates) * (1 + unbound.gap))
     return Share.bounded(rates, outcome.plan, relative_gap(float(weights @ rates), upper))
 
