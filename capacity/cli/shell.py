@@ -133,7 +133,9 @@ def _interrupted(error: BaseException | None) -> bool:
 
 def _interrupt() -> NoReturn:
     _say("Interrupted.")
-    if any(thread.daemon for thread in threading.enumerate()):
+    # A queue's feeder ends by itself, and only an orderly shutdown frees that queue's semaphores.
+    others = (thread for thread in threading.enumerate() if thread.name != "QueueFeederThread")
+    if any(thread.daemon for thread in others):
         os._exit(Exit.INTERRUPTED)  # A thread left inside HiGHS can crash an orderly shutdown.
     sys.exit(Exit.INTERRUPTED)
 

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from capacity.support.errors import InputError, SolverError
+from capacity.support.interrupts import uninterrupted
 from capacity.support.text import quote
 
 CONNECT_SECONDS = 10.0
@@ -100,11 +101,9 @@ def _greet(address: str) -> None:
             await scheduler.ncores()
 
     # On a thread, since a notebook's own thread already runs an event loop.
-    thread = ThreadPoolExecutor(1)
-    try:
-        thread.submit(asyncio.run, greet()).result()
-    finally:
-        thread.shutdown(wait=False)
+    with ThreadPoolExecutor(1) as thread, uninterrupted():
+        greeting = thread.submit(asyncio.run, greet())
+    greeting.result()
 
 
 @contextmanager

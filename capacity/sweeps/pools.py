@@ -11,6 +11,7 @@ from typing import TypeVar
 from capacity.model import values
 from capacity.support.compiled import cores
 from capacity.support.errors import InputError, SolverError
+from capacity.support.interrupts import uninterrupted
 from capacity.support.text import listing, quote
 from capacity.sweeps import cluster, versions
 
@@ -94,21 +95,22 @@ def _hand_out(
 
     try:
         for item in items:
-            with _trusting_workers():
+            with uninterrupted(), _trusting_workers():
                 future = submit(item)
-            pending[future] = item
-            future.add_done_callback(finished.put)
+                pending[future] = item
+                future.add_done_callback(finished.put)
             while len(pending) >= _IN_FLIGHT or not finished.empty():
                 collect()
         while pending:
             collect()
     finally:
-        for future in reversed(pending):
-            future.cancel()
+        with uninterrupted():
+            for future in reversed(pending):
+                future.cancel()
 
 
 def _answer(future: Future[_Answer]) -> _Answer | None:
-    with _trusting_workers():
+    with uninterrupted(), _trusting_workers():
         # By name, since it may be ours or Dask's, and Dask need not be installed.
         return None if type(future.exception()).__name__ == "KilledWorker" else future.result()
 

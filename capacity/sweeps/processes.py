@@ -20,6 +20,8 @@ from typing import Any, TypeVar
 import highspy
 from joblib.externals import loky  # type: ignore[import-untyped]
 
+from capacity.support.interrupts import uninterrupted
+
 _Answer = TypeVar("_Answer")
 
 # There is a process for each core already.
@@ -62,7 +64,7 @@ class Processes(ThreadPoolExecutor):
             self._lifeline.close()
         with self._lifeline, self._far_end:
             self.shutdown()
-            with ThreadPoolExecutor() as together:
+            with uninterrupted(), ThreadPoolExecutor() as together:
                 list(together.map(loky.ProcessPoolExecutor.shutdown, self._started))
 
     def _delegate(self, task: Callable[..., _Answer], /, *args: Any, **kwargs: Any) -> _Answer:

@@ -5,13 +5,14 @@ import math
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import TypeVar
 
 from capacity.model import values
 from capacity.support import progress
 from capacity.support.compiled import cores
+from capacity.support.interrupts import uninterrupted
 
 _Item = TypeVar("_Item")
 _Answer = TypeVar("_Answer")
@@ -86,16 +87,22 @@ class Pacer:
             return [task(item) for item in items]
         with ThreadPoolExecutor(workers) as pool:
             try:
-                futures = [pool.submit(task, item) for item in items]
-                while True:
-                    finished, pending = wait(futures, timeout=0.1, return_when=FIRST_EXCEPTION)
-                    for future in finished:
-                        future.result()
-                    if not pending:
-                        return [future.result() for future in futures]
+                with uninterrupted():
+                    futures = [pool.submit(task, item) for item in items]
+                while (answers := _answers_soon(futures)) is None:
                     self.tick()
+                return answers
             except BaseException:
                 self._progress.called_off = True  # The other threads stop at their next tick.
                 pool.shutdown(cancel_futures=True)
                 self._progress.called_off = False
                 raise
+
+
+def _answers_soon(futures: list[Future[_Answer]]) -> list[_Answer] | None:
+    """Wait a moment for all the answers, and raise any task's failure."""
+    with uninterrupted():
+        finished, pending = wait(futures, timeout=0.1, return_when=FIRST_EXCEPTION)
+        for future in finished:
+            future.result()
+        return None if pending else [future.result() for future in futures]

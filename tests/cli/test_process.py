@@ -55,6 +55,22 @@ def test_a_long_solve_shows_progress_and_stops_at_ctrl_c(arguments, shown):
     os.close(screen)
 
 
+@pytest.mark.parametrize(("thread", "orderly"), [("QueueFeederThread", True), ("solver", False)])
+def test_ctrl_c_shuts_down_in_order_unless_a_thread_may_be_solving(thread, orderly):
+    script = f"""if True:
+        import atexit, threading, capacity.cli
+        def interrupted(*_, **__):
+            threading.Thread(target=threading.Event().wait, name={thread!r}, daemon=True).start()
+            raise KeyboardInterrupt
+        atexit.register(print, "orderly")
+        capacity.check = interrupted
+        capacity.cli.main()
+    """
+    command = [sys.executable, "-c", script, "check", "example:paper"]
+    ran = subprocess.run(command, capture_output=True)
+    assert (ran.returncode, b"orderly" in ran.stdout) == (130, orderly)
+
+
 def test_the_first_run_says_that_it_is_compiling_and_imports_nothing_heavy(tmp_path):
     command = [sys.executable, "-X", "importtime", "-m", "capacity", "check", "example:three-users"]
     cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -13,6 +13,7 @@ from capacity.lp.oracles.one_slot.rules import GainRule, OneSlotSolos
 from capacity.lp.oracles.protocol import Oracle, Reply
 from capacity.model import Switch, hardware_of
 from capacity.support.arrays import Floats
+from capacity.support.interrupts import uninterrupted
 
 # Single precision doubles the speed of choosing. From this many states on, that repays compiling.
 _SINGLE_FROM = 2**16
@@ -54,7 +55,7 @@ class OneSlotOracle(Oracle):
         """Answer a pair of queries on two threads, if the group is large."""
         if self.lanes == 1 or len(queries) != 2:
             return super().replies(queries, leeway)
-        with ThreadPoolExecutor(1) as thread:
+        with uninterrupted(), ThreadPoolExecutor(1) as thread:
             second = thread.submit(self._reply, self._second_matcher, queries[1], leeway)
             return [self.reply(queries[0], leeway), second.result()]
 

@@ -32,6 +32,7 @@ from capacity.lp.oracles.window.states import WIDEST
 from capacity.lp.rules import Rule
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import LimitError
+from capacity.support.interrupts import uninterrupted
 from capacity.support.text import count
 
 # Links × the most pairs that they hold in all × max_swaps: the narrowest window's table of moves.
@@ -229,7 +230,7 @@ class WindowOracle(Oracle):
         lots, half = self._lots(len(queries)), len(queries) // 2
         if self.lanes == 1 or not half:
             return list(map(answer, queries, lots))
-        with ThreadPoolExecutor(1) as other:
+        with uninterrupted(), ThreadPoolExecutor(1) as other:
             first = other.map(answer, queries[:half], lots[:half])
             second = list(map(answer, queries[half:], lots[half:]))
             return [*first, *second]
