@@ -62,7 +62,10 @@ class Part:
 
 @dataclass(frozen=True)
 class Proof:
-    """The claim that the margin from `start` along `direction` is between `lower` and `upper`."""
+    """The claim that the margin from `start` along `direction` is between `lower` and `upper`.
+
+    `resorted` tells that the file's keys are in alphabetical order, as they are never written.
+    """
 
     switch: Switch
     lower: float
@@ -73,6 +76,7 @@ class Proof:
     service: tuple[float, ...]
     schedule: tuple[Part, ...]
     witness: dict[str, Any] | None
+    resorted: bool
 
 
 def parse_proof(text: str) -> Proof:
@@ -97,7 +101,8 @@ def parse_proof(text: str) -> Proof:
     witness = entries.get("witness")
     if not isinstance(witness, dict | None):
         raise InputError(f"witness must be a table, not {quote(witness)}.")
-    return Proof(switch, lower, upper, start, direction, weights, service, parts, witness)
+    resorted = list(document) == sorted(document)
+    return Proof(switch, lower, upper, start, direction, weights, service, parts, witness, resorted)
 
 
 def _part(entry: object, switch: Switch) -> Part:

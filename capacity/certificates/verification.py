@@ -33,6 +33,11 @@ _EXACT_MULTIPLEXED_STATES, _EXACT_MOVES = 2**13, 2**20
 # A table's shares are rounded when written, so its service is this near what was recorded.
 _RECORDED_TO = Fraction(1, 10**9)
 
+_RESORTED = (
+    "The file's keys have been sorted since it was written, which can renumber its links. "
+    "Try the original"
+)
+
 
 def verify(certificate: PathLike) -> Verification:
     """Recheck the certificate in a file. A file that is no certificate raises InputError."""
@@ -42,7 +47,7 @@ def verify(certificate: PathLike) -> Verification:
         try:
             verifier.check()
         except FlawError as flaw:
-            reason = str(flaw)
+            reason = f"{flaw}. {_RESORTED}" if proof.resorted else str(flaw)
     return Verification(
         valid=reason is None,
         arithmetic=verifier.arithmetic,

@@ -168,6 +168,16 @@ def test_a_file_that_is_no_certificate_is_bad_input(paper, path):
         verify_altered(capacity.margin(paper), path, lambda document: document.update(format=3))
 
 
+def test_sorted_keys_are_named_as_the_likely_cause_of_a_flaw(paper, path):
+    backwards = capacity.Switch(paper.links[::-1], paper.requests)
+    for switch, spoilt in ((paper, False), (backwards, True)):
+        assert "sorted" not in verify_altered(capacity.margin(switch), path, raise_lower).reason
+        capacity.save_certificate(capacity.margin(switch), path)
+        path.write_text(json.dumps(json.loads(path.read_text()), sort_keys=True))
+        verdict = capacity.verify(path)
+        assert (verdict.valid, "sorted" in str(verdict)) == (not spoilt, spoilt)
+
+
 def test_the_verdict_says_which_switch_and_direction_were_proved(paper, path):
     capacity.save_certificate(capacity.margin(paper, [0, 2, 0], start=[0.1, 0, 0]), path)
     verdict = capacity.verify(path)
