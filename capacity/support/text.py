@@ -68,14 +68,26 @@ def columns(header: Sequence[str], rows: Iterable[Sequence[object]], *, most: in
     """Lay rows out under a header, the first column to the left and the rest to the right."""
     body = [[_cell(value) for value in row] for row in rows]
     lines = [[printable(title) for title in header], *body[:most]]
-    widths = [max(len(line[column]) for line in lines) for column in range(len(header))]
-    text = [
-        "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
-        for first, *rest in lines
-    ]
+    widths = [max(_width(line[column]) for line in lines) for column in range(len(header))]
+    text = [_padded(line, widths) for line in lines]
     if len(body) > most:
         text.append(f"... and {len(body) - most:,} more; --json or to_dict() has them all.")
     return "\n".join(text)
+
+
+def _padded(cells: Sequence[str], widths: Sequence[int]) -> str:
+    gaps = [" " * (width - _width(cell)) for cell, width in zip(cells, widths, strict=True)]
+    rest = (gap + cell for gap, cell in zip(gaps[1:], cells[1:], strict=True))
+    return "  ".join([cells[0] + gaps[0], *rest]).rstrip()
+
+
+def _width(text: str) -> int:
+    """Count a terminal's cells: two for a Chinese character, and none for a separate accent."""
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
 
 
 def _cell(value: object) -> str:
