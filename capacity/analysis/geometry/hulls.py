@@ -10,10 +10,12 @@ the tolerance outside the hull of the earlier ones, and only so many such points
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from capacity.analysis.geometry.inscribing import inscribe
 from capacity.analysis.geometry.polytopes import (
     Extreme,
     Farthest,
@@ -23,7 +25,6 @@ from capacity.analysis.geometry.polytopes import (
 )
 from capacity.support import progress
 from capacity.support.arrays import Floats
-from capacity.support.errors import SolverError
 
 # Qhull's time and memory follow the simplices on the hull, which can far outnumber its facets.
 # The limit holds up to six dimensions. Above that each simplex costs more, and the limit falls.
@@ -36,12 +37,17 @@ _FINER = 1 / 30
 # A point has 2^d shadows. Above this dimension, a search cut short keeps only the axes' ends.
 _MOST_SHADOWED = 6
 
+# Any normal gives a true bound, and one this share farther than the nearest is far quicker to find.
+_NEARLY = 0.5
+
+_NORMALS_A_BLOCK = 256
+
 
 class NearlyFlatError(Exception):
     """The points are too nearly coplanar for Qhull.
 
     Attributes:
-        so_far: Describes the hull of the points found, once they are joggled.
+        so_far: Returns a polytope that lies under the points found.
     """
 
     def __init__(self, so_far: Callable[[], Polytope]) -> None:
@@ -84,12 +90,12 @@ class _Search:
         self._asked: list[Floats] = list(np.eye(len(ceilings)))
         self._bounds: list[float] = ceilings.tolist()
 
-    def hull(self, options: str | None = None) -> _Hull | None:
+    def hull(self) -> _Hull | None:
         """Return the points' hull, if Qhull can find it."""
         from scipy.spatial import ConvexHull, QhullError
 
         try:
-            hull = ConvexHull(self.points, qhull_options=options)
+            hull = ConvexHull(self.points)
         except QhullError:
             return None
         dimension = len(self._ceilings)
@@ -119,42 +125,50 @@ class _Search:
         """
         dimension = len(self._ceilings)
         if dimension > _MOST_SHADOWED and (hull is None or self._shadows(hull.normals)):
-            self.points, self._least_gap, hull = self.points[: dimension + 1], math.inf, None
-        hull = hull or self._some_hull()
-        while shadows := self._shadows(hull.normals):
+            self.points, self._least_gap = self.points[: dimension + 1], math.inf
+            hull = self.hull()
+        while hull is not None and (shadows := self._shadows(hull.normals)):
             self.points = np.vstack([self.points, np.unique(shadows, axis=0)])
-            hull = self._some_hull()
+            hull = self.hull()
+        if hull is None:
+            return self._inscribed()
         normals = np.maximum(hull.normals, 0.0)
         facets, vertices = pruned(normals, self.points, self.tolerance)
         return Polytope(facets, vertices, hull.volume, self.tolerance, self._gap(normals))
 
-    def _some_hull(self) -> _Hull:
-        if (hull := self.hull() or self.hull("QJ")) is None:
-            raise SolverError("Qhull could not find the hull of the region's vertices.")
-        return hull
+    def _inscribed(self) -> Polytope:
+        inner = inscribe(self.points)
+        return replace(inner, gap=(1 + inner.gap) * (1 + self._gap(inner.normals)) - 1)
 
     def _shadows(self, normals: Floats) -> list[Floats]:
         """Return points, with some coordinates set to zero, that lie beyond facets."""
-        shadows = []
-        for normal in normals[normals.min(axis=1) < -self.tolerance]:
-            shadow = self.points[(self.points @ normal.clip(min=0)).argmax()] * (normal > 0)
-            if shadow @ normal > (self.points @ normal).max() + self.tolerance:
-                shadows.append(shadow)
-        return shadows
+        leaning = normals[normals.min(axis=1) < -self.tolerance]
+        shadows = self._outermost(leaning.clip(min=0)) * (leaning > 0)
+        beyond = (shadows * leaning).sum(axis=1) > self._levels(leaning) + self.tolerance
+        return list(shadows[beyond])
+
+    def _levels(self, normals: Floats) -> Floats:
+        """Return how far the points reach along each normal."""
+        levels: Floats = (self._outermost(normals) * normals).sum(axis=1)
+        return levels
+
+    def _outermost(self, normals: Floats) -> Floats:
+        """Return the point that is farthest along each normal."""
+        blocks = np.array_split(normals, 1 + len(normals) // _NORMALS_A_BLOCK)
+        return np.vstack([self.points[(block @ self.points.T).argmax(axis=1)] for block in blocks])
 
     def _gap(self, normals: Floats) -> float:
-        """Bound each facet by the nearest normal that was asked about, and by the ceilings."""
+        """Bound each facet by a near normal that was asked about, and by the ceilings."""
         from scipy.spatial import KDTree
 
         asked, weights = np.array(self._asked), np.maximum(normals, 0.0)
-        nearest = KDTree(asked).query(weights)[1]
+        nearest = KDTree(asked, balanced_tree=False).query(weights, eps=_NEARLY)[1]
         beside = np.maximum(weights - asked[nearest], 0.0) @ self._ceilings
         bounds: Floats = np.minimum(
             np.array(self._bounds)[nearest] + beside, weights @ self._ceilings
         )
-        levels: Floats = np.array([(self.points @ normal).max() for normal in normals])
         # A gap that held for an earlier hull holds for this larger one.
-        return min(max(float((bounds / levels).max()) - 1, 0.0), self._least_gap)
+        return min(max(float((bounds / self._levels(normals)).max()) - 1, 0.0), self._least_gap)
 
     def _add_points(self, normals: Floats) -> bool:
         # Few enough new points that the next hull cannot be many times the limit.

@@ -60,8 +60,15 @@ def pruned(normals: Floats, points: Floats, tolerance: float) -> tuple[Floats, F
 
 def _maximal(sets: Bools) -> Ints:
     """Return the rows that no other row contains, and the first of any that are equal."""
-    bits, kept = np.packbits(sets, axis=1), list[int]()
+    kept = list[int]()
+    holders = [0] * sets.shape[1]  # For each member, a bit for each kept row that has it.
     for row in np.argsort(-sets.sum(axis=1), kind="stable").tolist():
-        if (bits[row] & ~bits[kept]).any(axis=1).all():
+        members, own_bit = sets[row].nonzero()[0].tolist(), 1 << len(kept)
+        containing = own_bit - 1
+        for member in members:
+            containing &= holders[member]
+        if not containing:
             kept.append(row)
+            for member in members:
+                holders[member] |= own_bit
     return np.sort(np.array(kept, dtype=np.int64))

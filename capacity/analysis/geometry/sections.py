@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from capacity.analysis.budget import Budget
-from capacity.analysis.geometry.carving import Crossing, carve
+from capacity.analysis.geometry.carving import carve
 from capacity.analysis.geometry.hulls import NearlyFlatError, refine
 from capacity.analysis.geometry.polytopes import Extreme
+from capacity.analysis.geometry.solids import Crossing
 from capacity.analysis.margins.anchors import find_anchor
 from capacity.analysis.margins.bracket import simplest_cut
 from capacity.lp.bounds import ROUNDING, Cut, Goal, simple_weights

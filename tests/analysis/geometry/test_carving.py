@@ -5,8 +5,9 @@ import math
 import numpy as np
 from tolerance import near
 
-from capacity.analysis.geometry.carving import Crossing, carve
+from capacity.analysis.geometry.carving import carve
 from capacity.analysis.geometry.polytopes import Extreme
+from capacity.analysis.geometry.solids import Crossing
 
 
 def carved(shortfall):

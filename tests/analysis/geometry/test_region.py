@@ -1,8 +1,9 @@
-from itertools import count
+from itertools import combinations, count
 
 import brute_force
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.spatial
 from clock import ticking, words
 from families import any_switch, seeds, symmetric
@@ -188,6 +189,22 @@ def test_a_search_cut_short_on_nearly_a_box_claims_no_more_than_it_found(ticks):
         scale = margin_from_facets(region, direction + 1e-9)
         truth = brute_force.margin(switch, direction + 1e-9)
         assert scale * (1 - 1e-7) <= truth <= scale * (1 + region.gap + 1e-7)
+
+
+@pytest.mark.parametrize(("p", "ticks"), [(1e-5, 700), (1e-5, 3000)])
+def test_the_facets_of_a_cut_short_search_that_defeats_qhull_admit_no_unservable_corner(p, ticks):
+    switch = Switch.from_arrays(p * np.arange(1, 5), list(combinations(range(4), 2)), 0.9)
+    with ticking():
+        region = capacity.region(switch, time_limit=ticks)
+    assert 0 < region.gap < 20 * p
+    extent, solver = region.vertices.max(axis=0), capacity.Solver(switch)
+    facets = np.array([facet.weights * extent / facet.bound for facet in region.facets])
+    for weights in np.random.default_rng(0).random((40, 6)) ** 3:
+        corner = scipy.optimize.linprog(-weights, facets, np.ones(len(facets)), bounds=(0, 2)).x
+        direction = extent * corner.clip(min=0)
+        scale, truth = margin_from_facets(region, direction), solver.margin(direction)
+        assert scale * (1 - 1e-9) <= truth.upper
+        assert truth.lower <= scale * (1 + region.gap + 1e-9)
 
 
 def test_axes_by_position(paper):

@@ -1,0 +1,71 @@
+"""A polytope that is proved to lie under given points, where Qhull cannot find their hull.
+
+The hull of joggled points will not do: it has thousands of facets for each true one, and nothing
+tells which of them may be dropped. So cut the worst corners off a box, and then shrink what is left
+until a mixture of the points covers every corner.
+"""
+
+import highspy
+import numpy as np
+
+from capacity.analysis.geometry.polytopes import Polytope, pruned
+from capacity.analysis.geometry.solids import SPLIT, TOLERANCE, Crossing, Solid, volume_of
+from capacity.lp.master import TOLERANCES
+from capacity.support.arrays import Floats
+
+# Time has usually run out already, so the cutting stops at either of these.
+_MOST_CUTS, _MOST_CORNERS_TESTED = 100, 2_000
+
+
+def inscribe(points: Floats) -> Polytope:
+    """Return a polytope under mixtures of the points, which include 1 along each axis.
+
+    All the points fit in it, enlarged by its `gap`.
+    """
+    solid, mixtures = Solid(points.max(axis=0)), _Mixtures(points)
+    worst = mixtures.worst(solid.points)
+    for _ in range(_MOST_CUTS):
+        if worst.scale >= 1 - TOLERANCE or len(mixtures.tested) >= _MOST_CORNERS_TESTED:
+            break
+        solid.cut(worst.normal, worst.bound)
+        worst = mixtures.worst(solid.points)
+    facets, corners = pruned(np.array(solid.normals), solid.points, SPLIT)
+    scale = min(worst.scale, 1.0)
+    return Polytope(facets, scale * corners, volume_of(scale * corners), TOLERANCE, 1 / scale - 1)
+
+
+class _Mixtures:
+    """Maximises corner·w over the w ≥ 0 with points·w ≤ 1. The dual is a mixture of the points."""
+
+    def __init__(self, points: Floats) -> None:
+        self._points, self._highs = points, highspy.Highs()
+        self.tested: dict[bytes, Crossing] = {}
+        for option, value in {"output_flag": False, **TOLERANCES}.items():
+            self._highs.setOptionValue(option, value)
+        self._axes = np.arange(points.shape[1], dtype=np.int32)
+        for _ in self._axes:
+            self._highs.addVar(0.0, highspy.kHighsInf)
+        for point in points:
+            self._highs.addRow(-highspy.kHighsInf, 1.0, len(point), self._axes, point)
+
+    def worst(self, corners: Floats) -> Crossing:
+        """Return the crossing of the corner that must shrink most."""
+        crossings = []
+        for corner in corners[corners.any(axis=1)]:
+            if (key := corner.tobytes()) not in self.tested:
+                self.tested[key] = self._crossing(corner)
+            crossings.append(self.tested[key])
+        return min(crossings, key=lambda crossing: crossing.scale)
+
+    def _crossing(self, corner: Floats) -> Crossing:
+        """Both sides are recomputed, so they hold whatever HiGHS returns."""
+        self._highs.changeColsCost(len(corner), self._axes, -corner)
+        self._highs.run()
+        found = self._highs.getSolution()
+        shares = np.abs(np.nan_to_num(found.row_dual))
+        normal = np.nan_to_num(found.col_value).clip(min=0)
+        normal = normal / normal.max() if normal.any() else np.ones(len(corner))
+        # The points on the axes make up whatever the mixture is short of.
+        short = (corner - shares @ self._points).clip(min=0)
+        scale = 1 / float(shares.sum() + short.sum())
+        return Crossing(scale, normal, float((self._points @ normal).max()))
