@@ -12,6 +12,11 @@ def test_every_analysis_agrees_with_the_others(family, seed):
     assert soak(family, seed, cap=1e6).faults == []
 
 
+@pytest.mark.parametrize("seed", range(10, 20))
+def test_every_analysis_that_is_cut_short_claims_only_what_is_true(seed):
+    assert soak("one-slot", seed, cap=1e6, hurried=True).faults == []
+
+
 HARD_SEEDS = {
     "a rate that dwarfs the load to be projected": 891,
     "a sliver of a normal beside true facets": 1293,

@@ -1,6 +1,6 @@
 """The soak study.
 
-    python -m benchmarks.soak [--family one-slot] [--count 2000] [--first 0] [--workers 2]
+    python -m benchmarks.soak [--family NAME] [--count 2000] [--first 0] [--workers 2] [--hurried]
 
 It prints each fault with the seed that repeats it, and exits with 1 if there is any.
 """
@@ -18,10 +18,10 @@ from benchmarks.soak.switches import FAMILIES
 COUNTS = {"one-slot": 2000, "multiplexed": 300, "stored": 100, "large": 30}
 
 
-def study(family: str, seeds: range, workers: int) -> list[object]:
+def study(family: str, seeds: range, workers: int, hurried: bool) -> list[object]:
     start, faulty, slowest = time.monotonic(), 0, (0.0, 0)
     with ProcessPoolExecutor(workers) as pool:
-        for finding in pool.map(partial(soak, family), seeds):
+        for finding in pool.map(partial(soak, family, hurried=hurried), seeds):
             for fault in finding.faults:
                 print(f"{family} {finding.seed}: {fault}", flush=True)
             faulty += bool(finding.faults)
@@ -36,11 +36,12 @@ def main() -> int:
     parser.add_argument("--count", type=int, help="switches from each family")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--hurried", action="store_true", help="cut each search short")
     options = parser.parse_args()
     rows = []
     for family in options.family or FAMILIES:
         seeds = range(options.first, options.first + (options.count or COUNTS[family]))
-        rows.append(study(family, seeds, options.workers))
+        rows.append(study(family, seeds, options.workers, options.hurried))
     heading("Family", "Switches", "With a fault", "Slowest question", "In all")
     for cells in rows:
         row(cells)

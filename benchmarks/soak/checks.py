@@ -9,10 +9,13 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
+from itertools import count
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
+from scipy.optimize import linprog
 
 import capacity
 from capacity import LimitError, Switch
@@ -31,19 +34,24 @@ _BRIEF = 1.0
 # That is about 2**21 states where no pairs are kept.
 _QUICK_MICROSECONDS = 18_000
 
+# A hurried search runs by a clock that ticks when it is read, up to this many times.
+_MOST_TICKS = 2_000
+
 
 class Case:
     """A switch at 90% of its proved capacity, and a clock on every question about it.
 
     Attributes:
         exact: Whether every answer must converge, before the cap and not by it.
+        hurried: Whether each answer under test is cut short, at a seeded point of its search.
         times: The seconds that each question has taken.
     """
 
-    def __init__(self, switch: Switch, seed: int, cap: float) -> None:
+    def __init__(self, switch: Switch, seed: int, cap: float, hurried: bool = False) -> None:
         oracles = map(oracle_for, Methods(switch).groups(servable(switch)))
         exact = all(each.exact and each.microseconds <= _QUICK_MICROSECONDS for each in oracles)
         self.rng, self.cap, self.exact = np.random.default_rng(seed), cap, exact
+        self.hurried = hurried
         self.times: list[float] = []
         self.stored = hardware_of(switch).keeps_pairs
         self.switch = switch.with_settings(load=0.9 * self.ask(capacity.margin, switch).lower)
@@ -61,8 +69,13 @@ class Case:
 
     def answer(self, question: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         """Ask about the case's own switch, and see that the answer can be shown."""
-        result = self.ask(question, self.switch, *arguments, **options)
-        assert result.converged or not self.exact, f"{question.__name__} did not converge"
+        if self.hurried:
+            ticks = round(_MOST_TICKS ** self.rng.random())
+            with mock.patch("time.monotonic", count().__next__):
+                result = question(self.switch, *arguments, time_limit=ticks, **options)
+        else:
+            result = self.ask(question, self.switch, *arguments, **options)
+            assert result.converged or not self.exact, f"{question.__name__} did not converge"
         assert str(result)
         return result
 
@@ -155,14 +168,26 @@ def regions(case: Case) -> None:
     case = case.brief_if(case.stored or (pooled and len(axes) > 4))
     region = case.answer(capacity.region, axes.tolist() if sliced else None)
     if region.note is not None:
-        assert not case.exact, region.note
+        assert case.hurried or not case.exact, region.note
         return
     extent = region.vertices.max(axis=0)
-    for direction in (case.switch.rates[axes], extent, extent * case.rng.random(len(axes))):
+    anywhere = extent * case.rng.random(len(axes))
+    for direction in (case.switch.rates[axes], extent, anywhere, _boldest_corner(region)):
         scale = 1 / max(facet.weights @ direction / facet.bound for facet in region.facets)
         step = np.zeros(case.types)
         step[axes] = direction
         overlap((scale, scale * (1 + region.gap)), case.margin(step, start=held), "facets")
+
+
+def _boldest_corner(region: capacity.Region) -> np.ndarray:
+    """Look for the corner of the facets that is farthest past the vertices: a facet is missing."""
+    extent = region.vertices.max(axis=0)
+    facets = np.array([facet.weights * extent / facet.bound for facet in region.facets])
+    objectives = np.random.default_rng(0).random((20, len(extent))) ** 3
+    corners = np.array([linprog(-w, facets, np.ones(len(facets))).x for w in objectives])
+    levels = (objectives @ (region.vertices / extent).T).max(axis=1)
+    corner = corners[((objectives * corners).sum(axis=1) / levels).argmax()]
+    return extent * np.where(corner > 1e-9, corner, 0.0)
 
 
 def sensitivities(case: Case) -> None:
@@ -202,7 +227,7 @@ def thresholds(case: Case) -> None:
         return case.ask(capacity.margin, switch.with_settings({key: setting}))
 
     assert result.fits != "never", f"{key}: the load fits as it is"
-    if result.value is not None:
+    if result.value is not None and (key, result.value) != ("load", 0):  # No load has no margin.
         at_most(1, at(result.value).upper, f"{key} at its threshold")
     if result.fails_at is not None:
         assert at(result.fails_at).lower < 1, f"{key} past its threshold"

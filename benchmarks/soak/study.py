@@ -20,20 +20,20 @@ class Finding(NamedTuple):
     slowest: float
 
 
-def soak(family: str, seed: int, cap: float = CAP) -> Finding:
+def soak(family: str, seed: int, cap: float = CAP, hurried: bool = False) -> Finding:
     faults: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         try:
-            case = Case(FAMILIES[family](seed), seed, cap)
+            case = Case(FAMILIES[family](seed), seed, cap, hurried)
         except Exception as error:
             return Finding(seed, [_described("margin", error)], 0.0)
         for check in CHECKS:
             try:
                 check(case)
             except SolverError as error:
-                # In the moment that it gets, an inexact method may not show a base to be servable.
-                if case.exact or "not shown to be servable" not in str(error):
+                # An inexact or hurried search may have no time to show a base to be servable.
+                if (case.exact and not hurried) or "not shown to be servable" not in str(error):
                     faults.append(_described(check.__name__, error))
             except Exception as error:
                 faults.append(_described(check.__name__, error))
