@@ -96,8 +96,8 @@ class Master:
         """Solve from the last basis. No status is an error: the caller rechecks what it gets."""
         optimal = self._run() or any(map(self._run_afresh, _RETRIES))
         found = self._highs.getSolution()
-        values = _non_negative(found.col_value, self._amounts + len(self._stretches))
-        duals = _non_negative(found.row_dual, self._types + 1)
+        values = non_negative(found.col_value, self._amounts + len(self._stretches))
+        duals = non_negative(found.row_dual, self._types + 1)
         return Solution(
             amounts=values[: self._amounts] / self._zoom,
             shares=values[self._amounts :] / self._stretches,
@@ -130,7 +130,7 @@ class Master:
         _require(self._highs.addCols(new, zeros, zeros, unbounded, *matrix))
 
 
-def _non_negative(values: Sequence[float], size: int) -> Floats:
+def non_negative(values: Sequence[float], size: int) -> Floats:
     """Read HiGHS's numbers. After a failure there may be none, or some that are not finite."""
     array = np.maximum(values, 0.0)
     return array if len(array) == size and np.isfinite(array).all() else np.zeros(size)

@@ -15,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from capacity.analysis.geometry.polytopes import Farthest, Polytope, pruned
-from capacity.analysis.geometry.solids import SPLIT, TOLERANCE, Crossing, Solid, volume_of
+from capacity.analysis.geometry.solids import SPLIT, TOLERANCE, Crossing, Solid
 from capacity.support import progress
 from capacity.support.arrays import Floats
 
@@ -42,9 +42,7 @@ def carve(
         solid.cut(normal, float((rough.points @ normal).max()))
     if not carver.finish(solid):
         return None
-    facets, vertices = pruned(np.array(solid.normals), solid.points, SPLIT)
-    vertices = vertices / (1 + carver.doubt)
-    return Polytope(facets, vertices, volume_of(vertices), TOLERANCE, carver.doubt)
+    return solid.shrunk(carver.doubt)
 
 
 class _Carver:

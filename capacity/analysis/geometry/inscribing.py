@@ -8,9 +8,9 @@ until a mixture of the points covers every corner.
 import highspy
 import numpy as np
 
-from capacity.analysis.geometry.polytopes import Polytope, pruned
-from capacity.analysis.geometry.solids import SPLIT, TOLERANCE, Crossing, Solid, volume_of
-from capacity.lp.master import TOLERANCES
+from capacity.analysis.geometry.polytopes import Polytope
+from capacity.analysis.geometry.solids import TOLERANCE, Crossing, Solid
+from capacity.lp.master import TOLERANCES, non_negative
 from capacity.support.arrays import Floats
 
 # Time has usually run out already, so the cutting stops at either of these.
@@ -29,9 +29,7 @@ def inscribe(points: Floats) -> Polytope:
             break
         solid.cut(worst.normal, worst.bound)
         worst = mixtures.worst(solid.points)
-    facets, corners = pruned(np.array(solid.normals), solid.points, SPLIT)
-    scale = min(worst.scale, 1.0)
-    return Polytope(facets, scale * corners, volume_of(scale * corners), TOLERANCE, 1 / scale - 1)
+    return solid.shrunk(max(1 / worst.scale - 1, 0.0))
 
 
 class _Mixtures:
@@ -42,6 +40,7 @@ class _Mixtures:
         self.tested: dict[bytes, Crossing] = {}
         for option, value in {"output_flag": False, **TOLERANCES}.items():
             self._highs.setOptionValue(option, value)
+        self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
         self._axes = np.arange(points.shape[1], dtype=np.int32)
         for _ in self._axes:
             self._highs.addVar(0.0, highspy.kHighsInf)
@@ -59,11 +58,11 @@ class _Mixtures:
 
     def _crossing(self, corner: Floats) -> Crossing:
         """Both sides are recomputed, so they hold whatever HiGHS returns."""
-        self._highs.changeColsCost(len(corner), self._axes, -corner)
+        self._highs.changeColsCost(len(corner), self._axes, corner)
         self._highs.run()
         found = self._highs.getSolution()
-        shares = np.abs(np.nan_to_num(found.row_dual))
-        normal = np.nan_to_num(found.col_value).clip(min=0)
+        shares = non_negative(found.row_dual, len(self._points))
+        normal = non_negative(found.col_value, len(corner))
         normal = normal / normal.max() if normal.any() else np.ones(len(corner))
         # The points on the axes make up whatever the mixture is short of.
         short = (corner - shares @ self._points).clip(min=0)

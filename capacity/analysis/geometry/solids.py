@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacity.analysis.geometry.polytopes import HullTooLargeError
+from capacity.analysis.geometry.polytopes import HullTooLargeError, Polytope, pruned
 from capacity.support.arrays import Bools, Floats, Ints
 from capacity.support.errors import SolverError
 
@@ -67,6 +67,12 @@ class Solid:
         if len(self.points) > MAX_CORNERS:
             raise HullTooLargeError(f"it passed the limit of {MAX_CORNERS:,} corners")
 
+    def shrunk(self, share: float) -> Polytope:
+        """Return the polytope that, enlarged by `share`, is this solid."""
+        facets, corners = pruned(np.array(self.normals), self.points, SPLIT)
+        vertices = corners / (1 + share)
+        return Polytope(facets, vertices, _volume(vertices), TOLERANCE, share)
+
     def _edges(self, these: Ints, those: Ints) -> tuple[Ints, Ints]:
         """Pair the corners that an edge joins: no third lies on all the planes that they share."""
         by_plane, ends = np.ascontiguousarray(self.touching.T), []
@@ -81,7 +87,7 @@ class Solid:
         return first, second
 
 
-def volume_of(vertices: Floats) -> float:
+def _volume(vertices: Floats) -> float:
     """Joggled points always have a hull, whose volume is off by about the joggle."""
     from scipy.spatial import ConvexHull, QhullError
 
