@@ -10,6 +10,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import caching, serialize
 
+from capacity.support.interrupts import uninterrupted
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -55,7 +57,8 @@ class _DispensableCache(caching.FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, signature: object, context: object) -> object:
         try:
-            return super().load_overload(signature, context)
+            with uninterrupted():  # Ctrl-C inside llvmlite can get memory freed twice.
+                return super().load_overload(signature, context)
         except Exception:  # Unpickling a damaged file can raise nearly anything.
             self._forget()
             return None

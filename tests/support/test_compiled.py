@@ -2,6 +2,7 @@
 
 import errno
 import runpy
+import signal
 
 import numba
 import pytest
@@ -51,6 +52,22 @@ def test_a_full_disk_neither_stops_a_kernel_nor_revives_an_old_one(fresh, monkey
     assert fresh(2)(1) == 2
     monkeypatch.setattr(IndexDataCacheFile, step, full_disk)
     assert [fresh(30)(1), fresh(30)(1)] == [30, 30]
+
+
+@pytest.mark.usefixtures("hearing")
+def test_ctrl_c_does_not_break_off_the_loading_of_machine_code(fresh, monkeypatch):
+    fresh()(1)
+    load, finished = IndexDataCacheFile.load, []
+
+    def pressed_in(cache, key):
+        signal.raise_signal(signal.SIGINT)
+        finished.append(True)
+        return load(cache, key)
+
+    monkeypatch.setattr(IndexDataCacheFile, "load", pressed_in)
+    with pytest.raises(KeyboardInterrupt):
+        fresh()(1)
+    assert finished
 
 
 def test_options_reach_numba():

@@ -15,15 +15,9 @@ from capacity.support.interrupts import uninterrupted
 from capacity.sweeps.pools import Pool
 from simulate.engine.pacing import Pacer
 
+pytestmark = pytest.mark.usefixtures("hearing")
+
 TAKING_LOCKS = ("Condition.__enter__", "_AcquireFutures.__enter__")
-
-
-@pytest.fixture(autouse=True)
-def hearing():
-    """A test run in the background starts deaf."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
 
 
 def test_ctrl_c_waits_for_the_end_of_the_block_unless_it_comes_twice():
