@@ -7,6 +7,7 @@ from functools import partial
 from typing import TypeVar
 
 from capacity.support import progress
+from capacity.support.highs_threads import releasing_highs
 
 _Item = TypeVar("_Item")
 
@@ -55,7 +56,7 @@ class Worker:
             hand_over(partial(finish, failure))
 
         def run_in_turn() -> None:
-            with self._turns, progress.watch(stop_if_stale), suppress(_Stale):
+            with self._turns, releasing_highs(), progress.watch(stop_if_stale), suppress(_Stale):
                 run()
 
         threading.Thread(target=run_in_turn, daemon=True).start()

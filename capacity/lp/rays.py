@@ -11,6 +11,7 @@ import numpy as np
 
 from capacity.lp.bounds import Cut, Goal, Outcome
 from capacity.lp.generation import Generator, Search
+from capacity.lp.oracles.stored.packing import pack
 from capacity.support import progress
 from capacity.support.arrays import Floats
 
@@ -56,15 +57,13 @@ def _for_one_ray(goal: Goal) -> Goal:
 
 def _best_corner(cuts: list[Cut], search: Search, objective: Floats) -> tuple[Floats, Cut]:
     """Return the best x within the cuts and the solo rates, and the sum of cuts that shows it."""
-    from scipy.optimize import linprog
-
     weights = np.array([cut.weights / cut.bound for cut in cuts])
     rooms, most = np.maximum(1 - weights @ search.base, 1e-12), search.knapsack.most
     costs, worth = weights @ search.demands * most / rooms[:, None], objective * most
-    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    solved = linprog(-worth / worth.max(), costs, np.ones(len(cuts)), bounds=(0, 1), options=tight)
-    if solved.status != 0:  # Any corner and any cut are valid, if less good.
+    rows = [(np.arange(len(worth)), row) for row in costs]
+    shares, prices = pack(worth / worth.max(), rows, np.ones(len(cuts)))
+    if not shares.any():  # The solver failed. Any corner and any cut are valid, if less good.
         return most * (objective > 0), cuts[-1]
-    corner, multiples = solved.x.clip(0, 1) * most, -solved.ineqlin.marginals.clip(max=0) / rooms
+    corner, multiples = shares.clip(max=1) * most, prices / rooms
     summed = Cut(multiples @ weights, float(multiples.sum()))
     return corner, summed if multiples.any() else cuts[-1]

@@ -5,12 +5,13 @@ import importlib
 import pickle
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
 
 from capacity.support.errors import InputError
+from capacity.support.highs_threads import releasing_highs
 
 _Item = TypeVar("_Item")
 _Answer = TypeVar("_Answer")
@@ -37,11 +38,11 @@ def submitter(
     """Return a way to submit items, which a worker of another version answers with ImportError."""
     if type(executor).__module__.partition(".")[0] != "distributed":
         return lambda item: executor.submit(_run_under, version(), task, item)
-    from distributed.protocol.pickle import dumps
+    from cloudpickle import dumps
 
     # A Dask worker dies of a task that it cannot unpickle. So the task travels as bytes, inside a
     # local function, which is sent whole and needs nothing of ours to start.
-    wanted, sealed_task = version(), dumps(task)
+    wanted, sealed_task = version(), dumps(partial(_run_under, version(), task))
 
     def run(sealed_item: bytes) -> Any:
         try:
@@ -66,4 +67,5 @@ def refusal(error: ImportError) -> InputError:
 def _run_under(wanted: str, task: Callable[[_Item], _Answer], item: _Item) -> _Answer:
     if version() != wanted:
         raise ImportError(version())
-    return task(item)
+    with releasing_highs():  # The executor may run this on a thread.
+        return task(item)

@@ -10,6 +10,7 @@ from typing import Any
 from capacity.lp.master import TOLERANCES
 from capacity.support import progress
 from capacity.support.errors import SolverError
+from capacity.support.highs_threads import releasing_highs
 
 # Rates that differ by many orders can defeat one way of solving and not another. A rougher answer
 # is still of use, since its bounds are recomputed.
@@ -49,7 +50,8 @@ def _interruptibly(work: Callable[[], object]) -> None:
 
     def run() -> None:
         try:
-            done.set_result(work())
+            with releasing_highs():
+                done.set_result(work())
         except BaseException as error:
             done.set_exception(error)
 
