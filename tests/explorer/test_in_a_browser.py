@@ -135,7 +135,7 @@ def assert_names_are_text(tab):
     contest = f"{SCRIPT} and {TEX} both need link {MARKUP}"
     expect(tab.locator(".bottleneck")).to_contain_text(contest)
     expect(tab.locator("td").first).to_have_text(f"{MARKUP}.p")
-    assert f"--axes={SCRIPT},{TEX}" in shlex.split(tab.locator("code").nth(2).inner_text())
+    assert "--axes=0,1" in shlex.split(tab.locator("code").nth(2).inner_text())
     tab.mouse.move(*place_of(tab, "diagram", -1, 0))
     expect(tab.locator(".bk-tooltip-row-value").first).to_have_text(MARKUP)
     assert tab.locator("img, mjx-container").count() == 0

@@ -1,7 +1,6 @@
 """What to take away: the switch file, and the commands that reproduce the page from it."""
 
 import base64
-import shlex
 
 from capacity.explorer.answers import Axes
 from capacity.explorer.views.markup import tag
@@ -9,6 +8,10 @@ from capacity.model import Switch
 
 _FILE = "switch.toml"
 _LINES_SHOWN = 200
+
+# Double quotes are the only ones that sh, cmd.exe and PowerShell share. Inside them, one shell or
+# another still acts on each of these characters.
+_UNQUOTABLE = frozenset('"“”„$`\\%!')
 
 
 def switch_file(text: str) -> str:
@@ -23,10 +26,7 @@ def switch_file(text: str) -> str:
 
 def commands(switch: Switch, axes: Axes) -> str:
     """List the commands behind each part of the page, then those that validate it and save it."""
-    names = [switch.request_names[axis] for axis in axes]
-    if any("," in name for name in names):
-        names = list(map(str, axes))
-    through = f" --axes={shlex.quote(','.join(names))}" if len(axes) > 1 else ""
+    through = f" --axes={_quoted_axes(switch, axes)}" if len(axes) > 1 else ""
     lines = [
         f"capacity check {_FILE}",
         f"capacity margin {_FILE}",
@@ -36,3 +36,20 @@ def commands(switch: Switch, axes: Axes) -> str:
         f"capacity explore {_FILE} --out page.html",
     ]
     return "".join(tag("code", line) for line in lines)
+
+
+def _quoted_axes(switch: Switch, axes: Axes) -> str:
+    """Name the axes so that any shell passes them on unchanged, or else give their numbers."""
+    names = [switch.request_names[axis] for axis in axes]
+    letters = "".join(names)
+    if "," in letters or not letters.isprintable() or not _UNQUOTABLE.isdisjoint(letters):
+        names = [_position(switch, axis) for axis in axes]
+    return f'"{",".join(names)}"'
+
+
+def _position(switch: Switch, axis: int) -> str:
+    """Write a position so that it is not also the name of a type, which would prevail."""
+    text = str(axis)
+    while text in switch.request_names:
+        text = f"0{text}"
+    return text
