@@ -21,16 +21,26 @@ def exclusive(path: PathLike) -> Iterator[None]:
     marker = target.with_name(f".{target.name}.lock")
     with writing(path):
         file = marker.open("ab")
-    with file:
-        if not _take(file) or not _is_at(file, marker):
-            raise InputError(f"{path}: another sweep is writing to it. Wait, or use another file.")
-        _held.add(file)
-        try:
-            yield
-        finally:
-            _held.discard(file)
-            with suppress(OSError):
-                marker.unlink()
+    try:
+        with file:
+            if not _take(file) or not _is_at(file, marker):
+                raise InputError(
+                    f"{path}: another sweep is writing to it. Wait, or use another file."
+                )
+            _held.add(file)
+            try:
+                yield
+            finally:
+                _held.discard(file)
+                _remove(marker)  # While it is locked, or it might be the next holder's.
+    finally:
+        if sys.platform == "win32":
+            _remove(marker)  # Windows removes no file that is open, so the last to close it does.
+
+
+def _remove(marker: Path) -> None:
+    with suppress(OSError):
+        marker.unlink()
 
 
 def _take(file: BinaryIO) -> bool:
