@@ -31,7 +31,7 @@ def kernel(function: _Function, **options: object) -> _Function:
 
 def cores() -> int:
     """Return the number of cores that this process may use, given its affinity and CPU quota."""
-    from joblib import cpu_count  # type: ignore[import-untyped]
+    from loky import cpu_count
 
     return int(cpu_count())
 

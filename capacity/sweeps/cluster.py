@@ -2,10 +2,12 @@
 
 import asyncio
 import logging
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
+from threading import Thread
 from typing import Any
 
 from capacity.support.errors import InputError, SolverError
@@ -16,6 +18,9 @@ CONNECT_SECONDS = 10.0
 
 # A scheduler that is merely busy answers within seconds. One behind a dead network never does.
 SILENCE_SECONDS = 60.0
+
+# On Windows, Ctrl-C is heard only between waits.
+_WAIT_SECONDS = 0.2
 
 _NOISY = ("distributed", "distributed.client", "tornado", "tornado.application")
 
@@ -34,9 +39,7 @@ class Cluster:
         """Raise if the scheduler has gone, and say so when the last worker has."""
         self.require_scheduler()
         try:
-            workers = self._client.sync(
-                self._client.scheduler.ncores, callback_timeout=SILENCE_SECONDS
-            )
+            workers = _within(SILENCE_SECONDS, self._client.nthreads)
         except (OSError, RuntimeError, AttributeError):  # It went between the two questions.
             raise self._lost() from None
         if not workers and self._had_workers is not False:
@@ -90,20 +93,44 @@ def _close(client: Any) -> None:
 
 def _greet(address: str) -> None:
     """Dask's own time limit covers opening the connection, and not waiting for the first reply."""
-    from distributed import Security, rpc
+    from distributed import Client
 
     async def greet() -> None:
-        security = Security().get_connection_args("client")
-        async with (
-            asyncio.timeout(CONNECT_SECONDS),
-            rpc(address, timeout=2 * CONNECT_SECONDS, connection_args=security) as scheduler,
-        ):
-            await scheduler.ncores()
+        client = Client(
+            address, timeout=2 * CONNECT_SECONDS, set_as_default=False, asynchronous=True
+        )
+        try:
+            async with asyncio.timeout(CONNECT_SECONDS):
+                await client
+        finally:
+            await client.close()
 
     # On a thread, since a notebook's own thread already runs an event loop.
     with ThreadPoolExecutor(1) as thread, uninterrupted():
         greeting = thread.submit(asyncio.run, greet())
     greeting.result()
+
+
+def _within(seconds: float, ask: Callable[[], object]) -> object:
+    """Return `ask()`, or raise TimeoutError. A client's methods wait for a reply without limit."""
+    replies: list[object] = []
+
+    def listen() -> None:
+        try:
+            replies.append(ask())
+        except BaseException as error:  # Closing the client cancels a question that is still open.
+            replies.append(error)
+
+    thread, deadline = Thread(target=listen, daemon=True), time.monotonic() + seconds
+    with uninterrupted():
+        thread.start()
+    while not replies:
+        if time.monotonic() > deadline:
+            raise TimeoutError
+        thread.join(_WAIT_SECONDS)
+    if isinstance(replies[0], BaseException):
+        raise replies[0]
+    return replies[0]
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import highspy
-from joblib.externals import loky  # type: ignore[import-untyped]
+import loky
 
 from capacity.support.interrupts import uninterrupted
 

@@ -79,6 +79,6 @@ def test_with_compiling_turned_off_a_kernel_is_its_function(monkeypatch):
     assert kernel(with_a_hole, _nrt=False) is with_a_hole
 
 
-def test_cores_are_counted_as_joblib_counts_them_under_a_quota(monkeypatch):
+def test_cores_are_counted_as_loky_counts_them_under_a_quota(monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     assert cores() == 1

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 import types
 from contextlib import ExitStack, suppress
@@ -14,8 +15,9 @@ from distributed import Client
 from sweeping import PAPER, command, wait_until
 
 import simulate
-from capacity import InputError, sweep
+from capacity import InputError, SolverError, sweep
 from capacity.support import progress
+from capacity.sweeps.cluster import Cluster as Connection
 
 _LOCAL = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
 
@@ -117,3 +119,12 @@ def test_without_dask_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match=r"qswitch-capacity\[dask\]"):
         sweep(PAPER, {"p": [1]}, scheduler="never used")
+
+
+def test_a_scheduler_that_falls_silent_is_given_up(monkeypatch):
+    monkeypatch.setattr("capacity.sweeps.cluster.SILENCE_SECONDS", 0.01)
+    over = threading.Event()
+    client = types.SimpleNamespace(status="running", get_executor=dict, nthreads=over.wait)
+    with pytest.raises(SolverError, match="stopped answering"):
+        Connection(client, "nowhere").look_in()
+    over.set()
