@@ -2,12 +2,18 @@
 
 import math
 
+import numpy as np
+
 from capacity.model import Switch
+from capacity.support.arrays import Floats
+from capacity.support.text import ends, figure, known_digits, rounded_up
+
+_TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
 def short_count(number: int) -> str:
     """Write "40,000" or "1e12"."""
-    return f"{number:,}" if number < 10**10 else f"{number:.3g}".replace("e+", "e")
+    return f"{number:,}" if number < 10**10 else figure(float(number), 3)
 
 
 def slot_count(slots: int) -> str:
@@ -23,7 +29,7 @@ def agreement(agree: bool | None) -> str:
 
 def percent(share: float) -> str:
     """Write 0.99 as "99%" and 0.01234 as "1.234%"."""
-    return f"{100 * share:.4g}%"
+    return f"{figure(100 * share)}%"
 
 
 def share(fraction: float) -> str:
@@ -31,9 +37,56 @@ def share(fraction: float) -> str:
     return f"{fraction:.1%}" if math.isfinite(fraction) else "?"
 
 
+def share_ends(lower: float, upper: float, least: float, most: float) -> tuple[str, str]:
+    """Write an interval for a scale as shares of a capacity that lies from `least` to `most`.
+
+    No policy passes capacity, so the shares stop at 100%, unless the interval says that one does.
+    """
+    low, high = lower / most, upper / least
+    return ends(low, high if low > 1 else min(high, 1.0), percent=True)
+
+
+def between(lower: float, upper: float) -> str:
+    """Write "between 1.14 and 1.24", rounded outward."""
+    return f"between {' and '.join(ends(lower, upper))}"
+
+
+def point_estimate(value: float, lower: float, upper: float) -> str:
+    """Write an estimate with no more digits than its interval supports."""
+    return figure(value, min(known_digits(lower, upper), 4))
+
+
+def with_error(mean: float, error: float) -> str:
+    """Write a mean and the half-width of its interval, both to the second digit of that.
+
+    >>> with_error(0.250137, 0.000452), with_error(22837.2, 1204), with_error(3.14159, math.nan)
+    ('0.25014 ± 0.00046', '22,800 ± 1,300', '3.14')
+    """
+    if math.isnan(mean):
+        return "-"
+    if not 0 < error < math.inf:
+        return figure(mean, 4 if error == 0 else 3)
+    error = rounded_up(error, 2)
+    places = 1 - math.floor(math.log10(error))
+    mean = round(float(mean), places) + 0.0  # Adding zero drops the sign of -0.0.
+    if 0 <= places <= 6:
+        return f"{mean:,.{places}f} ± {error:,.{places}f}"
+    return f"{figure(mean, 7)} ± {figure(error)}"
+
+
 def is_too_wide(lower: float, upper: float) -> bool:
     """Tell whether an interval is wider than any that can be asked for, and so names no figure."""
     return not upper <= 1.5 * lower
+
+
+def wait_unit(switch: Switch, waits: Floats) -> tuple[float, str]:
+    """Return the length of a slot in the unit that suits these waits, and that unit's name."""
+    if switch.slot_seconds is None:
+        return 1.0, "slots"
+    known = waits[waits > 0]
+    typical = switch.slot_seconds * (float(np.median(known)) if len(known) else 1.0)
+    unit = next((unit for unit, length in _TIME_UNITS.items() if typical >= length), "ns")
+    return switch.slot_seconds / _TIME_UNITS[unit], unit
 
 
 def time_unit(switch: Switch) -> tuple[float, str, str]:

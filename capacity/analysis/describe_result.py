@@ -2,8 +2,16 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from capacity.analysis.describe_links import loss_table, timing_notes
-from capacity.analysis.wording import fidelity_columns, limits_of, link_table, request_table
+from capacity.analysis.wording import (
+    fidelity_columns,
+    least_first,
+    limits_of,
+    link_table,
+    request_table,
+)
 from capacity.model import Switch
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
@@ -66,9 +74,11 @@ class Description(Result):
         others = {"users": list[object](users), "q": self.q.tolist(), **fidelity_columns(switch)}
         requests = request_table(switch, others, {"rate": self.rates})
         title = f"{switch.name or 'The switch'}: {listing(facts)}."
+        weakest = least_first(np.array([link.mean_pairs for link in self.links]))
+        order = "" if weakest is None else "The links that give the fewest pairs:\n"
         return sections(
             paragraph(title),
-            f"{link_table(switch)}\n{timing_notes(switch)}".rstrip(),
+            f"{order}{link_table(switch, weakest)}\n{timing_notes(switch)}".rstrip(),
             loss_table(switch),
             "\n".join([requests, *map(paragraph, _request_notes(switch))]),
         )

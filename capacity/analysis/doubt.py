@@ -1,8 +1,9 @@
 """How reports speak of an answer that is only bounded."""
 
-import decimal
+from capacity.support.text import ends, figure, rounded_up
 
-from capacity.support.text import outward
+# Bounds that are this near, relatively, are written as one figure.
+_MET = 1e-6
 
 
 def why_open(timed_out: bool) -> str:
@@ -17,13 +18,18 @@ def share_of(gap: float) -> str:
     ('1.3%', '2,500%', '0.0001%')
     """
     gap = max(gap, 1e-6)
-    return f"{float(outward(gap, decimal.ROUND_UP, 2)) * 100:,g}%"
+    return f"{figure(100 * rounded_up(gap, 2))}%"
 
 
-def interval(lower: float, upper: float) -> str:
-    """Write two bounds, each rounded so that it still holds.
+def have_met(lower: float, upper: float) -> bool:
+    """Tell whether two bounds are near enough to be written as one figure."""
+    return upper <= lower * (1 + _MET)
 
-    >>> interval(0.12345678, 2 / 3)
-    '0.1234567 to 0.6666667'
+
+def margin_figure(lower: float, upper: float) -> str:
+    """Write a margin: as one figure if its bounds have met, and otherwise as both.
+
+    >>> margin_figure(0.12345678, 2 / 3), margin_figure(2 / 3, 2 / 3)
+    ('0.123 to 0.667', '0.6666667')
     """
-    return f"{outward(lower, decimal.ROUND_FLOOR, 7)} to {outward(upper, decimal.ROUND_UP, 7)}"
+    return figure(lower, 7) if have_met(lower, upper) else " to ".join(ends(lower, upper))

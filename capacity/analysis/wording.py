@@ -8,9 +8,9 @@ import numpy as np
 from capacity.model import Link, Switch, hardware_of
 from capacity.model.link import UNLIMITED
 from capacity.support.arrays import Floats
-from capacity.support.text import columns, paragraph
+from capacity.support.text import LONGEST_TABLE, columns, figure, paragraph, rounded_down
 
-_LONGEST_TABLE, _ROWS_OF_A_LONG_TABLE = 30, 8
+_ROWS_OF_A_LONG_TABLE = 8
 
 
 def limits_of(switch: Switch) -> list[str]:
@@ -32,15 +32,27 @@ def request_table(
     others: Mapping[str, Iterable[object]],
     rates: Mapping[str, Floats],
     shown: Sequence[int] | None = None,
+    *,
+    lower_bound: str | None = None,
 ) -> str:
-    """Tabulate the types: `rates` a slot, and in Hz if a slot has a length; then `others`."""
+    """Tabulate the types: `rates` a slot, and in Hz if a slot has a length; then `others`.
+
+    A long table has only the rows `shown`, and one for all the types together. The rates that are
+    titled `lower_bound` are rounded down.
+    """
     table: dict[str, Iterable[object]] = {"request": switch.request_names}
+    total: list[object] = [f"all {len(switch.requests):,} types"]
     for title, vector in rates.items():
-        table[title if switch.slot is None else f"{title} a slot"] = vector
+        in_units = {title: vector}
         if switch.slot_seconds is not None:
-            table[f"{title} (Hz)"] = vector / switch.slot_seconds
-    table.update(others)
-    return _tabulated(table, shown)
+            in_units = {f"{title} a slot": vector, f"{title} (Hz)": vector / switch.slot_seconds}
+        for heading, amounts in in_units.items():
+            cells = [*amounts.tolist(), float(amounts.sum())]
+            if title == lower_bound:
+                cells = [rounded_down(cell) for cell in cells]
+            table[heading] = cells[:-1]
+            total.append(cells[-1])
+    return _tabulated({**table, **others}, shown, total + [""] * len(others))
 
 
 def fidelity_columns(switch: Switch) -> dict[str, list[object]]:
@@ -56,7 +68,7 @@ def fidelity_columns(switch: Switch) -> dict[str, list[object]]:
 
 def foremost(importance: Floats) -> list[int] | None:
     """Pick the rows that matter most, or return None if a table of them all is short enough."""
-    if len(importance) <= _LONGEST_TABLE:
+    if len(importance) <= LONGEST_TABLE:
         return None
     # Rounding keeps rows that differ only by noise in their own order.
     shares = (importance / (importance.max() or 1.0)).round(6)
@@ -64,12 +76,24 @@ def foremost(importance: Floats) -> list[int] | None:
     return [int(row) for row in rows if importance[row] > 0]
 
 
-def _tabulated(table: Mapping[str, Iterable[object]], shown: Sequence[int] | None) -> str:
+def least_first(amounts: Floats) -> list[int] | None:
+    """Pick the rows with the least amounts, or return None if a table of all is short enough."""
+    if len(amounts) <= LONGEST_TABLE:
+        return None
+    return [int(row) for row in np.argsort(amounts, kind="stable")[:LONGEST_TABLE]]
+
+
+def _tabulated(
+    table: Mapping[str, Iterable[object]],
+    shown: Sequence[int] | None,
+    total: Sequence[object] | None = None,
+) -> str:
     rows = list(zip(*table.values(), strict=True))
-    if shown is None:
-        return columns(list(table), rows)
+    if not shown:
+        return columns(list(table), rows, total=total)
     rest = [row for position, row in enumerate(rows) if position not in shown]
-    return columns(list(table), [rows[position] for position in shown] + rest, most=len(shown))
+    first = [rows[position] for position in shown]
+    return columns(list(table), first + rest, most=len(shown), total=total)
 
 
 def link_table(switch: Switch, shown: Sequence[int] | None = None) -> str:
@@ -121,7 +145,7 @@ def _storage_notes(switch: Switch) -> list[str]:
 
 def percent(share: float, *, near: bool = True) -> str:
     """Write a percentage, with enough digits to tell it from 100% if it is `near` but not equal."""
-    if not 1e-3 <= share < 1e4:
-        return f"{100 * share:.3g}%"
+    if not 1e-3 <= share < 10:
+        return f"{figure(100 * share, 3)}%"
     places = next((n for n in range(1, 12) if round(100 * share, n) != 100), 1) if near else 1
     return f"{100 * share:,.{places}f}%"

@@ -6,6 +6,11 @@ from contextlib import contextmanager
 
 from capacity.support.text import listing, quote
 
+# The least likeness, by difflib's ratio, of a word and the option offered for it. One wrong letter
+# in four scores 0.75, and one in three 0.67. Unrelated words, such as "delay" and "fidelity", reach
+# 0.62. Of two letters, one wrong leaves too little to go on: "mi" is no slip for "m".
+_NEAR, _NEAR_FOR_THREE_LETTERS = 0.75, 0.66
+
 
 class InputError(ValueError):
     """The input is wrong. The message names the value and what is allowed."""
@@ -29,11 +34,12 @@ def located(place: str) -> Iterator[None]:
 
 
 def suggestion(word: str, options: Collection[str]) -> str:
-    """Return a sentence that offers the option nearest to `word`, or else lists the options."""
+    """Return a sentence that offers an option spelt nearly as `word` is, or else lists them."""
     folded = {option.casefold(): option for option in options}
-    if nearest := difflib.get_close_matches(word[:100].casefold(), folded, n=1):
+    cutoff = _NEAR_FOR_THREE_LETTERS if len(word) == 3 else _NEAR
+    if nearest := difflib.get_close_matches(word[:100].casefold(), folded, n=1, cutoff=cutoff):
         return f"Did you mean {quote(folded[nearest[0]])}?"
-    return f"Choose from {listing(list(options), most=12)}."
+    return f"Choose from {listing(list(options), most=30)}."
 
 
 def choose(word: object, options: Collection[str], what: str) -> str:

@@ -6,10 +6,13 @@ import math
 import re
 import reprlib
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 # Control codes other than the newline, the marks that reorder text, and lone surrogates.
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+# A table of more rows than this shows only some of them.
+LONGEST_TABLE = 30
 
 
 def printable(text: str) -> str:
@@ -48,10 +51,61 @@ def count(number: int, noun: str) -> str:
     return f"about 1e{exponent} {noun}s"
 
 
-def outward(bound: float, rounding: str, digits: int = 10) -> str:
-    """Write a bound short, with one of `decimal`'s roundings so that it still holds."""
-    rounded = decimal.Context(digits, rounding).create_decimal(str(bound))
-    return f"{float(rounded):.{digits}g}"
+def figure(value: float, digits: int = 4, *, commas: bool = True) -> str:
+    """Write a number to so many significant digits, with an exponent only if it is extreme.
+
+    >>> figure(2283.7, 3), figure(0.000012345, 2), figure(1.5e-7), figure(3e12)
+    ('2,280', '0.000012', '1.5e-7', '3e12')
+    """
+    if not math.isfinite(value):
+        return str(value)
+    rounded = decimal.Decimal(f"{value + 0.0:.{digits}g}").normalize()
+    if -5 <= rounded.adjusted() < 10:
+        return f"{rounded:,f}" if commas else f"{rounded:f}"
+    return f"{rounded:e}".replace("e+", "e")
+
+
+def amount(value: float, noun: str, digits: int = 4) -> str:
+    """Write "1 swap" or "0.25 swaps"."""
+    number = figure(value, digits)
+    return f"1 {noun}" if number == "1" else f"{number} {noun}s"
+
+
+def rounded_down(bound: float, digits: int = 4) -> float:
+    """Shorten a lower bound so that it still holds."""
+    return float(decimal.Context(digits, decimal.ROUND_FLOOR).create_decimal(str(bound)))
+
+
+def rounded_up(bound: float, digits: int = 4) -> float:
+    """Shorten an upper bound so that it still holds."""
+    return -rounded_down(-bound, digits)
+
+
+def known_digits(one: float, other: float) -> int:
+    """Count the digits worth printing of two bounds: those that they share, and one or two more."""
+    width, size = abs(one - other), max(abs(one), abs(other))
+    if not 0 < width < math.inf:
+        return 3 if width else 7
+    return min(max(math.ceil(math.log10(size / width)) + 1, 3), 10)
+
+
+def ends(lower: float, upper: float, *, percent: bool = False) -> tuple[str, str]:
+    """Write two bounds to the digits that are known, rounded outward so that both still hold.
+
+    Neither is rounded to 1, since a verdict turns on which side of 1 it lies.
+
+    >>> ends(1.1437219, 1.2351), ends(0.92, 0.99996, percent=True)
+    (('1.14', '1.24'), ('92%', '99.996%'))
+    """
+
+    def end(bound: float, rounded: Callable[[float, int], float]) -> str:
+        digits = known_digits(lower, upper)
+        while digits < 7 and rounded(bound, digits) == 1:
+            digits += 1
+        short = rounded(bound, digits)
+        return f"{figure(100 * short, digits)}%" if percent else figure(short, digits)
+
+    return end(lower, rounded_down), end(upper, rounded_up)
 
 
 def paragraph(text: str) -> str:
@@ -64,14 +118,25 @@ def sections(*parts: str) -> str:
     return "\n\n".join(filter(None, parts))
 
 
-def columns(header: Sequence[str], rows: Iterable[Sequence[object]], *, most: int = 30) -> str:
-    """Lay rows out under a header, the first column to the left and the rest to the right."""
-    body = [[_cell(value) for value in row] for row in rows]
-    lines = [[printable(title) for title in header], *body[:most]]
+def columns(
+    header: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    *,
+    most: int = LONGEST_TABLE,
+    total: Sequence[object] | None = None,
+) -> str:
+    """Lay rows out under a header, the first column to the left and the rest to the right.
+
+    If there are over `most`, the rest are counted, and the row `total` stands for them all.
+    """
+    body = list(rows)
+    hidden = len(body) - most
+    footer = [total] if total is not None and hidden > 0 else []
+    lines = [[_cell(value) for value in row] for row in (header, *body[:most], *footer)]
     widths = [max(_width(line[column]) for line in lines) for column in range(len(header))]
     text = [_padded(line, widths) for line in lines]
-    if len(body) > most:
-        text.append(f"... and {len(body) - most:,} more; --json or to_dict() has them all.")
+    if hidden > 0:
+        text.insert(1 + most, f"... and {hidden:,} more; --json or to_dict() has them all.")
     return "\n".join(text)
 
 
@@ -93,4 +158,4 @@ def _width(text: str) -> int:
 def _cell(value: object) -> str:
     if value is None or value != value:
         return "-"
-    return f"{value:.4g}" if isinstance(value, float) else printable(str(value))
+    return figure(value) if isinstance(value, float) else printable(str(value))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from capacity.analysis.doubt import have_met, margin_figure
 from capacity.support.errors import choose
 from capacity.support.results import Result
 from capacity.support.text import columns, count, listing, paragraph, sections
@@ -54,7 +55,7 @@ class Sweep(Result):
 
     def _report(self) -> str:
         shown = [name for name in _SHOWN if any(row.get(name) is not None for row in self.rows)]
-        cells = ([_word(row[name]) for name in (*self.varied, *shown)] for row in self.rows)
+        cells = ([_cell(row, name) for name in (*self.varied, *shown)] for row in self.rows)
         table = columns([*map(self.label, self.varied), *shown], cells)
         return sections(self._summary(), table, self._legend(shown))
 
@@ -87,11 +88,23 @@ class Sweep(Result):
         return f"The rows are in {self.out}."
 
     def _legend(self, shown: Sequence[str]) -> str:
-        notes = {
-            "scale": "scale is the largest multiple of the rates that can be served.",
-            "growth": "mean_queue and growth (requests a slot) are totals over all request types.",
-        }
-        return "\n".join(note for name, note in notes.items() if name in shown)
+        notes = []
+        if "scale" in shown:
+            notes.append("scale is the largest multiple of the rates that can be served.")
+        if "scale" in shown and self.kind == "simulate":
+            notes.append("Where `capacity margin` gives a range, scale is its lower end.")
+        if any(map(_is_only_bounded, self.rows)):
+            notes.append("Where it is a range, both ends are proved.")
+        if "growth" in shown:
+            notes.append(
+                "mean_queue and growth (requests a slot) are totals over all request types."
+            )
+        if any(row.get("feasible") and row.get("verdict") == "unstable" for row in self.rows):
+            notes.append(
+                "A feasible load can be unstable under a policy that is not throughput-optimal, "
+                "as Max-Weight is not with stored pairs. Compare it with `--policy schedule`."
+            )
+        return "\n".join(map(paragraph, notes))
 
 
 def _tally(words: Sequence[str]) -> str:
@@ -99,7 +112,15 @@ def _tally(words: Sequence[str]) -> str:
     return listing([f"{times:,} {word}" for word, times in tallies])
 
 
-def _word(cell: object) -> object:
+def _is_only_bounded(row: Mapping[str, Any]) -> bool:
+    lower, upper = row.get("scale"), row.get("upper")
+    return lower is not None and upper is not None and not have_met(lower, upper)
+
+
+def _cell(row: Mapping[str, Any], name: str) -> object:
+    cell = row[name]
+    if name == "scale" and _is_only_bounded(row):
+        return margin_figure(cell, row["upper"])
     if isinstance(cell, bool):
         return "yes" if cell else "no"
     return cell

@@ -14,7 +14,7 @@ from capacity.support.text import quote
 from simulate.results.comparison_result import Comparison
 from simulate.results.run_result import Run, Trace
 from simulate.results.validation_result import Validation
-from simulate.wording import agreement, is_too_wide, percent, share, time_unit
+from simulate.wording import agreement, between, is_too_wide, percent, share, time_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,14 +65,16 @@ def comparison(result: Comparison) -> Figure:
     figure = new_figure(10, 1.9 + 0.45 * len(result.policies))
     shares, waits = figure.subplots(1, 2, sharey=True)
     slot, _, unit = time_unit(result.policies[0].run.switch)
+    full, whole = result.capacity, "capacity"
+    if result._only_bounded:
+        full, whole = result.capacity_at_most, "the upper bound on capacity"
+        shares.axvspan(100 * result.capacity / full, 100, color=GREY, alpha=0.2, linewidth=0)
     for row, (each, colour) in enumerate(zip(result.policies, cycle(PALETTE))):
-        lower, reached, upper = (
-            100 * np.array([each.lower, each.scale, each.upper]) / result.capacity
-        )
+        lower, reached, upper = 100 * np.array([each.lower, each.scale, each.upper]) / full
         vague = is_too_wide(each.lower, each.upper)
         shares.barh(row, np.nan if vague else reached, height=0.6, color=colour)
         shares.plot([lower, upper], [row, row], "|-", color="black")
-        shares.text(104, row, "?" if vague else share(each.share), va="center")
+        shares.text(104, row, "?" if vague else share(each.scale / full), va="center")
         if each.verdict == "stable":
             by_type = each.mean_wait * slot
             waits.plot(by_type, np.full_like(by_type, row), "|", color=colour, markersize=14, mew=2)
@@ -81,9 +83,10 @@ def comparison(result: Comparison) -> Figure:
             waits.text(0.02, row, each.verdict, va="center", transform=waits.get_yaxis_transform())
     shares.axvline(100, color=GREY, linewidth=1, linestyle="--")
     shares.set_yticks(range(len(result.policies)), [literal(p.policy) for p in result.policies])
-    shares.set(title="Largest stable load", xlabel="Share of capacity (%), with its 99% interval")
+    shares.set(title="Largest stable load", xlabel=f"Share of {whole} (%), with its 99% interval")
     shares.set(xlim=(0, 120), xticks=range(0, 101, 20), ylim=(len(result.policies) - 0.5, -0.5))
-    waits.set_title(f"Waits at {percent(result.load)} of capacity")
+    base = "the lower bound" if result._only_bounded else "capacity"
+    waits.set_title(f"Waits at {percent(result.load)} of {base}")
     waits.set_xlabel(f"Mean wait ({unit}): dots for all requests, ticks for each type")
     waits.set_xlim(left=0)
     _shorten_ticks(waits)
@@ -99,9 +102,7 @@ def _draw_boundary(ax: Axes, result: Validation) -> None:
     if result.theory.is_sharp():
         ax.axvline(theory, color="black", label=f"theory, {theory:.4g}")
     else:
-        ax.axvline(
-            theory, color="black", label=f"theory, {theory:.4g} to {result.theory.upper:.4g}"
-        )
+        ax.axvline(theory, color="black", label=f"theory, {between(theory, result.theory.upper)}")
         ax.axvline(result.theory.upper, color="black")
     for probe, colour in zip(result.probes, _PROBE_COLOURS, strict=True):
         ax.plot(probe.load * theory, 0.3, "o", color=colour, markersize=9)

@@ -2,13 +2,26 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
-from capacity.support.text import columns, paragraph
+from capacity.support.text import columns, figure, listing, paragraph, rounded_up, sections
 from simulate.evidence.statistics import CONFIDENCE
 from simulate.evidence.verdicts import Word
 from simulate.results.run_result import Run
-from simulate.wording import is_too_wide, percent, share, time_unit
+from simulate.wording import (
+    between,
+    is_too_wide,
+    percent,
+    point_estimate,
+    share,
+    share_ends,
+    wait_unit,
+)
+
+# Bounds on capacity that are this near are one figure to a comparison.
+_SHARP = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -17,7 +30,7 @@ class Standing(Result):
 
     Attributes:
         scale, lower, upper, precise: Its own boundary, as `boundary` gives it.
-        share: `scale` as a share of capacity.
+        share: `scale` over the comparison's `capacity`, so it can pass 1 if that is a lower bound.
         verdict: At the common load.
         mean_wait, overall_wait: At that load, by type and over all requests; NaN unless stable.
     """
@@ -54,47 +67,92 @@ class Comparison(Result):
     policies: tuple[Standing, ...]
 
     def _report(self) -> str:
-        slot, _, unit = time_unit(self.policies[0].run.switch)
-        rows = [
-            (
-                each.policy,
-                "?" if is_too_wide(each.lower, each.upper) else share(each.share),
-                self._interval(each),
-                each.overall_wait * slot if each.verdict == "stable" else each.verdict,
-                max((wait * slot for wait in each.mean_wait if wait > 0), default=None),
-            )
-            for each in self.policies
-        ]
-        source = "the linear program" if self.exact else "simulating Max-Weight"
-        notes = (
-            f"Capacity is {self.capacity:.4g} times the rates, by {source}. Waits are means in "
-            f"{unit}, at {percent(self.load)} of capacity. Seed {self.seed}."
-        )
-        if self.exact and self.capacity_at_most > 1.001 * self.capacity:
-            notes += (
-                f" That capacity is a proved lower bound, and {self.capacity_at_most:.4g} a proved "
-                "upper one, so a share can pass 100%."
-            )
-        if not all(each.precise for each in self.policies):
-            notes += " * The search stopped short of the precision asked for."
-        interval = f"{percent(CONFIDENCE)} interval"
-        header = ["Policy", "Share of capacity", interval, "Wait", "Wait of slowest type"]
-        return "\n".join(
-            [paragraph(self._headline()), "", columns(header, rows), "", paragraph(notes)]
-        )
+        return sections(paragraph(self._headline()), self._table(), paragraph(self._notes()))
 
-    def _interval(self, standing: Standing) -> str:
-        ends = f"{share(standing.lower / self.capacity)} to {share(standing.upper / self.capacity)}"
-        return ends if standing.precise else f"{ends} *"
+    @property
+    def _only_bounded(self) -> bool:
+        return self.exact and self.capacity_at_most > (1 + _SHARP) * self.capacity
 
-    def _reach(self, standing: Standing) -> str:
-        if is_too_wide(standing.lower, standing.upper):
-            return f"at most {standing.upper / self.capacity:.0%}"
-        return f"{standing.share:.0%}"
+    def _shares(self, standing: Standing) -> tuple[str, str]:
+        """Return the ends of a policy's share of capacity, allowing for the doubt in both."""
+        most = self.capacity_at_most if self._only_bounded else self.capacity
+        return share_ends(standing.lower, standing.upper, self.capacity, most)
 
     def _headline(self) -> str:
         short = [each for each in self.policies if each.upper < self.capacity]
-        if not short:
-            return "No policy is measurably short of capacity."
-        losses = ", ".join(f"{each.policy} reaches {self._reach(each)}" for each in short)
-        return f"Short of capacity: {losses}."
+        others = [each for each in self.policies if not each.upper < self.capacity]
+        unmeasured = [each.policy for each in others if is_too_wide(each.lower, each.upper)]
+        if len(unmeasured) == len(self.policies):
+            return (
+                "Nothing was measured: time ran out before any policy's share of capacity was "
+                "found. Raise --time-limit."
+            )
+        sentences = []
+        if short:
+            losses = ", ".join(f"{each.policy} reaches {self._reach(each)}" for each in short)
+            sentences.append(f"Short of capacity: {losses}.")
+        elif unmeasured:
+            reached = (
+                f"{each.policy} reaches at least {self._shares(each)[0]}"
+                for each in others
+                if each.policy not in unmeasured
+            )
+            sentences.append(f"Of capacity, {', '.join(reached)}.")
+        else:
+            least, _ = self._shares(min(others, key=lambda each: each.lower))
+            sentences.append(
+                f"No policy is measurably short of capacity: each reaches at least {least} of it."
+            )
+        if unmeasured:
+            sentences.append(f"Time ran out before measuring {listing(unmeasured)}.")
+        return " ".join(sentences)
+
+    def _reach(self, standing: Standing) -> str:
+        least, most = self._shares(standing)
+        if is_too_wide(standing.lower, standing.upper):
+            return f"at most {most}"
+        return f"{least} to {most}" if self._only_bounded else f"{standing.share:.0%}"
+
+    def _table(self) -> str:
+        waits = np.array([each.overall_wait for each in self.policies])
+        length, unit = wait_unit(self.policies[0].run.switch, waits)
+        rows = []
+        for each in self.policies:
+            interval = " to ".join(self._shares(each)) + ("" if each.precise else " *")
+            slowest = max((wait for wait in each.mean_wait if wait > 0), default=None)
+            wait = (
+                figure(each.overall_wait * length, 3) if each.verdict == "stable" else each.verdict
+            )
+            longest = None if slowest is None else figure(slowest * length, 3)
+            rows.append((each.policy, self._estimate(each), interval, wait, longest))
+        confidence = percent(CONFIDENCE)
+        reach = ["Share of capacity", f"{confidence} interval"]
+        if self._only_bounded:
+            reach = ["Scale", f"Share of capacity ({confidence})"]
+        return columns(["Policy", *reach, f"Wait ({unit})", f"Slowest type ({unit})"], rows)
+
+    def _estimate(self, standing: Standing) -> str:
+        """Give a share of capacity, or a scale if capacity is too loosely known to divide by."""
+        if is_too_wide(standing.lower, standing.upper):
+            return "not measured"
+        if self._only_bounded:
+            return point_estimate(standing.scale, standing.lower, standing.upper)
+        return share(standing.share if standing.lower > self.capacity else min(standing.share, 1))
+
+    def _notes(self) -> str:
+        capacity, load = figure(self.capacity), f"{percent(self.load)} of capacity"
+        source = "the linear program"
+        if self._only_bounded:
+            capacity = between(self.capacity, self.capacity_at_most)
+            load = f"{figure(self.load * self.capacity, 3)} times the rates"
+        elif not self.exact:
+            most = figure(rounded_up(self.capacity_at_most, 3))
+            capacity = f"about {figure(self.capacity, 3)}, and at most {most},"
+            source = "simulating Max-Weight"
+        notes = (
+            f"Capacity is {capacity} times the rates, by {source}. Waits are means, at {load}. "
+            f"Seed {self.seed}."
+        )
+        if not all(each.precise for each in self.policies):
+            notes += " * The search stopped short of the precision asked for."
+        return notes

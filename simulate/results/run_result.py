@@ -4,12 +4,17 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from capacity.model import Switch, hardware_of
+from capacity.model.cautions import heralding_note, max_weight_note
 from capacity.support.arrays import Floats, Ints
 from capacity.support.results import Result
-from capacity.support.text import columns, paragraph, sections
-from simulate.evidence.verdicts import Word
-from simulate.wording import percent, slot_count, time_unit
+from capacity.support.text import LONGEST_TABLE, amount, columns, figure, paragraph, sections
+from simulate.evidence.verdicts import Word, unservable
+from simulate.wording import percent, slot_count, time_unit, wait_unit, with_error
+
+_ROWS_OF_A_LONG_TABLE = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,58 +85,122 @@ class Run(Result):
     switch: Switch = field(repr=False)
 
     def _report(self) -> str:
-        slot, per, unit = time_unit(self.switch)
-        table: dict[str, Sequence[object]] = {
-            "Request": self.requests,
-            "Rate": list(self.rates / slot),
-            "Throughput": self._with_errors("throughput", 1 / slot),
-        }
-        if self.verdict == "stable":
-            table["Mean queue"] = self._with_errors("mean_queue", 1.0)
-            table["Mean wait"] = self._with_errors("mean_wait", slot)
-        else:
-            table["Growth"] = self._with_errors("growth", 1 / slot)
-            table["Backlog"] = [f"{left:,}" for left in self.backlog]
-        table |= {f"Wait {key}%": list(row * slot) for key, row in self.wait_percentiles.items()}
         advice = " More slots may decide it." if self.verdict == "undecided" else ""
         split = f" in {self.replications} replications" if self.replications > 1 else ""
-        waits = f", waits in {unit}" if self.verdict == "stable" or self.wait_percentiles else ""
         cut_short = " The time limit cut it short." if self.timed_out else ""
         verdict = paragraph(f"{self.verdict.capitalize()}: {self.reason}{advice}")
         setting = f"Policy {self.policy}, {slot_count(self.slots)}{split}, seed {self.seed}."
         return sections(
             f"{verdict}\n{setting}{cut_short}",
-            columns(list(table), zip(*table.values(), strict=True)),
-            *self._pair_tables(),
-            f"Rates are requests {per}{waits}, ± a {percent(self.confidence)} interval.",
+            self._policy_note(),
+            heralding_note(self.switch, self.rates),
+            self._queue_table(),
+            self._fidelity_table(),
+            self._expiry_table(),
+            self._legend(),
         )
 
-    def _pair_tables(self) -> list[str]:
-        """Tabulate fidelities and expired pairs, where there is anything to say of them."""
-        tables, (slot, per, _) = [], time_unit(self.switch)
-        if (self.least_fidelity < 1).any():
-            means = self._with_errors("mean_fidelity", 1.0)
-            rows = zip(self.requests, means, self.least_fidelity, strict=True)
-            tables.append(columns(["Request", "Mean fidelity", "Least fidelity"], rows))
-        if hardware_of(self.switch).keeps_pairs:
-            links = zip(
-                self.switch.link_names, hardware_of(self.switch).storages, self.expired, strict=True
-            )
-            lost = [
-                (name, f"{pairs:,}", pairs / float(self.slots) / slot)
-                for name, storage, pairs in links
-                if storage.keeps
+    def _policy_note(self) -> str:
+        """Say when a failure to settle may be the policy's fault, and not the switch's."""
+        if self.verdict == "stable" or unservable(self.switch, self.rates):
+            return ""
+        if self.policy == "max-weight":
+            return max_weight_note(self.switch, self.rates)
+        if self.verdict == "undecided":
+            return ""
+        return "Note: that holds for this policy. `capacity check` says whether any can keep up."
+
+    def _queue_table(self) -> str:
+        """Each column ends with its entry for all the types together."""
+        slot, _, _ = time_unit(self.switch)
+        length, unit = wait_unit(self.switch, self.mean_wait)
+        table: dict[str, Sequence[object]] = {
+            "Request": [*self.requests, f"All {len(self.requests):,} types"],
+            "Rate": [*self.rates / slot, self.rates.sum() / slot],
+            "Throughput": self._with_total("throughput", 1 / slot),
+        }
+        if self.verdict == "stable":
+            overall = _mean_of(self.mean_wait, self.throughput + self.growth)
+            table["Mean queue"] = self._with_total("mean_queue", 1.0)
+            table[f"Mean wait ({unit})"] = [
+                *self._with_errors("mean_wait", length),
+                with_error(overall * length, math.nan),
             ]
-            tables.append(columns(["Link", "Pairs expired", f"Pairs {per}"], lost))
-        return tables
+            title, badness = "The types that wait longest", self.mean_wait
+        else:
+            table["Growth"] = self._with_total("growth", 1 / slot)
+            table["Backlog"] = [f"{left:,}" for left in (*self.backlog, self.backlog.sum())]
+            title, badness = "The types whose queues grew most", self.growth
+        for key, waits in self.wait_percentiles.items():
+            table[f"Wait {key}%"] = [*(_wait(wait * length, unit) for wait in waits), ""]
+        # The verdict rests on the types that it names, so they come before all others.
+        named = [f" {name}," in self.reason or f" {name} " in self.reason for name in self.requests]
+        return _worst_first(table, title, np.lexsort((-badness, np.logical_not(named))))
+
+    def _fidelity_table(self) -> str:
+        if not (self.least_fidelity < 1).any():
+            return ""
+        overall = _mean_of(self.mean_fidelity, self.throughput)
+        table: dict[str, Sequence[object]] = {
+            "Request": [*self.requests, f"All {len(self.requests):,} types"],
+            "Mean fidelity": [*self._with_errors("mean_fidelity", 1.0), overall],
+            "Least fidelity": [*self.least_fidelity, np.nanmin(self.least_fidelity)],
+        }
+        order = np.argsort(self.mean_fidelity, kind="stable")
+        return _worst_first(table, "The types of lowest fidelity", order)
+
+    def _expiry_table(self) -> str:
+        hardware, (slot, per, _) = hardware_of(self.switch), time_unit(self.switch)
+        if not hardware.keeps_pairs:
+            return ""
+        keeping = [j for j, storage in enumerate(hardware.storages) if storage.keeps]
+        expired = np.append(self.expired[keeping], self.expired[keeping].sum())
+        table: dict[str, Sequence[object]] = {
+            "Link": [*(self.switch.link_names[j] for j in keeping), f"All {len(keeping):,} links"],
+            "Pairs expired": [f"{pairs:,}" for pairs in expired],
+            f"Pairs {per}": list(expired / float(self.slots) / slot),
+        }
+        order = np.argsort(-expired[:-1], kind="stable")
+        return _worst_first(table, "The links that lost most pairs", order)
+
+    def _legend(self) -> str:
+        units = f"Rates are requests {time_unit(self.switch)[1]}"
+        if np.isnan(self.intervals["throughput"].upper).all():
+            return f"{units}. The run is too short to give confidence intervals."
+        legend = f"{units}, ± a {percent(self.confidence)} interval."
+        unsure = np.isnan(self.intervals["mean_wait"].upper) & ~np.isnan(self.mean_wait)
+        if self.verdict == "stable" and unsure.any():
+            legend += " A queue or a wait with no ± was not seen to settle."
+        return paragraph(legend)
 
     def _with_errors(self, key: str, factor: float) -> list[str]:
         means = getattr(self, key)
         errors = self.intervals[key].upper - means
-        return list(map(_with_error, means * factor, errors * factor))
+        return list(map(with_error, means * factor, errors * factor))
+
+    def _with_total(self, key: str, factor: float) -> list[str]:
+        """The sum of the types' errors bounds the error of their sum, however they covary."""
+        total = getattr(self, key).sum()
+        error = self.intervals[key].upper.sum() - total
+        return [*self._with_errors(key, factor), with_error(total * factor, error * factor)]
 
 
-def _with_error(mean: float, error: float) -> str:
-    if math.isnan(mean):
+def _wait(wait: float, unit: str) -> str:
+    if math.isnan(wait):
         return "-"
-    return f"{mean:.4g}" if math.isnan(error) else f"{mean:.4g} ± {error:.2g}"
+    return amount(wait, "slot") if unit == "slots" else f"{figure(wait)} {unit}"
+
+
+def _mean_of(means: Floats, weights: Floats) -> float:
+    """Return the weighted mean of those that are known, or NaN if none is."""
+    known = ~np.isnan(means) & (weights > 0)
+    return float(np.average(means[known], weights=weights[known])) if known.any() else math.nan
+
+
+def _worst_first(table: Mapping[str, Sequence[object]], title: str, order: Ints) -> str:
+    """Lay out a short table as it is, and a long one by `order`, with its last row as the total."""
+    *rows, total = zip(*table.values(), strict=True)
+    if len(rows) <= LONGEST_TABLE:
+        return columns(list(table), rows)
+    worst = [rows[position] for position in order]
+    return f"{title}:\n{columns(list(table), worst, most=_ROWS_OF_A_LONG_TABLE, total=total)}"

@@ -7,11 +7,19 @@ import numpy as np
 
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
-from capacity.support.text import columns, listing, paragraph, sections
+from capacity.support.text import columns, figure, listing, paragraph, sections
 from simulate.evidence.verdicts import Word
 from simulate.results.boundary_result import Boundary
 from simulate.results.run_result import Run
-from simulate.wording import agreement, is_too_wide, percent, share, short_count
+from simulate.wording import (
+    agreement,
+    between,
+    is_too_wide,
+    percent,
+    point_estimate,
+    share_ends,
+    short_count,
+)
 
 # Bounds this near each other are one figure to any simulation.
 _SHARP = 1e-4
@@ -83,9 +91,17 @@ class Validation(Result):
 
     def _report(self) -> str:
         growth = {True: "as predicted", False: "not as predicted", None: "not tested"}
+        sharp = self.theory.is_sharp()
+        header = [
+            "Load" if sharp else "Scale",
+            "Theory",
+            "Simulation",
+            "Slots",
+            "Growth of each queue",
+        ]
         rows = [
             (
-                percent(probe.load),
+                percent(probe.load) if sharp else figure(probe.load * self.theory.scale, 3),
                 probe.expected,
                 f"{probe.verdict} *" if probe.sampled else probe.verdict,
                 short_count(probe.slots),
@@ -96,23 +112,24 @@ class Validation(Result):
         return sections(
             paragraph(f"{agreement(self.agree)}: {self.reason}"),
             f"Scale by theory      {self._theory()}\nScale by simulation  {self._simulated()}",
-            columns(["Load", "Theory", "Simulation", "Slots", "Growth of each queue"], rows),
+            columns(header, rows),
             paragraph(self._rare_note()),
             paragraph(self._stored_note()),
         )
 
     def _theory(self) -> str:
         if self.theory.is_sharp():
-            return f"{self.theory.scale:.4g}"
-        return f"between {self.theory.lower:.4g} and {self.theory.upper:.4g}, both proved"
+            return figure(self.theory.scale)
+        return f"{between(self.theory.lower, self.theory.upper)}, both proved"
 
     def _simulated(self) -> str:
         found = self.simulated
-        estimate = "" if is_too_wide(found.lower, found.upper) else f"{found.scale:.4g}, "
-        return (
-            f"{estimate}between {found.lower:.4g} and {found.upper:.4g} "
-            f"({percent(found.confidence)} confidence, seed {self.seed})"
-        )
+        if math.isnan(found.scale):
+            return f"not measured (seed {self.seed})"
+        known = between(found.lower, found.upper)
+        if not is_too_wide(found.lower, found.upper):
+            known = f"{point_estimate(found.scale, found.lower, found.upper)}, {known}"
+        return f"{known} ({percent(found.confidence)} confidence, seed {self.seed})"
 
     def _rare_note(self) -> str:
         if not self.rare:
@@ -126,16 +143,19 @@ class Validation(Result):
         )
 
     def _stored_note(self) -> str:
-        found, capacity = self.max_weight, self.theory.scale
+        found, theory = self.max_weight, self.theory
         if found is None:
             return ""
-        ends = f"between {share(found.lower / capacity)} and {share(found.upper / capacity)}"
-        if not is_too_wide(found.lower, found.upper):
-            ends = f"about {found.scale / capacity:.0%} ({ends})"
-        whole = "capacity" if self.theory.is_sharp() else "the lower bound"
+        note = "Links keep pairs, so the simulations follow the linear program's schedule."
+        if math.isnan(found.scale):
+            return f"{note} Time ran out before Max-Weight's share of capacity was measured."
+        least, most = share_ends(found.lower, found.upper, theory.lower, theory.upper)
+        reach = f"between {least} and {most}"
+        if theory.is_sharp() and not is_too_wide(found.lower, found.upper):
+            reach = f"about {min(found.scale / theory.scale, 1):.0%} ({reach})"
         return (
-            "Links keep pairs, so the simulations follow the linear program's schedule. "
-            f"Max-Weight, which never waits for a better use of a pair, reaches {ends} of {whole}."
+            f"{note} Max-Weight, which never waits for a better use of a pair, reaches {reach} of "
+            "capacity."
         )
 
 
@@ -152,6 +172,8 @@ def conclusion(
         lacking.append("time ran out before the simulated interval was narrow enough")
     for probe in probes:
         where = f"at {percent(probe.load)} load"
+        if not theory.is_sharp():
+            where = f"at a scale of {figure(probe.load * theory.scale, 3)}"
         if probe.verdict == "undecided":
             lacking.append(f"the run {where} is undecided")
         elif probe.verdict != probe.expected:
@@ -165,13 +187,16 @@ def conclusion(
     if lacking:
         return None, f"{'; '.join(lacking)}."
     place = "where theory puts it" if theory.is_sharp() else "within the bounds that theory proves"
-    return True, f"the boundary is {place}, and the queues behave as it predicts."
+    queues = "the queues behave as it predicts"
+    if all(probe.growth_agrees is None for probe in probes if probe.expected == "unstable"):
+        queues = "each run has the verdict that it predicts. The queues' growth was not tested"
+    return True, f"the boundary is {place}, and {queues}."
 
 
 def _worst_growth(probe: Probe) -> str:
     misses = abs(probe.growth - probe.predicted_growth) / probe.tolerance
     worst = np.argmax(np.nan_to_num(misses, nan=-math.inf))
     return (
-        f"the queue of {probe.run.requests[worst]} grows by {probe.growth[worst]:.3g} a slot, "
-        f"not {probe.predicted_growth[worst]:.3g}"
+        f"the queue of {probe.run.requests[worst]} grows by {figure(probe.growth[worst], 3)} a "
+        f"slot, not {figure(probe.predicted_growth[worst], 3)}"
     )

@@ -29,7 +29,7 @@ def test_loss_is_shown_part_by_part():
     ("keys", "note"),
     [
         ({"attempts": 11}, "the 11 attempts of link a cannot fit in a slot of 1 ms"),
-        ({"period": "90 us"}, "has a period of 90 us, but light takes at least 93.4 us"),
+        ({"period": "90 us"}, "has a period of 90 us, but light takes at least 93.3 us"),
         ({"period": "4 ms"}, "one try on link a outlasts a slot"),
     ],
 )

@@ -73,7 +73,8 @@ def test_a_threshold_says_when_the_margin_need_not_move_one_way(after):
 def test_a_bottleneck_of_purified_swaps_counts_requests(after):
     alone = brute_force.support(after, np.array([1.0, 0.0]))
     report = words(capacity.margin(after, [0.25, 0]))
-    assert f"It needs 0.25 requests a slot, and at most {alone:.3g} are possible." in report
+    most = np.ceil(1000 * alone) / 1000
+    assert f"It needs 0.25 requests a slot, and at most {most} are possible." in report
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -104,7 +104,8 @@ def test_bounds_that_have_not_met_are_shown_as_bounds():
     shown.page.show(Answer("slice", capacity.region(switch, [0, 1], rates=[0] * 10, **limit)))
     shown.page.show(Answer("improve", capacity.sensitivity(switch, **limit)))
     assert "the load is between" in shown["verdict"].text
-    assert "The estimate, which is not proved" in shown["margin"].text
+    assert "Both ends are proved" in shown["margin"].text
+    assert "estimate" not in shown["margin"].text
     assert "tightest limit found so far" in shown["bottleneck"].text
     assert "proved servable" in shown["caption"].text
     assert "are estimates" in shown["improve"].text

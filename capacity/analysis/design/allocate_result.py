@@ -7,11 +7,12 @@ import numpy as np
 
 from capacity.analysis.doubt import share_of, why_open
 from capacity.analysis.margins.schedules import Schedule
-from capacity.analysis.wording import request_table
+from capacity.analysis.wording import least_first, request_table
 from capacity.model import Switch
+from capacity.model.cautions import heralding_note
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
-from capacity.support.text import listing, paragraph, sections
+from capacity.support.text import amount, figure, listing, paragraph, rounded_down, sections
 
 _TITLES = {
     "proportional": "The proportionally fair rates",
@@ -46,13 +47,21 @@ class Allocation(Result):
     def _report(self) -> str:
         rates = {"rate": self.rates} | ({"minimum": self.minimum} if self.minimum.any() else {})
         weights = {"weight": self.weights} if (self.weights != 1).any() else {}
-        table = request_table(self.switch, weights, rates)
-        return sections(paragraph(self._headline()), table, "\n".join(self._notes()[:5]))
+        shown = least_first(np.where(self.weights > 0, self.rates, math.inf))
+        lower_bound = None if self.converged else "rate"
+        table = request_table(self.switch, weights, rates, shown, lower_bound=lower_bound)
+        return sections(
+            paragraph(self._headline()),
+            heralding_note(self.switch, self.rates),
+            table if shown is None else f"The types that get least:\n{table}",
+            "\n".join(self._notes()[:5]),
+        )
 
     def _headline(self) -> str:
         seconds = self.switch.slot_seconds
-        hertz = f" ({self.total / seconds:.4g} Hz)" if seconds else ""
-        total = f"add up to {self.total:.4g} requests a slot{hertz}"
+        short = float if self.converged else rounded_down
+        hertz = f" ({figure(short(self.total / seconds))} Hz)" if seconds else ""
+        total = f"add up to {amount(short(self.total), 'request')} a slot{hertz}"
         if self.converged:
             return (
                 f"{_TITLES[self.goal]} {total}. They are on the boundary, so offer a little less "

@@ -1,19 +1,27 @@
 """The result of `sensitivity`, and its report."""
 
-import decimal
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from capacity.analysis.doubt import interval, why_open
+from capacity.analysis.doubt import margin_figure, why_open
 from capacity.analysis.margins.bottlenecks import explain
 from capacity.analysis.margins.inequalities import Inequality
 from capacity.model import Switch
+from capacity.model.cautions import heralding_note
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
-from capacity.support.text import columns, outward, paragraph, sections
+from capacity.support.text import (
+    columns,
+    count,
+    figure,
+    paragraph,
+    rounded_down,
+    rounded_up,
+    sections,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,35 +78,46 @@ class Sensitivity(Result):
         headline = paragraph(self._headline(keys[best], gains[best]))
         return sections(
             f"{headline}\n{explain(self.bottleneck, self.direction)}",
+            heralding_note(self.switch, self.direction),
             columns(list(table), (rows[key] for key in ranked)),
         )
 
     def _headline(self, best: str, gain: float) -> str:
+        margin = margin_figure(self.scale, self.upper)
         if not self.converged:
-            answer = "No single 1% improvement was seen to raise the margin."
-            if gain > 0:
-                answer = f"Best to improve: {best}. Raising it by 1% brings about {_gain(gain)}."
             return (
-                f"{answer} The margin is now {interval(self.scale, self.upper)}. The figures rest "
+                f"{self._likely_best(best, gain)} The margin is now {margin}. The figures rest "
                 f"on its lower bound and are estimates, because {why_open(self.timed_out)}."
             )
-        answer = f"No single 1% improvement raises the margin from {self.scale:.7g}."
+        answer = f"No single 1% improvement raises the margin from {margin}."
         if gain > 0:
             answer = (
                 f"Best to improve: {best}. Raising it by 1% raises the margin, now "
-                f"{self.scale:.7g}, by {_gain(gain)}."
+                f"{margin}, by {_gain(gain)}."
             )
         if self.corner:
             answer += " Several facets bind; the figures are what an increase would really bring."
         return answer
 
+    def _likely_best(self, best: str, gain: float) -> str:
+        """Name the key with the best estimate, and say how many gains were never measured."""
+        gains, doubts = np.append(self.p_gain, self.q_gain), np.append(self.p_doubt, self.q_doubt)
+        untried = int(np.count_nonzero(np.isnan(doubts) & ~np.isnan(gains)))
+        caveat = f" There was no time to try {count(untried, 'key')}." if untried else ""
+        if gain > 0:
+            brings = f"Raising it by 1% brings about {figure(100 * gain, 2)}%."
+            return f"Likely best to improve: {best}. {brings}{caveat}"
+        if untried:
+            return f"What is best to improve was not measured.{caveat}"
+        return "No single 1% improvement raised the margin's lower bound."
+
 
 def _gain(share: float) -> str:
-    return "-" if math.isnan(share) else f"{100 * share:.3g}%"
+    return "-" if math.isnan(share) else f"{figure(100 * share, 3)}%"
 
 
 def _range(gain: float, doubt: float) -> str:
     if math.isnan(doubt):
         return "-"
-    least = outward(100 * max(gain - doubt, 0.0), decimal.ROUND_FLOOR, 3)
-    return f"{least}% to {outward(100 * (gain + doubt), decimal.ROUND_UP, 3)}%"
+    least, most = rounded_down(max(gain - doubt, 0.0), 3), rounded_up(gain + doubt, 3)
+    return f"{_gain(least)} to {_gain(most)}"

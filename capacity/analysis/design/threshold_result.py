@@ -1,16 +1,16 @@
 """The result of `threshold`, and its report."""
 
-import decimal
 from dataclasses import dataclass, field
 from typing import Literal
 
-from capacity.analysis.doubt import interval, why_open
+from capacity.analysis.design.dial import ENDS
+from capacity.analysis.doubt import margin_figure, why_open
 from capacity.analysis.margins.bottlenecks import explain
 from capacity.analysis.margins.inequalities import Inequality
 from capacity.model import Switch
 from capacity.model.settings import find_key
 from capacity.support.results import Result
-from capacity.support.text import outward, paragraph
+from capacity.support.text import figure, known_digits, paragraph, rounded_down, rounded_up
 
 Fits = Literal["at least", "at most", "always", "never", "undecided"]
 
@@ -59,8 +59,7 @@ class Threshold(Result):
     def _answer(self) -> str:
         if not self.converged:
             return paragraph(self._bounds())
-        met = self.upper <= self.scale * (1 + 1e-6)
-        margin = f"{self.scale:.7g}" if met else interval(self.scale, self.upper)
+        margin = margin_figure(self.scale, self.upper)
         if self.value is not None:
             answer = f"{self._where_it_fits(self.value)} The margin there is {margin}."
         else:
@@ -76,24 +75,36 @@ class Threshold(Result):
         if self.value is not None:
             sentences = [self._where_it_fits(self.value), "That rests on a lower bound."]
         if self.fails_at is not None:
-            rounding = decimal.ROUND_DOWN if self.fits == "at least" else decimal.ROUND_UP
-            sentences.append(
-                f"It is proved not to fit at {self._written(self.fails_at, rounding)}."
-            )
+            failing = self._written(self.fails_at, up=self._more_is_worse)
+            sentences.append(f"It is proved not to fit at {failing}.")
         which = "between" if self.value is not None and self.fails_at is not None else "left"
         sentences.append(f"The values {which} are in doubt, because {why_open(self.timed_out)}.")
         return " ".join(sentences)
 
     def _where_it_fits(self, value: float) -> str:
-        rounding = decimal.ROUND_UP if self.fits == "at least" else decimal.ROUND_DOWN
-        return f"The load fits when {self.key} is {self.fits} {self._written(value, rounding)}."
+        fitting = self._written(value, up=not self._more_is_worse)
+        return f"The load fits when {self.key} is {self.fits} {fitting}."
 
-    def _written(self, value: float, rounding: str) -> str:
+    @property
+    def _more_is_worse(self) -> bool:
+        hardest, easiest = ENDS[find_key(self.switch, self.key).field]
+        return hardest > easiest
+
+    def _written(self, value: float, *, up: bool) -> str:
+        """Write a value as a switch file takes it, rounded away from the values in doubt."""
+        digits = 7
+        if not self.converged and self.value is not None and self.fails_at is not None:
+            digits = min(known_digits(self.value, self.fails_at), digits)
         unit = self.unit
         if unit == "s" and value < 1:
             value, unit = (value * 1e3, "ms") if value >= 1e-3 else (value * 1e6, "us")
-        number = value if isinstance(value, int) else outward(value, rounding, 7)
-        return f"{number} {unit}" if unit else f"{number}"
+        number = str(value)
+        if not isinstance(value, int):
+            short = rounded_up(value, digits) if up else rounded_down(value, digits)
+            number = figure(short, digits, commas=False)
+        if unit == "slots" and number == "1":
+            unit = "slot"
+        return f"{number} {unit}" if unit else number
 
 
 def _shifts_rounds(switch: Switch, text: str) -> bool:

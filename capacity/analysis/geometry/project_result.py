@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 
 from capacity.analysis.doubt import why_open
-from capacity.analysis.wording import request_table
+from capacity.analysis.wording import foremost, request_table
 from capacity.model import Switch
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
-from capacity.support.text import paragraph, sections
+from capacity.support.text import amount, paragraph, sections
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,13 +30,15 @@ class Projection(Result):
     switch: Switch = field(repr=False)
 
     def _report(self) -> str:
-        answer = "The load is servable, so no queue grows."
+        short = f"{amount(self.growth.sum(), 'request')} a slot"
+        answer = "The load is servable, so no queue need grow."
         if self.growth.any():
-            answer = f"Overloaded: the queues grow by {self.growth.sum():.4g} requests a slot."
+            answer = f"Overloaded: the queues grow by {short}."
         if not self.converged:
             answer = paragraph(
-                f"The nearest servable rates found fall short by {self.growth.sum():.4g} requests "
-                f"a slot. That is an estimate, because {why_open(self.timed_out)}."
+                f"The nearest servable rates found fall short by {short}. That is an estimate, "
+                f"because {why_open(self.timed_out)}."
             )
-        rates = {"served": self.rates, "growth": self.growth}
-        return sections(answer, request_table(self.switch, {}, rates))
+        rates, shown = {"served": self.rates, "growth": self.growth}, foremost(self.growth)
+        table = request_table(self.switch, {}, rates, shown)
+        return sections(answer, f"The queues that grow fastest:\n{table}" if shown else table)

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field, replace
 from capacity.analysis.doubt import share_of, why_open
 from capacity.analysis.margins.inequalities import Inequality
 from capacity.model import Switch
+from capacity.model.cautions import heralding_note
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
-from capacity.support.text import columns, count, listing, paragraph, sections
+from capacity.support.text import columns, count, figure, listing, paragraph, rounded_down, sections
 
 _FACETS_SHOWN = 40
 
@@ -61,7 +62,10 @@ class Region(Result):
         vertices = (self.vertices / seconds).tolist()
         rows = ([number, *vertex] for number, vertex in enumerate(vertices, 1))
         return sections(
-            paragraph(self._headline()), "\n".join(lines), columns(["vertex", *titles], rows)
+            paragraph(self._headline()),
+            heralding_note(self.switch),
+            "\n".join(lines),
+            columns(["vertex", *titles], rows),
         )
 
     @property
@@ -96,7 +100,8 @@ class Region(Result):
     def _size(self) -> str:
         dimension, seconds = len(self.axes), self.switch.slot_seconds
         name = {1: "length", 2: "area"}.get(dimension, "volume")
+        size = math.prod([self.volume, *[1 / (seconds or 1.0)] * dimension])
+        written = figure(size, 6) if self.converged else figure(rounded_down(size, 3))
         if seconds is None:
-            return f"{name} {self.volume:.6g}"
-        in_hertz = math.prod([self.volume, *[1 / seconds] * dimension])
-        return f"{name} {in_hertz:.6g} {'Hz' if dimension == 1 else f'Hz^{dimension}'}"
+            return f"{name} {written}"
+        return f"{name} {written} {'Hz' if dimension == 1 else f'Hz^{dimension}'}"

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from capacity.analysis.doubt import why_open
-from capacity.analysis.wording import percent
 from capacity.lp.bounds import Goal, Method, Plan
 from capacity.lp.methods import Methods, first_unservable
 from capacity.support.arrays import Bools, Floats
 from capacity.support.errors import InputError, SolverError
+from capacity.support.text import ends
 
 # A start with less room than this counts as on the boundary: rounding could put it on either side.
 EDGE = 1e-9
@@ -68,12 +68,14 @@ def find_anchor(method: Method, base: Floats, deadline: float = math.inf) -> Anc
         outcome = method.stretch(nothing, base, Goal(EDGE / 2, deadline))
         room, upper = float(outcome.amounts[0]) / outcome.overrun, outcome.cut.reach(nothing, base)
     if upper < 1 - EDGE:
-        raise OutsideError(f"they are at least {100 / upper:.9g}% of capacity.")
+        least, _ = ends(1 / upper, 1 / upper, percent=True)
+        raise OutsideError(f"they are at least {least} of capacity.")
     if room < 1 - 2 * EDGE:
-        loads = f"{percent(1 / upper)} and {percent(1 / room if room else math.inf)}"
+        least, most = ends(1 / upper, 1 / room if room else math.inf, percent=True)
+        loads = f"between {least} and {most}" if room else f"at least {least}"
         raise SolverError(
             f"the rates to be held were not shown to be servable, because {why_open(goal.expired)}."
-            f" They are between {loads} of capacity."
+            f" They are {loads} of capacity."
         )
     return Anchor(outcome.plan, room)
 

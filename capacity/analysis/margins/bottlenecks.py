@@ -16,10 +16,14 @@ from capacity.analysis.wording import (
 from capacity.lp.bounds import Cut
 from capacity.model import Switch, hardware_of
 from capacity.support.arrays import Floats
-from capacity.support.text import listing, paragraph, sections
+from capacity.support.text import amount, figure, listing, paragraph, rounded_up, sections
 
 # A link that makes fewer pairs a slot than this is seldom up.
 _SELDOM = 0.2
+
+# Past this many digits a cut's bound holds only its allowance for rounding, which would turn a true
+# 0.704 into "at most 0.705".
+_SIGNIFICANT = 9
 
 
 def bottleneck_of(cut: Cut, switch: Switch) -> Inequality:
@@ -40,7 +44,12 @@ def explain(bottleneck: Inequality, rates: Floats | None) -> str:
     return paragraph(f"Bottleneck: {cause}. {_standing(bottleneck, rates)}")
 
 
-def bottleneck_tables(bottleneck: Inequality, rates: Mapping[str, Floats], load: Floats) -> str:
+def bottleneck_tables(
+    bottleneck: Inequality,
+    rates: Mapping[str, Floats],
+    load: Floats,
+    lower_bound: str | None = None,
+) -> str:
     """Tabulate the types and the links. Of many, show those that weigh most in the bottleneck."""
     switch = bottleneck.switch
     others = fidelity_columns(switch) if switch.purification else {}
@@ -50,7 +59,7 @@ def bottleneck_tables(bottleneck: Inequality, rates: Mapping[str, Floats], load:
     for request in np.flatnonzero(by_type).tolist():
         by_link[list(switch.request_links[request])] += by_type[request]
     shown = foremost(by_type)
-    table = request_table(switch, others, rates, shown)
+    table = request_table(switch, others, rates, shown, lower_bound=lower_bound)
     if shown is not None:
         table = f"The types that weigh most in the bottleneck:\n{table}"
     return sections(table, hardware_note(switch, foremost(by_link)))
@@ -91,13 +100,27 @@ def _standing(bottleneck: Inequality, rates: Floats | None) -> str:
     else:
         who, verb = "Counted by weight, they", "need"
     seconds = bottleneck.switch.slot_seconds
-    unit = f"{tally.noun} a slot" if seconds is None else f"{tally.noun} a second"
-    most = bottleneck.bound * tally.factor / (seconds or 1)
+    per = "a slot" if seconds is None else "a second"
+
+    def counted(weight: float) -> float:
+        return float(f"{weight * tally.factor / (seconds or 1):.{_SIGNIFICANT}g}")
+
+    most = counted(bottleneck.bound)
     if rates is None:
-        return f"{who} can have at most {most:.4g} {unit}."
-    need = float(bottleneck.weights @ rates) * tally.factor / (seconds or 1)
-    digits = next((n for n in range(3, 10) if f"{need:.{n}g}" != f"{most:.{n}g}"), 3)
-    return f"{who} {verb} {need:.{digits}g} {unit}, and at most {most:.{digits}g} are possible."
+        return f"{who} can have at most {amount(rounded_up(most), tally.noun)} {per}."
+    need, limit = _need_and_limit(counted(float(bottleneck.weights @ rates)), most)
+    needed = f"{amount(need, tally.noun, _SIGNIFICANT)} {per}"
+    possible = "1 is" if limit == 1 else f"{figure(limit, _SIGNIFICANT)} are"
+    return f"{who} {verb} {needed}, and at most {possible} possible."
+
+
+def _need_and_limit(need: float, most: float) -> tuple[float, float]:
+    """Round the limit up, and give both enough digits to keep them in their true order."""
+    for digits in range(3, _SIGNIFICANT + 1):
+        shown, limit = float(f"{need:.{digits}g}"), rounded_up(most, digits)
+        if np.sign(shown - limit) == np.sign(need - most):
+            break
+    return shown, limit
 
 
 class _Tally(NamedTuple):
@@ -117,8 +140,8 @@ def _tally(bottleneck: Inequality) -> _Tally:
     switch, weights = bottleneck.switch, bottleneck.weights
     hardware, used = hardware_of(switch), np.flatnonzero(weights)
     if hardware.purifies_swaps and any(hardware.deliveries[i].successes for i in used):
-        return _Tally("requests", weights / weights.max(), 1 / weights.max())
-    return _Tally("swaps", weights * switch.q, 1.0)
+        return _Tally("request", weights / weights.max(), 1 / weights.max())
+    return _Tally("swap", weights * switch.q, 1.0)
 
 
 def _links(switch: Switch, links: set[int]) -> str:

@@ -6,7 +6,6 @@ from capacity.analysis.budget import Budget
 from capacity.analysis.margins.bottlenecks import bottleneck_of
 from capacity.analysis.margins.bracket import bracket
 from capacity.analysis.margins.check_result import Check, Status
-from capacity.analysis.margins.estimates import between
 from capacity.analysis.margins.margin import GAP
 from capacity.analysis.margins.schedules import Schedule
 from capacity.analysis.options import fraction
@@ -68,7 +67,7 @@ def check_by(
         load=1 / lower if lower else math.inf,
         lower=lower,
         upper=upper,
-        estimate=lower if converged else between(lower, upper),
+        estimate=lower,
         converged=converged,
         bottleneck=bottleneck_of(found.cut, switch) if found else None,
         rates=vector,

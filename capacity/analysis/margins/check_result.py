@@ -1,5 +1,6 @@
 """The results of `check` and `check_table`, and their reports."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -10,10 +11,11 @@ from capacity.analysis.margins.table_b import Table, strict_table
 from capacity.analysis.wording import percent
 from capacity.lp.bounds import Bracket
 from capacity.model import Switch
+from capacity.model.cautions import heralding_note, max_weight_note
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError
 from capacity.support.results import Result
-from capacity.support.text import columns, paragraph, sections
+from capacity.support.text import columns, count, ends, figure, paragraph, sections
 
 Status = Literal["inside", "boundary", "outside", "undecided"]
 
@@ -33,7 +35,7 @@ class Check(Result):
         status: "boundary" is in the closure of the region but without the slack ε.
         scale: The largest multiple of the rates in the closure. It equals `lower`.
         load: 1/scale.
-        estimate: A best guess between `lower` and `upper`, which is not proved.
+        estimate: It equals `lower`. Only `margin` spends time on an estimate.
         converged: Whether `lower` and `upper` have met, so that `scale` is more than a bound.
         bottleneck: None if the rates are all zero.
     """
@@ -76,16 +78,22 @@ class Check(Result):
         rates = {"rate": self.rates}
         if self.converged:
             rates["at capacity"] = self.rates * self.scale
-        return sections("\n".join(lines), bottleneck_tables(self.bottleneck, rates, self.rates))
+        return sections(
+            "\n".join(lines),
+            heralding_note(self.switch, self.rates),
+            max_weight_note(self.switch, self.rates) if self.feasible is not False else "",
+            bottleneck_tables(self.bottleneck, rates, self.rates),
+        )
 
     def _remark(self) -> str:
         if self.status == "undecided":
             return "The bounds reached do not settle the question."
         if self.status != "boundary":
-            return "" if self.converged else "Both ends are proved, and `margin` narrows them."
+            return "" if self.converged else "That is proved, and `margin` may narrow it."
+        slack = figure(self.epsilon)
         if self._on_the_boundary:
-            return f"That is on the boundary: it leaves less than the slack {self.epsilon:g}."
-        return f"That is inside the region, but lacks the slack {self.epsilon:g} asked for."
+            return f"That is on the boundary: it leaves less than the slack {slack}."
+        return f"That is inside the region, but lacks the slack {slack} asked for."
 
     @property
     def _on_the_boundary(self) -> bool:
@@ -96,7 +104,10 @@ class Check(Result):
             return "beyond any multiple of capacity"
         if self.converged:
             return f"{percent(self.load, near=not self._on_the_boundary)} of capacity"
-        return f"between {percent(1 / self.upper)} and {percent(self.load)} of capacity"
+        least, most = ends(1 / self.upper, self.load, percent=True)
+        if math.isinf(self.load):
+            return f"at least {least} of capacity"
+        return f"between {least} and {most} of capacity"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,5 +126,15 @@ class Checks(Result):
             (label, _VERDICTS[check.feasible].lower(), check._load_in_words())
             for label, check in zip(self.labels, self.results, strict=True)
         ]
-        answer = f"Feasible: {sum(map(bool, self.results)):,} of {len(rows):,} rows."
-        return sections(answer, columns(["row", "answer", "load"], rows, most=len(rows)))
+        feasible = [check for check in self.results if check]
+        answer = f"Feasible: {len(feasible):,} of {count(len(rows), 'row')}."
+        if undecided := sum(check.feasible is None for check in self.results):
+            answer += f" Undecided: {undecided:,}."
+        switch = self.results[0].switch
+        warnings = (max_weight_note(switch, check.rates) for check in feasible)
+        return sections(
+            answer,
+            heralding_note(switch),
+            next(filter(None, warnings), ""),
+            columns(["row", "answer", "load"], rows, most=len(rows)),
+        )

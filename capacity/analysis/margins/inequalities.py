@@ -9,7 +9,7 @@ import numpy as np
 from capacity.model import Switch
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
-from capacity.support.text import printable
+from capacity.support.text import figure, printable
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
@@ -42,9 +42,9 @@ class Inequality(Result):
         terms, bound = self._simplest_form()
         parts = []
         for factor, name, q in terms:
-            term = f"[{name}]" if q == 1 else f"[{name}]/{q:.6g}"
-            parts.append(term if factor == 1 else f"{factor:.6g} {term}")
-        return f"{' + '.join(parts)} <= {bound:.6g}"
+            term = f"[{name}]" if q == 1 else f"[{name}]/{_number(q)}"
+            parts.append(term if factor == 1 else f"{_number(factor)} {term}")
+        return f"{' + '.join(parts)} <= {_number(bound)}"
 
     def _simplest_form(self) -> tuple[list[tuple[float, str, float]], float]:
         """Return terms factor·[name]/q and a bound, in λ or in λ/q: whichever is simpler."""
@@ -67,6 +67,10 @@ def _whole(factors: Floats) -> Floats | None:
         return None
     multiple = int(np.lcm.reduce([ratio.denominator for ratio in ratios]))
     return np.array([float(ratio * multiple) for ratio in ratios]) if multiple <= 60 else None
+
+
+def _number(value: float) -> str:
+    return figure(value, 6, commas=False)
 
 
 def _latex_number(value: float) -> str:

@@ -6,7 +6,7 @@ from capacity.lp.bounds import Plan, service_of
 from capacity.lp.handover import written_out
 from capacity.model import DecisionTable, StoredPlan, Switch
 from capacity.support.arrays import Floats, frozen
-from capacity.support.text import count
+from capacity.support.text import amount, count
 
 
 class Schedule:
@@ -31,4 +31,5 @@ class Schedule:
 
     def __repr__(self) -> str:
         groups = count(len(self._plans), "group")
-        return f"<Schedule for {groups} of links, serving {self.rates.sum():.4g} requests a slot>"
+        served = amount(self.rates.sum(), "request")
+        return f"<Schedule for {groups} of links, serving {served} a slot>"

@@ -8,6 +8,7 @@ from capacity.analysis.margins.bottlenecks import explain
 from capacity.analysis.margins.check_result import Check
 from capacity.analysis.margins.margin_result import Margin
 from capacity.explorer.views.markup import tag
+from capacity.model.cautions import heralding_note
 from capacity.support.results import Result
 from capacity.support.text import printable
 
@@ -22,7 +23,8 @@ def verdict(check: Check) -> str:
     kind = {True: "yes", False: "no", None: "undecided"}[check.feasible]
     if check.status in ("inside", "outside"):
         remark = ""  # It can only point to the margin, which is just below.
-    notes = tag("span", f"{remark} {advice}".strip(), "note")
+    heralding = heralding_note(check.switch, check.rates)
+    notes = tag("span", " ".join(f"{remark} {advice} {heralding}".split()), "note")
     return f'<p class="verdict {kind}">{tag("strong", headline + stop.strip())} {notes}</p>'
 
 

@@ -216,4 +216,4 @@ def test_axes_by_position(paper):
 def test_the_report_is_in_hertz_when_a_slot_has_a_length(paper):
     report = words(capacity.region(paper.with_settings(slot="1 ms")))
     assert "rate in Hz: [alice-bob-carol] <= 235.2" in report
-    assert "volume 1.91183e+07 Hz^3" in report
+    assert "volume 19,118,300 Hz^3" in report

@@ -105,7 +105,7 @@ def test_a_hundred_users_with_long_names_fit_in_a_switch_file(imported):
 @pytest.mark.parametrize(
     ("traffic", "message"),
     [
-        (",a,b,cc\na,0,1,1\nb,1,0,1\nc,1,1,0", 'line 1: "cc" is not a user or node. Did you mean'),
+        (",a,b,cc\na,0,1,1\nb,1,0,1\nc,1,1,0", 'line 1: "cc" is not a user or node. Choose from'),
         (",a,b,c\na,0,1,1\nb,1,0,1", "must be square, and it has 3 columns and 2 rows"),
         (",a,b\na,0,1\nc,1,0", '"c" has a row and 0 columns'),
         (",a,b\na,0,1\na,1,0", '"a" is also on line 2'),

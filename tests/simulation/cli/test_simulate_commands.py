@@ -44,7 +44,8 @@ def test_run_leads_with_its_verdict(arguments, code, opening):
 
 def test_a_switch_with_a_slot_is_reported_in_seconds():
     ran = run("simulate run example:metro --set load=0.5 --seed 0")
-    assert "requests a second, waits in seconds" in ran.out
+    assert "requests a second" in ran.out
+    assert "Mean wait (s)" in ran.out
     _, rate, throughput, *_ = ran.out[ran.out.index("campus-bank ") :].split()
     assert (rate, float(throughput)) == ("0.6", pytest.approx(0.6, rel=0.03))
 
