@@ -10,12 +10,10 @@ import rustworkx
 
 from capacity.model import Switch, hardware_of
 from capacity.model.delivery import Delivery
+from capacity.model.hardware import LEAST_SERVICE
 from capacity.support.arrays import Bools, Floats, Ints
 from capacity.support.errors import LimitError
 from capacity.support.text import count, listing
-
-# With the model's range of rates, this keeps every ratio of a rate to a capacity inside a double.
-_LEAST_SERVICE = 1e-180
 
 # Stands for the pairs in an unlimited buffer: more than any `max_swaps` can use.
 _ENDLESS = 10**30
@@ -23,6 +21,14 @@ _ENDLESS = 10**30
 
 class TooRareError(LimitError):
     """A type can be served, but far less often than the least rate that it may be given."""
+
+    @classmethod
+    def of(cls, switch: Switch, request: int) -> "TooRareError":
+        """Return the refusal of the type at position `request`."""
+        return cls(
+            f"{switch.request_names[request]} can be served less often than once in 1e180 slots, "
+            "which is past the range of the arithmetic. Check the units of its links."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +71,7 @@ class Group:
     @cached_property
     def widths(self) -> Ints:
         """For each link, the most memories that it can use in a slot."""
-        return np.array([_width(self.switch, link) for link in self.links])
+        return np.array([hardware_of(self.switch).widths[link] for link in self.links])
 
     @cached_property
     def shares_memories(self) -> bool:
@@ -139,12 +145,8 @@ class Group:
 
     def require_not_too_rare(self, solo_rates: Floats) -> None:
         """Refuse the group if a type, even alone, is served too seldom for the arithmetic."""
-        if solo_rates.min() < _LEAST_SERVICE:
-            name = self.switch.request_names[self.requests[solo_rates.argmin()]]
-            raise TooRareError(
-                f"{name} can be served less often than once in 1e180 slots, which is past the "
-                "range of the arithmetic. Check the units of its links."
-            )
+        if solo_rates.min() < LEAST_SERVICE:
+            raise TooRareError.of(self.switch, self.requests[solo_rates.argmin()])
 
     def take(self, vector: Floats) -> Floats:
         """Return the group's part of a vector over all the switch's types."""
@@ -169,6 +171,8 @@ def split(switch: Switch, requests: Iterable[int]) -> list[Group]:
     chosen = sorted(map(int, requests))
     if not chosen:
         return []
+    if too_rare := list(filter(hardware_of(switch).is_too_rare, chosen)):
+        raise TooRareError.of(switch, too_rare[0])
     whole = group_of(switch, chosen)
     if whole.memories is not None or whole.max_swaps is not None:
         return [whole]
@@ -180,15 +184,11 @@ def group_of(switch: Switch, requests: Sequence[int], links: Sequence[int] | Non
     if links is None:
         links = sorted({link for request in requests for link in switch.request_links[request]})
     memories, max_swaps = switch.memories, switch.max_swaps
-    if memories is not None and memories >= sum(_width(switch, link) for link in links):
+    if memories is not None and memories >= sum(hardware_of(switch).widths[j] for j in links):
         memories = None
     if max_swaps is not None and max_swaps >= _most_swaps(switch, requests):
         max_swaps = None
     return Group(switch, tuple(links), tuple(requests), memories, max_swaps)
-
-
-def _width(switch: Switch, link: int) -> int:
-    return max(1, switch.links[link].most_pairs)
 
 
 def _most_swaps(switch: Switch, requests: Sequence[int]) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from capacity.model import durations, fidelity, units
 from capacity.model.delivery import Delivery, delivery_of
-from capacity.model.link import MAX_CHANNELS, STORAGE_KEYS, Link
+from capacity.model.link import MAX_CHANNELS, STORAGE_KEYS, Link, raw_pairs
 from capacity.model.purification import Purification, run_rounds
 from capacity.model.request import Request
 from capacity.model.rounds import choose_rounds, most_rounds, pair_fidelity
@@ -17,6 +17,9 @@ from capacity.model.supply import Supply, folded, supply_of, supply_slope
 from capacity.support.arrays import Floats, frozen
 from capacity.support.errors import InputError, located
 from capacity.support.text import count, listing, quote
+
+# With the model's range of rates, this keeps every ratio of a rate to a capacity inside a double.
+LEAST_SERVICE = 1e-180
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,15 @@ class Hardware:
         """For each link, its usable pairs when it has all the memories that it can use."""
         free = self.memories or MAX_CHANNELS
         return tuple(self._supply(link, free) for link in range(len(self.links)))
+
+    @cached_property
+    def widths(self) -> tuple[int, ...]:
+        """For each link, the most memories that it can use in a slot, which is at least 1."""
+        return tuple(max(1, link.most_pairs) for link in self.stated_links)
+
+    def made(self, link: int, memories: int = MAX_CHANNELS) -> Floats:
+        """Return a link's chances of making 0, 1, 2, … pairs, before any purification."""
+        return raw_pairs(self.links[link], min(memories, self.memories or memories))
 
     def chances(self, link: int, memories: int) -> Floats:
         """Return a link's chances of 0, 1, 2, … usable pairs when it is given so many memories.
@@ -141,6 +153,14 @@ class Hardware:
         if problem is None and self.purification is not None:
             problem = self._short_of_target(request) or self._short_of_pairs(request)
         return problem or self._too_noisy(request)
+
+    def is_too_rare(self, request: int) -> bool:
+        """Tell whether one of a type's links makes pairs too seldom for the arithmetic."""
+        return not self._rare_links.isdisjoint(self.request_links[request])
+
+    @cached_property
+    def _rare_links(self) -> set[int]:
+        return {j for j, supply in enumerate(self.supplies) if 0 < supply.mean < LEAST_SERVICE}
 
     def _short_of_target(self, request: int) -> str | None:
         problem, links = self.deliveries[request].problem, self.request_links[request]

@@ -126,9 +126,7 @@ class Link:
         """
         if self.pairs is not None:
             return min(1.0, math.fsum(self.pairs[1:]))
-        p, tries = self.try_probability, tries_of(self)
-        # 1 − (1 − p)^n, written so that a tiny p keeps its digits.
-        return p if tries == 1 or p == 1 else -math.expm1(tries * math.log1p(-p))
+        return _chance_in_tries(self.try_probability, tries_of(self))
 
     @property
     def most_pairs(self) -> int:
@@ -173,6 +171,14 @@ def raw_pairs(link: Link, free: int = MAX_CHANNELS) -> Floats:
     return chances / math.fsum(link.pairs)
 
 
+def most_possible(link: Link, free: int = MAX_CHANNELS) -> int:
+    """Return the most pairs that have any chance in a slot, even one too small for a double."""
+    most = min(free, link.most_pairs)
+    if link.pairs is not None:
+        return min(most, max(count for count, chance in enumerate(link.pairs) if chance))
+    return 0 if 0 in (link.p, link.efficiency) else most
+
+
 def raw_pairs_slope(link: Link, free: int = MAX_CHANNELS) -> Floats:
     """Return the derivative of `raw_pairs` in the link's `try_probability`."""
     most = min(free, link.most_pairs)
@@ -181,10 +187,8 @@ def raw_pairs_slope(link: Link, free: int = MAX_CHANNELS) -> Floats:
     if most == 0:
         return np.zeros(1)
     others = binomial(most - 1, link.slot_probability)
-    failure, tries = 1 - link.try_probability, tries_of(link)
-    # With under one try a slot the slope at p = 1 is infinite, but there p can rise no further.
-    through_attempts = tries * failure ** (tries - 1) if failure or tries >= 1 else 0.0
-    slope: Floats = -np.diff(others, prepend=0, append=0) * most * through_attempts
+    through_tries = _chance_in_tries_slope(link.try_probability, tries_of(link))
+    slope: Floats = -np.diff(others, prepend=0, append=0) * most * through_tries
     return slope
 
 
@@ -194,6 +198,31 @@ def binomial(trials: int, p: float) -> Floats:
     ways = np.cumprod(np.append(1.0, (trials - successes[:-1]) / successes[1:]))
     chances: Floats = ways * p**successes * (1 - p) ** (trials - successes)
     return chances
+
+
+def _chance_in_tries(p: float, tries: float) -> float:
+    """Return the chance of a success in n = `tries` tries: 1 − (1 − p)^⌊n⌋·(1 − (n − ⌊n⌋)·p).
+
+    A slot holds ⌊n⌋ tries, and one more with chance n − ⌊n⌋, so that there are n on average.
+
+    >>> round(_chance_in_tries(0.9, 0.1), 12), round(_chance_in_tries(0.5, 2.5), 12)
+    (0.09, 0.8125)
+    """
+    whole, fraction = divmod(tries, 1)
+    if tries <= 1:
+        return tries * p
+    if p == 1:
+        return 1.0
+    # In logarithms, so that a tiny p keeps its digits.
+    return -math.expm1(whole * math.log1p(-p) + math.log1p(-fraction * p))
+
+
+def _chance_in_tries_slope(p: float, tries: float) -> float:
+    """Return the derivative of `_chance_in_tries` in p."""
+    whole, fraction = divmod(tries, 1)
+    if tries <= 1:
+        return tries
+    return math.pow(1 - p, whole - 1) * (whole * (1 - fraction * p) + fraction * (1 - p))
 
 
 def _distribution(pairs: object) -> tuple[float, ...]:

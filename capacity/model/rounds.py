@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 
 from capacity.model import fidelity
-from capacity.model.link import Link
+from capacity.model.link import Link, most_possible
 from capacity.model.purification import Purification, meets_target, run_rounds
 
 # Each other way to fit a type into the memories costs a whole new choice. Only so many are tried.
@@ -47,9 +47,7 @@ def pair_fidelity(fidelities: Iterable[float]) -> float:
 
 def most_rounds(link: Link, memories: int | None) -> int:
     """Return the most rounds that leave the link any pair."""
-    pairs = link.most_pairs
-    if link.pairs is not None:
-        pairs = min(pairs, max(count for count, chance in enumerate(link.pairs) if chance))
+    pairs = link.most_pairs if link.pairs is None else most_possible(link)
     return max(1, min(pairs, memories or pairs)).bit_length() - 1
 
 

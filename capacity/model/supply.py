@@ -1,18 +1,22 @@
 """What a link hands to the swap in a slot. Solvers and simulators see a link only as this."""
 
+import sys
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
-from capacity.model.link import MAX_CHANNELS, Link, raw_pairs, raw_pairs_slope
+from capacity.model.link import MAX_CHANNELS, Link, most_possible, raw_pairs, raw_pairs_slope
 from capacity.model.purification import Purification, after_round, rounds_beside_equal, run_rounds
 from capacity.support.arrays import Floats, frozen
 from capacity.support.text import count
 
 # Counts whose total contribution is this far below rounding error are merged into a lower count,
 # so that a link of 100 weak channels has about 20 states and not 101.
-_NEGLIGIBLE = 1e-18
+NEGLIGIBLE = 1e-18
+
+# Stands for a positive chance that is too small for a double.
+UNDERFLOWED = sys.float_info.min
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,18 +65,22 @@ def supply_of(
             problem: str | None = _unreachable(link, purification)
             return Supply(frozen(np.ones(1)), None, (), fidelity, 0.0, problem)
         successes, (*_, fidelity) = run_rounds(purification.protocol, fidelity, rounds)
-    raw = raw_pairs(link, free)
-    usable = _without_tail(reduce(after_round, successes, raw), batch)
+    raw, most_made = raw_pairs(link, free), most_possible(link, free)
+    usable = reduce(after_round, successes, raw)
+    # If a chance that underflows passed for an impossibility, it would "prove" a margin of 0.
+    needed = min(batch, most_made >> len(successes))
+    if not usable[needed:].any():
+        usable[needed] = UNDERFLOWED
+    usable = _without_tail(usable, batch)
     problem = None
-    if not raw[1:].any():
+    if not most_made:
         problem = f"link {link.name} never makes a pair"
     elif len(usable) == 1:
         problem = (
             f"link {link.name} needs {count(len(successes), 'round')} of purification, which takes "
-            f"{count(2 ** len(successes), 'pair')} in one slot, and it makes at most "
-            f"{np.flatnonzero(raw)[-1]}"
+            f"{count(2 ** len(successes), 'pair')} in one slot, and it makes at most {most_made}"
         )
-    pair_yield = 0.0 if problem else _mean(usable) / _mean(raw)
+    pair_yield = 0.0 if problem else _mean(usable) / max(_mean(raw), UNDERFLOWED)
     return Supply(frozen(usable), len(successes), successes, fidelity, pair_yield, problem)
 
 
@@ -115,5 +123,5 @@ def _without_tail(distribution: Floats, batch: int) -> Floats:
     at_least = np.cumsum(distribution[::-1])[::-1]
     pairs_from = np.cumsum(at_least[::-1])[::-1]
     useful = max(1, min(batch, np.flatnonzero(distribution)[-1]))
-    kept = int(np.count_nonzero(pairs_from > _NEGLIGIBLE * distribution[useful:].sum()))
+    kept = int(np.count_nonzero(pairs_from > NEGLIGIBLE * distribution[useful:].sum()))
     return np.append(distribution[: kept - 1], min(1.0, at_least[kept - 1]))

@@ -43,12 +43,17 @@ def test_tries_that_fit_are_not(keys):
 
 
 @pytest.mark.parametrize(
-    ("period", "tries"), [("96 us", 1000 / 96), ("0.25 slots", 4), ("2 ms", 0.5)]
+    ("period", "chance"),
+    [
+        ("96 us", 7 / 12 * (1 - 0.99**10) + 5 / 12 * (1 - 0.99**11)),
+        ("0.25 slots", 1 - 0.99**4),
+        ("2 ms", 0.01 / 2),
+    ],
 )
-def test_a_period_sets_the_tries_in_a_slot(period, tries):
+def test_a_period_sets_the_tries_in_a_slot(period, chance):
     switch = alone(p=0.01, period=period)
-    assert capacity.describe(switch).links[0].p == near(1 - 0.99**tries, 1e-12)
-    assert capacity.margin(switch, [1]).scale == near(1 - 0.99**tries, 1e-10)
+    assert capacity.describe(switch).links[0].p == near(chance, 1e-12)
+    assert capacity.margin(switch, [1]).scale == near(chance, 1e-10)
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from capacity.model import Link, Switch, hardware_of
-from capacity.model.link import raw_pairs
+from capacity.model import Switch, hardware_of
+from capacity.model.link import binomial
 from capacity.model.purification import after_round
 from capacity.support.arrays import Floats
 
@@ -28,8 +28,9 @@ class Parts(NamedTuple):
     """Independent counts whose sum the link can always supply.
 
     Attributes:
-        how: "whole" is the link's own count, and "channels" is a part for each channel. The sum of
-            "factors" is stochastically below the link's count, so a rule can draw them from it.
+        how: "whole" is the link's own count, and "channels" splits a binomial count into its
+            Bernoulli terms. The sum of "factors" is stochastically below the link's count, so a
+            rule can draw them from it.
         chances: For each part, the chances of 0, 1, 2, … pairs.
     """
 
@@ -37,26 +38,32 @@ class Parts(NamedTuple):
     chances: list[Floats]
 
 
-def parts_of(switch: Switch, position: int) -> Parts:
-    """Split a link as finely as pays."""
-    link, supply = hardware_of(switch).links[position], switch.supplies[position]
+def parts_of(switch: Switch, link: int) -> Parts:
+    """Split a link as finely as pays. Every split is checked against the link's distribution."""
+    supply, hardware = switch.supplies[link], hardware_of(switch)
     if supply.most > 1 and supply.mean >= _SPLIT_FROM_MEAN:
-        if link.pairs is None and not supply.rounds:
-            p = link.slot_probability
-            return Parts("channels", [np.array([1 - p, p])] * link.channels)
-        if supply.most >= _FACTOR_FROM and (factors := _provable(link, list(supply.successes))):
+        made = hardware.made(link)
+        coins = _coins_of(made, p=hardware.made(link, memories=1)[1])
+        if coins is not None and not supply.successes:
+            return Parts("channels", [np.array([1 - coin, coin]) for coin in coins])
+        if supply.most >= _FACTOR_FROM and (factors := _provable(made, coins, supply.successes)):
             return Parts("factors", factors)
     return Parts("whole", [supply.distribution])
 
 
-def _provable(link: Link, successes: list[float]) -> list[Floats]:
+def _coins_of(chances: Floats, p: float) -> Floats | None:
+    """Return a chance for each Bernoulli term, if the count is binomial with this p."""
+    terms = len(chances) - 1
+    return np.full(terms, p) if np.array_equal(binomial(terms, p), chances) else None
+
+
+def _provable(made: Floats, coins: Floats | None, successes: tuple[float, ...]) -> list[Floats]:
     """Return factors that are thinned until they are surely below the link's count, if any are."""
-    chances = reduce(after_round, successes, raw_pairs(link))
-    if link.pairs is None:
-        coins = reduce(_after_round, successes, np.full(link.channels, link.slot_probability))
-        factors = [np.array([1 - coin, coin]) for coin in coins]
-    else:
+    chances = reduce(after_round, successes, made)
+    if coins is None:
         factors = _by_roots(chances)
+    else:
+        factors = [np.array([1 - coin, coin]) for coin in reduce(_after_round, successes, coins)]
     for thinning in _THINNINGS:
         thinned = [_thinned(factor, thinning) for factor in factors]
         if _is_below(reduce(np.convolve, thinned, np.ones(1)), chances):
