@@ -1,5 +1,6 @@
 """Files that a release saved must open in every later one. Add to tests/saved; never edit it."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -46,12 +47,27 @@ def test_a_switch_of_format_2_with_clocks_rounds_and_a_pool():
     switch = capacity.load(SAVED / "switch-2-multiplexed.toml")
     assert (switch.memories, switch.purification) == (7, Purification("dejmps", 0.85, "after"))
     assert [link.rounds for link in switch.links] == [None, None, 1]
-    assert switch.p == near([1 - 0.7**4, 1 - 0.5**2.5, 0.9])
+    assert switch.p == near([1 - 0.7**4, 1 - (0.5**2 + 0.5**3) / 2, 0.9])
 
 
-@pytest.mark.parametrize("kind", ["multiplexed", "rounds", "window"])
+@pytest.mark.parametrize("kind", ["pool", "rounds", "window"])
 def test_a_certificate_of_format_2_for_one_slot(kind):
     assert capacity.verify(SAVED / f"certificate-2-{kind}.json").valid
+
+
+@pytest.mark.parametrize(
+    ("kind", "reason"),
+    [
+        ("2-multiplexed", "the period of link counted does not divide the slot"),
+        ("2-slow-clock", "the period of link a does not divide the slot"),
+        ("2-buffer", "more pairs than it has.*fewer memories than channels"),
+        ("1-underflow", "link far has a chance too small for a double"),
+    ],
+)
+def test_a_certificate_of_a_wrong_answer_opens_and_says_why_it_is_not_valid(kind, reason):
+    verdict = capacity.verify(SAVED / f"certificate-{kind}.json")
+    assert not verdict.valid
+    assert re.search(reason, verdict.reason)
 
 
 def test_a_switch_of_format_2_that_keeps_pairs():

@@ -5,7 +5,7 @@ Every double in the certificate stands for the rational number that it is exactl
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import lru_cache
 from itertools import product
@@ -88,11 +88,11 @@ def _kept(tries: int, chance: Fraction, later_rounds: tuple[float, ...]) -> Frac
     return sum(terms, Fraction(0))
 
 
-def support(switch: Switch, weights: Sequence[float], requests: Sequence[int]) -> Fraction:
+def support(switch: Switch, weights: Mapping[int, float]) -> Fraction:
     """Return h(weights): the mean weight of the heaviest matching, on the best links to try."""
-    links = sorted({link for i in requests for link in switch.request_links[i]})
+    links = sorted({link for i in weights for link in switch.request_links[i]})
     chances = [chances_given(switch, link, None) for link in links]
-    gains = {i: Fraction(weights[i]) * Fraction(switch.requests[i].q) for i in requests}
+    gains = {i: Fraction(weights[i]) * Fraction(switch.requests[i].q) for i in weights}
     # Whole numbers over a common denominator are much faster to add than fractions.
     unit = math.lcm(*(gain.denominator for gain in gains.values()))
     swaps = [

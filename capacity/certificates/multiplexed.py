@@ -4,23 +4,23 @@ It shares no code with the solvers.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
 from capacity.certificates.exact import State, chances_given, served_by
-from capacity.model import Switch
+from capacity.model import Switch, hardware_of
 
 
-def support(switch: Switch, weights: Sequence[float], requests: Sequence[int]) -> Fraction:
+def support(switch: Switch, weights: Mapping[int, float]) -> Fraction:
     """Return the mean weight that the best matching serves, with the memories given at best."""
-    links = sorted({link for i in requests for link in switch.request_links[i]})
-    widths = [max(1, switch.links[link].most_pairs) for link in links]
+    links = sorted({link for i in weights for link in switch.request_links[i]})
+    widths = [hardware_of(switch).widths[link] for link in links]
     short = switch.memories is not None and switch.memories < sum(widths)
     most = widths if short else [switch.supplies[link].most for link in links]
     states = _states(most, (short and switch.memories) or sum(most))
 
     gains = {}
-    for i in requests:
+    for i in weights:
         swaps = min(switch.supplies[link].most for link in switch.request_links[i])
         gains[i] = [Fraction(weights[i]) * served_by(switch, i, n) for n in range(swaps + 1)]
     # Whole numbers over a common denominator are much faster to add than fractions.

@@ -88,7 +88,7 @@ def test_an_altered_certificate_is_rejected(path, switch, method, alter):
 def test_ten_links_verify_exactly_with_no_solver(path, monkeypatch):
     capacity.save_certificate(capacity.margin(symmetric(10, 0.6)), path)
     monkeypatch.delattr(highspy, "Highs")
-    monkeypatch.delattr("capacity.certificates.verification.Matcher")
+    monkeypatch.delattr("capacity.certificates.plain.Matcher")
     assert "exact rational" in str(verdict := capacity.verify(path))
     assert verdict.valid
 

@@ -113,7 +113,7 @@ def on_every_link(**keys):
         (run_a_table_twice, "uses a link twice"),
         (forget_the_values, "less than a swap or a discard"),
         (bound_a_shorter_cutoff, "cannot do all that its link can"),
-        (drop_the_witness, "no witness allows for that"),
+        (drop_the_witness, "with no witness is not valid for hardware with links that keep pairs"),
         (on_every_link(cutoff="1 slot"), "its link cannot keep"),
         (on_every_link(cutoff="3 slots"), "cannot do all that its link can"),
         (on_every_link(lifetime="4 slots"), "more often than it comes to it"),

@@ -80,7 +80,7 @@ def test_each_witness_proves_the_solvers_bound_which_is_above_h(seed):
     for w, witness in pairs + [(cut.weights, cut.witness) for cut in cuts]:
         entry = json.loads(json.dumps(witness.entry()))
         positive = {i: x for i, x in zip(group.requests, w.tolist(), strict=True) if x}
-        bound = float(kinds.WITNESSES[entry.pop("kind")](switch, positive, entry).bound)
+        bound = float(kinds.WITNESSES[entry.pop("kind")].check(switch, positive, entry).bound)
         assert bound <= witness.bound(w, layout.distributions) * (1 + 1e-13)
         assert bound >= brute_force.support(switch, group.spread(w)) * (1 - 1e-13)
 

@@ -3,6 +3,7 @@
 import base64
 import binascii
 import math
+import sys
 import zlib
 from collections import Counter
 from functools import reduce
@@ -25,15 +26,11 @@ from capacity.certificates.windows.bundles import (
 )
 from capacity.files.documents import table
 from capacity.model import Switch, hardware_of, values
-from capacity.model.link import raw_pairs
-from capacity.model.purification import after_round
+from capacity.model.supply import NEGLIGIBLE
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import InputError, LimitError
 
 _KEYS = ("width", "bundles", "parts", "visits", "closing", "skips", "moves")
-
-# Chances below this have lost their digits. It is 1e-100 of the rarest service that is allowed.
-_UNDERFLOW = 1e-280
 
 
 def packing_service(switch: Switch, part: Part, turn: Turn) -> Served:
@@ -83,10 +80,13 @@ def _require_tried(links: list[int], part: Part, turn: Turn) -> None:
 def _visits(bundles: Bundles, entries: Any, width: int) -> tuple[list[int], list[Floats]]:
     """Return each visit's label, and its chances of showing 0, 1, 2, … pairs."""
     listed = sized(entries["parts"], "parts", len(bundles))
-    parts = {label: _parts(bundles, label, entry) for label, entry in enumerate(listed, 1)}
     labels = positions(entries["visits"], "visits", len(bundles) + 1)
+    visits = Counter(labels)
+    parts = {
+        label: _parts(bundles, label, entry, visits[label]) for label, entry in enumerate(listed, 1)
+    }
     require(
-        Counter(labels) == {label: len(each) for label, each in parts.items()},
+        visits == {label: len(each) for label, each in parts.items()},
         "a window does not visit each part of each bundle once",
     )
     (closing,) = positions([entries["closing"]], "closing", width + 1)
@@ -94,24 +94,23 @@ def _visits(bundles: Bundles, entries: Any, width: int) -> tuple[list[int], list
     return [*labels, 0], [*(next(unseen[label]) for label in labels), np.eye(closing + 1)[-1]]
 
 
-def _parts(bundles: Bundles, label: int, entry: object) -> list[Floats]:
+def _parts(bundles: Bundles, label: int, entry: object, visits: int) -> list[Floats]:
+    """Read the independent counts that a bundle is split into, and check that it has them."""
     if entry == "whole":
         return [bundles.chances(label)]
-    switch, (position, *others) = bundles.switch, bundles.links[label - 1]
-    link = hardware_of(switch).links[position]
-    require(not others and switch.supplies[position].most > 0, "only a working link has parts")
-    successes = switch.supplies[position].successes
-    if entry == "channels":
-        require(link.pairs is None and not successes, "a link's pairs are not its channels' pairs")
-        return [np.array([1 - link.slot_probability, link.slot_probability])] * link.channels
-    parts = each(entry, "parts", _distribution)
-    supply_chances = reduce(after_round, successes, raw_pairs(link))
+    switch, (link, *others) = bundles.switch, bundles.links[label - 1]
+    hardware, supply = hardware_of(switch), switch.supplies[link]
+    require(not others and supply.most > 0, "only a working link has parts")
+    if entry == "channels":  # Each visit shows what the link makes with one memory.
+        parts = [hardware.chances(link, 1)[:2]] * visits
+    else:
+        parts = list(each(entry, "parts", _distribution))
     require(
-        sum(len(chances) - 1 for chances in parts) < len(supply_chances)
-        and _is_below(reduce(np.convolve, parts, np.ones(1)), supply_chances),
-        "a bundle's parts add up to more pairs than it has",
+        sum(len(chances) - 1 for chances in parts) <= hardware.widths[link]
+        and _sum_is_below(parts, supply.distribution),
+        f"link {switch.link_names[link]} is split into parts that add up to more pairs than it has",
     )
-    return list(parts)
+    return parts
 
 
 def _distribution(entry: object) -> Floats:
@@ -120,12 +119,17 @@ def _distribution(entry: object) -> Floats:
     return chances
 
 
-def _is_below(lower: Floats, upper: Floats) -> bool:
-    """Compare each tail from its small side, where rounding cannot hide a difference."""
-    lower = np.append(lower, np.zeros(len(upper) - len(lower)))
-    by_tails = tails(lower) <= tails(upper) + _UNDERFLOW
-    by_heads = np.cumsum(lower[:-1]) + _UNDERFLOW >= np.cumsum(upper[:-1])
-    return bool(np.where(tails(upper) < 0.5, by_tails, by_heads).all())
+def _sum_is_below(parts: list[Floats], supply: Floats) -> bool:
+    """Tell whether a sum of independent counts is stochastically at most a link's, to rounding."""
+    total = reduce(np.convolve, parts, np.ones(1))
+    claimed, available = tails(total), tails(supply)
+    within, beyond = claimed[: len(available)], claimed[len(available) :]
+    rounding = 1 + 4 * len(total) * sys.float_info.epsilon
+    # A supply leaves out its largest counts where they are negligible, and the parts do not.
+    return bool(
+        (within <= available[: len(within)] * rounding).all()
+        and beyond.sum() <= 2 * NEGLIGIBLE * available[0]
+    )
 
 
 def _moves(entry: object, count: int) -> NDArray[np.uint16]:

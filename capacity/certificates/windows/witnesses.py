@@ -68,7 +68,8 @@ def pools(switch: Switch, gains: Gains, entries: Any) -> float:
         require(bool((taken >= takes).all()), f"{switch.request_names[i]} takes too few of a pool")
 
     supplies = [[bundles.chances(label) for label in pool] for pool in groups]
-    if switch.memories is not None:
+    # Only where a bundle holds one pair at most are those that are live most often the best to try.
+    if switch.memories is not None and all(len(c) <= 2 for pool in supplies for c in pool):
         spare = switch.memories - sum(takes)
         ranked = [sorted(pool, key=lambda chances: -chances[1:].sum()) for pool in supplies]
         supplies = [pool[: n + spare] for pool, n in zip(ranked, takes, strict=True)]
