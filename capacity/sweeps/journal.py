@@ -17,11 +17,17 @@ from capacity.sweeps.records import Identity, Row
 
 
 class Journal:
-    """The rows so far, in memory and, if there is a `path`, on disk."""
+    """The rows so far, in memory and, if there is a `path`, on disk.
 
-    def __init__(self, identity: Identity, rows: dict[Point, Row], path: PathLike | None) -> None:
-        self.identity, self.rows, self._path = identity, rows, path
-        self._tidy = False
+    Attributes:
+        found_format: The format in which the first rows were found. They are written in the newest.
+    """
+
+    def __init__(
+        self, identity: Identity, rows: dict[Point, Row], path: PathLike | None, found_format: int
+    ) -> None:
+        self.identity, self.rows, self.found_format = identity, rows, found_format
+        self._path, self._tidy = path, False
 
     def add(self, row: Row) -> None:
         """Keep a row. A later row for the same point takes the place of an earlier one."""
@@ -61,7 +67,7 @@ def open_journal(
     For the settings named in `unchosen`, the file's own values prevail.
     """
     if path is None:
-        yield Journal(wanted, {}, None)
+        yield Journal(wanted, {}, None, wanted.format)
         return
     if not isinstance(path, str | os.PathLike) or path == "-":
         raise InputError("out must be the name of a file, such as results.csv.")
@@ -75,7 +81,7 @@ def open_journal(
                 raise InputError(
                     f"{difference}. The file is left as it is: write this sweep to another."
                 )
-        yield Journal(wanted, rows, path)
+        yield Journal(wanted, rows, path, found.format)
 
 
 def _earlier(path: Path, wanted: Identity) -> tuple[Identity, dict[Point, Row]]:

@@ -21,12 +21,13 @@ from typing import Any
 from capacity.files.documents import require_format
 from capacity.files.encodings import decode
 from capacity.files.switch_file import switch_to_document
-from capacity.model import Switch
+from capacity.model import Switch, values
 from capacity.support.errors import InputError, LimitError
 from capacity.support.output import PathLike
 from capacity.sweeps.grid import Point
 
-FORMAT = 1
+# Format 2 has the columns of format 1, whose rows may hold answers that have since been corrected.
+FORMAT = 2
 MAX_MEGABYTES = 256
 
 Cell = float | str | bool | None
@@ -47,12 +48,14 @@ class Identity:
         switch: The switch's fingerprint.
         settings: Everything else that a row depends on, as JSON values.
         columns: The varied keys, the results from "scale" on, and "error".
+        format: That of the release that wrote the rows.
     """
 
     kind: str
     switch: str
     settings: Mapping[str, Any]
     columns: tuple[str, ...]
+    format: int = FORMAT
 
     @cached_property
     def keys(self) -> tuple[str, ...]:
@@ -74,7 +77,7 @@ class Identity:
 
     @cached_property
     def _stamp(self) -> tuple[Cell, ...]:
-        return FORMAT, self.kind, self.switch, json.dumps(self.settings, sort_keys=True)
+        return self.format, self.kind, self.switch, json.dumps(self.settings, sort_keys=True)
 
 
 def digest(value: object) -> str:
@@ -125,7 +128,8 @@ def parse(data: bytes) -> tuple[Identity | None, dict[Point, Row]]:
         if identity is None:
             stamp = cells[len(columns) :]
             _, kind, switch, settings = map(str, stamp)
-            identity = Identity(kind, switch, json.loads(settings), columns)
+            written_in = values.whole(stamp[0], "format")
+            identity = Identity(kind, switch, json.loads(settings), columns, written_in)
         elif cells[len(columns) :] != stamp:
             raise InputError(f"line {number} belongs to another sweep than the lines above it.")
         row = dict(zip(columns, cells, strict=False))

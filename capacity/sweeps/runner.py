@@ -1,18 +1,20 @@
 """The runner that both sweeps share. It knows nothing of what is measured at a point."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from capacity.model import Rates, Switch
+from capacity.model.corrections import correction_for
 from capacity.model.settings import apply
 from capacity.model.vectors import rate_vector, require_switch
 from capacity.support import progress
 from capacity.support.errors import InputError, LimitError, SolverError
 from capacity.support.output import PathLike
-from capacity.support.text import printable
+from capacity.support.text import count, printable
 from capacity.sweeps.gathering import gather
 from capacity.sweeps.grid import MAX_POINTS, Grid, Point, Value, Vary, grid_of
 from capacity.sweeps.journal import open_journal
@@ -60,15 +62,14 @@ def run(question: Question, switch: Switch, vary: Vary, out: PathLike | None, po
         identity, rows = journal.identity, journal.rows
         if len({*rows, *grid}) > MAX_POINTS:
             raise LimitError(f"{out} would pass the limit of {MAX_POINTS:,} points. Start another.")
+        if journal.found_format == 1:
+            _withdraw_corrected(rows, identity, switch, grid)
         missing = [point for point in grid if point not in rows or rows[point]["error"]]
         done = len(grid) - len(missing)
 
         def keep(job: _Job, found: Row | None) -> None:
             nonlocal done
-            place = dict(zip(identity.keys, job.point, strict=True))
-            empty = dict.fromkeys(identity.columns)
-            results = found or {"error": _DIED}
-            journal.add(empty | place | results)
+            journal.add(_row(identity, job.point, found or {"error": _DIED}))
             done += 1
             _report(done, len(grid))
 
@@ -98,6 +99,30 @@ def _identity(question: Question, switch: Switch, grid: Grid) -> Identity:
         {key: value for key, value in sorted(settings.items()) if value is not None},
         (*(axis.name for axis in grid.axes), *question.columns, "error"),
     )
+
+
+def _row(identity: Identity, point: Point, results: Row) -> Row:
+    place = dict(zip(identity.keys, point, strict=True))
+    return dict.fromkeys(identity.columns) | place | results
+
+
+def _withdraw_corrected(
+    rows: dict[Point, Row], identity: Identity, switch: Switch, grid: Grid
+) -> None:
+    """Mark as failed each row that an earlier release may have got wrong, so that it is redone."""
+    reasons = {}
+    for point, row in rows.items():
+        if not row["error"] and (reason := correction_for(apply(switch, grid.settings(point)))):
+            reasons[point] = printable(reason)
+    for point, reason in reasons.items():
+        rows[point] = _row(identity, point, {"error": f"withdrawn, since {reason}."})
+    if reasons:
+        warnings.warn(
+            f"an earlier release may have been wrong in {count(len(reasons), 'row')} of the "
+            f"results file: {next(iter(reasons.values()))}. Those in this grid are done again, and "
+            "any others are marked as failed.",
+            stacklevel=1,
+        )
 
 
 def _job(grid: Grid, point: Point, sweep_seed: int | None) -> _Job:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from families import CASES
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sweeping import PAPER, paper_scale
@@ -138,8 +139,8 @@ def test_two_files_joined_are_refused(out):
 
 
 def test_a_later_format_is_refused_by_name(out):
-    out.write_text("p,format,new\n0.5,2,x\n")
-    refused(out, "format 2", lambda: theory(out))
+    out.write_text("p,format,new\n0.5,3,x\n")
+    refused(out, "format 3", lambda: theory(out))
 
 
 def resave(out, *, encoding="utf-8", respell=str, **dialect):
@@ -230,6 +231,29 @@ def test_a_saved_simulate_sweep_opens_and_resumes(out):
     assert (resumed.computed, resumed.rows[:2]) == (1, saved.rows)
     fresh = simulate.sweep(switch, vary, slots=100, seed=7, workers=1)
     assert list(fresh.column("seed")) == list(resumed.column("seed"))
+
+
+def test_rows_that_an_earlier_release_got_wrong_are_withdrawn_and_done_again(out):
+    saved = read_sweep(shutil.copy(SAVED / "sweep-capacity-1-periods.csv", out))
+    assert list(saved.column("feasible")) == [True, True, True]
+    switch = capacity.load(CASES / "slow-clock.toml")
+    with pytest.warns(UserWarning, match="wrong in 2 rows.*period of link a"):
+        resumed = theory(out, {"a.period": "0.1ms,1ms"}, switch)
+    assert (resumed.computed, resumed.rows[0]) == (1, saved.rows[0])
+    assert list(resumed.column("scale")) == pytest.approx([4.5, 0.45])
+
+    kept, outside, redone = read_sweep(out).rows
+    assert (kept, redone) == resumed.rows
+    assert outside["scale"] is None
+    assert "does not divide the slot" in outside["error"]
+    assert theory(out, {"a.period": "0.1ms,1ms"}, switch).computed == 0
+
+
+def test_a_saved_sweep_of_format_2_opens_and_resumes(out):
+    saved = read_sweep(shutil.copy(SAVED / "sweep-capacity-2.csv", out))
+    assert list(saved.column("scale")) == pytest.approx([4.5, 0.45])
+    switch = capacity.load(CASES / "slow-clock.toml")
+    assert theory(out, {"a.period": "0.1ms,0.5ms,1ms"}, switch).computed == 1
 
 
 _GOOD = (SAVED / "sweep-capacity-1.csv").read_bytes()
