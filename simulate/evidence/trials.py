@@ -16,7 +16,7 @@ from simulate.engine.seeds import branch
 from simulate.engine.setup import Engine
 from simulate.evidence.statistics import Batches, collect
 from simulate.evidence.verdicts import Judge, Verdict
-from simulate.wording import slot_count
+from simulate.wording import short_count, slot_count
 
 BATCHES, WARM_UP_BATCHES = 40, 8
 MAX_SLOTS = 10**24
@@ -103,7 +103,8 @@ class Trial:
         """Refuse a run that is too long."""
         if slots > self.most_slots:
             raise LimitError(
-                f"slots is {slots:.3g}, and the limit for this run is {self.most_slots:.3g}: "
+                f"slots is {short_count(slots)}, and the limit for this run is "
+                f"{short_count(self.most_slots)}: "
                 "requests and waits are counted in 64 bits."
             )
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
-from capacity.support.text import columns, figure, listing, paragraph, sections
+from capacity.support.text import columns, figure, listing, paragraph, rounded_up, sections
 from simulate.evidence.verdicts import Word
 from simulate.results.boundary_result import Boundary
 from simulate.results.run_result import Run
@@ -19,6 +19,7 @@ from simulate.wording import (
     point_estimate,
     share_ends,
     short_count,
+    time_unit,
 )
 
 # Bounds this near each other are one figure to any simulation.
@@ -90,7 +91,6 @@ class Validation(Result):
     max_weight: Boundary | None
 
     def _report(self) -> str:
-        growth = {True: "as predicted", False: "not as predicted", None: "not tested"}
         sharp = self.theory.is_sharp()
         header = [
             "Load" if sharp else "Scale",
@@ -105,7 +105,7 @@ class Validation(Result):
                 probe.expected,
                 f"{probe.verdict} *" if probe.sampled else probe.verdict,
                 short_count(probe.slots),
-                growth[probe.growth_agrees],
+                _growth_in_words(probe),
             )
             for probe in self.probes
         ]
@@ -191,6 +191,19 @@ def conclusion(
     if all(probe.growth_agrees is None for probe in probes if probe.expected == "unstable"):
         queues = "each run has the verdict that it predicts. The queues' growth was not tested"
     return True, f"the boundary is {place}, and {queues}."
+
+
+def _growth_in_words(probe: Probe) -> str:
+    """Give the tolerance with an agreement, since a short run agrees with almost anything."""
+    if probe.growth_agrees is None:
+        return "not tested"
+    if not probe.growth_agrees:
+        return "not as predicted"
+    if probe.verdict == "undecided":
+        return "too noisy to tell"
+    slot, per, _ = time_unit(probe.run.switch)
+    widest = probe.tolerance[np.isfinite(probe.tolerance)].max() / slot
+    return f"as predicted, within {figure(rounded_up(widest, 2))} {per}"
 
 
 def _worst_growth(probe: Probe) -> str:

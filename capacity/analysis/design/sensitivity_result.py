@@ -69,7 +69,7 @@ class Sensitivity(Result):
             "key": keys,
             "value": now,
             "derivative": slopes.tolist(),
-            "gain from 1%": list(map(_gain, gains)),
+            "gain from 1%" if self.converged else "estimated gain from 1%": list(map(_gain, gains)),
         }
         if not self.converged:
             doubts = np.append(self.p_doubt, self.q_doubt)
@@ -118,6 +118,6 @@ def _gain(share: float) -> str:
 
 def _range(gain: float, doubt: float) -> str:
     if math.isnan(doubt):
-        return "-"
+        return "-" if math.isnan(gain) else "not tried"
     least, most = rounded_down(max(gain - doubt, 0.0), 3), rounded_up(gain + doubt, 3)
     return f"{_gain(least)} to {_gain(most)}"

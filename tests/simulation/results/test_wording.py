@@ -73,6 +73,22 @@ def test_a_validation_says_what_it_did_not_measure(validation):
     assert "growth was not tested" in reason
 
 
+def test_growth_agrees_only_as_closely_as_it_was_measured(validation):
+    inside, outside, _ = validation.probes
+    short = replace(inside, verdict="undecided", growth_agrees=True)
+    long = replace(outside, growth_agrees=True, tolerance=np.array([0.00123]))
+    report = words(replace(validation, probes=(short, long)))
+    assert report.count("as predicted") == 1
+    assert "as predicted, within 1.3 a second" in report
+
+
+def test_a_sweep_explains_a_feasible_load_that_is_unstable():
+    result = simulate.sweep(SINGLE, {"load": [1]}, slots=10**5, seed=0, workers=1)
+    assert "throughput-optimal" not in words(result)
+    failing = replace(result, rows=({**result.rows[0], "verdict": "unstable"},))
+    assert "Compare it with `--policy schedule`" in words(failing)
+
+
 def test_a_boundary_is_rounded_outward(validation):
     report = words(replace(validation.simulated, scale=2.01234, lower=1.94876, upper=2.08123))
     assert "about 2.01." in report
