@@ -1,8 +1,8 @@
 """What `describe` shows of a link's loss and clock, and of a type's fidelity."""
 
 import pytest
+from brute_force import purified, swapped
 from families import three_equal_links
-from multiplexed_brute_force import purified, swapped
 from tolerance import near
 
 import capacity

@@ -1,6 +1,6 @@
 """The analyses, where memories are shared or service is not in proportion to q."""
 
-import multiplexed_brute_force as brute_force
+import brute_force
 import numpy as np
 import pytest
 from clock import words

@@ -2,9 +2,9 @@
 
 import math
 
+import brute_force
 import numpy as np
 import pytest
-import stored_brute_force
 from command_line import run
 from tolerance import near
 
@@ -50,28 +50,26 @@ def test_every_facet_of_the_region_touches_it(stored):
     region = capacity.region(stored)
     assert region.converged
     for facet in region.facets:
-        assert facet.bound == near(stored_brute_force.support(stored, facet.weights), 1e-6)
+        assert facet.bound == near(brute_force.support(stored, facet.weights), 1e-6)
     for vertex in region.vertices[region.vertices.any(axis=1)]:
-        assert stored_brute_force.margin(stored, vertex) >= 1 - 1e-6
+        assert brute_force.margin(stored, vertex) >= 1 - 1e-6
 
 
 def test_each_goal_of_allocate(stored):
     ones = np.ones(3)
     most = capacity.allocate(stored, "throughput")
-    assert most.total == near(stored_brute_force.support(stored, ones))
+    assert most.total == near(brute_force.support(stored, ones))
     fair = capacity.allocate(stored, "max-min")
-    assert fair.rates.min() == near(stored_brute_force.margin(stored, ones), 1e-6)
+    assert fair.rates.min() == near(brute_force.margin(stored, ones), 1e-6)
     # No rates gain more, in proportion, than they take from the others.
     prices = 1 / capacity.allocate(stored, "proportional").rates
-    assert stored_brute_force.support(stored, prices) == near(3, 1e-5)
+    assert brute_force.support(stored, prices) == near(3, 1e-5)
 
 
 def test_a_projection_is_the_nearest_load(stored):
     found = capacity.project(stored, 2 * stored.rates)
-    assert stored_brute_force.margin(stored, found.rates) == near(1, 1e-6)
-    assert found.growth @ found.rates == near(
-        stored_brute_force.support(stored, found.growth), 1e-6
-    )
+    assert brute_force.margin(stored, found.rates) == near(1, 1e-6)
+    assert found.growth @ found.rates == near(brute_force.support(stored, found.growth), 1e-6)
 
 
 def test_sensitivity_is_the_slope_of_the_closed_form():

@@ -5,8 +5,8 @@ from itertools import product
 
 import numpy as np
 import pytest
+from brute_force import model_of, purified
 from families import three_equal_links
-from multiplexed_brute_force import is_served, purified
 from tolerance import near
 
 import capacity
@@ -42,7 +42,7 @@ def unequal_switch(seed, types, memories=False):
 
 
 def served_under(switch, rounds):
-    return {i for i, links in enumerate(switch.request_links) if is_served(switch, links, rounds)}
+    return set(filter(model_of(switch, rounds).can_serve, range(len(switch.requests))))
 
 
 def served(switch):

@@ -6,10 +6,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import brute_force
-import multiplexed_brute_force
 import numpy as np
 import pytest
-import stored_brute_force
 from families import multiplexed_switch, random_switch, seeds, stored_switch
 from hypothesis import given, settings
 from tolerance import near
@@ -42,11 +40,9 @@ def small_multiplexed_switch(seed):
 
 
 MODELS = {
-    "multiplexed": Model(
-        MultiplexedOracle, small_multiplexed_switch, multiplexed_brute_force.support, 1e-11
-    ),
+    "multiplexed": Model(MultiplexedOracle, small_multiplexed_switch, brute_force.support, 1e-11),
     "one slot": Model(OneSlotOracle, small_switch, brute_force.support, 1e-11),
-    "stored": Model(StoredOracle, stored_switch, stored_brute_force.support, 1e-8),
+    "stored": Model(StoredOracle, stored_switch, brute_force.support, 1e-8),
     "window": Model(lambda group: WindowOracle(group, 1), small_switch, brute_force.support, 1e-11),
 }
 

@@ -1,6 +1,6 @@
 """Purification after the swap, and memories that channels share."""
 
-import multiplexed_brute_force
+import brute_force
 import pytest
 from families import multiplexed_switch, symmetric, three_equal_links
 from tolerance import near
@@ -42,7 +42,7 @@ def test_the_papers_switch_with_shared_memories(paper, method):
 @pytest.mark.parametrize("seed", range(25))
 def test_both_methods_agree_with_the_definition(seed):
     switch = multiplexed_switch(seed)
-    expected = multiplexed_brute_force.margin(switch, switch.rates)
+    expected = brute_force.margin(switch, switch.rates)
     for method in ("enumerate", "generate"):
         found = capacity.margin(switch, method=method)
         assert (found.lower, found.upper) == near((expected, expected))
@@ -59,7 +59,7 @@ def test_both_methods_agree_on_rare_links(seed):
 def test_one_round_after_the_swap_on_very_rare_links():
     """Both links must fill both channels, both swaps succeed, and so must the couple."""
     switch = three_equal_links(2, 0.9, 0.85, "after", p=1e-7, q=0.5)
-    (success,), _ = multiplexed_brute_force.purified("dejmps", 0.81 + 0.01 / 3, 1)
+    (success,), _ = brute_force.purified("dejmps", 0.81 + 0.01 / 3, 1)
     assert capacity.margin(switch, [1, 0]).scale == near(1e-28 * 0.25 * success)
 
 

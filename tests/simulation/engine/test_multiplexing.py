@@ -1,6 +1,6 @@
 """Shared memories and purification after the swap, against the definition and the public values."""
 
-import multiplexed_brute_force as brute_force
+import brute_force
 import numpy as np
 import pytest
 from families import multiplexed_switch, symmetric, three_equal_links

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+import brute_force
 import numpy as np
 import pytest
-import stored_brute_force
 from families import city, random_switch, seeds, stored_switch, symmetric
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -32,7 +32,7 @@ def with_links(switch, **keys):
 @given(seeds)
 def test_both_methods_agree_with_the_slot_written_out_pair_by_pair(seed):
     switch = stored_switch(seed)
-    expected = stored_brute_force.margin(switch, switch.rates)
+    expected = brute_force.margin(switch, switch.rates)
     assert scale(switch) == near(expected)
     assert scale(switch, "enumerate") == near(expected)
 
@@ -106,6 +106,17 @@ def test_coarsened_bounds_hold_the_exact_margin_and_verify(tmp_path, seed):
     capacity.save_certificate(found, tmp_path / "proof.json")
     verdict = capacity.verify(tmp_path / "proof.json")
     assert verdict.valid, verdict.reason
+
+
+def test_the_bounds_meet_where_purification_can_never_fill_a_buffer():
+    hardware = {"a": (0.73, 2, 0.914), "b": (0.155, 3, 0.91), "c": (0.41, 2, 0.926)}
+    links = [Link(k, p, channels=n, buffer=n, fidelity=f) for k, (p, n, f) in hardware.items()]
+    requests = [Request(list(users)) for users in ("ab", "ac", "bc")]
+    switch = Switch(links, requests, purification=capacity.Purification("dejmps", 0.85))
+    direction = np.array([0.037, 0.426, 0.055])
+    found = capacity.margin(switch, direction)
+    assert found.converged
+    assert found.scale == near(brute_force.margin(switch, direction))
 
 
 def test_teams_of_links_come_near_the_exact_margin(monkeypatch, tmp_path):
