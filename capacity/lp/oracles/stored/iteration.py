@@ -197,7 +197,10 @@ class Iteration:
 
         worth = earned + solved[balance.labels]
         ahead, out = chain.forward(worth)[1], chain.leave * worth
-        bonus = 2 * chain.rounding * abs(ahead + out + task.income)
+        # A policy with a second closed class, such as a buffer that is never emptied, gives those
+        # states values of any size. Their rounding errors must not pass for income.
+        sizes = np.minimum(abs(ahead + out), 4 * self._pairs.max())
+        bonus = 2 * chain.rounding * (sizes + task.income)
         rise = np.where(task.keepable, ahead - out + income - gain, -np.inf)
         most = float(rise.max())
         # Putting a swap off often ties with making it. Noise must not decide, or pairs are hoarded.
