@@ -1,1 +1,1 @@
-"""Random switches through every analysis, with the answers held against each other."""
+"""Random switches through every analysis, held against each other and against a brute force."""
