@@ -115,7 +115,8 @@ class Link:
             return min(self.buffer, (self.cutoff + 1) * self.width)
         # With none spent, the factorial moments of the pairs held are at most a Poisson count's.
         held = mean(dict(enumerate(self.made()))) / -math.expm1(-1 / self.lifetime)
-        return self.width + next(n for n in count(1) if held**n / math.factorial(n) < SELDOM)
+        logs = (n * math.log(held) - math.lgamma(n + 1) for n in count())
+        return self.width + next(n for n, log in enumerate(logs) if log < math.log(SELDOM))
 
     def _next_slot(self, kept, memories):
         """The chance of each holding, a slot after it has kept the ages `kept`."""
