@@ -18,8 +18,8 @@ _AS_IF = {
         "lp.oracles.one_slot.oracle._DEAR_FROM": 0,
         "lp.oracles.one_slot.rules.TABLE_STATES": 0,
         "lp.oracles.multiplexed.rules.TABLE_STATES": 0,
-        "certificates.verification._EXACT_STATES": 0,
-        "certificates.verification._EXACT_MULTIPLEXED_STATES": 0,
+        "certificates.plain._EXACT_STATES": 0,
+        "certificates.plain._EXACT_MULTIPLEXED_STATES": 0,
     },
     # Past the exact oracles: narrow windows, witnesses, and stored pairs in coarse models.
     "large": {
