@@ -3,6 +3,10 @@
 The names here and in `capacity.plots` are the public interface. The folders beneath are private.
 """
 
+# First, so that the source's fingerprint is taken before the code that it vouches for is read.
+from capacity.support import source as _source  # noqa: F401
+
+# isort: split
 from capacity import plots
 from capacity.analysis.describe import describe
 from capacity.analysis.describe_result import Description

@@ -1,15 +1,14 @@
 """Making sure that a worker on another machine runs the same code as the sweep."""
 
-import hashlib
 import importlib
 import pickle
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from functools import cache, partial
 from importlib import metadata
-from pathlib import Path
 from typing import Any, TypeVar
 
+from capacity.support import source
 from capacity.support.errors import InputError
 from capacity.support.highs_threads import releasing_highs
 
@@ -20,16 +19,11 @@ _Answer = TypeVar("_Answer")
 @cache
 def version() -> str:
     """Name this code. Clones at different commits share a release number, so the source counts."""
-    root, digest = Path(__file__).parents[2], hashlib.sha256()
-    files = [*(root / "capacity").rglob("*.py"), *(root / "simulate").rglob("*.py")]
-    for file in sorted(files, key=Path.as_posix):
-        if not any(part.startswith(".") for part in file.relative_to(root).parts):
-            digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     try:
         release = metadata.version("qswitch-capacity")
     except metadata.PackageNotFoundError:
         release = "not installed"
-    return f"{release} (source {digest.hexdigest()[:8]})"
+    return f"{release} (source {source.IMPORTED.fingerprint[:8]})"
 
 
 def submitter(

@@ -4,9 +4,7 @@ They allocate nothing, so they do without numba's reference counts. Those would 
 lowered for every array of every plan in every call, which takes far longer than the work itself.
 """
 
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -20,18 +18,12 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # A kernel returns after about this many nanoseconds, so that Ctrl-C is heard.
 STEPS_A_CALL = 100_000 if numba.config.DISABLE_JIT else 30_000_000
 
-# numba's cache misses edits to a subroutine in another file. These files hold all such subroutines,
-# and their checksum goes into the name under which each kernel is cached.
-_SHARED = ("ledger.py", "multiplexing.py", "states.py", "stored/keys.py", "stored/store.py")
-_CHECKSUM = zlib.crc32(b"".join((Path(__file__).parent / name).read_bytes() for name in _SHARED))
-
 
 def lean_kernel(function: _Function) -> _Function:
     """Compile a kernel that never makes an array."""
     if numba.config.DISABLE_JIT:
         # Hashes and random bits wrap around on purpose, which only plain numpy warns of.
         return np.errstate(over="ignore")(function)
-    function.__qualname__ += f"_{_CHECKSUM:x}"
     return kernel(function, _nrt=False)
 
 

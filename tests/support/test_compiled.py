@@ -3,11 +3,13 @@
 import errno
 import runpy
 import signal
+from pathlib import Path
 
 import numba
 import pytest
-from numba.core.caching import IndexDataCacheFile
+from numba.core.compiler import CompileResult
 
+from capacity.support import compiled
 from capacity.support.compiled import cores, kernel
 
 
@@ -36,35 +38,71 @@ def with_a_hole(data):
     return data[:middle] + bytes(512) + data[middle + 512 :]
 
 
-@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+def entries(folder):
+    """The files of machine code in a cache."""
+    return sorted(file for file in folder.rglob("*") if file.suffix in (".kernel", ".nbc"))
+
+
 @pytest.mark.parametrize("damage", [lambda _: b"", lambda data: data[:-40], with_a_hole])
-def test_a_damaged_file_is_compiled_again_and_replaced(fresh, tmp_path, ending, damage):
+def test_a_damaged_file_is_compiled_again_and_replaced(fresh, tmp_path, damage):
     fresh()(1)
-    (file,) = tmp_path.rglob(f"*.{ending}")
+    (file,) = entries(tmp_path)
     file.write_bytes(damage(file.read_bytes()))
     second, third = fresh(), fresh()
     assert (second(21), third(21)) == (42, 42)
     assert (len(second.stats.cache_hits), len(third.stats.cache_hits)) == (0, 1)
 
 
-@pytest.mark.parametrize("step", ["_save_index", "_save_data"])
-def test_a_full_disk_neither_stops_a_kernel_nor_revives_an_old_one(fresh, monkeypatch, step):
+def test_an_entry_is_loaded_only_for_its_own_signature(fresh, tmp_path):
+    """Two processes that race can leave one signature's code under the other's name."""
+    assert (fresh()(1), fresh()(0.25)) == (2, 0.5)
+    first, second = entries(tmp_path)
+    codes = first.read_bytes(), second.read_bytes()
+    first.write_bytes(codes[1])
+    second.write_bytes(codes[0])
+    assert (repr(fresh()(1)), repr(fresh()(0.25))) == ("2", "0.5")
+
+
+def test_a_full_disk_neither_stops_a_kernel_nor_revives_an_old_one(fresh, monkeypatch):
     assert fresh(2)(1) == 2
-    monkeypatch.setattr(IndexDataCacheFile, step, full_disk)
+    monkeypatch.setattr(Path, "write_bytes", full_disk)
     assert [fresh(30)(1), fresh(30)(1)] == [30, 30]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "caching.CompileResultCacheImpl",
+        "caching.FunctionCache",
+        "compiler.CompileResult._rebuild",
+        "compiler.CompileResult._reduce",
+        "codegen.CPUCodegen.magic_tuple",
+    ],
+)
+@pytest.mark.parametrize("changed", [False, True])
+def test_kernels_outlive_a_private_part_of_numba(fresh, monkeypatch, name, changed):
+    assert fresh(2)(1) == 2
+    if changed:
+        monkeypatch.setattr(f"numba.core.{name}", lambda: None)
+    else:
+        monkeypatch.delattr(f"numba.core.{name}")
+    for module in sorted(Path(compiled.__file__).parent.glob("*.py")):
+        if "import numba" in module.read_text("utf-8"):
+            runpy.run_path(str(module))
+    assert [fresh(2)(1), fresh(30)(1), fresh(30)(1)] == [2, 30, 30]
 
 
 @pytest.mark.usefixtures("hearing")
 def test_ctrl_c_does_not_break_off_the_loading_of_machine_code(fresh, monkeypatch):
     fresh()(1)
-    load, finished = IndexDataCacheFile.load, []
+    rebuild, finished = CompileResult._rebuild, []
 
-    def pressed_in(cache, key):
+    def pressed_in(*parts):
         signal.raise_signal(signal.SIGINT)
         finished.append(True)
-        return load(cache, key)
+        return rebuild(*parts)
 
-    monkeypatch.setattr(IndexDataCacheFile, "load", pressed_in)
+    monkeypatch.setattr(CompileResult, "_rebuild", pressed_in)
     with pytest.raises(KeyboardInterrupt):
         fresh()(1)
     assert finished

@@ -17,7 +17,7 @@ from sweeping import PAPER, command, paper_scale, rows_in, run, wait_until
 
 import simulate
 from capacity import InputError, SolverError, read_sweep, sweep
-from capacity.support import progress
+from capacity.support import progress, source
 from capacity.support.compiled import cores
 from capacity.sweeps import runner, versions
 from capacity.sweeps.pools import Pool
@@ -179,11 +179,11 @@ def test_a_worker_of_another_version_is_refused(out, monkeypatch):
 
 
 def test_a_change_to_the_source_is_another_version(tmp_path, monkeypatch):
-    (source := tmp_path / "capacity" / "sweeps" / "versions.py").parent.mkdir(parents=True)
-    monkeypatch.setattr(versions, "__file__", str(source))
+    (file := tmp_path / "capacity" / "sweeps" / "versions.py").parent.mkdir(parents=True)
     names = []
     for text in (b"a = 1\n", b"a = 1\r\n", b"a = 2\n"):
-        source.write_bytes(text)
+        file.write_bytes(text)
+        monkeypatch.setattr(source, "IMPORTED", source.Source(tmp_path))
         names.append(versions.version.__wrapped__())
     assert names[0] == names[1] != names[2]
 
