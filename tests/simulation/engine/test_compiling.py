@@ -1,8 +1,12 @@
-"""With numba switched off, every kernel runs as plain Python and gives the same run."""
+"""The simulator gives the same run with numba switched off, and outlives its private options."""
 
 import os
 import subprocess
 import sys
+
+from numba.core.cpu import CPUTargetOptions
+
+from simulate.engine.compiling import lean_kernel
 
 PROGRAM = """
 from itertools import combinations
@@ -37,3 +41,14 @@ def test_the_simulator_runs_without_numba(capsys):
     assert plain.returncode == 0, plain.stderr
     exec(PROGRAM, {})
     assert plain.stdout == capsys.readouterr().out
+
+
+def test_reference_counts_are_off_unless_numba_drops_the_option(monkeypatch, tmp_path):
+    def doubled(x):
+        return 2 * x
+
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    assert lean_kernel(doubled).targetoptions["_nrt"] is False
+    (owner,) = (base for base in CPUTargetOptions.__mro__ if "_nrt" in vars(base))
+    monkeypatch.delattr(owner, "_nrt")
+    assert lean_kernel(doubled)(21) == 42
