@@ -230,7 +230,12 @@ def thresholds(case: Case) -> None:
     if result.value is not None and (key, result.value) != ("load", 0):  # No load has no margin.
         at_most(1, at(result.value).upper, f"{key} at its threshold")
     if result.fails_at is not None:
-        assert at(result.fails_at).lower < 1, f"{key} past its threshold"
+        try:
+            assert at(result.fails_at).lower < 1, f"{key} past its threshold"
+        except LimitError as error:
+            # At the far end of a key's range a type may be too rare to solve, so no load fits.
+            if "less often than once in" not in str(error):
+                raise
     if result.converged and isinstance(result.value, float) and result.value > 0:
         harder = result.value * (1 - 1e-4 if result.fits == "at least" else 1 + 1e-4)
         at_most(at(harder).lower, 1, f"{key} just past its threshold", 1e-9)
