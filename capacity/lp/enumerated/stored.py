@@ -111,9 +111,17 @@ class StoredEnumeration:
         unit, scale = 1 / (direction / solo).max(), cp.Variable(nonneg=True)
         covered = base / solo + scale * (unit * direction / solo) <= lp.served
         cut = solo_cut(self.solos, base, direction)
-        if _solved(cp.Problem(cp.Maximize(scale), [covered, *lp.constraints]), goal.deadline):
+        objective, constraints = cp.Maximize(scale), [covered, *lp.constraints]
+        if has_flows := _solved(cp.Problem(objective, constraints), goal.deadline):
             found = self._cut(lp, np.maximum(covered.dual_value, 0.0) / solo, 1.0)
             cut = min(found, cut, key=lambda each: each.reach(base, direction))
+            # The cut needs a price for every state, but a policy has only those that it can reach.
+            parts = zip(self._parts, lp.flows, strict=True)
+            strays = [part.straying @ x for part, x in parts]
+            if any(flow.value > 0 for flow in strays):
+                barred = [flow == 0 for flow in strays]
+                has_flows = _solved(cp.Problem(objective, constraints + barred), goal.deadline)
+        if has_flows:
             amount = max(0.0, float(scale.value)) * unit
             parts = zip(self._parts, lp.flows, strict=True)
             phases, shares = _side_by_side([part.policies(x.value) for part, x in parts])
@@ -203,6 +211,18 @@ class _Part:
             self.keepable
         ]
         self.swapping = sparse.csr_array(matchings.T)
+        self.straying = 1.0 * ~np.isin(states, self._reachable())
+
+    def _reachable(self) -> Ints:
+        """List the states that the empty one leads to. Purified pairs never fill a buffer."""
+        from scipy import sparse
+        from scipy.sparse.csgraph import breadth_first_order
+
+        waiting = sparse.diags_array(1.0 * self.chain.keepable) @ self.transitions
+        states, _, kept = self.choices
+        acting = sparse.csr_array((np.ones(len(states)), (states, kept)), shape=waiting.shape)
+        reached: Ints = breadth_first_order(waiting + acting > 0, 0, return_predecessors=False)
+        return reached
 
     def policies(self, flows: Floats) -> list[tuple[float, TablePolicy]]:
         """Return policies and their shares, which take each action as often as `flows` do."""

@@ -119,6 +119,14 @@ def test_the_bounds_meet_where_purification_can_never_fill_a_buffer():
     assert found.scale == near(brute_force.margin(switch, direction))
 
 
+def test_the_enumerated_schedule_does_not_rest_in_a_buffer_that_cannot_be_filled():
+    links = [Link("a", 0.211), Link("b", 0.7086, channels=3, buffer=3, fidelity=0.9, rounds=1)]
+    requests = [Request(["a", "b"], 0.668, 0.133), Request(["a"], 0.928, 0.107)]
+    purification = capacity.Purification("dejmps", 0.85)
+    switch = Switch(links, requests, max_swaps=1, purification=purification)
+    assert scale(switch, "enumerate") == near(brute_force.margin(switch, switch.rates))
+
+
 def test_teams_of_links_come_near_the_exact_margin(monkeypatch, tmp_path):
     switch = city(7, 0.001, lifetime="2000 slots")
     exact = scale(switch)
