@@ -99,6 +99,13 @@ def test_switches_whose_keys_are_easily_misread(document, _):
     assert against_brute_force(document, forging=False).faults == []
 
 
+def test_an_unlimited_buffer_whose_pairs_get_lost():
+    """It has so many states that the generator seldom keeps one that has no cutoff."""
+    links = {"a": {"p": 0.5, "buffer": "unlimited", "lifetime": "0.8 slots"}, "b": {"p": 0.3}}
+    document = {"links": links, "requests": [{"users": ["a", "b"]}, {"users": ["a"]}]}
+    assert against_brute_force(document, forging=False).faults == []
+
+
 @pytest.mark.parametrize("document", [FEW_MEMORIES, AMPLE_MEMORIES], ids=["few", "ample"])
 def test_no_evidence_that_overlooks_memories_or_channels_proves_a_false_bound(document):
     forger = forgeries.Forger(document, brute_force.Model(document), tally := Counter())

@@ -15,7 +15,7 @@ import capacity
 from benchmarks.soak.checks import at_most, overlap
 from benchmarks.soak.internals import as_if
 from benchmarks.soak.pairwise import Document
-from capacity import InputError, Margin, Switch
+from capacity import InputError, LimitError, Margin, Switch
 from tests.helpers import brute_force
 
 # Bounds that need not meet are sought to this gap, by a clock that ticks when it is read.
@@ -96,8 +96,8 @@ def methods(case: SmallCase) -> None:
         with as_if(size):
             try:
                 found = case.margin(case.switch, method, exact)
-            except InputError as error:
-                if method != "window" or not any(w in str(error) for w in _past_windows(case)):
+            except (InputError, LimitError) as error:
+                if not any(words in str(error) for words in _refusals(case.model, method)):
                     raise
                 continue
             overlap((case.truth, case.truth), found, what)
@@ -115,9 +115,14 @@ def _is_stiff(model: brute_force.Model) -> bool:
     return model.keeps and any(sum(link.made()[1:]) < 1e-3 for link in model.links)
 
 
-def _past_windows(case: SmallCase) -> Iterator[str]:
-    """Yield the words of each refusal that the method "window" may give for this switch."""
-    model, widths = case.model, [link.width for link in case.model.links]
+def _refusals(model: brute_force.Model, method: str) -> Iterator[str]:
+    """Yield the words of each refusal that a method may give for this switch."""
+    widths = [link.width for link in model.links]
+    bottomless = (k for k in model.links if k.buffer == k.cutoff == np.inf and not k.unlimited)
+    if method == "enumerate" and any(bottomless):
+        yield "a buffer too deep to write out"
+    if method != "window":
+        return
     if model.keeps:
         yield "keep pairs between slots"
     if model.after:

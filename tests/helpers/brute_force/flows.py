@@ -121,6 +121,8 @@ def _polytope(model):
         moves = sparse.csc_array(entering * policy @ leaving.T)
         others = spsolve(sparse.eye_array(len(rows) - 1) - moves[1:, 1:], moves[1:, [0]].toarray())
         visits = np.append(1.0, others)
+        for _ in range(50):  # The solve loses the rarest states, and these sums cancel nothing.
+            visits = np.maximum(visits, moves @ np.maximum(visits, 0))
         return visits / ((visits[at] * policy) @ starts_slot)
 
     # Chances may be tiny, and HiGHS's tolerances are absolute. So each state is measured in how
