@@ -20,7 +20,7 @@ from scipy.optimize import linprog
 import capacity
 from capacity import LimitError, Switch
 from capacity.lp.methods import Methods, servable
-from capacity.lp.oracles.choice import oracle_for
+from capacity.lp.models.registry import model_of
 from capacity.model import hardware_of
 from capacity.model.link import STORAGE_KEYS
 
@@ -48,7 +48,7 @@ class Case:
     """
 
     def __init__(self, switch: Switch, seed: int, cap: float, hurried: bool = False) -> None:
-        oracles = map(oracle_for, Methods(switch).groups(servable(switch)))
+        oracles = (model_of(g).oracle(g) for g in Methods(switch).groups(servable(switch)))
         exact = all(each.exact and each.microseconds <= _QUICK_MICROSECONDS for each in oracles)
         self.rng, self.cap, self.exact = np.random.default_rng(seed), cap, exact
         self.hurried = hurried

@@ -15,21 +15,21 @@ _AS_IF = {
     "small": {},
     # Still exact, but by way of window rules, and with certificates that hold no tables.
     "medium": {
-        "lp.oracles.one_slot.oracle._DEAR_FROM": 0,
-        "lp.oracles.one_slot.rules.TABLE_STATES": 0,
-        "lp.oracles.multiplexed.rules.TABLE_STATES": 0,
+        "lp.models.window.model._EXPENSIVE_FROM": 0,
+        "lp.models.one_slot.policies.TABLE_STATES": 0,
+        "lp.models.multiplexed.policies.TABLE_STATES": 0,
         "certificates.plain._EXACT_STATES": 0,
         "certificates.plain._EXACT_MULTIPLEXED_STATES": 0,
     },
     # Past the exact oracles: narrow windows, witnesses, and stored pairs in coarse models.
     "large": {
-        "lp.oracles.one_slot.matcher.is_reachable": lambda group: False,
-        "lp.ladder._MOST_CORNER_STATES": 0,
-        "lp.oracles.window.oracle._CORNER_STATES": 0,
-        "lp.oracles.window.oracle.WindowOracle._wider": lambda self, work=0: None,
-        "lp.oracles.window.parts._FACTOR_FROM": 2,
-        "lp.oracles.stored.sources.EXACT_WORK": 0,
-        "lp.oracles.stored.sources._FINEST_WORK": 300,
+        "lp.models.one_slot.matcher.is_reachable": lambda group: False,
+        "lp.models.window.escalation._MOST_CORNER_STATES": 0,
+        "lp.models.window.oracle._CORNER_STATES": 0,
+        "lp.models.window.oracle.WindowOracle._wider": lambda self, work=0: None,
+        "lp.models.window.parts._FACTOR_FROM": 2,
+        "lp.models.stored.sources.EXACT_WORK": 0,
+        "lp.models.stored.sources._FINEST_WORK": 300,
     },
 }
 

@@ -15,10 +15,11 @@ from capacity.certificates.exact import require
 from capacity.certificates.findings import Ceiling, Served
 from capacity.certificates.reading import Part, Turn
 from capacity.lp.groups import Group, group_of
-from capacity.lp.oracles.multiplexed import sizing
-from capacity.lp.oracles.multiplexed.oracle import Chooser
-from capacity.lp.oracles.multiplexed.rules import TABLE_PAIRS, rule_for
-from capacity.lp.oracles.one_slot.matcher import Matcher
+from capacity.lp.models.multiplexed import sizing
+from capacity.lp.models.multiplexed.model import MultiplexedModel
+from capacity.lp.models.multiplexed.oracle import Chooser
+from capacity.lp.models.multiplexed.policies import TABLE_PAIRS, policy_for
+from capacity.lp.models.one_slot.matcher import Matcher
 from capacity.model import Switch
 from capacity.support.arrays import Floats
 
@@ -50,14 +51,14 @@ def weights_service(switch: Switch, part: Part, turn: Turn) -> Served:
     memories = tried * (group.widths if turn.memories is None else np.array(turn.memories))
     require(memories.sum() <= (group.memories or math.inf), "the schedule needs more memories")
     sizing.require_reachable(group)
-    rates = rule_for(group, weights, memories).service.tolist()
+    rates = policy_for(group, weights, memories).service.tolist()
     return Served(dict(zip(group.requests, rates, strict=True)), group.most_swaps, exact=False)
 
 
 def support(switch: Switch, weights: Mapping[int, float], _entry: dict[str, Any]) -> Ceiling:
     """Return h(weights), by weighing the best matching of every T-state."""
     group = group_of(switch, list(weights))
-    if group.multiplexed:
+    if MultiplexedModel().applies_to(group):
         sizing.require_reachable(group)
         if (
             sizing.states_of(group) <= _EXACT_MULTIPLEXED_STATES

@@ -9,7 +9,7 @@ import numpy as np
 from capacity.certificates.reading import FORMAT, KIND, MAX_MEGABYTES
 from capacity.certificates.rounds import rounds_of, rounds_of_format_1
 from capacity.files.switch_file import switch_to_document
-from capacity.lp.bounds import ROUNDING, Bracket, Plan, service_of
+from capacity.lp.bounds import ROUNDING, Bracket, PolicyMixture, service_of
 from capacity.lp.tables import decision_table
 from capacity.model import Switch
 from capacity.support import progress
@@ -52,9 +52,9 @@ def save_certificate(result: Provable, path: PathLike) -> None:
         "from": found.base.tolist(),
         "direction": found.direction.tolist(),
         "weights": found.cut.weights.tolist(),
-        "service": service_of(result.switch, found.plans).tolist(),
+        "service": service_of(result.switch, found.mixtures).tolist(),
         "switch": switch_to_document(result.switch),
-        "schedule": [_part(plan) for plan in found.plans],
+        "schedule": [_part(mixture) for mixture in found.mixtures],
     }
     if found.cut.witness is not None:
         document["witness"] = found.cut.witness.entry()
@@ -71,27 +71,27 @@ def save_certificate(result: Provable, path: PathLike) -> None:
         draft.write_text(text, encoding="ascii")
 
 
-def _part(plan: Plan) -> dict[str, Any]:
-    group = plan.group
-    return {"links": group.links, "requests": group.requests, "turns": _turns(plan)}
+def _part(mixture: PolicyMixture) -> dict[str, Any]:
+    group = mixture.group
+    return {"links": group.links, "requests": group.requests, "turns": _turns(mixture)}
 
 
-def _turns(plan: Plan) -> list[dict[str, Any]]:
+def _turns(mixture: PolicyMixture) -> list[dict[str, Any]]:
     """Let each rule write itself, and write one table for all those that ask for that."""
-    turns, size, tabled = [], 0, np.zeros(len(plan.rules))
-    for k in np.flatnonzero(plan.shares).tolist():
-        progress.report("Writing the schedule", k / len(plan.rules))
-        turn = plan.rules[k].turn(plan.group)
+    turns, size, tabled = [], 0, np.zeros(len(mixture.policies))
+    for k in np.flatnonzero(mixture.shares).tolist():
+        progress.report("Writing the schedule", k / len(mixture.policies))
+        turn = mixture.policies[k].turn(mixture.group)
         if turn is None:
-            tabled[k] = plan.shares[k]
+            tabled[k] = mixture.shares[k]
         else:
-            turns.append({"share": _SHRINK * float(plan.shares[k]), **turn})
+            turns.append({"share": _SHRINK * float(mixture.shares[k]), **turn})
             size += len(json.dumps(turn, separators=(",", ":")))
             _require_small(size)
     if not tabled.any():
         return turns
-    rules = tuple(compress(plan.rules, tabled))
-    return turns + _table_turns(Plan(plan.group, rules, tabled[tabled > 0]))
+    policies = tuple(compress(mixture.policies, tabled))
+    return turns + _table_turns(PolicyMixture(mixture.group, policies, tabled[tabled > 0]))
 
 
 def _require_small(characters: int) -> None:
@@ -102,8 +102,8 @@ def _require_small(characters: int) -> None:
         )
 
 
-def _table_turns(plan: Plan) -> list[dict[str, Any]]:
-    table = decision_table(plan)
+def _table_turns(mixture: PolicyMixture) -> list[dict[str, Any]]:
+    table = decision_table(mixture)
     turns: list[dict[str, Any]] = [
         {"share": _SHRINK * share, "tried": np.array(table.links)[tried].tolist(), "rows": []}
         for share, tried in zip(table.trial_shares.tolist(), table.tried, strict=True)

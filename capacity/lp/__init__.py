@@ -1,1 +1,1 @@
-"""The linear programme of the capacity region: written out whole, and by column generation."""
+"""The capacity region as a linear program. Only `models/` knows any particular hardware model."""

@@ -15,9 +15,6 @@ from capacity.support.arrays import Bools, Floats, Ints
 from capacity.support.errors import LimitError
 from capacity.support.text import count, listing
 
-# Stands for the pairs in an unlimited buffer: more than any `max_swaps` can use.
-_ENDLESS = 10**30
-
 
 class TooRareError(LimitError):
     """A type can be served, but far less often than the least rate that it may be given."""
@@ -63,12 +60,6 @@ class Group:
         return tuple(self.switch.supplies[link].distribution for link in self.links)
 
     @cached_property
-    def keeps_pairs(self) -> bool:
-        """Whether any of its links keeps pairs. If so, T-states do not describe it."""
-        hardware = hardware_of(self.switch)
-        return hardware.keeps_pairs and any(hardware.storages[link].keeps for link in self.links)
-
-    @cached_property
     def widths(self) -> Ints:
         """For each link, the most memories that it can use in a slot."""
         return np.array([hardware_of(self.switch).widths[link] for link in self.links])
@@ -77,19 +68,6 @@ class Group:
     def shares_memories(self) -> bool:
         """Whether memories are short, and a link can use several."""
         return self.memories is not None and bool(self.widths.max() > 1)
-
-    @cached_property
-    def purifies_swaps(self) -> bool:
-        """Whether any of its types is purified after the swap."""
-        hardware = hardware_of(self.switch)
-        return hardware.purifies_swaps and any(
-            hardware.deliveries[request].successes for request in self.requests
-        )
-
-    @property
-    def multiplexed(self) -> bool:
-        """Whether it does either, so that links to try and a gain a swap do not describe a rule."""
-        return self.shares_memories or self.purifies_swaps
 
     @cached_property
     def served(self) -> tuple[Floats, ...]:
@@ -143,10 +121,10 @@ class Group:
         given = map(hardware_of(self.switch).chances, self.links, memories.tolist())
         return [chances[: chances.nonzero()[0][-1] + 1] for chances in given]
 
-    def require_not_too_rare(self, solo_rates: Floats) -> None:
+    def require_not_too_rare(self, rates_alone: Floats) -> None:
         """Refuse the group if a type, even alone, is served too seldom for the arithmetic."""
-        if solo_rates.min() < LEAST_SERVICE:
-            raise TooRareError.of(self.switch, self.requests[solo_rates.argmin()])
+        if rates_alone.min() < LEAST_SERVICE:
+            raise TooRareError.of(self.switch, self.requests[rates_alone.argmin()])
 
     def take(self, vector: Floats) -> Floats:
         """Return the group's part of a vector over all the switch's types."""
@@ -193,18 +171,12 @@ def group_of(switch: Switch, requests: Sequence[int], links: Sequence[int] | Non
 
 def _most_swaps(switch: Switch, requests: Sequence[int]) -> int:
     """Bound the swaps in a slot from above, by counting pairs."""
-    total = 0
+    hardware, total = hardware_of(switch), 0
     for part in _connected(switch, requests):
         needs = [switch.request_links[request] for request in part]
-        pairs = sum(max(1, _most_held(switch, link)) for link in set().union(*needs))
+        pairs = sum(max(1, hardware.most_held(link)) for link in set().union(*needs))
         total += pairs // min(map(len, needs))
     return total
-
-
-def _most_held(switch: Switch, link: int) -> int:
-    if not hardware_of(switch).keeps_pairs or not hardware_of(switch).storages[link].keeps:
-        return switch.supplies[link].most
-    return hardware_of(switch).storages[link].buffer or _ENDLESS
 
 
 def _connected(switch: Switch, requests: Sequence[int]) -> list[list[int]]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from capacity.lp.bounds import ROUNDING, Cut, Solos
+from capacity.lp.bounds import ROUNDING, Cut, SingleClass
 from capacity.support.arrays import Floats
 
 
@@ -15,9 +15,9 @@ class Knapsack:
         most: The most that each x can be by itself.
     """
 
-    def __init__(self, solos: Solos, base: Floats, demands: Floats) -> None:
+    def __init__(self, single_class: SingleClass, base: Floats, demands: Floats) -> None:
         self._base, self._demands = base, demands
-        room = np.maximum(solos.ceilings * (1 + ROUNDING) - base, 0.0)
+        room = np.maximum(single_class.ceilings * (1 + ROUNDING) - base, 0.0)
         types, columns = np.nonzero(demands)
         self.most = np.full(demands.shape[1], np.inf)
         np.minimum.at(self.most, columns, room[types] / demands[types, columns])
@@ -25,8 +25,8 @@ class Knapsack:
     def ceiling(self, cut: Cut, objective: Floats) -> float:
         """Return the bound. With one x it is the cut's own, which a certificate can hold."""
         if len(objective) == 1:
-            return float(objective[0]) * cut.reach(self._base, self._demands[:, 0])
-        return fill(objective, cut.weights @ self._demands, self.most, cut.room(self._base))
+            return float(objective[0]) * cut.step_length(self._base, self._demands[:, 0])
+        return fill(objective, cut.weights @ self._demands, self.most, cut.slack(self._base))
 
 
 def fill(worths: Floats, costs: Floats, most: Floats, room: float) -> float:

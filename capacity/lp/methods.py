@@ -1,21 +1,14 @@
-"""The methods behind one interface, and a store that lets questions share their work."""
+"""Splitting a switch into groups of links, and keeping a solver for each between questions."""
 
-from collections.abc import Callable, Iterable
-from typing import Literal
+from collections.abc import Iterable
+from typing import Literal, get_args
 
 import numpy as np
 
-from capacity.lp.bounds import Method
-from capacity.lp.enumerated.choice import enumeration_for, require_enumerable
-from capacity.lp.generation import Generator
+from capacity.lp.column_generation import GroupSolver
 from capacity.lp.groups import Group, split
-from capacity.lp.ladder import generator_of
-from capacity.lp.oracles.choice import (
-    oracle_for,
-    require_reachable,
-    require_windows,
-    window_oracle_for,
-)
+from capacity.lp.models.registry import model_of
+from capacity.lp.protocols import Method
 from capacity.model import Switch
 from capacity.model.vectors import require_switch
 from capacity.support.arrays import Floats
@@ -23,49 +16,43 @@ from capacity.support.errors import choose
 
 MethodName = Literal["auto", "enumerate", "generate", "window"]
 
-# What the store may hold on to between questions: about 160 MB of work arrays.
+# What is held on to between questions: about 160 MB of work arrays.
 _STATES_KEPT = 2**23
 _GROUPS_KEPT = 1_000
 
 
-def generator_for(group: Group) -> Generator:
-    """Start column generation on the group's oracle."""
-    return generator_of(oracle_for(group))
-
-
-def _by_windows(group: Group) -> Generator:
-    return generator_of(window_oracle_for(group))
-
-
-_METHODS: dict[str, tuple[Callable[[Group], None], Callable[[Group], Method]]] = {
-    "generate": (require_reachable, generator_for),
-    "enumerate": (require_enumerable, enumeration_for),
-    "window": (require_windows, _by_windows),
-}
+def solver_for(group: Group) -> GroupSolver:
+    """Return a new solver of the group's own model."""
+    return model_of(group).solver(group)
 
 
 class Methods:
-    """One method's state for each group of a switch that has been asked about."""
+    """The chosen method's solver for each group of a switch that has been asked about."""
 
     def __init__(self, switch: Switch, name: str = "auto") -> None:
         require_switch(switch)
-        chosen = choose(name, ("auto", *_METHODS), "method")
+        chosen = choose(name, get_args(MethodName), "method")
         self.switch, self.name = switch, "generate" if chosen == "auto" else chosen
-        self._require, self._build = _METHODS[self.name]
         self._kept: dict[tuple[int, ...], Method] = {}
 
     def groups(self, requests: Iterable[int]) -> list[Group]:
-        """Group servable types, and refuse now if any group is too large."""
+        """Split servable types into independent groups, and refuse now if any is too large."""
         groups = split(self.switch, requests)
         for group in groups:
-            if group.requests not in self._kept:
-                self._require(group)
+            if group.requests in self._kept:
+                continue
+            model = model_of(group, self.name)
+            if self.name == "enumerate":
+                model.require_enumerable(group)
+            else:
+                model.require_solvable(group)
         return groups
 
     def of(self, group: Group) -> Method:
-        """Return the method for a group, with whatever it has learnt already."""
+        """Return a group's solver, with the columns and cuts of any earlier questions."""
         if group.requests not in self._kept:
-            method = self._build(group)
+            model = model_of(group, self.name)
+            method = model.enumeration(group) if self.name == "enumerate" else model.solver(group)
             states = method.size + sum(kept.size for kept in self._kept.values())
             if states > _STATES_KEPT or len(self._kept) >= _GROUPS_KEPT:
                 self._kept.clear()

@@ -1,13 +1,19 @@
-"""A plan written out state by state, as plain data."""
+"""Writing a mixture of policies out as the paper's table b[a,π].
+
+The simulator follows such tables, and certificates hold them. They suit any policy whose decision
+depends only on the slot's T-state.
+"""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from capacity.lp.bounds import Plan
-from capacity.lp.rules import Decisions
+from capacity.lp.bounds import Policy, PolicyMixture
+from capacity.lp.groups import Group
 from capacity.model import DecisionTable
-from capacity.support.arrays import Floats, Ints, frozen
+from capacity.support.arrays import Bools, Floats, Ints, distinct_rows, frozen
 from capacity.support.errors import LimitError
 from capacity.support.text import count
 
@@ -15,17 +21,43 @@ from capacity.support.text import count
 _MAX_ENTRIES = 3 * 10**8
 
 
-def decision_table(plan: Plan) -> DecisionTable:
-    """Merge a plan's rules into one table, with a trial for each way that they try the links."""
-    _require_small(plan)
-    group = plan.group
-    by_links_tried: dict[bytes, _Trial] = defaultdict(_Trial)
-    for rule, share in zip(plan.rules, plan.shares.tolist(), strict=True):
+class Decisions(NamedTuple):
+    """Try the links `tried`; on finding `states[r]`, attempt `matchings[r]` with `shares[r]`.
+
+    Where channels share too few memories, each link is given its `memories`.
+    """
+
+    tried: Bools
+    states: Ints
+    matchings: Ints
+    shares: Floats
+    memories: Ints | None = None
+
+
+class TabularPolicy(Policy, Protocol):
+    """A policy that can be listed T-state by T-state."""
+
+    def rows(self, group: Group) -> int:
+        """Count the rows of `decisions`, without listing them."""
+
+    def decisions(self, group: Group) -> Decisions:
+        """List the matching that it attempts in each T-state."""
+
+
+def decision_table(mixture: PolicyMixture) -> DecisionTable:
+    """Merge a mixture of tabular policies into one table.
+
+    Policies that give out the memories in the same way are merged into one of the table's *trials*.
+    """
+    group, policies = mixture.group, cast(Sequence[TabularPolicy], mixture.policies)
+    _require_small(group, policies)
+    by_allocation: dict[bytes, _SameAllocation] = defaultdict(_SameAllocation)
+    for policy, share in zip(policies, mixture.shares.tolist(), strict=True):
         if share > 0:
-            decisions = rule.decisions(group)
-            given = decisions.tried if decisions.memories is None else decisions.memories
-            by_links_tried[given.tobytes()].add(decisions, share)
-    trials = list(by_links_tried.values())
+            decisions = policy.decisions(group)
+            allocation = decisions.tried if decisions.memories is None else decisions.memories
+            by_allocation[allocation.tobytes()].add(decisions, share)
+    trials = list(by_allocation.values())
     rows, shares = zip(*(trial.merged() for trial in trials), strict=True)
     states, matchings = np.hsplit(np.vstack(rows), [len(group.links)])
     return DecisionTable(
@@ -41,9 +73,9 @@ def decision_table(plan: Plan) -> DecisionTable:
     )
 
 
-def _require_small(plan: Plan) -> None:
-    group = plan.group
-    rows = sum(rule.rows(group) for rule in plan.rules)
+def _require_small(group: Group, policies: Sequence[TabularPolicy]) -> None:
+    """Refuse to write a table that would not fit in memory."""
+    rows = sum(policy.rows(group) for policy in policies)
     if rows * (len(group.links) + len(group.requests)) > _MAX_ENTRIES:
         raise LimitError(
             f"the schedule of {group} is too large to write out state by state: that would take "
@@ -51,8 +83,8 @@ def _require_small(plan: Plan) -> None:
         )
 
 
-class _Trial:
-    """The decisions of the rules that try one set of links."""
+class _SameAllocation:
+    """Gathers the decisions of the policies that give the same memories to the same links."""
 
     def __init__(self) -> None:
         self.share = 0.0
@@ -60,6 +92,7 @@ class _Trial:
         self._times: list[Floats] = []
 
     def add(self, decisions: Decisions, share: float) -> None:
+        """Add the rows in which a policy attempts a swap. It runs for `share` of all the slots."""
         self.tried, self.memories = decisions.tried, decisions.memories
         self.share += share
         busy = decisions.matchings.any(axis=1)
@@ -68,10 +101,5 @@ class _Trial:
         self._times.append(share * decisions.shares[busy])
 
     def merged(self) -> tuple[Ints, Floats]:
-        """Return the distinct rows of state and matching, with their chances."""
-        # Comparing whole rows as bytes is many times faster than np.unique along an axis.
-        rows = np.ascontiguousarray(np.vstack(self._rows), dtype=">u2")
-        as_bytes = rows.view(f"V{2 * rows.shape[1]}").ravel()
-        _, first, same = np.unique(as_bytes, return_index=True, return_inverse=True)
-        shares = np.bincount(same, np.concatenate(self._times) / self.share, minlength=len(first))
-        return rows[first].astype(np.int64), shares.astype(np.float64)
+        """Return the distinct rows of state and matching, each with its chance given its state."""
+        return distinct_rows(np.vstack(self._rows), np.concatenate(self._times) / self.share)

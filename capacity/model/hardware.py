@@ -21,6 +21,9 @@ from capacity.support.text import count, listing, quote
 # With the model's range of rates, this keeps every ratio of a rate to a capacity inside a double.
 LEAST_SERVICE = 1e-180
 
+# Stands for the pairs in an unlimited buffer: more than any `max_swaps` can use.
+_ENDLESS = 10**30
+
 
 @dataclass(frozen=True, eq=False)
 class Hardware:
@@ -141,6 +144,12 @@ class Hardware:
     def keeps_pairs(self) -> bool:
         """Whether any link keeps pairs from one slot to the next."""
         return self.mentions_storage and any(storage.keeps for storage in self.storages)
+
+    def most_held(self, link: int) -> int:
+        """Return the most usable pairs that a link can hold at once."""
+        if not (self.keeps_pairs and self.storages[link].keeps):
+            return self.supplies[link].most
+        return self.storages[link].buffer or _ENDLESS
 
     def why_unservable(self, request: int) -> str | None:
         """Say why a type can never be served, or return None if it can."""

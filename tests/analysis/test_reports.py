@@ -99,7 +99,7 @@ def test_bounds_alone_support_no_estimate():
 
 
 def test_a_method_that_cannot_extrapolate_gives_no_estimate(monkeypatch):
-    monkeypatch.setattr("capacity.lp.oracles.stored.oracle.extrapolate", lambda *_: None)
+    monkeypatch.setattr("capacity.lp.models.stored.oracle.extrapolate", lambda *_: None)
     with ticking():
         result = capacity.margin(capacity.load("example:ions"), time_limit=1e9)
     assert (result.converged, result.timed_out) == (False, False)

@@ -16,9 +16,9 @@ from capacity import InputError, LimitError
 from capacity.certificates import kinds
 from capacity.lp.groups import group_of
 from capacity.lp.methods import servable
-from capacity.lp.oracles.window.ceilings import Apart, ceilings_for
-from capacity.lp.oracles.window.hubs import hubs_cut
-from capacity.lp.oracles.window.oracle import WindowOracle
+from capacity.lp.models.window.ceilings import Apart, ceilings_for
+from capacity.lp.models.window.hubs import hubs_cut
+from capacity.lp.models.window.oracle import WindowOracle
 
 PURIFIED = {"purification.protocol": "dejmps", "purification.target": 0.85, "fidelity": 0.9}
 LARGE = {

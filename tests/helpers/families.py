@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import capacity
 from capacity import Link, Purification, Request, Switch
 from capacity.lp.groups import group_of
+from capacity.lp.models.multiplexed.model import MultiplexedModel
 
 CASES = Path(__file__).parents[1] / "cases"
 
@@ -81,7 +82,9 @@ def multiplexed_switch(seed, *, tiny=False):
     while True:
         switch = _multiplexed_switch(rng, tiny)
         types = range(len(switch.requests))
-        if not any(map(switch.why_unservable, types)) and group_of(switch, types).multiplexed:
+        if not any(map(switch.why_unservable, types)) and MultiplexedModel().applies_to(
+            group_of(switch, types)
+        ):
             return switch
 
 

@@ -10,7 +10,8 @@ import pytest
 from families import symmetric
 
 from capacity.lp.groups import group_of
-from capacity.lp.oracles.choice import oracle_for, window_oracle_for
+from capacity.lp.models.one_slot.oracle import OneSlotOracle
+from capacity.lp.models.window.oracle import WindowOracle
 from capacity.support.interrupts import uninterrupted
 from capacity.sweeps.pools import Pool
 from simulate.engine.pacing import Pacer
@@ -91,13 +92,13 @@ def replying(choose, links):
     switch = symmetric(links, 0.6)
     oracle = choose(group_of(switch, range(len(switch.requests))))
     oracle.lanes, queries = 2, [np.ones(len(switch.requests))] * 2
-    oracle.replies(queries)
-    return lambda: oracle.replies(queries)
+    oracle.price_all(queries)
+    return lambda: oracle.price_all(queries)
 
 
 @pytest.mark.parametrize(
     "prepare",
-    [sweeping, simulating, lambda: replying(oracle_for, 4), lambda: replying(window_oracle_for, 9)],
+    [sweeping, simulating, lambda: replying(OneSlotOracle, 4), lambda: replying(WindowOracle, 9)],
     ids=["sweep", "simulation", "exact oracle", "window oracle"],
 )
 def test_ctrl_c_at_each_lock_stops_the_work_and_leaves_none_taken(prepare):

@@ -131,7 +131,7 @@ def test_other_policies(policy, verdict):
 
 
 def test_a_switch_too_large_for_the_lp_is_still_simulated(monkeypatch):
-    monkeypatch.setattr("capacity.lp.oracles.window.oracle.MAX_CELLS", 0)
+    monkeypatch.setattr("capacity.lp.models.window.oracle.MAX_CELLS", 0)
     ring = [(link, (link + 1) % 40) for link in range(40)]
     switch = Switch.from_arrays([0.9] * 40, ring, rates=[0.01] * 40)
     with pytest.raises(capacity.LimitError):

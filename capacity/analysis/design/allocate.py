@@ -18,12 +18,13 @@ from capacity.analysis.margins.anchors import (
     without_room,
 )
 from capacity.analysis.margins.schedules import Schedule
-from capacity.lp.bounds import covering_plan
-from capacity.lp.generation import Generator
-from capacity.lp.methods import Methods, generator_for, servable
+from capacity.lp.bounds import covering_mixture
+from capacity.lp.column_generation import GroupSolver
+from capacity.lp.methods import Methods, servable, solver_for
 from capacity.model import Rates, Switch, values
 from capacity.model.vectors import by_request, require_switch, sparse_rate_vector
 from capacity.support.arrays import Floats
+from capacity.support.deadlines import Deadline
 from capacity.support.errors import InputError, choose
 
 GoalName = Literal["proportional", "max-min", "throughput"]
@@ -64,10 +65,10 @@ def allocate(
         require_servable(methods, floor)
         groups = methods.groups(i for i in servable(switch) if worth[i] or floor[i])
         for done, group in enumerate(groups):
-            generator = generator_for(group)
+            solver = solver_for(group)
             own_floor, own_weights = group.take(floor), group.take(worth)
-            with budget.spending(generator.exact, share=1 / (len(groups) - done)) as deadline:
-                share = _best(_GOALS[name], generator, own_floor, own_weights, deadline)
+            with budget.spending(solver.exact, share=1 / (len(groups) - done)) as deadline:
+                share = _best(_GOALS[name], solver, own_floor, own_weights, deadline)
             rates += group.spread(share.rates)
             shares.append(share)
     except OutsideError as error:
@@ -83,27 +84,29 @@ def allocate(
         converged=converged,
         timed_out=not converged and budget.ran_out,
         gap=gap,
-        schedule=Schedule(switch, [share.plan for share in shares]),
+        schedule=Schedule(switch, [share.mixture for share in shares]),
         switch=switch,
     )
 
 
 def _best(
-    allocator: Allocator, generator: Generator, floor: Floats, weights: Floats, deadline: float
+    allocator: Allocator, solver: GroupSolver, floor: Floats, weights: Floats, deadline: Deadline
 ) -> Share:
     """Return a group's rates, pulled in just enough that a plan provably serves them."""
-    anchor = find_anchor(generator, floor, deadline) if floor.any() else None
+    anchor = find_anchor(solver, floor, deadline) if floor.any() else None
     start = floor * min(1.0, anchor.room) if anchor else floor
     if anchor and anchor.on_edge:
-        weights = weights * ~without_room(generator, start, weights > 0, deadline)
+        weights = weights * ~without_room(solver, start, weights > 0, deadline)
     if anchor and not weights.any():
-        return Share.bounded(floor, anchor.plan, 0.0)
-    share = allocator(Terms(generator, start, anchor, weights / weights.max(), deadline))
+        return Share.bounded(floor, anchor.mixture, 0.0)
+    share = allocator(Terms(solver, start, anchor, weights / weights.max(), deadline))
     rates = np.maximum(share.rates, floor)
-    plan, overrun = covering_plan(generator.solos, share.plan.rules, share.plan.shares, rates)
-    kept, plan = anchor.secure(plan, overrun) if anchor else (1 / overrun, plan)
+    mixture, overrun = covering_mixture(
+        solver.single_class, share.mixture.policies, share.mixture.shares, rates
+    )
+    kept, mixture = anchor.secure(mixture, overrun) if anchor else (1 / overrun, mixture)
     gap = (1 + share.gap) / kept - 1
-    return replace(share, rates=floor + kept * (rates - floor), plan=plan, gap=gap)
+    return replace(share, rates=floor + kept * (rates - floor), mixture=mixture, gap=gap)
 
 
 def _weights(switch: Switch, given: Rates) -> Floats:

@@ -7,9 +7,9 @@ from capacity.analysis.budget import Budget
 from capacity.analysis.margins.bottlenecks import bottleneck_of
 from capacity.analysis.margins.bracket import bracket
 from capacity.analysis.margins.inequalities import Inequality
-from capacity.lp.bounds import Goal
 from capacity.lp.groups import TooRareError
 from capacity.lp.methods import Methods
+from capacity.lp.stopping import StoppingRule
 from capacity.model import Link, Switch, units
 from capacity.model.delivery import UnpurifiableError
 from capacity.model.durations import MAX_SLOTS, dimension_of
@@ -133,7 +133,9 @@ class Dial:
             return budget.inexact and upper - lower < max(lower - 1, 1 - upper) / 2
 
         try:
-            found = bracket(Methods(switch), 0 * rates, rates, Goal(GAP, settled=clear), budget)
+            found = bracket(
+                Methods(switch), 0 * rates, rates, StoppingRule(GAP, settled=clear), budget
+            )
         except TooRareError:
             return Reading(0.0, 0.0, None)
         return Reading(found.lower, found.upper, bottleneck_of(found.cut, switch))

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from capacity.lp.bounds import Bracket, Plan
-from capacity.lp.oracles.choice import oracle_for, q_elasticities
+from capacity.lp.bounds import Bracket, PolicyMixture
+from capacity.lp.models.registry import model_of
 from capacity.model import Switch
 from capacity.support.arrays import Floats
 
@@ -18,20 +18,22 @@ def q_slopes(switch: Switch, found: Bracket) -> Floats:
     """Return the derivative of the margin in each type's q."""
     felt = found.cut.weights * found.direction
     slopes: Floats = found.lower * felt / felt.sum() / np.where(felt > 0, switch.q, 1.0)
-    plan = _binding_plan(found)
-    slopes[list(plan.group.requests)] *= q_elasticities(plan)
+    mixture = _binding_mixture(found)
+    slopes[list(mixture.group.requests)] *= model_of(mixture.group).q_elasticities(mixture)
     return slopes
 
 
 def p_slopes(switch: Switch, found: Bracket) -> Floats:
     """Return the derivative of the margin in each link's chance that one try succeeds."""
     weights, slopes = found.cut.weights, np.zeros(len(switch.links))
-    plan = _binding_plan(found)
-    group = replace(plan.group, switch=switch)
-    slopes[list(group.links)] = oracle_for(group).slopes(group.take(weights), plan)
+    mixture = _binding_mixture(found)
+    group = replace(mixture.group, switch=switch)
+    slopes[list(group.links)] = model_of(group).oracle(group).slopes(group.take(weights), mixture)
     slopes[[link.pairs is not None for link in switch.links]] = np.nan
     return slopes / float(weights @ found.direction)
 
 
-def _binding_plan(found: Bracket) -> Plan:
-    return next(plan for plan in found.plans if plan.group.take(found.cut.weights).any())
+def _binding_mixture(found: Bracket) -> PolicyMixture:
+    return next(
+        mixture for mixture in found.mixtures if mixture.group.take(found.cut.weights).any()
+    )

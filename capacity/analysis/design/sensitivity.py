@@ -12,14 +12,15 @@ from capacity.analysis.design.sensitivity_result import Sensitivity
 from capacity.analysis.margins.anchors import require_servable
 from capacity.analysis.margins.bottlenecks import bottleneck_of
 from capacity.analysis.margins.bracket import bracket
-from capacity.lp.bounds import Bracket, Goal, relative_gap
+from capacity.lp.bounds import Bracket, relative_gap
 from capacity.lp.methods import Methods
+from capacity.lp.stopping import StoppingRule
 from capacity.model import Rates, Switch, hardware_of
 from capacity.model.vectors import direction_vector
 from capacity.support import progress
 from capacity.support.arrays import Floats
 
-_GOAL = Goal(1e-10)
+_GOAL = StoppingRule(1e-10)
 _IMPROVEMENT = 1.01
 
 # Bounds that are this near have met.
@@ -162,7 +163,7 @@ class _Study:
         links = len(self.switch.links)
         if key < links:
             return float(p_slopes(self.switch, evidence)[key])
-        found = replace(self.found, cut=evidence.cut, plans=evidence.plans)
+        found = replace(self.found, cut=evidence.cut, mixtures=evidence.mixtures)
         return float(q_slopes(self.switch, found)[key - links])
 
 

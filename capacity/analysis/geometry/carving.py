@@ -8,7 +8,6 @@ Each cut takes off a vertex by more than the tolerance, and no later vertex lies
 Only so many such vertices fit in the box, so the search ends.
 """
 
-import time
 from collections import deque
 from collections.abc import Callable
 
@@ -18,6 +17,7 @@ from capacity.analysis.geometry.polytopes import Farthest, Polytope, pruned
 from capacity.analysis.geometry.solids import SPLIT, TOLERANCE, Crossing, Solid
 from capacity.support import progress
 from capacity.support.arrays import Floats
+from capacity.support.deadlines import Deadline
 
 # With more doubt than this, a hull found from the inside is the better answer.
 _MOST_DOUBT = 1e-5
@@ -28,7 +28,7 @@ Crosses = Callable[[Floats], Crossing]
 
 
 def carve(
-    farthest: Farthest, crossing: Crosses, ceilings: Floats, deadline: float
+    farthest: Farthest, crossing: Crosses, ceilings: Floats, deadline: Deadline
 ) -> Polytope | None:
     """Find the polytope, or return None if time runs out first or it is left in much doubt."""
     carver = _Carver(farthest, crossing, deadline)
@@ -52,7 +52,7 @@ class _Carver:
         doubt: The corners that could not be cut off are proved to be in once shrunk by this share.
     """
 
-    def __init__(self, farthest: Farthest, crossing: Crosses, deadline: float) -> None:
+    def __init__(self, farthest: Farthest, crossing: Crosses, deadline: Deadline) -> None:
         self._farthest, self._crossing, self._deadline = farthest, crossing, deadline
         self._inside: set[bytes] = set()
         self._known: deque[Floats] = deque(maxlen=_POINTS_RECALLED)
@@ -72,7 +72,7 @@ class _Carver:
 
     @property
     def _must_stop(self) -> bool:
-        return time.monotonic() >= self._deadline or self.doubt > _MOST_DOUBT
+        return self._deadline.expired or self.doubt > _MOST_DOUBT
 
     def _first_outside(self, solid: Solid) -> Crossing | None:
         """Try the outermost corners first, whose cuts take most away."""

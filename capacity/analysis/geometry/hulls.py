@@ -8,7 +8,6 @@ the tolerance outside the hull of the earlier ones, and only so many such points
 """
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -25,6 +24,7 @@ from capacity.analysis.geometry.polytopes import (
 )
 from capacity.support import progress
 from capacity.support.arrays import Floats
+from capacity.support.deadlines import Deadline
 
 # Qhull's time and memory follow the simplices on the hull, which can far outnumber its facets.
 # The limit holds up to six dimensions. Above that each simplex costs more, and the limit falls.
@@ -54,7 +54,7 @@ class NearlyFlatError(Exception):
         self.so_far = so_far
 
 
-def refine(farthest: Farthest, ceilings: Floats, tolerance: float, deadline: float) -> Polytope:
+def refine(farthest: Farthest, ceilings: Floats, tolerance: float, deadline: Deadline) -> Polytope:
     """Find the polytope of which `farthest(w)` maximises w·x, for any w ≥ 0.
 
     It reaches at least 1 along each axis, and at most its ceiling. Raises NearlyFlatError if its
@@ -80,7 +80,7 @@ class _Search:
     """The points found, and the bounds proved along each normal that was asked about."""
 
     def __init__(
-        self, farthest: Farthest, ceilings: Floats, tolerance: float, deadline: float
+        self, farthest: Farthest, ceilings: Floats, tolerance: float, deadline: Deadline
     ) -> None:
         self._farthest, self._ceilings, self._deadline = farthest, ceilings, deadline
         self.tolerance = tolerance
@@ -111,7 +111,7 @@ class _Search:
     def reach_beyond(self, normals: Floats) -> bool:
         """Add points that lie beyond facets, the large features first. Tell if there were any."""
         while not self._add_points(normals):
-            if time.monotonic() >= self._deadline or self._grain <= self.tolerance:
+            if self._deadline.expired or self._grain <= self.tolerance:
                 return False
             self._least_gap = self._gap(normals)
             self._grain = max(self._grain * _FINER, self.tolerance)
@@ -174,7 +174,7 @@ class _Search:
         # Few enough new points that the next hull cannot be many times the limit.
         old, most = self.points, 2 + len(self.points) // len(self._ceilings)
         for number, normal in enumerate(normals):
-            if len(self.points) - len(old) == most or time.monotonic() >= self._deadline:
+            if len(self.points) - len(old) == most or self._deadline.expired:
                 break
             level = (old @ normal).max() + self._grain
             if (self.points @ normal).max() > level:

@@ -5,12 +5,11 @@ tells which of them may be dropped. So cut the worst corners off a box, and then
 until a mixture of the points covers every corner.
 """
 
-import highspy
 import numpy as np
 
 from capacity.analysis.geometry.polytopes import Polytope
 from capacity.analysis.geometry.solids import TOLERANCE, Crossing, Solid
-from capacity.lp.master import TOLERANCES, non_negative
+from capacity.lp.highs import LinearProgram
 from capacity.support.arrays import Floats
 
 # Time has usually run out already, so the cutting stops at either of these.
@@ -36,16 +35,11 @@ class _Mixtures:
     """Maximises corner·w over the w ≥ 0 with points·w ≤ 1. The dual is a mixture of the points."""
 
     def __init__(self, points: Floats) -> None:
-        self._points, self._highs = points, highspy.Highs()
+        self._points, self._program = points, LinearProgram({})
         self.tested: dict[bytes, Crossing] = {}
-        for option, value in {"output_flag": False, **TOLERANCES}.items():
-            self._highs.setOptionValue(option, value)
-        self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
-        self._axes = np.arange(points.shape[1], dtype=np.int32)
-        for _ in self._axes:
-            self._highs.addVar(0.0, highspy.kHighsInf)
-        for point in points:
-            self._highs.addRow(-highspy.kHighsInf, 1.0, len(point), self._axes, point)
+        axes = np.arange(points.shape[1])
+        self._program.add_variables(len(axes))
+        self._program.add_rows([(axes, point) for point in points], np.ones(len(points)))
 
     def worst(self, corners: Floats) -> Crossing:
         """Return the crossing of the corner that must shrink most."""
@@ -58,11 +52,8 @@ class _Mixtures:
 
     def _crossing(self, corner: Floats) -> Crossing:
         """Both sides are recomputed, so they hold whatever HiGHS returns."""
-        self._highs.changeColsCost(len(corner), self._axes, corner)
-        self._highs.run()
-        found = self._highs.getSolution()
-        shares = non_negative(found.row_dual, len(self._points))
-        normal = non_negative(found.col_value, len(corner))
+        self._program.set_objective(corner)
+        normal, shares, _ = self._program.solve()
         normal = normal / normal.max() if normal.any() else np.ones(len(corner))
         # The points on the axes make up whatever the mixture is short of.
         short = (corner - shares @ self._points).clip(min=0)

@@ -7,10 +7,10 @@ import numpy as np
 from capacity.analysis.budget import Budget
 from capacity.analysis.geometry.nearest import nearest_corral, nearest_on_the_way
 from capacity.analysis.geometry.project_result import Projection
-from capacity.lp.bounds import ROUNDING, Cut, Goal
-from capacity.lp.generation import Generator
-from capacity.lp.methods import Methods, generator_for, servable
-from capacity.lp.patience import Patience
+from capacity.lp.bounds import ROUNDING, Cut
+from capacity.lp.column_generation import GroupSolver
+from capacity.lp.methods import Methods, servable, solver_for
+from capacity.lp.stopping import BoundStalling, StoppingRule
 from capacity.model import Rates, Switch
 from capacity.model.vectors import rate_vector
 from capacity.support import progress
@@ -46,61 +46,64 @@ def project(
     growth, budget, converged = load.copy(), Budget(time_limit), True
     groups = Methods(switch).groups(i for i in servable(switch) if load[i])
     for done, group in enumerate(groups):
-        generator = generator_for(group)
-        with budget.spending(generator.exact, share=1 / (len(groups) - done)) as deadline:
-            short, proved = _growth(generator, group.take(load), Goal(0.0, deadline))
+        solver = solver_for(group)
+        with budget.spending(solver.exact, share=1 / (len(groups) - done)) as deadline:
+            short, proved = _growth(solver, group.take(load), StoppingRule(0.0, deadline))
         growth[list(group.requests)] = short
         converged &= proved
     return Projection(load - growth, growth, converged, not converged and budget.ran_out, switch)
 
 
-def _growth(generator: Generator, load: Floats, goal: Goal) -> tuple[Floats, bool]:
+def _growth(solver: GroupSolver, load: Floats, stopping: StoppingRule) -> tuple[Floats, bool]:
     """Return what piles up, and whether nothing servable is nearer."""
-    if _servable(generator, load, goal):
+    if _servable(solver, load, stopping):
         return 0 * load, True
     # Large rates blur the distance. If they fit beside the others' projection, it is the answer.
     small = load * (load < _DWARFED * load.max())
-    if small.any() and generator.exact:
-        growth, proved = _growth(generator, small, goal)
-        if growth.any() and _servable(generator, (load - growth) * (1 - _ACCURACY), goal):
+    if small.any() and solver.exact:
+        growth, proved = _growth(solver, small, stopping)
+        if growth.any() and _servable(solver, (load - growth) * (1 - _ACCURACY), stopping):
             return growth, proved
-    return _shortfall(generator, load, goal)
+    return _shortfall(solver, load, stopping)
 
 
-def _servable(generator: Generator, load: Floats, goal: Goal) -> bool:
+def _servable(solver: GroupSolver, load: Floats, stopping: StoppingRule) -> bool:
     """Ask the LP, which unlike a distance sees a tiny rate as sharply as a large one."""
     if not load.any():
         return True
-    decided = replace(goal, settled=lambda lower, upper: lower >= 1 or upper < 1)
-    outcome = generator.stretch(0 * load, load, decided)
+    decided = replace(stopping, settled=lambda lower, upper: lower >= 1 or upper < 1)
+    outcome = solver.shoot_ray(0 * load, load, decided)
     return bool(outcome.amounts[0] >= outcome.overrun)
 
 
-def _shortfall(generator: Generator, load: Floats, goal: Goal) -> tuple[Floats, bool]:
+def _shortfall(solver: GroupSolver, load: Floats, stopping: StoppingRule) -> tuple[Floats, bool]:
     """Run Wolfe's nearest-point method: ask for the rule that best serves what is still short."""
-    oracle = generator.oracle
+    oracle = solver.oracle
     if len(load) <= _MOST_TYPES_FOR_WOLFE:
-        services, mix = np.array([rule.service for rule in generator.rules]), nearest_corral
+        services, mix = (
+            np.array([policy.service for policy in solver.warm.policies]),
+            nearest_corral,
+        )
     else:
         services, mix = np.zeros((1, len(load))), nearest_on_the_way
-    patience = Patience(_STALLS_A_TYPE * min(len(load), _MOST_TYPES_FOR_WOLFE) + 1)
+    stalling = BoundStalling(_STALLS_A_TYPE * min(len(load), _MOST_TYPES_FOR_WOLFE) + 1)
     while True:
         services, served = mix(services, load)
         short = np.where(served < load * (1 - ROUNDING), load - served, 0.0)
         if not short.any():
             return short, True
         progress.report(f"Nearest load so far is short by {short.sum():.6g} a slot")
-        rule, cut = oracle.reply(short / short.max())
-        improves = short @ rule.service > short @ served * (1 + ROUNDING)
-        moving = patience.lasts(0.0, float(np.linalg.norm(short / load.max())))
-        if goal.expired:
+        policy, cut = oracle.price(short / short.max())
+        improves = short @ policy.service > short @ served * (1 + ROUNDING)
+        moving = stalling.still_moving(0.0, float(np.linalg.norm(short / load.max())))
+        if stopping.expired:
             return short, False
         if improves and moving:
-            services = np.vstack([services, rule.service])
-        elif oracle.sharpen(goal.deadline):
-            patience.renew()
+            services = np.vstack([services, policy.service])
+        elif oracle.refine(stopping.deadline):
+            stalling.reset()
         elif oracle.exact:
-            _require_no_missed_step(short, rule.service - served, load)
+            _require_no_missed_step(short, policy.service - served, load)
             return short, True
         else:
             return short, _proves_nearest(cut, short, load)

@@ -14,7 +14,7 @@ from capacity.analysis.geometry.sections import Shape, shape_of
 from capacity.analysis.margins.anchors import OutsideError, find_anchor, require_servable
 from capacity.analysis.margins.inequalities import Inequality
 from capacity.lp.bounds import Cut
-from capacity.lp.methods import Methods, generator_for
+from capacity.lp.methods import Methods, solver_for
 from capacity.model import Rates, Switch, values
 from capacity.model.vectors import by_request, rate_vector, require_switch
 from capacity.support.arrays import Floats
@@ -108,12 +108,12 @@ def _shapes(switch: Switch, free: list[int], held: Floats, budget: Budget) -> li
     if most > MAX_DIMENSION:
         raise HullTooLargeError(f"{most:,} request types compete, and the limit is {MAX_DIMENSION}")
     for done, (group, own) in enumerate(parts):
-        generator, time = generator_for(group), budget.part(1 / (len(parts) - done))
+        solver, time = solver_for(group), budget.part(1 / (len(parts) - done))
         if own:
-            shapes.append(shape_of(generator, own, group.take(held), time))
+            shapes.append(shape_of(solver, own, group.take(held), time))
         else:
-            with time.spending(generator.exact) as deadline:
-                find_anchor(generator, group.take(held), deadline)
+            with time.spending(solver.exact) as deadline:
+                find_anchor(solver, group.take(held), deadline)
         if math.prod(len(shape.vertices) for shape in shapes) > MAX_VERTICES:
             raise HullTooLargeError(f"it passes the limit of {MAX_VERTICES:,} vertices")
     return shapes

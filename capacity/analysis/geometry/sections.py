@@ -12,9 +12,10 @@ from capacity.analysis.geometry.polytopes import Extreme
 from capacity.analysis.geometry.solids import Crossing
 from capacity.analysis.margins.anchors import find_anchor
 from capacity.analysis.margins.bracket import simplest_cut
-from capacity.lp.bounds import ROUNDING, Cut, Goal, simple_weights
-from capacity.lp.generation import Generator, Search
+from capacity.lp.bounds import ROUNDING, Cut, simple_weights
+from capacity.lp.column_generation import GroupSolver
 from capacity.lp.knapsack import Knapsack
+from capacity.lp.stopping import StoppingRule
 from capacity.support import progress
 from capacity.support.arrays import Floats
 
@@ -43,19 +44,19 @@ class Shape:
     gap: float = 0.0
 
 
-def shape_of(generator: Generator, free: list[int], held: Floats, budget: Budget) -> Shape:
+def shape_of(solver: GroupSolver, free: list[int], held: Floats, budget: Budget) -> Shape:
     """Find the rates that the types `free` can have beside the rates `held` of the group's others.
 
     Types that were found no room are left out. Raises OutsideError if `held` cannot be served.
     """
-    section = _Section(generator, free, held, budget)
+    section = _Section(solver, free, held, budget)
     extent, ceilings = section.extent, section.ceilings
-    roomy = extent > _SEARCH_TOLERANCE * section.solo
+    roomy = extent > _SEARCH_TOLERANCE * section.rate_alone
     if not roomy.all():
         shape = Shape([], [], np.zeros((1, 0)), 1.0)
         if roomy.any():
-            shape = shape_of(generator, np.array(free)[roomy].tolist(), held, budget)
-        proved_flat = (ceilings <= 20 * _SEARCH_TOLERANCE * section.solo)[~roomy].all()
+            shape = shape_of(solver, np.array(free)[roomy].tolist(), held, budget)
+        proved_flat = (ceilings <= 20 * _SEARCH_TOLERANCE * section.rate_alone)[~roomy].all()
         return shape if proved_flat else replace(shape, gap=math.inf)
 
     def farthest(weights: Floats) -> Extreme:
@@ -66,7 +67,7 @@ def shape_of(generator: Generator, free: list[int], held: Floats, budget: Budget
         scale, weights, bound = section.crossing(point * extent)
         return Crossing(scale, weights * extent, bound)
 
-    with budget.spending(generator.exact and not generator.oracle.iterative) as deadline:
+    with budget.spending(solver.exact and not solver.oracle.iterative) as deadline:
         try:
             polytope = refine(farthest, ceilings / extent, section.tolerance, deadline)
         except NearlyFlatError as error:
@@ -83,22 +84,22 @@ class _Section:
         extent, ceilings: Bounds on how far each axis reaches.
     """
 
-    def __init__(self, generator: Generator, free: list[int], held: Floats, budget: Budget) -> None:
-        group = generator.group
-        self._generator, self._oracle, self._budget = generator, generator.oracle, budget
+    def __init__(self, solver: GroupSolver, free: list[int], held: Floats, budget: Budget) -> None:
+        group = solver.group
+        self._solver, self._oracle, self._budget = solver, solver.oracle, budget
         self._axes = np.equal.outer(group.requests, free).astype(float)
-        self.q, self.solo = group.q @ self._axes, generator.solos.rates @ self._axes
+        self.q, self.rate_alone = group.q @ self._axes, solver.single_class.rates @ self._axes
         self._anchor = None
         if held.any():
-            with progress.watch(None), budget.spending(generator.exact, 1 / 2) as deadline:
-                self._anchor = find_anchor(generator, held, deadline)
+            with progress.watch(None), budget.spending(solver.exact, 1 / 2) as deadline:
+                self._anchor = find_anchor(solver, held, deadline)
             held = held * min(1.0, self._anchor.room)
-        self._held, self._knapsack = held, Knapsack(generator.solos, held, self._axes)
+        self._held, self._knapsack = held, Knapsack(solver.single_class, held, self._axes)
         self._search = None
-        if held.any() or not generator.exact:
-            self._search = Search(generator, held, self._axes)
+        if held.any() or not solver.exact:
+            self._search = solver.search(held, self._axes)
         else:
-            while generator.oracle.sharpen():
+            while solver.oracle.refine():
                 pass  # Its replies are to be taken as they come.
         extremes = [self.best(axis) for axis in np.eye(len(free))]
         self.extent = np.diag([extreme.point for extreme in extremes])
@@ -111,31 +112,31 @@ class _Section:
             return _ITERATED_TOLERANCE
         if self._search is None:
             return _ORACLE_TOLERANCE
-        return max(_SEARCH_TOLERANCE, 10 * ROUNDING * float((self.solo / self.extent).max()))
+        return max(_SEARCH_TOLERANCE, 10 * ROUNDING * float((self.rate_alone / self.extent).max()))
 
     def best(self, weights: Floats) -> Extreme:
         """Return free rates that maximise weights·λ, or come near to it, and a bound on that."""
         if self._search is None:
-            rule, cut = self._oracle.reply(self._axes @ weights)
-            return Extreme(rule.service @ self._axes, self._knapsack.ceiling(cut, weights))
+            policy, cut = self._oracle.price(self._axes @ weights)
+            return Extreme(policy.service @ self._axes, self._knapsack.ceiling(cut, weights))
         with progress.watch(None), self._budget.spending(self._oracle.exact, _SHARE) as deadline:
-            outcome = self._search.maximise(weights, Goal(_GAP, deadline))
+            outcome = self._solver.maximise(self._search, weights, StoppingRule(_GAP, deadline))
         kept = 1.0
         if outcome.overrun > 1 + _GAP:  # The solver overstepped by more than can be overlooked.
             kept = 1 / outcome.overrun
             if self._anchor:
-                kept, _ = self._anchor.secure(outcome.plan, outcome.overrun)
+                kept, _ = self._anchor.secure(outcome.mixture, outcome.overrun)
         return Extreme(kept * outcome.amounts, self._knapsack.ceiling(outcome.cut, weights))
 
     def crossing(self, rates: Floats) -> Crossing:
         """Find where the ray through some free rates leaves the section, unless they are in it."""
-        generator, direction = self._generator, self._axes @ rates
-        with progress.watch(None), self._budget.spending(generator.exact, _SHARE) as deadline:
-            goal = Goal(_GAP, deadline, lambda lower, _: lower >= 1 - _SEARCH_TOLERANCE)
-            outcome = generator.stretch(self._held, direction, goal)
+        solver, direction = self._solver, self._axes @ rates
+        with progress.watch(None), self._budget.spending(solver.exact, _SHARE) as deadline:
+            stopping = StoppingRule(_GAP, deadline, lambda lower, _: lower >= 1 - _SEARCH_TOLERANCE)
+            outcome = solver.shoot_ray(self._held, direction, stopping)
         scale, cut = float(outcome.amounts[0]) / outcome.overrun, outcome.cut
         if scale < 1 - _SEARCH_TOLERANCE:
-            cut = simplest_cut(generator, cut, self._held, direction, _GAP)
+            cut = simplest_cut(solver, cut, self._held, direction, _GAP)
         return Crossing(
             scale, cut.weights @ self._axes, cut.bound - float(cut.weights @ self._held)
         )

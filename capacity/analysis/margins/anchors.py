@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from capacity.analysis.doubt import why_open
-from capacity.lp.bounds import Goal, Method, Plan
+from capacity.lp.bounds import PolicyMixture
 from capacity.lp.methods import Methods, first_unservable
+from capacity.lp.protocols import Method
+from capacity.lp.stopping import StoppingRule
 from capacity.support.arrays import Bools, Floats
+from capacity.support.deadlines import NEVER, Deadline
 from capacity.support.errors import InputError, SolverError
 from capacity.support.text import ends
 
@@ -24,7 +27,7 @@ class OutsideError(InputError):
 class Anchor:
     """A plan that serves `room` times a group's part of the base."""
 
-    plan: Plan
+    mixture: PolicyMixture
     room: float
 
     @property
@@ -32,7 +35,7 @@ class Anchor:
         """Whether the base is on the boundary, as far as the arithmetic can tell."""
         return self.room < 1 + EDGE
 
-    def secure(self, plan: Plan, overrun: float) -> tuple[float, Plan]:
+    def secure(self, mixture: PolicyMixture, overrun: float) -> tuple[float, PolicyMixture]:
         """Mend a plan that serves (base + extra)/overrun so that it serves all of the base.
 
         A little of the anchor's surplus makes up the difference. Returns the share of `extra` that
@@ -40,9 +43,9 @@ class Anchor:
         """
         kept = 1 / overrun
         if self.on_edge:
-            return kept, plan
+            return kept, mixture
         share = (1 - kept) / (self.room - kept)
-        return (1 - share) * kept, plan.blended(self.plan, share)
+        return (1 - share) * kept, mixture.blended(self.mixture, share)
 
 
 def require_servable(methods: Methods, base: Floats) -> None:
@@ -52,7 +55,7 @@ def require_servable(methods: Methods, base: Floats) -> None:
         raise OutsideError(f"{name} can never be served: {why}.")
 
 
-def find_anchor(method: Method, base: Floats, deadline: float = math.inf) -> Anchor:
+def find_anchor(method: Method, base: Floats, deadline: Deadline = NEVER) -> Anchor:
     """Find a plan that serves `base` with a fair part of the room that there is."""
     # Bounds that need not meet may never show half of the room.
     fair_part = 0.5 if method.exact else 0.05
@@ -60,37 +63,46 @@ def find_anchor(method: Method, base: Floats, deadline: float = math.inf) -> Anc
     def settled(lower: float, upper: float) -> bool:
         return upper < 1 or lower - 1 > fair_part * (upper - 1) > 0
 
-    goal, nothing = Goal(0.0, deadline, settled), np.zeros(len(base))
-    outcome = method.stretch(nothing, base, goal)
-    room, upper = float(outcome.amounts[0]) / outcome.overrun, outcome.cut.reach(nothing, base)
+    stopping, nothing = StoppingRule(0.0, deadline, settled), np.zeros(len(base))
+    outcome = method.shoot_ray(nothing, base, stopping)
+    room, upper = (
+        float(outcome.amounts[0]) / outcome.overrun,
+        outcome.cut.step_length(nothing, base),
+    )
     if room < 1 - 2 * EDGE and 1 - EDGE <= upper < 1:
         # Just outside, and the search stopped as soon as it knew that.
-        outcome = method.stretch(nothing, base, Goal(EDGE / 2, deadline))
-        room, upper = float(outcome.amounts[0]) / outcome.overrun, outcome.cut.reach(nothing, base)
+        outcome = method.shoot_ray(nothing, base, StoppingRule(EDGE / 2, deadline))
+        room, upper = (
+            float(outcome.amounts[0]) / outcome.overrun,
+            outcome.cut.step_length(nothing, base),
+        )
     if upper < 1 - EDGE:
         least, _ = ends(1 / upper, 1 / upper, percent=True)
         raise OutsideError(f"they are at least {least} of capacity.")
     if room < 1 - 2 * EDGE:
         least, most = ends(1 / upper, 1 / room if room else math.inf, percent=True)
         loads = f"between {least} and {most}" if room else f"at least {least}"
+        cause = why_open(stopping.expired)
         raise SolverError(
-            f"the rates to be held were not shown to be servable, because {why_open(goal.expired)}."
+            f"the rates to be held were not shown to be servable, because {cause}."
             f" They are {loads} of capacity."
         )
-    return Anchor(outcome.plan, room)
+    return Anchor(outcome.mixture, room)
 
 
-def without_room(method: Method, base: Floats, asked: Bools, deadline: float) -> Bools:
+def without_room(method: Method, base: Floats, asked: Bools, deadline: Deadline) -> Bools:
     """Mark those of the types `asked` about that are in a facet on which `base` lies.
 
     Each round but the last marks at least one.
     """
     stuck = np.zeros(len(base), dtype=bool)
-    goal = Goal(0.0, deadline, lambda lower, upper: lower > 10 * EDGE or upper < 20 * EDGE)
+    stopping = StoppingRule(
+        0.0, deadline, lambda lower, upper: lower > 10 * EDGE or upper < 20 * EDGE
+    )
     while (asked & ~stuck).any():
-        direction = method.solos.rates * (asked & ~stuck)
-        cut = method.stretch(base, direction, goal).cut
-        if cut.reach(base, direction) >= 20 * EDGE:
+        direction = method.single_class.rates * (asked & ~stuck)
+        cut = method.shoot_ray(base, direction, stopping).cut
+        if cut.step_length(base, direction) >= 20 * EDGE:
             break
         felt = cut.weights * direction
         stuck |= felt >= 1e-2 * felt.max()

@@ -9,8 +9,8 @@ from capacity.analysis.margins.check_result import Check, Status
 from capacity.analysis.margins.margin import GAP
 from capacity.analysis.margins.schedules import Schedule
 from capacity.analysis.options import fraction
-from capacity.lp.bounds import Goal
 from capacity.lp.methods import MethodName, Methods
+from capacity.lp.stopping import StoppingRule
 from capacity.model import Rates, Switch
 from capacity.model.vectors import rate_vector
 
@@ -53,13 +53,13 @@ def check_by(
         status = _status(lower, upper, slack)
         if (quick or budget.inexact) and status in ("inside", "outside"):
             return True
-        return status != "undecided" and Goal(GAP).met_by(lower, upper)
+        return status != "undecided" and StoppingRule(GAP).met_by(lower, upper)
 
-    goal = Goal(0.0, settled=settled)
-    found = bracket(methods, 0 * vector, vector, goal, budget) if vector.any() else None
+    stopping = StoppingRule(0.0, settled=settled)
+    found = bracket(methods, 0 * vector, vector, stopping, budget) if vector.any() else None
     lower, upper = (found.lower, found.upper) if found else (math.inf, math.inf)
     status = _status(lower, upper, slack)
-    converged = found is None or Goal(GAP).met_by(lower, upper)
+    converged = found is None or StoppingRule(GAP).met_by(lower, upper)
     return Check(
         feasible=None if status == "undecided" else status == "inside",
         status=status,
@@ -73,7 +73,7 @@ def check_by(
         rates=vector,
         epsilon=slack,
         method=methods.name,
-        schedule=Schedule(switch, found.plans if found else ()),
+        schedule=Schedule(switch, found.mixtures if found else ()),
         switch=switch,
         _bracket=found,
     )

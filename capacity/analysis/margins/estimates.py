@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from capacity.analysis.budget import Budget
-from capacity.lp.bounds import Bracket, Goal
+from capacity.lp.bounds import Bracket
 from capacity.lp.methods import Methods
+from capacity.lp.stopping import StoppingRule
 from capacity.support import progress
 
 # A guess is good to a few digits at most, so the searches behind it need no more than these.
@@ -21,15 +22,15 @@ def estimate(methods: Methods, found: Bracket, budget: Budget) -> float:
     if budget.ran_out:
         return found.lower
     estimates, unestimated = [], []
-    for plan in found.plans:
-        base, direction = plan.group.take(found.base), plan.group.take(found.direction)
+    for mixture in found.mixtures:
+        base, direction = mixture.group.take(found.base), mixture.group.take(found.direction)
         moving = np.flatnonzero(direction)
-        lower = float(((plan.service - base)[moving] / direction[moving]).min(initial=math.inf))
+        lower = float(((mixture.service - base)[moving] / direction[moving]).min(initial=math.inf))
         if lower >= found.upper:
             continue
-        method, own = methods.of(plan.group), budget.part(1.0)
+        method, own = methods.of(mixture.group), budget.part(1.0)
         with own.spending(method.exact) as deadline, progress.watch(None):
-            guess = method.estimate(lower, base, direction, Goal(_GAP, deadline))
+            guess = method.estimate(lower, base, direction, StoppingRule(_GAP, deadline))
         if guess is None or own.ran_out:
             unestimated.append(lower)
         else:

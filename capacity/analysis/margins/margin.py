@@ -8,8 +8,8 @@ from capacity.analysis.margins.estimates import estimate
 from capacity.analysis.margins.margin_result import Margin
 from capacity.analysis.margins.schedules import Schedule
 from capacity.analysis.options import fraction
-from capacity.lp.bounds import Goal
 from capacity.lp.methods import MethodName, Methods
+from capacity.lp.stopping import StoppingRule
 from capacity.model import Rates, Switch
 from capacity.model.vectors import direction_vector, sparse_rate_vector
 from capacity.support.errors import InputError
@@ -49,12 +49,12 @@ def margin_by(
     switch = methods.switch
     step = direction_vector(switch, direction)
     base = 0 * step if start is None else sparse_rate_vector(switch, start, "from")
-    goal, budget = Goal(fraction(gap, "gap", 1e-10)), Budget(time_limit)
+    stopping, budget = StoppingRule(fraction(gap, "gap", 1e-10)), Budget(time_limit)
     try:
-        found = bracket(methods, base, step, goal, budget)
+        found = bracket(methods, base, step, stopping, budget)
     except OutsideError as error:
         raise InputError(f"the rates to start from are outside the region: {error}") from None
-    converged = goal.met_by(found.lower, found.upper)
+    converged = stopping.met_by(found.lower, found.upper)
     timed_out = not converged and budget.ran_out
     return Margin(
         scale=found.lower,
@@ -68,7 +68,7 @@ def margin_by(
         direction=step,
         start=base,
         method=methods.name,
-        schedule=Schedule(switch, found.plans),
+        schedule=Schedule(switch, found.mixtures),
         switch=switch,
         _bracket=found,
     )

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from capacity.lp.bounds import Plan, service_of
-from capacity.lp.handover import written_out
+from capacity.lp.bounds import PolicyMixture, service_of
+from capacity.lp.models.registry import model_of
 from capacity.model import DecisionTable, StoredPlan, Switch
 from capacity.support.arrays import Floats, frozen
 from capacity.support.text import amount, count
@@ -17,19 +17,19 @@ class Schedule:
         rates: The mean rate at which it serves each request type, given a request to serve.
     """
 
-    def __init__(self, switch: Switch, plans: Sequence[Plan]) -> None:
+    def __init__(self, switch: Switch, mixtures: Sequence[PolicyMixture]) -> None:
         self.switch = switch
-        self._plans = tuple(plans)
-        self.rates: Floats = frozen(service_of(switch, plans))
+        self._mixtures = tuple(mixtures)
+        self.rates: Floats = frozen(service_of(switch, mixtures))
 
     def tables(self) -> tuple[DecisionTable | StoredPlan, ...]:
         """Write the schedule out state by state, a table for each independent group of links.
 
         A group that keeps pairs has a plan for the simulator. Its layout may change.
         """
-        return tuple(map(written_out, self._plans))
+        return tuple(model_of(mixture.group).export(mixture) for mixture in self._mixtures)
 
     def __repr__(self) -> str:
-        groups = count(len(self._plans), "group")
+        groups = count(len(self._mixtures), "group")
         served = amount(self.rates.sum(), "request")
         return f"<Schedule for {groups} of links, serving {served} a slot>"

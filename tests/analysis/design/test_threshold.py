@@ -78,8 +78,8 @@ def test_the_load_fits_at_the_threshold_and_not_just_past_it(switch):
 
 
 def test_a_search_that_outgrows_the_method_says_how_far_it_got(monkeypatch):
-    monkeypatch.setattr("capacity.lp.oracles.one_slot.matcher.MAX_STATES", 6**3)
-    monkeypatch.setattr("capacity.lp.oracles.window.oracle.MAX_CELLS", 0)
+    monkeypatch.setattr("capacity.lp.models.one_slot.matcher.MAX_STATES", 6**3)
+    monkeypatch.setattr("capacity.lp.models.window.oracle.MAX_CELLS", 0)
     with pytest.raises(LimitError, match=r"no value up to 5 lets the load fit\. At 6, .*limit"):
         capacity.threshold(symmetric(3, 0.5), "channels", [10, 10, 10])
 

@@ -12,7 +12,7 @@ from tolerance import near
 
 import capacity
 from capacity import InputError, LimitError, Switch
-from capacity.lp.oracles.one_slot.oracle import OneSlotOracle
+from capacity.lp.models.one_slot.oracle import OneSlotOracle
 
 both_methods = pytest.mark.parametrize("method", ["enumerate", "generate"])
 ONE_QUEUE = Switch.from_arrays([0.5, 0.8], [(0, 1)])  # It serves 0.4 a slot.
@@ -20,8 +20,8 @@ ONE_QUEUE = Switch.from_arrays([0.5, 0.8], [(0, 1)])  # It serves 0.4 a slot.
 
 @pytest.fixture
 def oracle_calls(monkeypatch):
-    calls, reply = [], OneSlotOracle.reply
-    monkeypatch.setattr(OneSlotOracle, "reply", lambda *args: calls.append(1) or reply(*args))
+    calls, price = [], OneSlotOracle.price
+    monkeypatch.setattr(OneSlotOracle, "price", lambda *args: calls.append(1) or price(*args))
     return calls
 
 

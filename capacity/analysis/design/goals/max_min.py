@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from capacity.analysis.design.goals.priorities import bid_up, first_plan
+from capacity.analysis.design.goals.priorities import bid_up, first_mixture
 from capacity.analysis.design.goals.terms import Share, Terms
-from capacity.lp.bounds import ROUNDING, Cut, Goal, Outcome, Plan, relative_gap
+from capacity.lp.bounds import ROUNDING, Cut, Outcome, PolicyMixture, relative_gap
+from capacity.lp.stopping import StoppingRule
 from capacity.support import progress
 from capacity.support.arrays import Bools, Floats
 
@@ -40,7 +41,7 @@ def max_min(terms: Terms) -> Share:
         progress.report("Sharing out what is left", filling.stopped.mean())
         with progress.watch(None):
             filling.step()
-        if filling.stopped.all() or Goal(0.0, terms.deadline).expired:
+        if filling.stopped.all() or terms.deadline.expired:
             return filling.share()
 
 
@@ -48,15 +49,15 @@ class _Filling:
     """The rates so far, and which types can rise no further."""
 
     def __init__(self, terms: Terms) -> None:
-        self._terms, self._solo = terms, terms.generator.solos.rates
+        self._terms, self._rate_alone = terms, terms.solver.single_class.rates
         self._joins_at = np.full(len(terms.floor), math.inf)
         np.divide(terms.floor, terms.weights, out=self._joins_at, where=terms.weights > 0)
         self._rates, self._level = terms.floor, 0.0
         self._least_at_most = math.inf
         self._sure, self._tries = True, 0
-        self._tight = _TIGHT_IF_ITERATED if terms.generator.oracle.iterative else _TIGHT
+        self._tight = _TIGHT_IF_ITERATED if terms.solver.oracle.iterative else _TIGHT
         self.stopped = terms.weights == 0
-        self._plan = first_plan(terms)
+        self._mixture = first_mixture(terms)
 
     def step(self) -> None:
         """Rise to the next bottleneck, or to the level at which another type joins."""
@@ -64,19 +65,19 @@ class _Filling:
         rising = ~self.stopped & (self._joins_at <= self._level)
         next_join = self._joins_at[~self.stopped & ~rising].min(initial=math.inf)
         direction = self._terms.weights * rising
-        if self._terms.generator.exact:
+        if self._terms.solver.exact:
             self._guess(direction)
-        outcome = self._stretch(direction, next_join - self._level)
+        outcome = self._shoot_ray(direction, next_join - self._level)
         if outcome.overrun > 1 + _OVERSTEP and self._try_again():
             return
         self._sure &= outcome.overrun <= 1 + _DOUBTFUL
         reached = self._level + float(outcome.amounts[0])
-        at_most = self._level + outcome.cut.reach(self._rates, direction)
+        at_most = self._level + outcome.cut.step_length(self._rates, direction)
         level = min(reached, next_join)
         self._rates = np.minimum(
-            self._rates + (level - self._level) * direction, outcome.plan.service
+            self._rates + (level - self._level) * direction, outcome.mixture.service
         )
-        self._level, self._plan = level, outcome.plan
+        self._level, self._mixture = level, outcome.mixture
         if not self.stopped[self._terms.weights > 0].any():
             self._least_at_most = min(self._least_at_most, at_most)
         if reached < next_join:
@@ -94,7 +95,7 @@ class _Filling:
 
     def _try_again(self) -> bool:
         """Give the next master a little room, unless there have been enough tries at this level."""
-        if self._tries == _MOST_TRIES or not self._terms.generator.exact:
+        if self._tries == _MOST_TRIES or not self._terms.solver.exact:
             return False
         self._tries += 1
         self._rates = self._rates * (1 - _EASING * self.stopped)
@@ -103,36 +104,40 @@ class _Filling:
     def share(self) -> Share:
         """Return the rates. If they are unfinished, every type gets all that the plan serves."""
         weights, converged = self._terms.weights, self._sure and bool(self.stopped.all())
-        rates = self._rates if converged else np.where(weights > 0, self._plan.service, self._rates)
+        rates = (
+            self._rates if converged else np.where(weights > 0, self._mixture.service, self._rates)
+        )
         least = (rates[weights > 0] / weights[weights > 0]).min()
-        return Share(rates, self._plan, relative_gap(least, self._least_at_most), converged)
+        return Share(rates, self._mixture, relative_gap(least, self._least_at_most), converged)
 
-    def _stretch(self, direction: Floats, enough: float) -> Outcome:
+    def _shoot_ray(self, direction: Floats, enough: float) -> Outcome:
         def settled(lower: float, upper: float) -> bool:
             return lower >= enough or upper - lower <= _GAP * (self._level + lower)
 
-        generator = self._terms.generator
-        generator.start_from(self._plan)
-        return generator.stretch(self._rates, direction, Goal(0.0, self._terms.deadline, settled))
+        solver = self._terms.solver
+        solver.warm.keep_mixture(self._mixture)
+        return solver.shoot_ray(
+            self._rates, direction, StoppingRule(0.0, self._terms.deadline, settled)
+        )
 
     def _guess(self, direction: Floats) -> None:
         """Hold an auction for the type that the plan would stop next, and follow a better rule."""
-        generator, tried = self._terms.generator, set[int]()
+        solver, tried = self._terms.solver, set[int]()
         while len(tried) < _MOST_AUCTIONS:
-            steps = _steps(self._plan.service - self._rates, direction)
+            steps = _steps(self._mixture.service - self._rates, direction)
             following = int(steps.argmin())
             if following in tried:
                 return
             tried.add(following)
-            reply = bid_up(self._terms, self._rates, self.stopped, following)
-            if reply is None:
+            priced = bid_up(self._terms, self._rates, self.stopped, following)
+            if priced is None:
                 return
-            generator.keep(reply)
-            service = reply.rule.service
+            solver.warm.keep(priced)
+            service = priced.policy.service
             keeps_floors = (service >= self._rates)[~self.stopped].all()
             loss = steps.min() - _steps(service - self._rates, direction).min()
             if keeps_floors and loss <= _GAP / 100 * self._level:
-                self._plan = Plan(generator.group, (reply.rule,), np.ones(1))
+                self._mixture = PolicyMixture(solver.group, (priced.policy,), np.ones(1))
                 self._rates = np.minimum(self._rates, service)
 
     def _room(self, cut: Cut) -> float:
@@ -140,7 +145,7 @@ class _Filling:
 
     def _stuck(self, cut: Cut) -> Bools:
         """Mark the types that the cut proves to have no room."""
-        negligible = np.maximum(_OF_RATE * self._rates, _OF_SOLO * self._solo)
+        negligible = np.maximum(_OF_RATE * self._rates, _OF_SOLO * self._rate_alone)
         stuck: Bools = cut.weights * negligible >= self._room(cut)
         return stuck
 

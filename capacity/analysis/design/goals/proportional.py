@@ -9,9 +9,8 @@ import numpy as np
 from capacity.analysis.design.goals.mixtures import fairest_mixture
 from capacity.analysis.design.goals.terms import CONVERGED, Share, Terms
 from capacity.analysis.margins.anchors import EDGE
-from capacity.lp.bounds import Cut, Goal, Plan
-from capacity.lp.patience import Patience
-from capacity.lp.rules import Rule
+from capacity.lp.bounds import Cut, Policy, PolicyMixture
+from capacity.lp.stopping import BoundStalling, StoppingRule
 from capacity.support import progress
 from capacity.support.arrays import Floats
 
@@ -35,18 +34,18 @@ _HOPELESS = 50
 
 def proportional(terms: Terms) -> Share:
     """Add rules until none would help."""
-    market, patience = _Market(terms), Patience(_IDLE_ROUNDS)
-    goal = Goal(0.0, terms.deadline)
+    market, stalling = _Market(terms), BoundStalling(_IDLE_ROUNDS)
+    stopping = StoppingRule(0.0, terms.deadline)
     while True:
         market.clear()
         improvable = market.ask()
         progress.report(f"Within {market.gap:.0e} of the fairest rates")
-        if market.settled or goal.expired:
+        if market.settled or stopping.expired:
             return market.share()
-        if improvable and patience.lasts(market.value, market.bound):
+        if improvable and stalling.still_moving(market.value, market.bound):
             market.look_ahead()
-        elif terms.generator.oracle.sharpen(goal.deadline):
-            patience.renew()
+        elif terms.solver.oracle.refine(stopping.deadline):
+            stalling.reset()
         else:
             return market.share()
 
@@ -60,14 +59,17 @@ class _Market:
     """
 
     def __init__(self, terms: Terms) -> None:
-        self._terms, self._oracle = terms, terms.generator.oracle
-        self._weights, self._solo = terms.weights / terms.weights.sum(), self._oracle.solos.rates
+        self._terms, self._oracle = terms, terms.solver.oracle
+        self._weights, self._rate_alone = (
+            terms.weights / terms.weights.sum(),
+            self._oracle.single_class.rates,
+        )
         self._buying = self._weights > 0
-        self._inner, self._floor = _inner_plan(terms)
-        self._rules: list[Rule] = []
+        self._inner, self._floor = _inner_mixture(terms)
+        self._policies: list[Policy] = []
         self._rounds = 0
         self.bound = math.inf
-        self._centre = self._prices = self._weights / self._solo
+        self._centre = self._prices = self._weights / self._rate_alone
         self._query([self._prices])
 
     @property
@@ -76,60 +78,67 @@ class _Market:
 
     @property
     def settled(self) -> bool:
-        return self.gap <= _GAP * float(self._prices @ self._plan.service)
+        return self.gap <= _GAP * float(self._prices @ self._mixture.service)
 
     def clear(self) -> None:
         """Find the fairest mixture, and drop the rules that it has no use for."""
         self._rounds += 1
-        inner, solo = self._inner.service, self._solo
-        services = np.array([inner, *(rule.service for rule in self._rules)])
+        inner, rate_alone = self._inner.service, self._rate_alone
+        services = np.array([inner, *(policy.service for policy in self._policies)])
         spare = float((1 - self._floor / inner).min()) / 2
-        start = np.append(1 - spare, np.full(len(self._rules), spare / len(self._rules)))
-        shares, prices = fairest_mixture(services / solo, self._floor / solo, self._weights, start)
-        mixed = Plan(self._oracle.group, tuple(self._rules), shares[1:] / shares[1:].sum())
-        self._plan, self._prices = mixed.blended(self._inner, float(shares[0])), prices / solo
+        start = np.append(1 - spare, np.full(len(self._policies), spare / len(self._policies)))
+        shares, prices = fairest_mixture(
+            services / rate_alone, self._floor / rate_alone, self._weights, start
+        )
+        mixed = PolicyMixture(
+            self._oracle.group, tuple(self._policies), shares[1:] / shares[1:].sum()
+        )
+        self._mixture, self._prices = (
+            mixed.blended(self._inner, float(shares[0])),
+            prices / rate_alone,
+        )
         self.value = self._utility(shares @ services)
         self._bar = float((services @ self._prices).max())
-        self._rules = list(compress(self._rules, shares[1:] > _IDLE * shares[1:].max()))
+        self._policies = list(compress(self._policies, shares[1:] > _IDLE * shares[1:].max()))
 
     def ask(self) -> bool:
         """Add rules at prices near the mixture's, and tell whether any of them beats it."""
         prices, centre = self._prices, self._centre
         found = self._query([centre + pull * (prices - centre) for pull in _PULLS])
-        return max(float(prices @ rule.service) for rule in found) > self._bar * (1 + _GAP / 10)
+        return max(float(prices @ policy.service) for policy in found) > self._bar * (1 + _GAP / 10)
 
     def look_ahead(self) -> None:
         """Add the rules that carry the present rates furthest."""
         if self._rounds < _STRETCH_FROM:
             return
-        generator, rates = self._terms.generator, self._plan.service
+        solver, rates = self._terms.solver, self._mixture.service
         with progress.watch(None):
-            goal = Goal(max(self.gap / 10, 1e-10), self._terms.deadline)
-            outcome = generator.stretch(0 * rates, rates, goal)
-        self._keep(outcome.plan.rules)
+            stopping = StoppingRule(max(self.gap / 10, 1e-10), self._terms.deadline)
+            outcome = solver.shoot_ray(0 * rates, rates, stopping)
+        self._keep(outcome.mixture.policies)
         self._bound_by(outcome.cut)
 
     def share(self) -> Share:
         floor = self._terms.floor
-        rates = np.where(self._buying, np.maximum(self._plan.service, floor), floor)
+        rates = np.where(self._buying, np.maximum(self._mixture.service, floor), floor)
         gap = math.expm1(self.gap) if self.gap < _HOPELESS else math.inf
-        return Share(rates, self._plan, gap, converged=self.settled or gap <= CONVERGED)
+        return Share(rates, self._mixture, gap, converged=self.settled or gap <= CONVERGED)
 
-    def _query(self, queries: list[Floats]) -> list[Rule]:
-        replies = []
+    def _query(self, queries: list[Floats]) -> list[Policy]:
+        results = []
         for start in range(0, len(queries), self._oracle.lanes):
-            replies += self._oracle.replies(queries[start : start + self._oracle.lanes])
-            if Goal(0.0, self._terms.deadline).expired:
+            results += self._oracle.price_all(queries[start : start + self._oracle.lanes])
+            if self._terms.deadline.expired:
                 break
-        for reply in replies:
-            self._bound_by(reply.cut)
-        found = [reply.rule for reply in replies]
+        for priced in results:
+            self._bound_by(priced.cut)
+        found = [priced.policy for priced in results]
         self._keep(found)
         return found
 
-    def _keep(self, rules: Iterable[Rule]) -> None:
-        distinct = {rule.service.tobytes(): rule for rule in (*self._rules, *rules)}
-        self._rules = list(distinct.values())
+    def _keep(self, policies: Iterable[Policy]) -> None:
+        distinct = {policy.service.tobytes(): policy for policy in (*self._policies, *policies)}
+        self._policies = list(distinct.values())
 
     def _bound_by(self, cut: Cut) -> None:
         """Bound the value by the best rates under this cut and each type's own ceiling."""
@@ -156,26 +165,28 @@ class _Market:
 
     def _bought(self, prices: Floats) -> Floats:
         """Return the rates that buyers would choose, each between its floor and its ceiling."""
-        ceilings = self._oracle.solos.ceilings
+        ceilings = self._oracle.single_class.ceilings
         wanted = self._weights / np.maximum(prices, np.maximum(self._weights / ceilings, 1e-300))
         bought: Floats = np.maximum(wanted, self._floor)
         return bought
 
     def _utility(self, rates: Floats) -> float:
-        return float(self._weights[self._buying] @ np.log((rates / self._solo)[self._buying]))
+        return float(self._weights[self._buying] @ np.log((rates / self._rate_alone)[self._buying]))
 
 
-def _inner_plan(terms: Terms) -> tuple[Plan, Floats]:
+def _inner_mixture(terms: Terms) -> tuple[PolicyMixture, Floats]:
     """Return a plan that gives every type more than its floor, and that floor.
 
     A floor on the boundary is lowered by a hair, to make that possible.
     """
-    solos, floor = terms.generator.solos, terms.floor
+    single_class, floor = terms.solver.single_class, terms.floor
     types = len(floor)
-    in_turn = Plan(solos.group, tuple(map(solos.rule, range(types))), np.full(types, 1 / types))
+    in_turn = PolicyMixture(
+        single_class.group, tuple(map(single_class.policy, range(types))), np.full(types, 1 / types)
+    )
     if terms.anchor is None:
         return in_turn, floor
-    room = float((terms.anchor.plan.service[floor > 0] / floor[floor > 0]).min())
+    room = float((terms.anchor.mixture.service[floor > 0] / floor[floor > 0]).min())
     lowered = min(1.0, room / (1 + EDGE))
     spare = 1 - lowered / room
-    return terms.anchor.plan.blended(in_turn, spare / 2), floor * lowered
+    return terms.anchor.mixture.blended(in_turn, spare / 2), floor * lowered

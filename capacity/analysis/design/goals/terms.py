@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from capacity.analysis.margins.anchors import Anchor
-from capacity.lp.bounds import Plan
-from capacity.lp.generation import Generator
+from capacity.lp.bounds import PolicyMixture
+from capacity.lp.column_generation import GroupSolver
 from capacity.support.arrays import Floats
+from capacity.support.deadlines import Deadline
 
 # Rates whose value is proved to be this near the best are the answer.
 CONVERGED = 1e-6
@@ -23,11 +24,11 @@ class Terms:
         deadline: When to stop, by `time.monotonic`.
     """
 
-    generator: Generator
+    solver: GroupSolver
     floor: Floats
     anchor: Anchor | None
     weights: Floats
-    deadline: float
+    deadline: Deadline
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +42,14 @@ class Share:
     """
 
     rates: Floats
-    plan: Plan
+    mixture: PolicyMixture
     gap: float
     converged: bool
 
     @classmethod
-    def bounded(cls, rates: Floats, plan: Plan, gap: float) -> "Share":
+    def bounded(cls, rates: Floats, mixture: PolicyMixture, gap: float) -> "Share":
         """Return a share whose gap says all there is to say."""
-        return cls(rates, plan, gap, converged=gap <= CONVERGED)
+        return cls(rates, mixture, gap, converged=gap <= CONVERGED)
 
 
 Allocator = Callable[[Terms], Share]

@@ -1,0 +1,63 @@
+"""Handing a cvxpy problem to HiGHS, so that a deadline and Ctrl-C can both stop it."""
+
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Future
+from threading import Thread
+from typing import Any
+
+from capacity.lp.highs import TOLERANCES
+from capacity.support import progress
+from capacity.support.deadlines import Deadline
+from capacity.support.errors import SolverError
+from capacity.support.highs_threads import releasing_highs
+
+# Rates that differ by many orders can defeat one way of solving and not another. A rougher answer
+# is still of use, since its bounds are recomputed.
+_WAYS: tuple[dict[str, Any], ...] = (TOLERANCES, {**TOLERANCES, "presolve": "off"}, {})
+
+
+def solved(problem: Any, deadline: Deadline) -> bool:
+    """Solve with HiGHS. Return False if time ran out, and raise if no way of solving works."""
+    import cvxpy as cp
+
+    for way in _WAYS:
+        seconds = deadline.seconds_left
+        if seconds <= 0:
+            return False
+        # The simplex method is serial, so more threads would only crowd a sweep's other workers.
+        status = _status(problem, {"time_limit": seconds, "threads": 1, **way})
+        if status in (cp.OPTIMAL, cp.USER_LIMIT):
+            return bool(status == cp.OPTIMAL)
+    raise SolverError(f'HiGHS could not solve the enumerated LP: {status}. Try "generate".')
+
+
+def _status(problem: Any, options: dict[str, Any]) -> str:
+    import cvxpy as cp
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # The caller checks the status.
+            _interruptibly(lambda: problem.solve(solver=cp.HIGHS, **options))
+    except (cp.SolverError, ValueError):  # cvxpy has no word for the status "unknown".
+        return "solver error"
+    return str(problem.status)
+
+
+def _interruptibly(work: Callable[[], object]) -> None:
+    """Run `work` in a thread, because Ctrl-C cannot reach one that is inside HiGHS."""
+    done: Future[object] = Future()
+
+    def run() -> None:
+        try:
+            with releasing_highs():
+                done.set_result(work())
+        except BaseException as error:
+            done.set_exception(error)
+
+    worker = Thread(target=run, daemon=True)
+    worker.start()
+    while worker.is_alive():
+        worker.join(0.2)
+        progress.report("Solving the enumerated LP")
+    done.result()

@@ -1,1 +1,0 @@
-"""The definition written out as one LP: the reference that column generation is held to."""

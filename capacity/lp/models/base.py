@@ -1,0 +1,53 @@
+"""The class that a hardware model extends. Its folder has one, which `registry.py` lists."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from capacity.lp.bounds import PolicyMixture
+from capacity.lp.column_generation import GroupSolver
+from capacity.lp.groups import Group
+from capacity.lp.protocols import Method, Oracle
+from capacity.lp.tables import decision_table
+from capacity.model import DecisionTable, StoredPlan
+from capacity.support.arrays import Floats
+
+
+class Model(ABC):
+    """All that the shared code needs in order to solve the groups of one kind."""
+
+    @abstractmethod
+    def applies_to(self, group: Group) -> bool:
+        """Tell whether the model describes a group that no earlier model in the registry took."""
+
+    @abstractmethod
+    def distinction(self, group: Group) -> str:
+        """Finish the sentence "These links …" with what makes the group this model's."""
+
+    @abstractmethod
+    def require_solvable(self, group: Group) -> None:
+        """Raise LimitError if the group is too large for `oracle`, before allocating anything."""
+
+    @abstractmethod
+    def oracle(self, group: Group) -> Oracle:
+        """Return a new pricing oracle."""
+
+    @abstractmethod
+    def require_enumerable(self, group: Group) -> None:
+        """Raise LimitError if the group is too large for `enumeration`, without building it."""
+
+    @abstractmethod
+    def enumeration(self, group: Group) -> Method:
+        """Return the model's definition written out as one LP, which checks the oracle."""
+
+    def solver(self, group: Group) -> GroupSolver:
+        """Return the search that drives the oracle. By default it is plain column generation."""
+        return GroupSolver(self.oracle(group))
+
+    def export(self, mixture: PolicyMixture) -> DecisionTable | StoredPlan:
+        """Write a mixture of the model's policies out state by state, for the simulator."""
+        return decision_table(mixture)
+
+    def q_elasticities(self, mixture: PolicyMixture) -> Floats:
+        """Return d log(service)/d log(q) for each type. By default service is proportional to q."""
+        return np.ones(len(mixture.group.requests))

@@ -1,0 +1,39 @@
+"""One-slot pairs, where channels share too few memories or swaps are purified afterwards."""
+
+from capacity.lp.bounds import PolicyMixture
+from capacity.lp.groups import Group
+from capacity.lp.models.base import Model
+from capacity.lp.models.multiplexed import sizing
+from capacity.lp.models.multiplexed.oracle import MultiplexedOracle, MultiplexedSingleClass
+from capacity.lp.models.multiplexed.policies import elasticities
+from capacity.lp.models.one_slot import enumerated
+from capacity.lp.protocols import Method, Oracle
+from capacity.support.arrays import Floats
+
+
+class MultiplexedModel(Model):
+    """Prices exactly, over every allocation of the memories and every number of swaps."""
+
+    def applies_to(self, group: Group) -> bool:
+        return group.shares_memories or sizing.purifies_swaps(group)
+
+    def distinction(self, group: Group) -> str:
+        purified = sizing.purifies_swaps(group)
+        return "purify after the swap" if purified else "share memories among channels"
+
+    def require_solvable(self, group: Group) -> None:
+        sizing.require_reachable(group)
+
+    def oracle(self, group: Group) -> Oracle:
+        return MultiplexedOracle(group)
+
+    def require_enumerable(self, group: Group) -> None:
+        enumerated.require_enumerable(group)
+
+    def enumeration(self, group: Group) -> Method:
+        return enumerated.Enumeration(MultiplexedSingleClass(group))
+
+    def q_elasticities(self, mixture: PolicyMixture) -> Floats:
+        if sizing.purifies_swaps(mixture.group):
+            return elasticities(mixture)
+        return super().q_elasticities(mixture)

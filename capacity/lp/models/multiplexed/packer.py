@@ -1,0 +1,114 @@
+"""The best matching in every state, when what a type gains is not linear in its swaps.
+
+The types are taken in turn, as the items of a knapsack are: in each state, a type attempts the
+number of swaps that gains most, together with the best that earlier types can do with what is left.
+A state is a row of `Counts` and, under `max_swaps`, the swaps still allowed.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from capacity.lp.groups import Group
+from capacity.lp.models.multiplexed.counts import NOWHERE, Counts, Wholes
+from capacity.support.arrays import Floats, Ints
+
+
+class _Moves(NamedTuple):
+    """What one type can do. `states` allow it a swap; `steps[n − 1]` is about attempting n.
+
+    A step has the positions in `states` that allow it, and the state that it leaves of each.
+    """
+
+    states: Wholes
+    steps: list[tuple[Wholes, Wholes]]
+
+
+class _Choice(NamedTuple):
+    """In `states`, one type attempts `swaps` and leaves the states `left` to the earlier types."""
+
+    request: int
+    states: Wholes
+    swaps: Wholes
+    left: Wholes
+
+
+class Packing(NamedTuple):
+    """The worth of each row of counts, and the choices that earn it, the last type's first."""
+
+    values: Floats
+    choices: list[_Choice]
+
+
+class Packer:
+    """Packs a group's types into every state with up to `most` pairs a link and `total` in all."""
+
+    def __init__(self, group: Group, most: Ints, total: int) -> None:
+        self.group, self.counts = group, Counts(most, total)
+        self.size = len(self.counts) * ((group.max_swaps or 0) + 1)
+        self._start = slice(self.size - len(self.counts), None)  # With every swap still allowed.
+        supplied = np.flatnonzero(~(group.needs @ (most == 0))).tolist()
+        self._moves = {request: self._moves_of(request) for request in supplied}
+
+    def pack(self, weights: Floats) -> Packing:
+        """Find the matchings that serve most weight. A tie goes to the fewer swaps."""
+        values, choices = np.zeros(self.size), []
+        for request, (states, steps) in self._moves.items():
+            if weights[request] == 0:
+                continue
+            gains = weights[request] * self.group.served[request]
+            best, swaps, left = values[states], np.zeros(len(states), np.int16), states.copy()
+            for attempted, (allowed, below) in enumerate(steps, 1):
+                totals = gains[attempted] + values[below]
+                better = np.flatnonzero(totals > best[allowed])
+                at = allowed[better]
+                best[at], swaps[at], left[at] = totals[better], attempted, below[better]
+            values[states] = best
+            busy = swaps > 0
+            choices.append(_Choice(request, states[busy], swaps[busy], left[busy]))
+        return Packing(values[self._start], choices[::-1])
+
+    def attempts(self, packing: Packing, chances: Floats) -> Iterator[tuple[int, Wholes, Floats]]:
+        """Yield each type, with the swaps that it attempts in some states and their chances."""
+        mass = np.zeros(self.size)
+        mass[self._start] = chances
+        for request, states, swaps, left in packing.choices:
+            moving = mass[states]
+            yield request, swaps, moving
+            mass[states] = 0.0
+            np.add.at(mass, left, moving)
+
+    def matchings(self, packing: Packing) -> Ints:
+        """Return the swaps attempted for each type, in each row of counts."""
+        at = np.arange(self.size)[self._start]
+        matchings = np.zeros((len(at), len(self.group.requests)), dtype=np.int64)
+        for request, states, swaps, left in packing.choices:
+            place = np.full(self.size, NOWHERE)
+            place[states] = np.arange(len(states))
+            busy = np.flatnonzero(place[at] != NOWHERE)
+            chosen = place[at[busy]]
+            matchings[busy, request], at[busy] = swaps[chosen], left[chosen]
+        return matchings
+
+    def _moves_of(self, request: int) -> _Moves:
+        after = self._after_a_swap(request)
+        states = np.flatnonzero(after != NOWHERE).astype(np.int32)
+        allowed, below = np.arange(len(states), dtype=np.int32), after[states]
+        steps: list[tuple[Wholes, Wholes]] = []
+        while allowed.size and len(steps) + 1 < len(self.group.served[request]):
+            steps.append((allowed, below))
+            below = after[below]
+            allowed, below = allowed[below != NOWHERE], below[below != NOWHERE]
+        return _Moves(states, steps)
+
+    def _after_a_swap(self, request: int) -> Wholes:
+        """Return the state that one swap leaves of each, or NOWHERE."""
+        rows = np.arange(len(self.counts), dtype=np.int32)
+        for link in np.flatnonzero(self.group.needs[request]):
+            rows = np.where(rows == NOWHERE, rows, self.counts.fewer[link, rows])
+        if self.group.max_swaps is None:
+            return rows
+        one_fewer = len(rows) * np.arange(-1, self.group.max_swaps, dtype=np.int32)[:, None]
+        after: Wholes = np.where((rows == NOWHERE) | (one_fewer < 0), NOWHERE, one_fewer + rows)
+        return after.ravel()

@@ -1,0 +1,173 @@
+"""The definition of the capacity region, written out as one LP over b[a,π].
+
+    maximise ρ  such that  base + ρ·direction ≤ Σ_a P(a) Σ_π b[a,π] r(a,π)
+                and        Σ_π b[a,π] ≤ 1 for every state a,  b ≥ 0
+
+Only the matchings that are maximal in a state get a variable: any other serves less. When memories
+are short there is such a table for each way to give them out, and the ways share the time.
+
+Beyond each type's rate alone, this method takes nothing from the oracle, so each checks the other.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capacity.lp import combinatorics
+from capacity.lp.bounds import Cut, Outcome, SingleClass, covering_mixture, single_class_cut
+from capacity.lp.cvxpy_solving import solved
+from capacity.lp.groups import Group
+from capacity.lp.stopping import StoppingRule
+from capacity.lp.tables import Decisions
+from capacity.support.arrays import Floats, Ints
+from capacity.support.errors import LimitError
+from capacity.support.text import count
+
+MAX_STATES = 2**15
+MAX_TRIED_SETS = 1_000
+MAX_TYPES = 500
+MAX_VARIABLES = 600_000
+
+
+def require_enumerable(group: Group) -> None:
+    """Refuse a group whose LP would be too large, by counting and not by building it."""
+
+    def require(size: float, limit: int, noun: str) -> None:
+        if size > limit:
+            raise LimitError(
+                f"{group} need {count(int(min(size, 1e300)), noun)}, and the limit of the method "
+                f'"enumerate" is {limit:,}. The method "generate" reaches much further.'
+            )
+
+    require(group.state_count * ((group.max_swaps or 0) + 1), MAX_STATES, "state")
+    require(len(group.requests), MAX_TYPES, "request type")
+    require(combinatorics.count_memory_assignments(group), MAX_TRIED_SETS, "memory assignment")
+    variables = sum(
+        combinatorics.count_maximal_matchings(group.needs, _most(group, memories), group.max_swaps)
+        for memories in combinatorics.memory_assignments(group)
+    )
+    require(variables, MAX_VARIABLES, "variable")
+
+
+def _most(group: Group, memories: Ints | None) -> Ints:
+    return np.array([len(chances) - 1 for chances in group.given_memories(memories)])
+
+
+class Enumeration:
+    """One group's LP, with a variable for each state and maximal matching."""
+
+    exact = True
+
+    def __init__(self, single_class: SingleClass) -> None:
+        self.single_class = single_class
+        self.group = group = single_class.group
+        self.size = group.state_count
+        self._trials = [_Trial(group, each) for each in combinatorics.memory_assignments(group)]
+
+    def cut(self, weights: Floats) -> Cut:
+        """Find h(weights), by looking at every matching in every state."""
+        return Cut(weights, max(trial.support(weights) for trial in self._trials))
+
+    def estimate(
+        self, lower: float, base: Floats, direction: Floats, stopping: StoppingRule
+    ) -> None:
+        """Offer no guess: only a time limit keeps these bounds apart."""
+
+    def shoot_ray(self, base: Floats, direction: Floats, stopping: StoppingRule) -> Outcome:
+        """Look for the largest ρ with base + ρ·direction in the region. `base` must be in it."""
+        import cvxpy as cp
+        from scipy import sparse
+
+        # Rows are in units of each type's solo rate, and ρ in units that put it near 1. Unscaled,
+        # HiGHS would drop the small coefficients of rare links and answer another question.
+        rate_alone, trials = self.single_class.rates, self._trials
+        unit = 1 / (direction / rate_alone).max()
+        service = sparse.diags(1 / rate_alone) @ sparse.hstack([each.service for each in trials])
+        same_state = sparse.block_diag([each.same_state for each in trials])
+        trial_of = np.repeat(np.arange(len(trials)), [len(each.states) for each in trials])
+
+        scale, b = cp.Variable(nonneg=True), cp.Variable(service.shape[1], nonneg=True)
+        covered = base / rate_alone + scale * (unit * direction / rate_alone) <= service @ b
+        if len(trials) == 1:
+            shared = [same_state @ b <= 1]
+        else:
+            times = cp.Variable(len(trials), nonneg=True)
+            shared = [same_state @ b <= times[trial_of], cp.sum(times) <= 1]
+        problem = cp.Problem(cp.Maximize(scale), [covered, *shared])
+
+        cut = single_class_cut(self.single_class, base, direction)
+        if not solved(problem, stopping.deadline):
+            return self._without_solver(base, direction, cut)
+        weights = np.maximum(covered.dual_value, 0.0) / rate_alone
+        cut = min(self.cut(weights), cut, key=lambda c: c.step_length(base, direction))
+        ends = np.cumsum([each.service.shape[1] for each in trials])
+        parts = zip(trials, np.split(np.maximum(b.value, 0.0), ends[:-1]), strict=True)
+        policies, shares = zip(*(trial.policy(part) for trial, part in parts), strict=True)
+        amount = max(0.0, float(scale.value)) * unit
+        mixture, overrun = covering_mixture(
+            self.single_class, policies, np.array(shares), base + amount * direction
+        )
+        return Outcome(np.array([amount]), mixture, overrun, cut)
+
+    def _without_solver(self, base: Floats, direction: Floats, cut: Cut) -> Outcome:
+        """Serve the types one at a time, which is always possible."""
+        rate_alone = self.single_class.rates
+        amount = max(0.0, 1 - (base / rate_alone).sum()) / (direction / rate_alone).sum()
+        mixture, overrun = covering_mixture(
+            self.single_class, [], np.empty(0), base + amount * direction
+        )
+        return Outcome(np.array([amount]), mixture, overrun, cut)
+
+
+@dataclass(frozen=True, eq=False)
+class TablePolicy:
+    """A rule that is written out state by state already."""
+
+    table: Decisions
+    service: Floats
+
+    def rows(self, group: Group) -> int:
+        """Count the table's rows."""
+        return len(self.table.shares)
+
+    def decisions(self, group: Group) -> Decisions:
+        """Return the table."""
+        return self.table
+
+    def turn(self, group: Group) -> None:
+        """A table has no more compact form."""
+
+
+class _Trial:
+    """The variables b[a,π] of one way to give out the memories."""
+
+    def __init__(self, group: Group, memories: Ints | None) -> None:
+        from scipy import sparse
+
+        most = _most(group, memories)
+        self.tried = np.ones(len(most), dtype=bool) if memories is None else memories > 0
+        self.memories = memories if group.shares_memories else None
+        self.states = combinatorics.all_states(most)
+        self.matchings, self.state_of, self.matching_of = combinatorics.maximal_matchings(
+            group.needs, most, group.max_swaps
+        )
+        chances = combinatorics.state_chances(group.given_memories(memories), self.states)
+        served = [each[swaps] for each, swaps in zip(group.served, self.matchings.T, strict=True)]
+        rewards = sparse.csr_matrix(np.transpose(served))[self.matching_of]
+        self.service = (sparse.diags(chances[self.state_of]) @ rewards).T  # P(a)·r(a,π)
+        variables = np.arange(len(self.state_of))
+        self.same_state = sparse.csr_matrix((np.ones(len(variables)), (self.state_of, variables)))
+
+    def support(self, weights: Floats) -> float:
+        heaviest = np.zeros(len(self.states))
+        np.maximum.at(heaviest, self.state_of, weights @ self.service)
+        return float(heaviest.sum())
+
+    def policy(self, b: Floats) -> tuple[TablePolicy, float]:
+        """Return the rule that the solver's b describes, and the share of the time it takes."""
+        time_taken = float((self.same_state @ b).max())
+        shares = b / (time_taken or 1.0)
+        rows = np.flatnonzero(shares)
+        states, matchings = self.states[self.state_of[rows]], self.matchings[self.matching_of[rows]]
+        table = Decisions(self.tried, states, matchings, shares[rows], self.memories)
+        return TablePolicy(table, self.service @ shares), time_taken

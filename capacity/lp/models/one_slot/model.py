@@ -1,0 +1,30 @@
+"""The paper's model: a pair that is not swapped in its own slot is lost."""
+
+from capacity.lp.groups import Group
+from capacity.lp.models.base import Model
+from capacity.lp.models.one_slot import enumerated, matcher
+from capacity.lp.models.one_slot.oracle import OneSlotOracle
+from capacity.lp.models.one_slot.policies import OneSlotSingleClass
+from capacity.lp.protocols import Method, Oracle
+
+
+class OneSlotModel(Model):
+    """Prices exactly, by finding the heaviest matching in every T-state."""
+
+    def applies_to(self, group: Group) -> bool:
+        return True
+
+    def distinction(self, group: Group) -> str:
+        return "hold each pair for one slot"
+
+    def require_solvable(self, group: Group) -> None:
+        matcher.require_reachable(group)
+
+    def oracle(self, group: Group) -> Oracle:
+        return OneSlotOracle(group)
+
+    def require_enumerable(self, group: Group) -> None:
+        enumerated.require_enumerable(group)
+
+    def enumeration(self, group: Group) -> Method:
+        return enumerated.Enumeration(OneSlotSingleClass(group))

@@ -1,0 +1,25 @@
+"""Which model a group of links gets. No other shared code names a model."""
+
+from capacity.lp.groups import Group
+from capacity.lp.models.base import Model
+from capacity.lp.models.multiplexed.model import MultiplexedModel
+from capacity.lp.models.one_slot.model import OneSlotModel
+from capacity.lp.models.stored.model import StoredModel
+from capacity.lp.models.window.model import WindowModel, WindowsOnlyModel
+from capacity.support.errors import InputError
+
+# The first that applies is taken. The last is the paper's model, which takes whatever is left.
+MODELS: tuple[Model, ...] = (StoredModel(), MultiplexedModel(), WindowModel(), OneSlotModel())
+
+
+def model_of(group: Group, method: str = "generate") -> Model:
+    """Return the group's model. The method "window" asks for window policies at any size."""
+    model = next(model for model in MODELS if model.applies_to(group))
+    if method != "window":
+        return model
+    if not isinstance(model, OneSlotModel):
+        raise InputError(
+            f'{group} {model.distinction(group)}, which the method "window" cannot solve. '
+            'Use "auto".'
+        )
+    return WindowsOnlyModel()
