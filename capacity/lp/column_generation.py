@@ -166,7 +166,7 @@ class ColumnGeneration:
 
             if not has_cuts:
                 guesses = _likely_bottlenecks(self._oracle.group, self.base + demand)
-                self._add_columns(self._price(guesses))
+                self._add_columns([self._price(weights) for weights in guesses])
                 has_cuts = True
             elif not (stalling.still_moving(value, self._upper) and self._improve(solution, value)):
                 if not self._oracle.refine(self._stopping.deadline):
@@ -207,28 +207,22 @@ class ColumnGeneration:
         A step raises the weights of the types that the last policy served less than `target`. The
         policies found so surround the target, and one solve of the master can use them all.
         """
-        q, lanes = self._oracle.group.q, self._oracle.lanes
+        q = self._oracle.group.q
         step_size = _SUBGRADIENT_STEP * np.linalg.norm((weights - centre) * q)
-        batch: list[Policy] = []
-        queries = [weights]
-        latest = self._policies[len(self._policies) - lanes + 1 :]
-        while not batch or (len(batch) < self._batch_size and not self._stopping.expired):
-            for policy in latest:
-                shortfall = (target - policy.service) / q
-                length = math.sqrt(shortfall @ shortfall) or 1
-                weights = np.maximum(weights + step_size * shortfall / length / q, 0)
-                queries.append(weights)
-            batch += self._price(queries, tolerance)
-            queries, latest = [], batch[-lanes:]
+        batch = [self._price(weights, tolerance)]
+        while len(batch) < self._batch_size and not self._stopping.expired:
+            shortfall = (target - batch[-1].service) / q
+            length = math.sqrt(shortfall @ shortfall) or 1
+            weights = np.maximum(weights + step_size * shortfall / length / q, 0)
+            batch.append(self._price(weights, tolerance))
         return batch
 
-    def _price(self, queries: Sequence[Floats], tolerance: float = 0.0) -> list[Policy]:
-        """Return the oracle's policy for each weight vector, and update the upper bound."""
-        price_all = self._oracle.price_without_idling if self._origin else self._oracle.price_all
-        results = price_all(queries, tolerance)
-        for priced in results:
-            self._keep_if_tighter(priced.cut)
-        return [priced.policy for priced in results]
+    def _price(self, weights: Floats, tolerance: float = 0.0) -> Policy:
+        """Return the oracle's policy for these weights, and let its cut lower the upper bound."""
+        price = self._oracle.price_without_idling if self._origin else self._oracle.price
+        policy, cut = price(weights, tolerance)
+        self._keep_if_tighter(cut)
+        return policy
 
     def _add_columns(self, policies: Sequence[Policy]) -> None:
         """Give the master these policies' services, in units of the single-class capacities."""

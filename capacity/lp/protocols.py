@@ -6,7 +6,7 @@ above. Lower bounds come only from its policies and upper bounds only from its c
 may be heuristic: its bounds then need not meet, but they are still true.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -39,7 +39,6 @@ class Oracle(Protocol):
         size: How many states it keeps work arrays for.
         microseconds: The rough cost of pricing once. It follows from the group alone, never from a
             clock, so that answers do not depend on the machine.
-        lanes: How many weight vectors `price_all` works on at once.
     """
 
     group: Group
@@ -48,32 +47,23 @@ class Oracle(Protocol):
     iterative: bool = False
     size: int
     microseconds: float
-    lanes: int = 1
 
     def price(self, weights: Floats, tolerance: float = 0.0) -> Priced:
         """Maximise weights·λ over Λ. To be quicker, the result may be off by `tolerance`."""
 
-    def price_all(self, queries: Sequence[Floats], tolerance: float = 0.0) -> list[Priced]:
-        """Price at each of several weight vectors."""
-        return [self.price(weights, tolerance) for weights in queries]
-
-    def price_without_idling(
-        self, queries: Sequence[Floats], tolerance: float = 0.0
-    ) -> list[Priced]:
+    def price_without_idling(self, weights: Floats, tolerance: float = 0.0) -> Priced:
         """Price so that types of weight 0 are served with whatever pairs the others leave.
 
         Each is given a tiny weight. When links are seldom up, the leftover pairs are nearly all
         that a type could have, so the policies then differ only where types really compete.
         """
         rate_alone = self.single_class.rates
-        raised = [np.maximum(w, _TIE_BREAK * (w @ rate_alone) / rate_alone) for w in queries]
-        results = []
-        for policy, cut in self.price_all(raised, tolerance):
-            contributions = cut.weights * rate_alone
-            asked_for = contributions > 2 * _TIE_BREAK * contributions.sum()
-            weights = np.where(asked_for, cut.weights, 0.0)  # Lowering weights keeps a cut valid.
-            results.append(Priced(policy, Cut(weights, cut.bound, cut.witness)))
-        return results
+        least = _TIE_BREAK * (weights @ rate_alone) / rate_alone
+        policy, cut = self.price(np.maximum(weights, least), tolerance)
+        # Take the tiny weights out of the cut again. Lowering weights keeps a cut valid.
+        contributions = cut.weights * rate_alone
+        asked_for = contributions > 2 * _TIE_BREAK * contributions.sum()
+        return Priced(policy, Cut(np.where(asked_for, cut.weights, 0.0), cut.bound, cut.witness))
 
     def refine(self, deadline: Deadline = NEVER) -> bool:
         """Make later pricing tighter and more expensive, or return False if it can be no tighter.

@@ -5,13 +5,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
-import numpy as np
 import pytest
-from families import symmetric
 
-from capacity.lp.groups import group_of
-from capacity.lp.models.one_slot.oracle import OneSlotOracle
-from capacity.lp.models.window.oracle import WindowOracle
 from capacity.support.interrupts import uninterrupted
 from capacity.sweeps.pools import Pool
 from simulate.engine.pacing import Pacer
@@ -88,18 +83,9 @@ def simulating():
     return lambda: Pacer(workers=2).map(abs, range(3))
 
 
-def replying(choose, links):
-    switch = symmetric(links, 0.6)
-    oracle = choose(group_of(switch, range(len(switch.requests))))
-    oracle.lanes, queries = 2, [np.ones(len(switch.requests))] * 2
-    oracle.price_all(queries)
-    return lambda: oracle.price_all(queries)
-
-
 @pytest.mark.parametrize(
     "prepare",
-    [sweeping, simulating, lambda: replying(OneSlotOracle, 4), lambda: replying(WindowOracle, 9)],
-    ids=["sweep", "simulation", "exact oracle", "window oracle"],
+    [sweeping, simulating],
 )
 def test_ctrl_c_at_each_lock_stops_the_work_and_leaves_none_taken(prepare):
     work = prepare()

@@ -95,7 +95,8 @@ def test_an_exact_oracle_reaches_h_from_both_sides(model, seed):
 @given(seed=seeds)
 def test_every_rule_obeys_every_cut(model, seed):
     oracle, weights, _ = ask(model, seed)
-    results = oracle.price_all(weights * np.random.default_rng(seed).random((4, len(weights))) ** 3)
+    queries = weights * np.random.default_rng(seed).random((4, len(weights))) ** 3
+    results = list(map(oracle.price, queries))
     services = np.array([priced.policy.service for priced in results])
     for _, cut in results:
         assert (services @ cut.weights <= cut.bound * (1 + 1e-12)).all()

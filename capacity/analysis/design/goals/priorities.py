@@ -51,7 +51,7 @@ def bid_up(terms: Terms, rates: Floats, stopped: Bools, following: int) -> Price
     swaps = rates / solver.group.q
     enough = swaps - _SHORT * np.minimum(swaps, swaps[following])
     for _ in range(min(_MOST_ROUNDS, 2 * len(bidders))):
-        (priced,) = solver.oracle.price_without_idling([gains / solver.group.q])
+        priced = solver.oracle.price_without_idling(gains / solver.group.q)
         short = stopped & (priced.policy.service / solver.group.q < enough)
         if not short.any():
             return priced

@@ -126,8 +126,8 @@ class _Market:
 
     def _query(self, queries: list[Floats]) -> list[Policy]:
         results = []
-        for start in range(0, len(queries), self._oracle.lanes):
-            results += self._oracle.price_all(queries[start : start + self._oracle.lanes])
+        for weights in queries:
+            results.append(self._oracle.price(weights))
             if self._terms.deadline.expired:
                 break
         for priced in results:

@@ -1,9 +1,5 @@
 """The oracle whose rule picks the heaviest matching in every state, and so reaches h exactly."""
 
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
-
 import numpy as np
 
 from capacity.lp.bounds import Cut, PolicyMixture
@@ -13,13 +9,9 @@ from capacity.lp.models.one_slot.policies import MatchingPolicy, OneSlotSingleCl
 from capacity.lp.protocols import Oracle, Priced
 from capacity.model import Switch, hardware_of
 from capacity.support.arrays import Floats
-from capacity.support.interrupts import uninterrupted
 
 # Single precision doubles the speed of choosing. From this many states on, that repays compiling.
 _SINGLE_FROM = 2**16
-
-# From this many states on, a reply outweighs starting a thread, and two run at once.
-_TWO_LANES_FROM = 2**16
 
 
 class OneSlotOracle(Oracle):
@@ -33,19 +25,16 @@ class OneSlotOracle(Oracle):
         self.single_class = OneSlotSingleClass(group)
         self.size = self._matcher.size
         self.microseconds = 50 + self.size / 120
-        self.lanes = 2 if self.size >= _TWO_LANES_FROM else 1
 
     def price(self, weights: Floats, tolerance: float = 0.0) -> Priced:
         """Answer exactly, for these weights or for ones within `leeway` that are quicker."""
-        return self._price(self._matcher, weights, tolerance)
-
-    def price_all(self, queries: Sequence[Floats], tolerance: float = 0.0) -> list[Priced]:
-        """Answer a pair of queries on two threads, if the group is large."""
-        if self.lanes == 1 or len(queries) != 2:
-            return super().price_all(queries, tolerance)
-        with uninterrupted(), ThreadPoolExecutor(1) as thread:
-            second = thread.submit(self._price, self._second_matcher, queries[1], tolerance)
-            return [self.price(queries[0], tolerance), second.result()]
+        gains = weights * self.group.q
+        unit = gains.max() or 1.0
+        gains, precision = self._quickest(gains / unit, tolerance / unit)
+        tried, service = self._matcher.best(gains, precision)
+        answered = gains / self.group.q
+        cut = Cut(answered, float(answered @ service))
+        return Priced(MatchingPolicy(tried, gains, service), cut)
 
     def slopes(self, weights: Floats, mixture: PolicyMixture) -> Floats:
         """Differentiate the mean weight of the best matching, on the links that `plan` tries."""
@@ -60,20 +49,6 @@ class OneSlotOracle(Oracle):
             for link, (worth, rise) in enumerate(zip(worths, rises, strict=True)):
                 slopes[link] += share * (worth - worth[0]) @ rise
         return slopes
-
-    @cached_property
-    def _second_matcher(self) -> Matcher:
-        return Matcher(self.group)
-
-    def _price(self, matcher: Matcher, weights: Floats, tolerance: float) -> Priced:
-        gains = weights * self.group.q
-        unit = gains.max() or 1.0
-        gains, precision = self._quickest(gains / unit, tolerance / unit)
-        tried, service = matcher.best(gains, precision)
-        answered = gains / self.group.q
-        return Priced(
-            MatchingPolicy(tried, gains, service), Cut(answered, float(answered @ service))
-        )
 
     def _quickest(self, gains: Floats, tolerance: float) -> tuple[Floats, Precision]:
         """Round gains of at most 1 for single precision, if no rates' worth moves by `leeway`."""

@@ -1,9 +1,7 @@
 """The oracle whose rules keep a few pairs waiting, and whose cuts count pairs."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -31,7 +29,6 @@ from capacity.lp.protocols import Oracle, Priced
 from capacity.support.arrays import Floats, Ints
 from capacity.support.deadlines import NEVER, Deadline
 from capacity.support.errors import LimitError
-from capacity.support.interrupts import uninterrupted
 from capacity.support.text import count
 
 # Links × the most pairs that they hold in all × max_swaps: the narrowest window's table of moves.
@@ -42,9 +39,6 @@ MAX_CELLS = 2**27
 # rules that it is worth some work for each type.
 _FREE_WORK, _WORK_A_TYPE, _MOST_WORK = 1e5, 600, 2e8
 
-# From this much work on, a pass outweighs handing it to a thread.
-_TWO_LANES_FROM = 3e5
-
 # How much more work than a rule a cut may take. Cuts are asked for far less often.
 _CUT_WORK = 30
 
@@ -53,7 +47,6 @@ _NEWTON_STEPS = 8
 # Weights on few enough links to have this many states are answered by the exact oracle.
 _CORNER_STATES, _MOST_CORNER_STATES = 2**14, 2**20
 
-_Answer = TypeVar("_Answer")
 
 Witnesses = Apart | Hubs | Overflow | Pools | Trials
 
@@ -101,15 +94,17 @@ class WindowOracle(Oracle):
 
     def price(self, weights: Floats, tolerance: float = 0.0) -> Priced:
         """Answer with a window's best rule. With any leeway, the cut is only a rough one."""
-        return self.price_all([weights], tolerance)[0]
-
-    def price_all(self, queries: Sequence[Floats], tolerance: float = 0.0) -> list[Priced]:
-        """Answer several queries, on two threads if the window is large."""
-        return self._in_lanes(partial(self._price, tolerance=tolerance), queries)
+        return self._price(weights, self._lots(1)[0], tolerance)
 
     def policies(self, queries: Sequence[Floats], guide: Floats | None) -> list[Policy]:
         """Return a rule for each query. The weights `guide`, of any sign, may choose the order."""
-        return self._in_lanes(partial(self._policy, thorough=False, guide=guide), queries)
+        return list(
+            map(
+                partial(self._policy, thorough=False, guide=guide),
+                queries,
+                self._lots(len(queries)),
+            )
+        )
 
     def cut(self, weights: Floats) -> Cut:
         """Return the lowest bound on h(weights) that any witness gives."""
@@ -203,7 +198,6 @@ class WindowOracle(Oracle):
         self._window = window
         self._cut_work = min(max(self._cut_work, _CUT_WORK * window.work), _MOST_WORK)
         self.microseconds = 100 + window.work / 500 + len(self.layout.incidence.bundle) / 30
-        self.lanes = 2 if window.work >= _TWO_LANES_FROM else 1
 
     def _slopes_in(self, corner: Corner, weights: Floats) -> Floats:
         exact = OneSlotOracle(corner.group)
@@ -222,17 +216,6 @@ class WindowOracle(Oracle):
             return [Apart(self.layout)]
         tabled = ceilings_for(self.layout, weights, self._cut_work)
         return [pools_of(self.layout, weights > 0), Apart(self.layout), *tabled]
-
-    def _in_lanes(
-        self, answer: Callable[[Floats, Floats], _Answer], queries: Sequence[Floats]
-    ) -> list[_Answer]:
-        lots, half = self._lots(len(queries)), len(queries) // 2
-        if self.lanes == 1 or not half:
-            return list(map(answer, queries, lots))
-        with uninterrupted(), ThreadPoolExecutor(1) as other:
-            first = other.map(answer, queries[:half], lots[:half])
-            second = list(map(answer, queries[half:], lots[half:]))
-            return [*first, *second]
 
     def _policy(
         self, weights: Floats, lots: Floats, thorough: bool, guide: Floats | None = None
