@@ -17,7 +17,7 @@ from capacity.certificates.reading import Part, Turn
 from capacity.lp.groups import Group, group_of
 from capacity.lp.models.multiplexed import sizing
 from capacity.lp.models.multiplexed.model import MultiplexedModel
-from capacity.lp.models.multiplexed.oracle import Chooser
+from capacity.lp.models.multiplexed.oracle import MemoryAllocator
 from capacity.lp.models.multiplexed.policies import TABLE_PAIRS, policy_for
 from capacity.lp.models.one_slot.matcher import Matcher
 from capacity.model import Switch
@@ -66,7 +66,7 @@ def support(switch: Switch, weights: Mapping[int, float], _entry: dict[str, Any]
             and max(group.shape) <= TABLE_PAIRS + 1
         ):
             return Ceiling(multiplexed.support(switch, weights))
-        return _rounded(weights, lambda w: float(w @ Chooser(group).best(w).service))
+        return _rounded(weights, lambda w: float(w @ MemoryAllocator(group).best(w).service))
     passes = min(switch.max_swaps or 1, sum(group.shape))
     if group.state_count * passes <= _EXACT_STATES:
         return Ceiling(exact.support(switch, weights))

@@ -43,7 +43,7 @@ def memory_assignments(group: Group) -> list[Ints | None]:
 
 
 def count_memory_assignments(group: Group) -> float:
-    """Count what `memory_assignments` would list."""
+    """Count the ways to give every memory to a link, without listing them."""
     if group.memories is None:
         return 1
     return float(
@@ -52,7 +52,10 @@ def count_memory_assignments(group: Group) -> float:
 
 
 def all_matchings(needs: Bools, most: Ints, max_swaps: int | None) -> Ints:
-    """List the matchings that fit in `most` pairs on each link, the empty one first."""
+    """List the matchings that fit in `most` pairs on each link, the empty one first.
+
+    `needs[i, j]` tells whether type i needs link j. A matching is a row of swaps by type.
+    """
     # Each matching is an earlier one plus one swap, so the wide table is only filled in at the end.
     spare, swaps = most[None].astype(np.int16), np.zeros(1, dtype=np.int64)
     steps = []
@@ -82,8 +85,8 @@ def maximal_matchings(needs: Bools, most: Ints, max_swaps: int | None) -> tuple[
     the position of its matching.
     """
     matchings, states = all_matchings(needs, most, max_swaps), all_states(most)
-    strides = (most + 1).cumprod() // (most + 1)
-    used = matchings @ (needs @ strides)
+    place_values = (most + 1).cumprod() // (most + 1)
+    used = matchings @ (needs @ place_values)
     at_limit = matchings.sum(axis=1) == max_swaps
     useless = np.flatnonzero(_useless_leftovers(needs, most).ravel(order="F"))
     # A matching is maximal in a state if what it leaves over is useless, or no swap is left.
@@ -93,7 +96,7 @@ def maximal_matchings(needs: Bools, most: Ints, max_swaps: int | None) -> tuple[
     for alike in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1):
         spare = most - states[used[alike[0]]]
         if at_limit[alike[0]]:
-            left = all_states(spare) @ strides
+            left = all_states(spare) @ place_values
         else:
             left = useless[(states[useless] <= spare).all(axis=1)]
         state_of.append(np.tile(used[alike[0]] + left, len(alike)))
@@ -102,12 +105,15 @@ def maximal_matchings(needs: Bools, most: Ints, max_swaps: int | None) -> tuple[
 
 
 def count_matchings(needs: Bools, most: Ints, max_swaps: int | None) -> float:
-    """Count what `all_matchings` would list."""
+    """Count the matchings that fit in `most` pairs on each link, without listing them."""
     return float(_matchings_by_use(needs, most, max_swaps).sum())
 
 
 def count_maximal_matchings(needs: Bools, most: Ints, max_swaps: int | None) -> float:
-    """Count the pairs that `maximal_matchings` would list."""
+    """Count the pairs of a state and a matching that is maximal there, without listing them.
+
+    A matching is maximal if the pairs that it leaves serve no type, or if it has `max_swaps` swaps.
+    """
     within = _matchings_by_use(needs, most, max_swaps)
     for link in range(len(most)):
         within = within.cumsum(axis=link)
@@ -117,7 +123,11 @@ def count_maximal_matchings(needs: Bools, most: Ints, max_swaps: int | None) -> 
 
 
 def _matchings_by_use(needs: Bools, most: Ints, max_swaps: int | None) -> Floats:
-    """Count matchings by the pairs that they use on each link and, last, by their swaps."""
+    """Count matchings, in an array indexed by the pairs used on each link and, last, the swaps.
+
+    The types are added one at a time. Each further swap of a type shifts the counts by one along
+    the axes of its links.
+    """
     counts = np.zeros((*(most + 1), (max_swaps or 0) + 1))
     counts.flat[0] = 1
     for needed in needs[(needs <= most).all(axis=1)]:

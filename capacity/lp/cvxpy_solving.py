@@ -33,6 +33,7 @@ def solved(problem: Any, deadline: Deadline) -> bool:
 
 
 def _status(problem: Any, options: dict[str, Any]) -> str:
+    """Solve once with these options of HiGHS, and return cvxpy's status in place of any error."""
     import cvxpy as cp
 
     try:

@@ -1,9 +1,14 @@
-"""Cutting a switch into the smallest parts that can be scheduled apart."""
+"""Decomposing a switch into groups: sets of request types that compete only with each other.
+
+The capacity region is the product of its groups' regions, so each is solved apart. Two types are in
+one group if a chain of shared links joins them, or if `memories` or `max_swaps` can bind.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import rustworkx
@@ -80,6 +85,7 @@ class Group:
         return tuple(delivery.served_slope(q, most) for delivery, q, most in self._deliveries())
 
     def _deliveries(self) -> Iterator[tuple[Delivery, float, int]]:
+        """Yield for each type what its swaps deliver, its q, and its most swaps in a slot."""
         deliveries, most = hardware_of(self.switch).deliveries, np.array(self.shape) - 1
         for request, q, needs in zip(self.requests, self.q.tolist(), self.needs, strict=True):
             yield deliveries[request], q, int(most[needs].min())
@@ -104,8 +110,27 @@ class Group:
         """A number of swaps that no slot can pass."""
         return self.max_swaps or _most_swaps(self.switch, self.requests)
 
+    @cached_property
+    def swaps_alone(self) -> Floats:
+        """For each type, its mean swaps in a slot if it is alone and no pair is stored.
+
+        That is the mean of the least of its links' counts: Σ_n Π_j P(link j has n pairs or more).
+        """
+        most = min(max(self.shape) - 1, self.max_swaps or max(self.shape))
+        tails = np.zeros((most, len(self.switch.links)))
+        for link, chances in zip(self.links, self.distributions, strict=True):
+            at_least = np.cumsum(chances[::-1])[::-1]
+            tails[: len(chances) - 1, link] = at_least[1 : most + 1]
+        needs = [self.switch.request_links[request] for request in self.requests]
+        links = np.fromiter(chain.from_iterable(needs), dtype=np.int64)
+        starts = np.cumsum([0, *map(len, needs[:-1])])
+        swaps = np.zeros(len(needs))
+        for tail in tails:
+            swaps += np.multiply.reduceat(tail[links], starts)
+        return swaps
+
     def given(self, tried: Bools) -> list[Floats]:
-        """Return the links' distributions when only `tried` are tried."""
+        """Return the links' distributions of pairs, if those that are not `tried` hold none."""
         return [
             chances if is_tried else np.eye(1, len(chances))[0]
             for chances, is_tried in zip(self.distributions, tried, strict=True)
@@ -121,10 +146,18 @@ class Group:
         given = map(hardware_of(self.switch).chances, self.links, memories.tolist())
         return [chances[: chances.nonzero()[0][-1] + 1] for chances in given]
 
+    def most_pairs(self, memories: Ints | None) -> Ints:
+        """Return the most usable pairs that each link can hold, given so many memories."""
+        return np.array([len(chances) - 1 for chances in self.given_memories(memories)])
+
     def require_not_too_rare(self, rates_alone: Floats) -> None:
         """Refuse the group if a type, even alone, is served too seldom for the arithmetic."""
         if rates_alone.min() < LEAST_SERVICE:
             raise TooRareError.of(self.switch, self.requests[rates_alone.argmin()])
+
+    def unit_vector(self, request: int) -> Floats:
+        """Return the vector that is 1 for the group's type number `request`, and 0 elsewhere."""
+        return np.eye(1, len(self.requests), request).ravel()
 
     def take(self, vector: Floats) -> Floats:
         """Return the group's part of a vector over all the switch's types."""
@@ -170,7 +203,7 @@ def group_of(switch: Switch, requests: Sequence[int], links: Sequence[int] | Non
 
 
 def _most_swaps(switch: Switch, requests: Sequence[int]) -> int:
-    """Bound the swaps in a slot from above, by counting pairs."""
+    """Bound the swaps in a slot: the most pairs held, over the fewest that a swap takes."""
     hardware, total = hardware_of(switch), 0
     for part in _connected(switch, requests):
         needs = [switch.request_links[request] for request in part]
@@ -180,6 +213,7 @@ def _most_swaps(switch: Switch, requests: Sequence[int]) -> int:
 
 
 def _connected(switch: Switch, requests: Sequence[int]) -> list[list[int]]:
+    """Split types into the connected components of the graph in which each joins its links."""
     graph: rustworkx.PyGraph[int, None] = rustworkx.PyGraph()
     graph.add_nodes_from(range(len(switch.links)))
     needs = [switch.request_links[request] for request in requests]

@@ -1,4 +1,9 @@
-"""The most that an objective can be under one cut, with no type above what it could have alone."""
+"""Upper bounds from one cut, by the continuous knapsack problem (Dantzig 1957).
+
+    maximise objective·x  such that  cut.weights·(base + demands·x) ≤ cut.bound,   0 ≤ x ≤ most
+
+`most` follows from the single-class capacities.
+"""
 
 import numpy as np
 
@@ -23,14 +28,14 @@ class Knapsack:
         np.minimum.at(self.most, columns, room[types] / demands[types, columns])
 
     def ceiling(self, cut: Cut, objective: Floats) -> float:
-        """Return the bound. With one x it is the cut's own, which a certificate can hold."""
+        """Bound objective·x by a cut. With one x it uses the cut alone, as a certificate does."""
         if len(objective) == 1:
             return float(objective[0]) * cut.step_length(self._base, self._demands[:, 0])
         return fill(objective, cut.weights @ self._demands, self.most, cut.slack(self._base))
 
 
 def fill(worths: Floats, costs: Floats, most: Floats, room: float) -> float:
-    """Maximise worths·x for costs·x ≤ room and 0 ≤ x ≤ most, by taking the best value first.
+    """Maximise worths·x for costs·x ≤ room and 0 ≤ x ≤ most, greedily by worth over cost.
 
     >>> fill(np.array([1.0, 1.0]), np.array([2.0, 1.0]), np.array([5.0, 3.0]), 7.0)
     5.0

@@ -1,6 +1,6 @@
 """What a switch's description works out to: each link's pairs and storage, each type's delivery."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -113,6 +113,10 @@ class Hardware:
     def purifies_swaps(self) -> bool:
         """Whether any type's pairs are purified after the swap, so that q·swaps is not its rate."""
         return self._after_swap and any(delivery.successes for delivery in self.deliveries)
+
+    def purifies_swaps_of(self, requests: Iterable[int]) -> bool:
+        """Tell whether any of these types is purified after the swap."""
+        return self.purifies_swaps and any(self.deliveries[i].successes for i in requests)
 
     @cached_property
     def shares_memories(self) -> bool:

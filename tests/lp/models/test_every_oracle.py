@@ -9,7 +9,7 @@ import brute_force
 import numpy as np
 import pytest
 from families import multiplexed_switch, random_switch, seeds, stored_switch
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from tolerance import near
 
 from capacity.lp.bounds import PolicyMixture
@@ -47,7 +47,10 @@ MODELS = {
     "window": Model(lambda group: WindowOracle(group, 1), small_switch, brute_force.support, 1e-11),
 }
 
-pytestmark = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+EXACT_MODELS = {name: model for name, model in MODELS.items() if name != "window"}
+
+every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+exact_models = pytest.mark.parametrize("model", EXACT_MODELS.values(), ids=EXACT_MODELS)
 few = settings(max_examples=settings().max_examples // 3)
 
 
@@ -62,15 +65,16 @@ def ask(model, seed):
     return oracle, weights, lambda weights: model.support(switch, group.spread(weights))
 
 
-def sharpest(oracle):
+def most_refined(oracle):
     while oracle.refine():
         pass
     return oracle
 
 
+@every_model
 @few
 @given(seed=seeds)
-def test_no_rule_serves_more_than_can_be_and_no_cut_allows_less(model, seed):
+def test_no_policy_serves_more_than_can_be_and_no_cut_allows_less(model, seed):
     oracle, weights, h = ask(model, seed)
     for tolerance in (0.0, 0.1):
         policy, cut = oracle.price(weights, tolerance)
@@ -80,20 +84,22 @@ def test_no_rule_serves_more_than_can_be_and_no_cut_allows_less(model, seed):
         assert cut.bound >= h(cut.weights) * (1 - model.accuracy)
 
 
+@exact_models
 @few
 @given(seed=seeds)
 def test_an_exact_oracle_reaches_h_from_both_sides(model, seed):
     oracle, weights, h = ask(model, seed)
-    if sharpest(oracle).exact:
-        policy, cut = oracle.price(weights)
-        assert weights @ policy.service == near(h(weights), model.accuracy)
-        assert cut.weights / cut.weights.max() == near(weights / weights.max(), 1e-12)
-        assert cut.bound == near(h(cut.weights), model.accuracy)
+    assume(most_refined(oracle).exact)
+    policy, cut = oracle.price(weights)
+    assert weights @ policy.service == near(h(weights), model.accuracy)
+    assert cut.weights / cut.weights.max() == near(weights / weights.max(), 1e-12)
+    assert cut.bound == near(h(cut.weights), model.accuracy)
 
 
+@every_model
 @few
 @given(seed=seeds)
-def test_every_rule_obeys_every_cut(model, seed):
+def test_every_policy_obeys_every_cut(model, seed):
     oracle, weights, _ = ask(model, seed)
     queries = weights * np.random.default_rng(seed).random((4, len(weights))) ** 3
     results = list(map(oracle.price, queries))
@@ -102,6 +108,7 @@ def test_every_rule_obeys_every_cut(model, seed):
         assert (services @ cut.weights <= cut.bound * (1 + 1e-12)).all()
 
 
+@every_model
 @few
 @given(seed=seeds)
 def test_each_type_alone(model, seed):
@@ -116,13 +123,14 @@ def test_each_type_alone(model, seed):
         assert cut.bound >= h(alone) * (1 - model.accuracy)
 
 
+@every_model
 @few
 @given(seed=seeds)
 def test_column_generation_returns_evidence_for_both_bounds(model, seed):
     oracle, weights, h = ask(model, seed)
     nothing, direction = 0 * weights, 1 / weights
     found = GroupSolver(oracle).shoot_ray(nothing, direction, StoppingRule(1e-8))
-    lower, upper = found.amounts[0] / found.overrun, found.cut.step_length(nothing, direction)
+    lower, upper = found.lower, found.cut.step_length(nothing, direction)
     assert (found.mixture.service >= lower * direction).all()
     assert found.cut.bound >= h(found.cut.weights) * (1 - model.accuracy)
     assert lower <= upper
@@ -130,31 +138,31 @@ def test_column_generation_returns_evidence_for_both_bounds(model, seed):
         assert upper == near(lower)
 
 
+@exact_models
 @few
 @given(seed=seeds)
 def test_an_exact_oracles_slopes_are_differences_of_h(model, seed):
     oracle, weights, h = ask(model, seed)
-    if not sharpest(oracle).exact:
-        return
+    assume(most_refined(oracle).exact)
     group, step = oracle.group, 1e-3
     mixture = PolicyMixture(group, (oracle.price(weights).policy,), np.ones(1))
     position = seed % len(group.links)
     link = group.switch.links[group.links[position]]
-    if link.p is None or link.p * (1 + step) > 1:
-        return
+    assume(link.p is not None and link.p * (1 + step) <= 1)
 
     def h_at(factor):
         links = [replace(link, p=link.p * factor) if x is link else x for x in group.switch.links]
         return model.support(replace(group.switch, links=links), group.spread(weights))
 
-    # Where the best rule changes within the step, the slope lies between the two differences.
+    # Where the best policy changes within the step, the slope lies between the two differences.
     here = h(weights)
     below, above = sorted([(1 - h_at(1 - step) / here) / step, (h_at(1 + step) / here - 1) / step])
     slope = oracle.slopes(weights, mixture)[position] * link.p / here
     assert below - 1e-4 <= slope <= above + 1e-4
 
 
-def test_a_rule_pickles_without_its_oracle(model):
+@every_model
+def test_a_policy_pickles_without_its_oracle(model):
     oracle, weights, _ = ask(model, 1)
     policy = oracle.price(weights).policy
     saved = pickle.dumps(policy)

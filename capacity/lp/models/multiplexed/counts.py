@@ -18,7 +18,7 @@ Wholes = NDArray[np.signedinteger[Any]]
 
 
 def number_of(most: Ints, total: int) -> float:
-    """Count what `Counts` would list; 0 if a limit is negative."""
+    """Count the vectors with entries from 0 to `most` and a sum of at most `total`."""
     if total < 0 or (most < 0).any():
         return 0.0
     return float(_ways(most, total)[0, total])
@@ -28,9 +28,8 @@ def _ways(most: Ints, total: int) -> Floats:
     """Return, at [j, t], the ways to put at most t on the links from j on. Vast ones are capped."""
     ways = np.ones((len(most) + 1, total + 1))
     for link in reversed(range(len(most))):
-        ways[link] = np.convolve(ways[link + 1], np.ones(most[link] + 1))[: total + 1].clip(
-            max=1e99
-        )
+        with_link = np.convolve(ways[link + 1], np.ones(most[link] + 1))
+        ways[link] = with_link[: total + 1].clip(max=1e99)
     return ways
 
 
@@ -85,6 +84,10 @@ class Counts:
         return means
 
     def _positions(self, rows: Wholes) -> Ints:
+        """Return the lexicographic rank of each vector of counts.
+
+        For each link, count the vectors that agree on the earlier links and have less on this one.
+        """
         spare = self._total - rows.cumsum(axis=1)
         links = np.arange(rows.shape[1])
         earlier = self._earlier[links, spare + rows] - self._earlier[links, spare]

@@ -5,9 +5,10 @@ from capacity.lp.groups import Group
 from capacity.lp.models.base import Model
 from capacity.lp.models.multiplexed import sizing
 from capacity.lp.models.multiplexed.oracle import MultiplexedOracle, MultiplexedSingleClass
-from capacity.lp.models.multiplexed.policies import elasticities
+from capacity.lp.models.multiplexed.policies import q_elasticities
 from capacity.lp.models.one_slot import enumerated
 from capacity.lp.protocols import Method, Oracle
+from capacity.model import hardware_of
 from capacity.support.arrays import Floats
 
 
@@ -15,10 +16,10 @@ class MultiplexedModel(Model):
     """Prices exactly, over every allocation of the memories and every number of swaps."""
 
     def applies_to(self, group: Group) -> bool:
-        return group.shares_memories or sizing.purifies_swaps(group)
+        return group.shares_memories or _purifies_swaps(group)
 
     def distinction(self, group: Group) -> str:
-        purified = sizing.purifies_swaps(group)
+        purified = _purifies_swaps(group)
         return "purify after the swap" if purified else "share memories among channels"
 
     def require_solvable(self, group: Group) -> None:
@@ -34,6 +35,11 @@ class MultiplexedModel(Model):
         return enumerated.Enumeration(MultiplexedSingleClass(group))
 
     def q_elasticities(self, mixture: PolicyMixture) -> Floats:
-        if sizing.purifies_swaps(mixture.group):
-            return elasticities(mixture)
+        if _purifies_swaps(mixture.group):
+            return q_elasticities(mixture)
         return super().q_elasticities(mixture)
+
+
+def _purifies_swaps(group: Group) -> bool:
+    """Tell whether any of the group's types is purified after the swap."""
+    return hardware_of(group.switch).purifies_swaps_of(group.requests)

@@ -1,4 +1,10 @@
-"""The oracle whose rule shares out the memories and packs the swaps as well as can be."""
+"""Exact pricing where channels share too few memories, or swaps are purified afterwards.
+
+    h(w) = max over allocations m of  Σ_a P(a | m) max_π Σ_i w_i·served_i(π_i)
+
+An allocation m gives each link some memories, before the slot's pairs are known. A matching π gives
+each type a number of swaps, and with purification what they serve is not in proportion to that.
+"""
 
 from functools import cached_property
 
@@ -8,7 +14,7 @@ from capacity.lp.bounds import Cut, PolicyMixture
 from capacity.lp.groups import Group, group_of
 from capacity.lp.models.multiplexed import sizing
 from capacity.lp.models.multiplexed.packer import Packer
-from capacity.lp.models.multiplexed.policies import PackingPolicy, packer_within, policy_of
+from capacity.lp.models.multiplexed.policies import AllocationPolicy, packer_within, policy_of
 from capacity.lp.protocols import Oracle, Priced
 from capacity.model import hardware_of
 from capacity.model.supply import folded
@@ -27,24 +33,29 @@ class MultiplexedOracle(Oracle):
         moves = sizing.moves_of(group)
         self.size = int(sizing.states_of(group) + moves)
         self.microseconds = 200 + 30 * len(group.requests) + self.size / 50
-        self._chooser = Chooser(group)
+        self._allocator = MemoryAllocator(group)
 
     def price(self, weights: Floats, tolerance: float = 0.0) -> Priced:
-        """Answer exactly."""
+        """Return the best policy, and the cut that it reaches. The largest gain is scaled to 1."""
         weights = weights / ((weights * self.group.q).max() or 1.0)
-        policy = self._chooser.best(weights)
+        policy = self._allocator.best(weights)
         return Priced(policy, Cut(weights, float(weights @ policy.service)))
 
     def slopes(self, weights: Floats, mixture: PolicyMixture) -> Floats:
-        """Differentiate the mean worth of the best matching, with the memories of `plan`."""
+        """Return dh/dp for each link, with each of the mixture's allocations held fixed."""
         slopes = np.zeros(len(self.group.links))
         for policy, share in zip(mixture.policies, mixture.shares.tolist(), strict=True):
             slopes += share * self._slopes_given(weights, getattr(policy, "memories", None))
         return slopes
 
     def _slopes_given(self, weights: Floats, memories: Ints | None) -> Floats:
+        """Return dh/dp for each link under one allocation of the memories.
+
+        By the chain rule it is the mean worth of each count of pairs on the link, times the
+        derivative of that count's chance.
+        """
         group, hardware = self.group, hardware_of(self.group.switch)
-        packer = self._chooser.packer if memories is None else packer_within(group, memories)
+        packer = self._allocator.packer if memories is None else packer_within(group, memories)
         values, counts = packer.pack(weights).values, packer.counts
         distributions = group.given_memories(memories)
         slopes = np.zeros(len(group.links))
@@ -52,29 +63,34 @@ class MultiplexedOracle(Oracle):
             others = list(distributions)
             others[column] = np.ones(len(others[column]))
             worth = np.bincount(counts.rows[:, column], values * counts.chances(others))
-            rise = hardware.slope(link, None if memories is None else int(memories[column]))
-            slopes[column] = (worth - worth[0]) @ folded(rise, len(worth) - 1)
+            chance_slopes = hardware.slope(
+                link, None if memories is None else int(memories[column])
+            )
+            slopes[column] = (worth - worth[0]) @ folded(chance_slopes, len(worth) - 1)
         return slopes
 
 
-class Chooser:
-    """Finds a group's best rule for any weights."""
+class MemoryAllocator:
+    """Finds the best allocation of memories, and the best matchings, for any weights."""
 
     def __init__(self, group: Group) -> None:
         self.group = group
 
     @cached_property
     def packer(self) -> Packer:
-        """The packer of every state that any way of giving the memories allows."""
+        """The dynamic program over every T-state that some allocation of the memories allows."""
         return Packer(self.group, *sizing.extent_of(self.group))
 
-    def best(self, weights: Floats) -> PackingPolicy:
-        """Return a rule that reaches h(weights)."""
+    def best(self, weights: Floats) -> AllocationPolicy:
+        """Return a policy whose service maximises weights·λ over the capacity region."""
         packing = self.packer.pack(weights)
         return policy_of(self.packer, packing, weights, self._best_memories(packing.values))
 
     def _best_memories(self, values: Floats) -> Ints | None:
-        """Turn the worth of each count of pairs into that of each count of memories."""
+        """Return the allocation with the largest mean of the T-states' `values`; None if ample.
+
+        Averaging over one link at a time turns its count of pairs into a count of memories.
+        """
         if self.group.memories is None:
             return None
         counts = self.packer.counts
@@ -95,7 +111,7 @@ class Chooser:
 
 
 class MultiplexedSingleClass:
-    """A type that is alone has all the memories for its own links."""
+    """Exact single-class capacities: a type that is alone has all the memories for its links."""
 
     def __init__(self, group: Group) -> None:
         self.group = group
@@ -103,20 +119,21 @@ class MultiplexedSingleClass:
         self.rates = self.ceilings = np.array([policy.service.sum() for policy in self._policies])
         group.require_not_too_rare(self.rates)
 
-    def policy(self, request: int) -> PackingPolicy:
-        """Return the rule that gains only by this type."""
+    def policy(self, request: int) -> AllocationPolicy:
+        """Return the policy that serves only the group's type number `request`."""
         return self._policies[request]
 
     def cut(self, request: int) -> Cut:
-        """Return the cut that the type's own rule reaches."""
+        """Return the cut that says that this type's rate is at most its capacity alone."""
         return Cut(self._policies[request].weights, float(self.ceilings[request]))
 
-    def _alone(self, request: int) -> PackingPolicy:
-        group, only = self.group, np.eye(1, len(self.group.requests), request).ravel()
+    def _alone(self, request: int) -> AllocationPolicy:
+        """Price one type as a group of its own, and write its policy over the whole group."""
+        group, only = self.group, self.group.unit_vector(request)
         columns = np.flatnonzero(group.needs[request])
         own = group_of(group.switch, [group.requests[request]], [group.links[j] for j in columns])
-        policy, memories = Chooser(own).best(np.ones(1)), None
+        policy, memories = MemoryAllocator(own).best(np.ones(1)), None
         if group.memories is not None:
             memories = np.zeros(len(group.links), dtype=np.int64)
             memories[columns] = own.widths if policy.memories is None else policy.memories
-        return PackingPolicy(memories, only, only * policy.service, only * policy.rises)
+        return AllocationPolicy(memories, only, only * policy.service, only * policy.q_slopes)

@@ -1,8 +1,11 @@
 """The best matching in every state, when what a type gains is not linear in its swaps.
 
-The types are taken in turn, as the items of a knapsack are: in each state, a type attempts the
-number of swaps that gains most, together with the best that earlier types can do with what is left.
-A state is a row of `Counts` and, under `max_swaps`, the swaps still allowed.
+This is the dynamic program of a multidimensional knapsack (Kellerer, Pferschy and Pisinger 2004),
+whose capacities are the links' pairs. With V_i(a) the most that the first i types gain in state a,
+
+    V_i(a) = max over n of  w_i·served_i(n) + V_(i−1)(a − n·L_i)
+
+A state is a row of `Counts` and, under `max_swaps`, the number of swaps still allowed.
 """
 
 from collections.abc import Iterator
@@ -70,7 +73,11 @@ class Packer:
         return Packing(values[self._start], choices[::-1])
 
     def attempts(self, packing: Packing, chances: Floats) -> Iterator[tuple[int, Wholes, Floats]]:
-        """Yield each type, with the swaps that it attempts in some states and their chances."""
+        """Follow the packing's choices from states that start with these `chances`.
+
+        Yields each type, its number of swaps in each state in which it has any, and the chance of
+        coming to each such state.
+        """
         mass = np.zeros(self.size)
         mass[self._start] = chances
         for request, states, swaps, left in packing.choices:
@@ -92,6 +99,7 @@ class Packer:
         return matchings
 
     def _moves_of(self, request: int) -> _Moves:
+        """List the states in which a type can attempt 1, 2, … swaps, and what each would leave."""
         after = self._after_a_swap(request)
         states = np.flatnonzero(after != NOWHERE).astype(np.int32)
         allowed, below = np.arange(len(states), dtype=np.int32), after[states]
@@ -103,7 +111,7 @@ class Packer:
         return _Moves(states, steps)
 
     def _after_a_swap(self, request: int) -> Wholes:
-        """Return the state that one swap leaves of each, or NOWHERE."""
+        """For each state, return the state left by one swap of a type, or NOWHERE if none fits."""
         rows = np.arange(len(self.counts), dtype=np.int32)
         for link in np.flatnonzero(self.group.needs[request]):
             rows = np.where(rows == NOWHERE, rows, self.counts.fewer[link, rows])

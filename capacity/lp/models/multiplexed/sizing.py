@@ -1,4 +1,4 @@
-"""How much work a group is for this oracle, counted before anything is allocated."""
+"""The size of a group's dynamic program, counted before anything is allocated."""
 
 from collections import Counter
 
@@ -18,14 +18,8 @@ MAX_MOVES = 2**25
 MAX_TYPES = 2_000
 
 
-def purifies_swaps(group: Group) -> bool:
-    """Tell whether any of the group's types is purified after the swap."""
-    hardware = hardware_of(group.switch)
-    return hardware.purifies_swaps and any(hardware.deliveries[i].successes for i in group.requests)
-
-
 def extent_of(group: Group) -> tuple[Ints, int]:
-    """Return the most to count on each link, and in all: memories if they are short, else pairs."""
+    """Return the largest count on each link and in all: of memories if short, else of pairs."""
     if group.memories is None:
         most = np.array(group.shape) - 1
         return most, int(most.sum())
@@ -33,13 +27,14 @@ def extent_of(group: Group) -> tuple[Ints, int]:
 
 
 def states_of(group: Group) -> float:
-    """Count the states, once for each number of swaps still allowed."""
+    """Count the dynamic program's states: vectors of counts, times the numbers of swaps left."""
     return number_of(*extent_of(group)) * ((group.max_swaps or 0) + 1)
 
 
 def moves_of(group: Group) -> float:
     """Count the ways to choose a state, a type, and a number of swaps that fit there."""
     most, total = extent_of(group)
+    # Types whose links have the same largest counts have as many moves, so count one of each.
     alike = Counter[tuple[tuple[int, ...], int]]()
     examples = {}
     for needs, served in zip(group.needs, group.served, strict=True):
@@ -55,12 +50,13 @@ def moves_of(group: Group) -> float:
 
 
 def require_reachable(group: Group) -> None:
-    """Refuse a group that is too large."""
+    """Refuse a group whose dynamic program would not fit in memory, and name the remedy."""
 
     def require(size: float, limit: int, noun: str) -> None:
         if size > limit:
-            what = "purify after the swap" if purifies_swaps(group) else "share their memories"
-            remedy = 'use stage = "before"' if purifies_swaps(group) else "leave out memories"
+            purified = hardware_of(group.switch).purifies_swaps_of(group.requests)
+            what = "purify after the swap" if purified else "share their memories"
+            remedy = 'use stage = "before"' if purified else "leave out memories"
             raise LimitError(
                 f"{group} {what}, which only the exact method can solve. They have "
                 f"{'over 1e98 ' + noun + 's' if size > 1e98 else count(int(size), noun)}, and its "

@@ -1,1 +1,1 @@
-"""The exact oracle for pairs that last one slot: a dynamic program over every T-state."""
+"""The paper's model, in which a pair that is not swapped in its own slot is lost."""

@@ -1,12 +1,13 @@
-"""The definition of the capacity region, written out as one LP over b[a,π].
+"""The paper's LP: the capacity region of Vasantam and Towsley, written out over b[a,π].
 
     maximise ρ  such that  base + ρ·direction ≤ Σ_a P(a) Σ_π b[a,π] r(a,π)
                 and        Σ_π b[a,π] ≤ 1 for every state a,  b ≥ 0
 
+b[a,π] is the chance of attempting the matching π in the T-state a, and r(a,π) is what that serves.
 Only the matchings that are maximal in a state get a variable: any other serves less. When memories
-are short there is such a table for each way to give them out, and the ways share the time.
+are short there is such a table for each way to allocate them, and the allocations share the time.
 
-Beyond each type's rate alone, this method takes nothing from the oracle, so each checks the other.
+Beyond the single-class capacities, this takes nothing from the oracle, so each checks the other.
 """
 
 from dataclasses import dataclass
@@ -43,14 +44,12 @@ def require_enumerable(group: Group) -> None:
     require(len(group.requests), MAX_TYPES, "request type")
     require(combinatorics.count_memory_assignments(group), MAX_TRIED_SETS, "memory assignment")
     variables = sum(
-        combinatorics.count_maximal_matchings(group.needs, _most(group, memories), group.max_swaps)
+        combinatorics.count_maximal_matchings(
+            group.needs, group.most_pairs(memories), group.max_swaps
+        )
         for memories in combinatorics.memory_assignments(group)
     )
     require(variables, MAX_VARIABLES, "variable")
-
-
-def _most(group: Group, memories: Ints | None) -> Ints:
-    return np.array([len(chances) - 1 for chances in group.given_memories(memories)])
 
 
 class Enumeration:
@@ -62,37 +61,43 @@ class Enumeration:
         self.single_class = single_class
         self.group = group = single_class.group
         self.size = group.state_count
-        self._trials = [_Trial(group, each) for each in combinatorics.memory_assignments(group)]
+        self._allocations = [
+            _AllocationVariables(group, each) for each in combinatorics.memory_assignments(group)
+        ]
 
     def cut(self, weights: Floats) -> Cut:
-        """Find h(weights), by looking at every matching in every state."""
-        return Cut(weights, max(trial.support(weights) for trial in self._trials))
+        """Return the cut weights·λ ≤ h(weights), by weighing every matching in every state."""
+        return Cut(weights, max(allocation.support(weights) for allocation in self._allocations))
 
     def estimate(
         self, lower: float, base: Floats, direction: Floats, stopping: StoppingRule
     ) -> None:
-        """Offer no guess: only a time limit keeps these bounds apart."""
+        """Offer no estimate: only a time limit keeps these bounds apart."""
 
     def shoot_ray(self, base: Floats, direction: Floats, stopping: StoppingRule) -> Outcome:
-        """Look for the largest ρ with base + ρ·direction in the region. `base` must be in it."""
+        """Solve the LP for the largest ρ, and recompute both bounds from its b and its duals."""
         import cvxpy as cp
         from scipy import sparse
 
-        # Rows are in units of each type's solo rate, and ρ in units that put it near 1. Unscaled,
-        # HiGHS would drop the small coefficients of rare links and answer another question.
-        rate_alone, trials = self.single_class.rates, self._trials
+        # Rows are in units of the single-class capacities, and ρ in units that put it near 1.
+        # Unscaled, HiGHS would drop the small coefficients of rare links.
+        rate_alone, allocations = self.single_class.rates, self._allocations
         unit = 1 / (direction / rate_alone).max()
-        service = sparse.diags(1 / rate_alone) @ sparse.hstack([each.service for each in trials])
-        same_state = sparse.block_diag([each.same_state for each in trials])
-        trial_of = np.repeat(np.arange(len(trials)), [len(each.states) for each in trials])
+        service = sparse.diags(1 / rate_alone) @ sparse.hstack(
+            [each.service for each in allocations]
+        )
+        same_state = sparse.block_diag([each.same_state for each in allocations])
+        allocation_of = np.repeat(
+            np.arange(len(allocations)), [len(each.states) for each in allocations]
+        )
 
         scale, b = cp.Variable(nonneg=True), cp.Variable(service.shape[1], nonneg=True)
         covered = base / rate_alone + scale * (unit * direction / rate_alone) <= service @ b
-        if len(trials) == 1:
+        if len(allocations) == 1:
             shared = [same_state @ b <= 1]
         else:
-            times = cp.Variable(len(trials), nonneg=True)
-            shared = [same_state @ b <= times[trial_of], cp.sum(times) <= 1]
+            times = cp.Variable(len(allocations), nonneg=True)
+            shared = [same_state @ b <= times[allocation_of], cp.sum(times) <= 1]
         problem = cp.Problem(cp.Maximize(scale), [covered, *shared])
 
         cut = single_class_cut(self.single_class, base, direction)
@@ -100,9 +105,11 @@ class Enumeration:
             return self._without_solver(base, direction, cut)
         weights = np.maximum(covered.dual_value, 0.0) / rate_alone
         cut = min(self.cut(weights), cut, key=lambda c: c.step_length(base, direction))
-        ends = np.cumsum([each.service.shape[1] for each in trials])
-        parts = zip(trials, np.split(np.maximum(b.value, 0.0), ends[:-1]), strict=True)
-        policies, shares = zip(*(trial.policy(part) for trial, part in parts), strict=True)
+        ends = np.cumsum([each.service.shape[1] for each in allocations])
+        parts = zip(allocations, np.split(np.maximum(b.value, 0.0), ends[:-1]), strict=True)
+        policies, shares = zip(
+            *(allocation.policy(part) for allocation, part in parts), strict=True
+        )
         amount = max(0.0, float(scale.value)) * unit
         mixture, overrun = covering_mixture(
             self.single_class, policies, np.array(shares), base + amount * direction
@@ -110,7 +117,7 @@ class Enumeration:
         return Outcome(np.array([amount]), mixture, overrun, cut)
 
     def _without_solver(self, base: Floats, direction: Floats, cut: Cut) -> Outcome:
-        """Serve the types one at a time, which is always possible."""
+        """Bound ρ from below when the LP was not solved, by serving one type at a time."""
         rate_alone = self.single_class.rates
         amount = max(0.0, 1 - (base / rate_alone).sum()) / (direction / rate_alone).sum()
         mixture, overrun = covering_mixture(
@@ -121,7 +128,7 @@ class Enumeration:
 
 @dataclass(frozen=True, eq=False)
 class TablePolicy:
-    """A rule that is written out state by state already."""
+    """A policy that is given as a table b[a,π], with the rates that it serves."""
 
     table: Decisions
     service: Floats
@@ -135,16 +142,22 @@ class TablePolicy:
         return self.table
 
     def turn(self, group: Group) -> None:
-        """A table has no more compact form."""
+        """Return None, so that a certificate lists the table as it is."""
 
 
-class _Trial:
-    """The variables b[a,π] of one way to give out the memories."""
+class _AllocationVariables:
+    """The variables b[a,π] under one allocation of the memories, with their coefficients.
+
+    Attributes:
+        state_of, matching_of: For each variable, its row of `states` and of `matchings`.
+        service: At [i, v], the P(a)·r_i(a,π) that variable v serves type i.
+        same_state: At [a, v], 1 if variable v belongs to state a.
+    """
 
     def __init__(self, group: Group, memories: Ints | None) -> None:
         from scipy import sparse
 
-        most = _most(group, memories)
+        most = group.most_pairs(memories)
         self.tried = np.ones(len(most), dtype=bool) if memories is None else memories > 0
         self.memories = memories if group.shares_memories else None
         self.states = combinatorics.all_states(most)
@@ -159,12 +172,13 @@ class _Trial:
         self.same_state = sparse.csr_matrix((np.ones(len(variables)), (self.state_of, variables)))
 
     def support(self, weights: Floats) -> float:
+        """Return Σ_a P(a) max_π weights·r(a,π): the most weight that this allocation serves."""
         heaviest = np.zeros(len(self.states))
         np.maximum.at(heaviest, self.state_of, weights @ self.service)
         return float(heaviest.sum())
 
     def policy(self, b: Floats) -> tuple[TablePolicy, float]:
-        """Return the rule that the solver's b describes, and the share of the time it takes."""
+        """Return the policy that the solver's b describes, and the share of the time it takes."""
         time_taken = float((self.same_state @ b).max())
         shares = b / (time_taken or 1.0)
         rows = np.flatnonzero(shares)

@@ -1,45 +1,124 @@
-"""The oracle's inner loops. `lattice` explains states, moves and blocks.
+"""The heaviest matching in every T-state at once, by dynamic programming over the states.
 
-Each kernel fills arrays that its caller owns, over a range of blocks, so that a long pass can be
-interrupted between calls. `values` has one spare block in front, which lets masked
-lanes read below state 0. Unsigned indices spare the check for negative ones, which would otherwise
-keep the loops from vectorising.
+Let V(a) be the largest total gain of a matching in the state a, and j the highest link that holds a
+pair there. That pair is either wasted, or spent on a type i whose highest link is j:
+
+    V(a) = max( V(a − e_j),  max_i gain_i + V(a − L_i) )
+
+Each option is a *move*. A state is a mixed-radix number whose digits are the pairs on each link, so
+a move subtracts a fixed offset, and the states can be done in rising order. `max_swaps` is one more
+digit, the lowest: a link that always starts full and that every type needs.
+
+The low digits number the states within a *block*, which is the unit of vector work, and the high
+digits number the blocks. Each kernel fills its caller's arrays over a range of blocks, so that a
+long pass can be interrupted between calls.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from capacity.lp.models.one_slot.lattice import Lattice
-from capacity.support.arrays import Floats
+from capacity.lp.groups import Group
+from capacity.support.arrays import Floats, Ints
 from capacity.support.compiled import kernel
 
 Choices = NDArray[np.int16]
-Values = NDArray[np.floating[Any]]
 
+# Stands for the type of a move that wastes a pair.
+WASTE = -1
+
+# Long enough to hide a vector loop's overhead. Longer blocks weigh more moves that do not fit.
+_LEAST_BLOCK = 256
+
+# Unsigned indices spare the check for negative ones, which would keep loops from vectorising.
 _index: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 
 
-@kernel
-def choose(
-    lattice: Lattice, gains: Values, values: Values, choices: Choices, start: int, stop: int
-) -> None:
-    """Record each state's best total gain, and the first move that achieves it.
+class Lattice(NamedTuple):
+    """A group's states and moves, as plain arrays that a kernel can take.
 
-    Blocks below `start` must be done already. The gains, the values and the lattice's penalties
-    are all of one precision, single or double.
+    Attributes:
+        radices: The number of values of each digit, lowest first.
+        low_digits: How many digits are low.
+        first_move: The moves of top digit d are first_move[d] up to first_move[d + 1]. The first
+            wastes the pair, and the types follow in the group's order.
+        request: For each move, the type it serves, or WASTE.
+        offset: For each move, what it subtracts from a state.
+        high_mask: For each move, a bit for each high digit that it needs.
+        pattern: For each move, its row of `penalty`.
+        penalty: For each state of a block, 0 if it has the low digits needed, else −∞.
+    """
+
+    radices: Ints
+    low_digits: int
+    first_move: Ints
+    request: Ints
+    offset: Ints
+    high_mask: Ints
+    pattern: Ints
+    penalty: Floats
+
+
+def radices_of(group: Group) -> tuple[int, ...]:
+    """Return how many values each digit of a state can take, lowest digit first."""
+    return group.shape if group.max_swaps is None else (group.max_swaps + 1, *group.shape)
+
+
+def lattice_of(group: Group) -> Lattice:
+    """Number a group's states, and list the moves in order of their highest digit."""
+    radices = np.array(radices_of(group))
+    digits, types = len(radices), len(group.requests)
+    place_values = np.cumprod(radices) // radices
+    low = int(np.count_nonzero(place_values < _LEAST_BLOCK))
+
+    # The digits that each move lowers: first a move that wastes each digit, and then the types.
+    needs_a_swap = np.ones((types, digits - len(group.links)), dtype=bool)
+    needs = np.vstack([np.eye(digits, dtype=bool), np.hstack([needs_a_swap, group.needs])])
+    request = np.append(np.full(digits, WASTE), np.arange(types))
+    top = digits - 1 - needs[:, ::-1].argmax(axis=1)
+    order = np.argsort(top, kind="stable")
+    needs = needs[order]
+
+    # Sets of digits, as bits: the low ones that each move needs, and those that are not zero.
+    bits = 1 << np.arange(digits)
+    low_masks, pattern = np.unique(needs[:, :low] @ bits[:low], return_inverse=True)
+    block = np.arange(math.prod(radices[:low]))
+    live = (block[:, None] // place_values[:low] % radices[:low] > 0) @ bits[:low]
+    return Lattice(
+        radices=radices,
+        low_digits=low,
+        first_move=np.searchsorted(top[order], np.arange(digits + 1)),
+        request=request[order],
+        offset=needs @ place_values,
+        high_mask=needs[:, low:] @ bits[low:],
+        pattern=pattern,
+        penalty=np.where(low_masks[:, None] & ~live, -np.inf, 0.0),
+    )
+
+
+@kernel
+def choose_moves(
+    lattice: Lattice, gains: Floats, values: Floats, choices: Choices, start: int, stop: int
+) -> None:
+    """Fill in V, the heaviest matching's gain, and its first move, for the blocks start … stop − 1.
+
+    `gains` has a gain for each move. `values` has one spare block in front, so that a move which
+    does not fit a state reads harmlessly below state 0; its penalty of −∞ then rules it out. Ties
+    go to the earliest move. `_choose_in_first_block` is the same recursion, written plainly.
     """
     size = lattice.penalty.shape[1]
     offset, penalty, pattern = lattice.offset, lattice.penalty, lattice.pattern
     if start == 0:
         _choose_in_first_block(lattice, gains, values, choices)
     # A move's number is held as a float too, so that one vector instruction selects both.
-    best, pick = np.empty(size, values.dtype), np.empty(size, values.dtype)
-    numbers = np.arange(len(gains)).astype(values.dtype)
+    best, pick = np.empty(size), np.empty(size)
+    numbers = np.arange(len(gains)).astype(np.float64)
     moves = np.empty(len(gains) + 3, dtype=np.int64)
     for block in range(max(start, 1), stop):
+        # List the moves that gain something, and whose high digits this block has.
         top, live = _high_digits(lattice, block)
         waste = lattice.first_move[top]
         moves[0], found = waste, 1
@@ -71,14 +150,17 @@ def choose(
 
 @kernel
 def _choose_in_first_block(
-    lattice: Lattice, gains: Values, values: Values, choices: Choices
+    lattice: Lattice, gains: Floats, values: Floats, choices: Choices
 ) -> None:
-    """Do the states whose top digit is low. They depend on each other, so they go one by one."""
+    """Fill in V and the best move for the states of block 0, whose high digits are all zero.
+
+    They depend on each other, so they go one at a time. State s has its V at `values[size + s]`.
+    """
     size = lattice.penalty.shape[1]
     values[: size + 1] = 0.0
-    stride = 1
+    place_value = 1
     for top in range(lattice.low_digits):
-        for state in range(stride, stride * lattice.radices[top]):
+        for state in range(place_value, place_value * lattice.radices[top]):
             best, pick = -1.0, 0
             for move in range(lattice.first_move[top], lattice.first_move[top + 1]):
                 total = values[size + state - lattice.offset[move]] + gains[move]
@@ -86,12 +168,12 @@ def _choose_in_first_block(
                 if total > best and (gains[move] > 0 or best < 0):
                     best, pick = total, move
             values[size + state], choices[state] = best, pick
-        stride *= lattice.radices[top]
+        place_value *= lattice.radices[top]
 
 
 @kernel
 def _high_digits(lattice: Lattice, block: int) -> tuple[int, int]:
-    """Return a block's top digit, and a bit for each of its digits that is not zero."""
+    """Decode a block's number: return its highest nonzero digit, and a bit for each such digit."""
     digit, live = lattice.low_digits - 1, 0
     while block:
         digit += 1
@@ -101,7 +183,7 @@ def _high_digits(lattice: Lattice, block: int) -> tuple[int, int]:
 
 
 @kernel
-def push(
+def push_probabilities(
     lattice: Lattice,
     choices: Choices,
     chances: tuple[Floats, Floats],
@@ -110,11 +192,12 @@ def push(
     start: int,
     stop: int,
 ) -> None:
-    """Send each state's probability down its chosen move, and add up the `flow` through each move.
+    """Add up the `flow` through each move: the mean number of times that a slot takes it.
 
-    A state's own probability is the product of the `chances` of its block and of its place there.
-    `inflow` gathers what comes from above. It ends where the top digit is full, since no move leads
-    there. Blocks from `stop` upward must be done already.
+    From the highest state down, each state's probability is sent along its chosen move. It is the
+    chance of starting there, which is the product of the `chances` of its block and of its place in
+    the block, plus the `inflow` from higher states. `inflow` ends where the top digit is full,
+    since no move leads there. Blocks from `stop` upward must be done already.
     """
     (of_block, of_place), size, offset = chances, lattice.penalty.shape[1], lattice.offset
     # Neighbours often make the same move. Separate sums keep them from waiting on each other.
@@ -150,6 +233,6 @@ def best_links_to_try(values: Floats, p: Floats, memories: int) -> int:
     while links < len(values):
         if values[links] > values[best]:
             best = links
-        lowest = links & -links  # Gosper's step to the next set of the same size.
+        lowest = links & -links  # Gosper's hack: the next larger number with as many bits set.
         links = (links + lowest) | (((links + lowest) ^ links) >> 2) // lowest
     return best

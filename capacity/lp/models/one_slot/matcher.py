@@ -2,13 +2,12 @@
 
 import math
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 
 from capacity.lp.groups import Group
 from capacity.lp.models.one_slot import kernels
-from capacity.lp.models.one_slot.lattice import WASTE, lattice_of, radices_of
+from capacity.lp.models.one_slot.kernels import WASTE, lattice_of, radices_of
 from capacity.support.arrays import Bools, Floats, Ints
 from capacity.support.errors import LimitError
 from capacity.support.text import count
@@ -20,11 +19,9 @@ MAX_TYPES = 2_000
 # to about 1e-13.
 _STATES_A_CALL = 2**18
 
-Precision = type[np.floating[Any]]
-
 
 def is_reachable(group: Group) -> bool:
-    """Tell whether a group is small enough for the oracle."""
+    """Tell whether a group's T-states and types are few enough to price exactly."""
     return math.prod(radices_of(group)) <= MAX_STATES and len(group.requests) <= MAX_TYPES
 
 
@@ -41,15 +38,16 @@ def require_reachable(group: Group) -> None:
 
 
 class Matcher:
-    """Drives the kernels for one group. It owns their arrays, so it serves one thread at a time."""
+    """Runs the dynamic program of `kernels` for one group. A swap's *gain* is its weight times q.
+
+    It owns the work arrays, so it serves one thread at a time.
+    """
 
     def __init__(self, group: Group) -> None:
         require_reachable(group)
         self.group = group
         self.size = math.prod(radices_of(group))
         self._lattice = lattice_of(group)
-        single = self._lattice._replace(penalty=self._lattice.penalty.astype(np.float32))
-        self._lattices = {np.float64: self._lattice, np.float32: single}
         self._block = self._lattice.penalty.shape[1]
         blocks, step = self.size // self._block, max(1, _STATES_A_CALL // self._block)
         self._ranges = [(start, min(start + step, blocks)) for start in range(0, blocks, step)]
@@ -59,28 +57,28 @@ class Matcher:
         self._work = np.empty(self._block + self.size)
         self._choices = np.empty(self.size, dtype=np.int16)
 
-    def best(self, gains: Floats, precision: Precision = np.float64) -> tuple[Bools, Floats]:
+    def best(self, gains: Floats) -> tuple[Bools, Floats]:
         """Return the links to try for the largest mean gain, and the service of trying them."""
-        values = self._choose(gains, precision)
+        values = self._choose(gains)
         tried = self._best_links_to_try(values)
-        return tried, self._push(tried)
+        return tried, self._service_of_choices(tried)
 
     def support(self, weights: Floats) -> float:
-        """Return h(weights)."""
+        """Return h(weights), the largest weights·λ in the capacity region."""
         gains = weights * self.group.q
         _, service = self.best(gains / (gains.max() or 1.0))
         return float(weights @ service)
 
     def service(self, gains: Floats, tried: Bools) -> Floats:
-        """Return the service of the rule with these gains and links."""
+        """Return each type's rate when the heaviest matching is attempted on the links `tried`."""
         self._choose(gains)
-        return self._push(tried)
+        return self._service_of_choices(tried)
 
     def matchings(self, gains: Floats, states: Ints) -> Ints:
-        """Return the matching that the rule with these gains attempts in each of `states`."""
+        """Return the heaviest matching of each of `states`, by following its moves down to 0."""
         self._choose(gains)
         at = np.ravel_multi_index(tuple(states.T), self.group.shape, order="F")
-        at = (at + 1) * self._swap_counts - 1
+        at = (at + 1) * self._swap_counts - 1  # With every swap still allowed.
         # The spare last column counts the wasted pairs.
         matchings = np.zeros((len(states), len(gains) + 1), dtype=np.int64)
         while at.any():
@@ -107,19 +105,21 @@ class Matcher:
 
     @property
     def _swap_counts(self) -> int:
+        """How many values the count of swaps left can take: 1 if `max_swaps` cannot bind."""
         return self.size // self.group.state_count
 
-    def _choose(self, gains: Floats, precision: Precision = np.float64) -> kernels.Values:
+    def _choose(self, gains: Floats) -> Floats:
         """Record the best moves. Return the value of each T-state, with all of `max_swaps` left."""
-        lattice, values = self._lattices[precision], self._work.view(precision)
-        move_gains = np.zeros(len(lattice.request), precision)
+        lattice, values = self._lattice, self._work
+        move_gains = np.zeros(len(lattice.request))
         move_gains[self._move_of] = gains
         for start, stop in self._ranges:
-            kernels.choose(lattice, move_gains, values, self._choices, start, stop)
+            kernels.choose_moves(lattice, move_gains, values, self._choices, start, stop)
         swaps = self._swap_counts
         return values[self._block + swaps - 1 : self._block + self.size : swaps]
 
-    def _best_links_to_try(self, values: kernels.Values) -> Bools:
+    def _best_links_to_try(self, values: Floats) -> Bools:
+        """Choose the links that get a memory, for the largest mean of the T-states' `values`."""
         if self.group.memories is None:
             return self._all_links
         p = np.array([chances[1] for chances in self.group.distributions])
@@ -128,22 +128,26 @@ class Matcher:
         tried: Bools = (bits >> np.arange(len(p))) % 2 == 1
         return tried
 
-    def _push(self, tried: Bools) -> Floats:
+    def _service_of_choices(self, tried: Bools) -> Floats:
+        """Return each type's rate under the moves last chosen, if the links `tried` are tried."""
         chances = self._chances if tried is self._all_links else self._chances_given(tried)
         inflow = self._work[: self.size - self.size // self.group.shape[-1]]
         inflow.fill(0.0)
         flows = np.zeros((len(self._ranges), len(self._lattice.request)))
         for flow, (start, stop) in zip(flows, reversed(self._ranges), strict=True):
-            kernels.push(self._lattice, self._choices, chances, inflow, flow, start, stop)
+            kernels.push_probabilities(
+                self._lattice, self._choices, chances, inflow, flow, start, stop
+            )
         service: Floats = self.group.q * flows.sum(axis=0)[self._move_of]
         return service
 
     @cached_property
     def _chances(self) -> tuple[Floats, Floats]:
+        """The states' probabilities when every link is tried, as `_chances_given` returns them."""
         return self._chances_given(self._all_links)
 
     def _chances_given(self, tried: Bools) -> tuple[Floats, Floats]:
-        """Return the probability of each block, and of each place within a block."""
+        """Return P(a) as two factors: one for each block, and one for each place in a block."""
         digits, low = self.group.given(tried), self._lattice.low_digits
         if self.group.max_swaps is not None:
             digits.insert(0, np.eye(self._swap_counts)[-1])

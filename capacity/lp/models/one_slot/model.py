@@ -3,8 +3,7 @@
 from capacity.lp.groups import Group
 from capacity.lp.models.base import Model
 from capacity.lp.models.one_slot import enumerated, matcher
-from capacity.lp.models.one_slot.oracle import OneSlotOracle
-from capacity.lp.models.one_slot.policies import OneSlotSingleClass
+from capacity.lp.models.one_slot.oracle import OneSlotOracle, OneSlotSingleClass
 from capacity.lp.protocols import Method, Oracle
 
 

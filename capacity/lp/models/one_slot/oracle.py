@@ -1,21 +1,33 @@
-"""The oracle whose rule picks the heaviest matching in every state, and so reaches h exactly."""
+"""Exact pricing for the paper's model.
+
+For weights w, the policy that maximises w·λ over Λ attempts the heaviest matching in each T-state:
+
+    h(w) = Σ_a P(a) max_π Σ_i w_i r_i(a,π)
+
+A swap's *gain* is w_i·q_i. With too few `memories`, the policy also chooses which links to try.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from capacity.lp.bounds import Cut, PolicyMixture
 from capacity.lp.groups import Group
-from capacity.lp.models.one_slot.matcher import Matcher, Precision
-from capacity.lp.models.one_slot.policies import MatchingPolicy, OneSlotSingleClass
+from capacity.lp.models.one_slot.matcher import Matcher
 from capacity.lp.protocols import Oracle, Priced
-from capacity.model import Switch, hardware_of
-from capacity.support.arrays import Floats
+from capacity.lp.tables import Decisions
+from capacity.model import hardware_of
+from capacity.support.arrays import Bools, Floats
 
-# Single precision doubles the speed of choosing. From this many states on, that repays compiling.
-_SINGLE_FROM = 2**16
+# A group of up to this many states (11 links) is certified as a table, which verifies exactly.
+TABLE_STATES = 2**11
 
 
 class OneSlotOracle(Oracle):
-    """The exact oracle of a group whose pairs last one slot."""
+    """Prices by weighing every matching of every T-state, so its policies and cuts both reach h."""
 
     exact = True
 
@@ -27,40 +39,76 @@ class OneSlotOracle(Oracle):
         self.microseconds = 50 + self.size / 120
 
     def price(self, weights: Floats, tolerance: float = 0.0) -> Priced:
-        """Answer exactly, for these weights or for ones within `leeway` that are quicker."""
+        """Return the best policy, and the cut that it reaches. The largest gain is scaled to 1."""
         gains = weights * self.group.q
-        unit = gains.max() or 1.0
-        gains, precision = self._quickest(gains / unit, tolerance / unit)
-        tried, service = self._matcher.best(gains, precision)
-        answered = gains / self.group.q
-        cut = Cut(answered, float(answered @ service))
+        gains /= gains.max() or 1.0
+        tried, service = self._matcher.best(gains)
+        scaled_weights = gains / self.group.q
+        cut = Cut(scaled_weights, float(scaled_weights @ service))
         return Priced(MatchingPolicy(tried, gains, service), cut)
 
     def slopes(self, weights: Floats, mixture: PolicyMixture) -> Floats:
-        """Differentiate the mean weight of the best matching, on the links that `plan` tries."""
-        links = self.group.links
-        everything = np.ones(len(links), dtype=bool)
-        trials = np.array([getattr(policy, "tried", everything) for policy in mixture.policies])
-        rises = [rise_of(self.group.switch, link) for link in links]
+        """Return dh/dp for each link, with the links that `mixture` tries held fixed.
+
+        h is linear in one link's distribution of pairs, so this is the chain rule: the worth of
+        each count of pairs, times the derivative of that count's chance.
+        """
+        links, hardware = self.group.links, hardware_of(self.group.switch)
+        chance_slopes = [hardware.slope(link) for link in links]
+        every_link = np.ones(len(links), dtype=bool)
+        tried_by = np.array([getattr(policy, "tried", every_link) for policy in mixture.policies])
         slopes = np.zeros(len(links))
-        for tried in np.unique(trials, axis=0):
-            share = mixture.shares[(trials == tried).all(axis=1)].sum()
-            worths = self._matcher.worth_of_pairs(weights, tried)
-            for link, (worth, rise) in enumerate(zip(worths, rises, strict=True)):
-                slopes[link] += share * (worth - worth[0]) @ rise
+        for tried in np.unique(tried_by, axis=0):
+            share = mixture.shares[(tried_by == tried).all(axis=1)].sum()
+            for link, worth in enumerate(self._matcher.worth_of_pairs(weights, tried)):
+                slopes[link] += share * (worth - worth[0]) @ chance_slopes[link]
         return slopes
 
-    def _quickest(self, gains: Floats, tolerance: float) -> tuple[Floats, Precision]:
-        """Round gains of at most 1 for single precision, if no rates' worth moves by `leeway`."""
-        if not tolerance or self.size < _SINGLE_FROM:
-            return gains, np.float64
-        # A slot's worth of whole multiples of this add up exactly in the 24 bits of a single.
-        grain = 2.0 ** (self.group.most_swaps.bit_length() - 24)
-        rounded = np.ceil(gains / grain) * grain
-        moved = (rounded - gains) / self.group.q @ self.single_class.rates
-        return (rounded, np.float32) if moved <= tolerance else (gains, np.float64)
+
+@dataclass(frozen=True, eq=False)
+class MatchingPolicy:
+    """Try the links `tried`, then attempt the matching with the largest total of `gains`.
+
+    Ties are broken as `kernels.choose_moves` breaks them, which certificates rely on.
+    """
+
+    tried: Bools
+    gains: Floats
+    service: Floats
+
+    def rows(self, group: Group) -> int:
+        """Count the T-states of the links tried."""
+        return math.prod(compress(group.shape, self.tried))
+
+    def decisions(self, group: Group) -> Decisions:
+        """List every T-state of the links tried, with the matching that is attempted there."""
+        shape = np.where(self.tried, group.shape, 1).tolist()
+        states = np.indices(shape).reshape(len(shape), -1).T
+        matchings = Matcher(group).matchings(self.gains, states)
+        return Decisions(self.tried, states, matchings, np.ones(len(states)))
+
+    def turn(self, group: Group) -> dict[str, Any] | None:
+        """Give a certificate the gains, unless the group is small enough to list state by state."""
+        if group.state_count <= TABLE_STATES:
+            return None
+        return {"tried": list(compress(group.links, self.tried)), "gains": self.gains.tolist()}
 
 
-def rise_of(switch: Switch, link: int) -> Floats:
-    """Return the derivative of a link's distribution, its tail merged as the supply's is."""
-    return hardware_of(switch).slope(link)
+class OneSlotSingleClass:
+    """Exact single-class capacities: a type alone swaps as many pairs as its poorest link has."""
+
+    def __init__(self, group: Group) -> None:
+        self.group = group
+        self.rates = self.ceilings = group.q * group.swaps_alone
+        group.require_not_too_rare(self.rates)
+
+    def policy(self, request: int) -> MatchingPolicy:
+        """Return the policy that serves only the group's type number `request`."""
+        group, gains = self.group, self.group.unit_vector(request)
+        every_link = np.ones(len(group.links), dtype=bool)
+        tried = every_link if group.memories is None else group.needs[request]
+        return MatchingPolicy(tried, gains, gains * self.rates)
+
+    def cut(self, request: int) -> Cut:
+        """Return the cut that says that this type's rate is at most its capacity alone."""
+        return Cut(self.group.unit_vector(request), float(self.ceilings[request]))

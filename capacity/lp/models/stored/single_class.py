@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from capacity.lp.bounds import Cut, Policy
-from capacity.lp.models.one_slot.policies import OneSlotSingleClass
+from capacity.lp.models.one_slot.oracle import OneSlotSingleClass
 from capacity.lp.models.stored.limits import ROUNDED_UP, Limit, Sum, overlap_limit, shared_limits
 from capacity.lp.models.stored.policies import Phase
 from capacity.lp.models.stored.pools import Pools

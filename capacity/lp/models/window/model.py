@@ -5,7 +5,7 @@ import math
 from capacity.lp.column_generation import GroupSolver
 from capacity.lp.groups import Group
 from capacity.lp.models.one_slot import matcher
-from capacity.lp.models.one_slot.lattice import radices_of
+from capacity.lp.models.one_slot.kernels import radices_of
 from capacity.lp.models.one_slot.model import OneSlotModel
 from capacity.lp.models.one_slot.oracle import OneSlotOracle
 from capacity.lp.models.window.escalation import Ladder

@@ -8,7 +8,7 @@ import numpy as np
 from capacity.lp.bounds import Cut, Policy, PolicyMixture, single_class_cut
 from capacity.lp.groups import Group
 from capacity.lp.models.one_slot.matcher import Matcher
-from capacity.lp.models.one_slot.oracle import OneSlotOracle, rise_of
+from capacity.lp.models.one_slot.oracle import OneSlotOracle
 from capacity.lp.models.window import ordering
 from capacity.lp.models.window.ceilings import (
     MOST_ENTRIES,
@@ -26,6 +26,7 @@ from capacity.lp.models.window.pools import Pools, counting_cut, pools_of
 from capacity.lp.models.window.separation import Separator
 from capacity.lp.models.window.states import WIDEST
 from capacity.lp.protocols import Oracle, Priced
+from capacity.model import hardware_of
 from capacity.support.arrays import Floats, Ints
 from capacity.support.deadlines import NEVER, Deadline
 from capacity.support.errors import LimitError
@@ -169,7 +170,7 @@ class WindowOracle(Oracle):
             # Between the points where a witness changes its choices, a bound is linear in this.
             step = 1e-6 * group.switch.links[group.links[link]].try_probability
             moved = list(group.distributions)
-            moved[link] = moved[link] - step * rise_of(group.switch, group.links[link])
+            moved[link] = moved[link] - step * hardware_of(group.switch).slope(group.links[link])
             slopes[link] = (bound - witness.bound(weights, layout.merged(moved))) / step
         return slopes
 
