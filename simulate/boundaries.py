@@ -12,11 +12,11 @@ from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, LimitError, SolverError
 from capacity.support.text import quote
 from simulate.engine.arrivals import Poisson
-from simulate.engine.ceilings import ceiling, solo_rates
 from simulate.engine.pacing import Clock, OutOfTimeError, Pacer
 from simulate.engine.policies import Policy
+from simulate.engine.randomness import branch, checked_seed
+from simulate.engine.rate_bounds import margin_upper_bound, single_class_rates
 from simulate.engine.replication import Replication
-from simulate.engine.seeds import branch, checked_seed
 from simulate.engine.setup import Engine
 from simulate.evidence import bisection, blind, closed_loop
 from simulate.evidence.saturation import Saturated
@@ -72,7 +72,7 @@ def boundary(
         seconds = clock.share(1)
         _compile(engine, vector, pacer)
         pacer = pacer.within(seconds)
-        best = Bracket(0.0, math.nan, ceiling(engine.layout, vector))
+        best = Bracket(0.0, math.nan, margin_upper_bound(engine.arrays, vector))
         if engine.is_optimal:
             search = closed_loop.brackets(engine, vector, confidence, branch(seed), pacer)
         elif engine.chooser.plans is not None:
@@ -131,7 +131,7 @@ def _within(bracket: Bracket, precision: float) -> bool:
 
 
 def _require_countable(engine: Engine, direction: Floats) -> None:
-    solo = np.where(direction > 0, solo_rates(engine.layout), 1.0)
+    solo = np.where(direction > 0, single_class_rates(engine.arrays), 1.0)
     if solo.min() < _RAREST:
         raise LimitError(
             f"{quote(engine.switch.request_names[solo.argmin()])} can be served at most "

@@ -15,7 +15,7 @@ from simulate.boundaries import PRECISION, TIME_LIMIT, boundary, checked_precisi
 from simulate.engine import policies as built_in
 from simulate.engine.pacing import Clock
 from simulate.engine.policies import Policy
-from simulate.engine.seeds import checked_seed
+from simulate.engine.randomness import checked_seed
 from simulate.engine.setup import Engine
 from simulate.evidence.verdicts import unservable
 from simulate.results.boundary_result import Boundary

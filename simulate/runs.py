@@ -14,10 +14,10 @@ from capacity.support.arrays import Floats, Ints, frozen
 from capacity.support.errors import InputError, LimitError
 from capacity.support.text import count, listing, quote
 from simulate.engine.arrivals import Arrivals, Recorded, arrivals_for
-from simulate.engine.observers import wait_percentiles
 from simulate.engine.pacing import Clock
 from simulate.engine.policies import Policy
-from simulate.engine.seeds import branch, checked_seed
+from simulate.engine.queues import wait_percentiles
+from simulate.engine.randomness import branch, checked_seed
 from simulate.engine.setup import Engine
 from simulate.evidence import rare
 from simulate.evidence.attempts import Attempts

@@ -17,7 +17,7 @@ from capacity.sweeps.records import digest
 from simulate.engine import arrivals as processes
 from simulate.engine import policies
 from simulate.engine.policies import Policy
-from simulate.engine.seeds import checked_seed
+from simulate.engine.randomness import checked_seed
 from simulate.engine.setup import Engine
 from simulate.evidence.trials import MAX_SLOTS
 from simulate.results.run_result import Run

@@ -14,7 +14,7 @@ from simulate.boundaries import PRECISION, TIME_LIMIT, boundary, checked_precisi
 from simulate.engine.arrivals import Poisson
 from simulate.engine.pacing import Clock
 from simulate.engine.policies import Policy
-from simulate.engine.seeds import branch, checked_seed
+from simulate.engine.randomness import branch, checked_seed
 from simulate.engine.setup import Engine
 from simulate.evidence import probes, rare
 from simulate.evidence.statistics import CONFIDENCE

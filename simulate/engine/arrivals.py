@@ -10,16 +10,15 @@ from numpy.typing import NDArray
 from capacity.model import Rates, Switch, values
 from capacity.model.vectors import rate_vector
 from capacity.support.arrays import Floats, Ints
-from capacity.support.errors import InputError, LimitError, choose
-from capacity.support.text import quote
-from simulate.engine import draws
-from simulate.engine.recordings import checked_counts
+from capacity.support.errors import InputError, LimitError, choose, located
+from capacity.support.text import count, listing, quote
+from simulate.engine import randomness
 
 NAMES = ("poisson", "bernoulli", "bursty")
 MAX_RATE = 100_000
 
 
-class Timetable(NamedTuple):
+class ArrivalEvents(NamedTuple):
     """`counts[k]` requests of type `types[k]` arrive in slot `slots[k]`."""
 
     slots: Ints
@@ -27,20 +26,20 @@ class Timetable(NamedTuple):
     counts: Ints
 
     @classmethod
-    def of(cls, counts: NDArray[Any]) -> "Timetable":
+    def of(cls, counts: NDArray[Any]) -> "ArrivalEvents":
         """List an array that has a row for each slot and a column for each type."""
         slots, types = np.nonzero(counts)
         return cls(slots, types, counts[slots, types].astype(np.int64))
 
     @classmethod
-    def empty(cls) -> "Timetable":
+    def empty(cls) -> "ArrivalEvents":
         """Return a timetable in which nothing arrives."""
         return cls(*np.zeros((3, 0), np.int64))
 
-    def in_order(self) -> "Timetable":
+    def in_order(self) -> "ArrivalEvents":
         """Return the entries in order of time."""
         order = np.argsort(self.slots)
-        return Timetable(self.slots[order], self.types[order], self.counts[order])
+        return ArrivalEvents(self.slots[order], self.types[order], self.counts[order])
 
 
 class Arrivals(ABC):
@@ -56,7 +55,7 @@ class Arrivals(ABC):
         self.rates, self.variances, self.memory = rates, variances, memory
 
     @abstractmethod
-    def draw(self, rng: Generator, slots: int) -> Timetable:
+    def draw(self, rng: Generator, slots: int) -> ArrivalEvents:
         """Return the arrivals of the next `slots` slots, in any order."""
 
 
@@ -67,7 +66,7 @@ class Independent(Arrivals):
     def totals(self, rng: Generator, slots: Ints) -> Ints:
         """Return the arrivals of each type (columns) in spans of these lengths (rows)."""
 
-    def draw_in_bulk(self, rng: Generator, edges: Ints) -> Timetable:
+    def draw_in_bulk(self, rng: Generator, edges: Ints) -> ArrivalEvents:
         """Return one entry for each type and span between `edges`.
 
         The queues at the edges are exact in distribution. Giving each entry a uniformly random
@@ -75,7 +74,9 @@ class Independent(Arrivals):
         """
         totals = self.totals(rng, np.diff(edges))
         spans, types = np.nonzero(totals)
-        return Timetable(rng.integers(edges[spans], edges[spans + 1]), types, totals[spans, types])
+        return ArrivalEvents(
+            rng.integers(edges[spans], edges[spans + 1]), types, totals[spans, types]
+        )
 
 
 class Poisson(Independent):
@@ -85,9 +86,9 @@ class Poisson(Independent):
         super().__init__(rates, rates)
 
     def totals(self, rng: Generator, slots: Ints) -> Ints:
-        return draws.poisson(rng, np.outer(slots, self.rates))
+        return randomness.poisson(rng, np.outer(slots, self.rates))
 
-    def draw(self, rng: Generator, slots: int) -> Timetable:
+    def draw(self, rng: Generator, slots: int) -> ArrivalEvents:
         totals = rng.poisson(self.rates * slots)
         return _singly(rng.integers(slots, size=totals.sum()), totals)
 
@@ -99,10 +100,10 @@ class Bernoulli(Independent):
         super().__init__(rates, rates * (1 - rates))
 
     def totals(self, rng: Generator, slots: Ints) -> Ints:
-        return draws.binomial(rng, slots[:, None], self.rates)
+        return randomness.binomial(rng, slots[:, None], self.rates)
 
-    def draw(self, rng: Generator, slots: int) -> Timetable:
-        totals = draws.binomial(rng, slots, self.rates)
+    def draw(self, rng: Generator, slots: int) -> ArrivalEvents:
+        totals = randomness.binomial(rng, slots, self.rates)
         chosen = [rng.choice(slots, total, replace=False, shuffle=False) for total in totals]
         return _singly(np.concatenate(chosen), totals)
 
@@ -114,7 +115,7 @@ class Bursty(Arrivals):
         super().__init__(rates, rates + rates**2 * (burst - 1), memory=burst)
         self._on: NDArray[np.bool_] | None = None
 
-    def draw(self, rng: Generator, slots: int) -> Timetable:
+    def draw(self, rng: Generator, slots: int) -> ArrivalEvents:
         # Offer arrivals at the full rate throughout, and look at the on/off chain only where one
         # is offered. The cost then follows the arrivals, however many spells pass between them.
         on = rng.random(len(self.rates)) < 0.5 if self._on is None else self._on
@@ -145,10 +146,10 @@ class Recorded(Arrivals):
         super().__init__(rates, rates)
         self.counts, self._played = counts, 0
 
-    def draw(self, rng: Generator, slots: int) -> Timetable:
+    def draw(self, rng: Generator, slots: int) -> ArrivalEvents:
         counts = self.counts[self._played : self._played + slots]
         self._played += slots
-        return Timetable.of(counts)
+        return ArrivalEvents.of(counts)
 
 
 def arrivals_for(switch: Switch, rates: Rates | None, given: object, burst: object) -> Arrivals:
@@ -181,6 +182,59 @@ def arrivals_for(switch: Switch, rates: Rates | None, given: object, burst: obje
     return Poisson(vector) if name == "poisson" else Bernoulli(vector)
 
 
-def _singly(slots: Ints, totals: Ints) -> Timetable:
+def _singly(slots: Ints, totals: Ints) -> ArrivalEvents:
     """Return one entry for each request, from slots that are grouped by type."""
-    return Timetable(slots, np.repeat(np.arange(len(totals)), totals), np.ones_like(slots))
+    return ArrivalEvents(slots, np.repeat(np.arange(len(totals)), totals), np.ones_like(slots))
+
+
+def checked_counts(switch: Switch, given: Any) -> Ints:
+    """Return the counts with a column for each request type, in the switch's order."""
+    types = len(switch.requests)
+    wanted = f"a row for each slot and {count(types, 'column')}, one for each request type"
+    try:
+        counts = np.asarray(_in_order(switch, given) if hasattr(given, "items") else given)
+    except InputError:
+        raise
+    except ValueError:  # Rows of different lengths.
+        counts = np.asarray(None)
+    if counts.dtype.kind not in "biuf":
+        raise InputError(
+            f"arrivals must be poisson, bernoulli, bursty, or an array of counts with {wanted}, "
+            f"not {quote(given)}."
+        )
+    if counts.ndim != 2 or counts.shape[1] != types or not len(counts):
+        raise InputError(f"arrivals needs {wanted}, and its shape is {counts.shape}.")
+    counts = counts.astype(np.int64) if counts.dtype.kind == "b" else counts
+    wrong = ~((counts >= 0) & (counts <= 10**9) & (np.floor(counts) == counts))
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        raise InputError(
+            f"arrivals[{row}, {column}] must be a whole number from 0 to 1e9, "
+            f"not {counts[row, column]}."
+        )
+    return counts.astype(np.int64, copy=False)
+
+
+def _in_order(switch: Switch, table: Any) -> Any:
+    """Arrange the columns of a DataFrame, or of a mapping, by their labels."""
+    if getattr(table, "ndim", 2) != 2:
+        return table
+    names, labelled = switch.request_names, list(table.items())
+    labels = [label for label, _ in labelled]
+    # A DataFrame that was given no labels has the positions for them.
+    positions = set(range(len(names)))
+    unlabelled = set(labels) == positions and set(map(str, labels)) != set(names)
+    columns: dict[int, Any] = {}
+    with located("arrivals"):
+        for label, column in labelled:
+            position = int(label) if unlabelled else switch.request_index(label)
+            if position in columns:
+                raise InputError(f"{quote(names[position])} is given twice.")
+            columns[position] = column
+        missing = [names[position] for position in sorted(positions - set(columns))]
+        if missing:
+            raise InputError(
+                f"there is no column for {listing(missing)}. "
+                "Name every type, with zeros for one that has no traffic."
+            )
+    return np.column_stack([columns[position] for position in range(len(names))])

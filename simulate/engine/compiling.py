@@ -43,7 +43,7 @@ def subroutine(function: _Function) -> _Function:
     return cast(_Function, register_jitable(**options)(function))
 
 
-def compiled_with(loop: Any, choose: Any, plan: Any, layout: Any, slot: Any, *others: Any) -> Any:
+def compiled_with(loop: Any, choose: Any, plan: Any, arrays: Any, slot: Any, *others: Any) -> Any:
     """Compile `loop(choose, plan, layout, slot, *others)`, whose last argument is the generator.
 
     Declaring the policy `choose` as a function pointer gives it and the loop a cache entry each.
@@ -51,7 +51,7 @@ def compiled_with(loop: Any, choose: Any, plan: Any, layout: Any, slot: Any, *ot
     """
     if numba.config.DISABLE_JIT:
         return loop
-    types = [numba.typeof(example) for example in (plan, layout, slot, *others)]
+    types = [numba.typeof(example) for example in (plan, arrays, slot, *others)]
     signature = numba.types.UniTuple(numba.int64, 2)(*types[:3], numba.int64, types[-1])
     choose.compile(signature)
     return loop.compile((numba.types.FunctionType(signature), *types))

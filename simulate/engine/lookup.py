@@ -15,11 +15,11 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from capacity.support.arrays import Floats, Ints
-from simulate.engine.arrivals import Arrivals, Poisson, Timetable
+from simulate.engine.arrivals import ArrivalEvents, Arrivals, Poisson
 from simulate.engine.compiling import lean_kernel, subroutine
-from simulate.engine.layout import Layout
-from simulate.engine.ledger import Ledger
 from simulate.engine.policies.chooser import Ranking
+from simulate.engine.queues import QueueCounters
+from simulate.engine.switch_arrays import SwitchArrays
 
 _MOST_LINKS, _MOST_TYPES, _MOST_MATCHINGS = 8, 32, 128
 _CELLS_A_STRETCH = 1 << 18
@@ -56,17 +56,17 @@ class Table(NamedTuple):
     sizes: tuple[Sized, ...]
 
 
-def table_for(layout: Layout) -> Table | None:
+def table_for(arrays: SwitchArrays) -> Table | None:
     """Return the table, or None if this switch is not small and plain enough to have one."""
-    links, types = len(layout.tails), len(layout.q)
-    plain = layout.most_pairs.max() == 1 and not layout.short_of_memories
+    links, types = len(arrays.tails), len(arrays.q)
+    plain = arrays.most_pairs.max() == 1 and not arrays.short_of_memories
     if not plain or links > _MOST_LINKS or types > _MOST_TYPES:
         return None
-    needs = {int(i): sum(1 << link for link in layout.links_of(i)) for i in layout.order}
+    needs = {int(i): sum(1 << link for link in arrays.links_of(i)) for i in arrays.order}
     uses: dict[tuple[int, ...], int] = {(): 0}
     for request, need in needs.items():
         for matching, used in list(islice(uses.items(), _MOST_MATCHINGS)):
-            if not used & need and len(matching) < layout.max_swaps:
+            if not used & need and len(matching) < arrays.max_swaps:
                 uses[(*matching, request)] = used | need
     if len(uses) > _MOST_MATCHINGS:
         return None
@@ -76,7 +76,7 @@ def table_for(layout: Layout) -> Table | None:
             for matching, used in uses.items()
             if not used & ~state
             and (
-                len(matching) == layout.max_swaps
+                len(matching) == arrays.max_swaps
                 or all(need & ~(state ^ used) for need in needs.values())
             )
         ]
@@ -93,10 +93,10 @@ def table_for(layout: Layout) -> Table | None:
     for request, need in needs.items():
         possible[np.arange(1 << links) & need == need] |= 1 << request
         rivals[request] = sum(1 << other for other in needs if needs[other] & need)
-    up, success = ((each * 2.0**63).astype(np.uint64) for each in (layout.tails[:, 0], layout.q))
+    up, success = ((each * 2.0**63).astype(np.uint64) for each in (arrays.tails[:, 0], arrays.q))
     unrolled = max(types, matchings[0].size) <= _MOST_UNROLLED
     sizes = tuple((0,) * size if unrolled else np.zeros(size) for size in (types, *shape[1:]))
-    return Table(matchings.ravel(), masks.ravel(), possible, rivals, up, success, layout.q, sizes)
+    return Table(matchings.ravel(), masks.ravel(), possible, rivals, up, success, arrays.q, sizes)
 
 
 class Loop:
@@ -115,7 +115,7 @@ class Loop:
         self._masks = np.zeros((2, self.longest), np.uint32)
         self._joining = np.zeros((self.longest, len(table.q)), np.int32)
 
-    def advance(self, queues: Ints, slots: int, ledger: Ledger) -> int:
+    def advance(self, queues: Ints, slots: int, counters: QueueCounters) -> int:
         """Run a stretch, and return the steps taken."""
         table, rng, joining = self._table, self._rng, self._joining[:slots]
         states, left = self._masks[0, :slots], self._masks[1, :slots]
@@ -124,24 +124,24 @@ class Loop:
         _toss(table.success, left, seeds[1])
         joining.fill(0)
         if isinstance(self._arrivals, Poisson):
-            _scatter(rng.poisson(self._arrivals.rates * slots), joining, ledger.arrived, seeds[2])
+            _scatter(rng.poisson(self._arrivals.rates * slots), joining, counters.arrived, seeds[2])
         else:
-            _spread(self._arrivals.draw(rng, slots), joining, ledger.arrived)
+            _spread(self._arrivals.draw(rng, slots), joining, counters.arrived)
         area = queues.astype(float)
         traffic = queues, area, states, joining.ravel(), left
         if self._ranking is None:
             _serve_heaviest(table, np.append(table.q * queues, 0.0), *traffic)
         else:
             _serve_in_order(table, self._ranking, np.zeros_like(queues), seeds[3], *traffic)
-        _count(left, ledger.served)
-        ledger.area[:] += area - queues  # A queue counts as it stands at the start of a slot.
+        _count(left, counters.served)
+        counters.area[:] += area - queues  # A queue counts as it stands at the start of a slot.
         return slots * (5 + len(table.sizes[1]) * len(table.sizes[2]) + len(queues))
 
-    def history(self, slots: int) -> tuple[Timetable, Ints, Ints]:
+    def history(self, slots: int) -> tuple[ArrivalEvents, Ints, Ints]:
         """Return the last stretch's arrivals, and the slot and type of each request that left."""
         bits = np.arange(len(self._table.q), dtype=np.uint32)
         when, types = np.nonzero(self._masks[1, :slots, None] >> bits & 1)
-        return Timetable.of(self._joining[:slots]), when, types
+        return ArrivalEvents.of(self._joining[:slots]), when, types
 
 
 @subroutine
@@ -177,7 +177,7 @@ def _scatter(totals: Ints, joining: NDArray[np.int32], arrived: Ints, state: np.
 
 
 @lean_kernel
-def _spread(arrivals: Timetable, joining: NDArray[np.int32], arrived: Ints) -> None:
+def _spread(arrivals: ArrivalEvents, joining: NDArray[np.int32], arrived: Ints) -> None:
     for entry in range(len(arrivals.slots)):
         request, number = arrivals.types[entry], arrivals.counts[entry]
         joining[arrivals.slots[entry], request] += number

@@ -9,16 +9,16 @@ import numpy as np
 from numpy.random import SFC64, Generator, SeedSequence
 
 from capacity.support.arrays import Floats, Ints
-from simulate.engine import draws, lookup
-from simulate.engine.arrivals import Arrivals, Independent, Timetable
-from simulate.engine.layout import new_slot
-from simulate.engine.ledger import new_ledger
-from simulate.engine.loops import following, serving, slots
+from simulate.engine import lookup, randomness
+from simulate.engine.arrivals import ArrivalEvents, Arrivals, Independent
+from simulate.engine.loops import scheduled, slots, stored
 from simulate.engine.pacing import Pacer
+from simulate.engine.pair_store import LONGEST_STRETCH, Store
+from simulate.engine.queues import new_counters
 from simulate.engine.setup import Engine
-from simulate.engine.stored.store import LONGEST_STRETCH, Store
+from simulate.engine.switch_arrays import new_slot
 
-STEPS_A_STRETCH = 200_000
+STEPS_A_CHUNK = 200_000
 
 # Drawing a stretch visits every type, so it must bring enough arrivals to be worth that.
 _ARRIVALS_A_STRETCH, _ARRIVALS_A_TYPE = 1 << 15, 32
@@ -50,7 +50,7 @@ class Tally(NamedTuple):
 class Observer(Protocol):
     """Told of every request that comes and goes. Slots count from the start of the stretch."""
 
-    def arrive(self, start: int, arrivals: Timetable) -> None: ...
+    def arrive(self, start: int, arrivals: ArrivalEvents) -> None: ...
 
     def depart(self, start: int, slots: Ints, types: Ints) -> None: ...
 
@@ -63,7 +63,7 @@ class _Loop(Protocol):
 
     def longest(self, start: int) -> float: ...
 
-    def open(self, start: int, slots: int, arrivals: Timetable, candidates: Ints) -> None: ...
+    def open(self, start: int, slots: int, arrivals: ArrivalEvents, candidates: Ints) -> None: ...
 
     def resume(self, now: int) -> tuple[int, int, int, bool]: ...
 
@@ -91,8 +91,8 @@ class Replication:
     ) -> None:
         self._engine, self._arrivals, self._observers = engine, copy.copy(arrivals), observers
         self._rng = Generator(SFC64(seed))
-        self._slot = new_slot(engine.layout, backlog)
-        self._ledger = new_ledger(len(backlog), _ARRIVALS_A_STRETCH + engine.layout.max_swaps)
+        self._slot = new_slot(engine.arrays, backlog)
+        self._ledger = new_counters(len(backlog), _ARRIVALS_A_STRETCH + engine.arrays.max_swaps)
         self.queues, self.now, self.steps = self._slot.queues, 0, 0
         self._flooded, pace = engine.is_flooded(arrivals), engine.event_rate(arrivals)
         self._loop = self._choose_loop(pace)
@@ -100,13 +100,13 @@ class Replication:
             self._longest, self.store = self._loop.longest, None
         else:
             entries = max(_ARRIVALS_A_STRETCH, _ARRIVALS_A_TYPE * len(backlog))
-            fullness = max(pace / entries, engine.churn / _PAIRS_A_STRETCH, 1 / LONGEST_STRETCH)
+            fullness = max(pace / entries, engine.pair_rate / _PAIRS_A_STRETCH, 1 / LONGEST_STRETCH)
             self._longest, self.store = math.ceil(1 / fullness), self._loop.store
 
     def advance(self, slots: int, pacer: Pacer) -> Tally:
         """Run some more slots."""
-        ledger, end, before = self._ledger, self.now + slots, self._stock()
-        for counts in (ledger.arrived, ledger.served, ledger.area):
+        counters, end, before = self._ledger, self.now + slots, self._stock()
+        for counts in (counters.arrived, counters.served, counters.area):
             counts.fill(0)
         if self.store:
             self.store.fidelity.fill(0)
@@ -120,15 +120,15 @@ class Replication:
             self.now += length
         fidelity = self.store.fidelity.copy() if self.store else np.zeros(0)
         expired, stocked = self._stock() - before
-        counted = ledger.arrived.copy(), ledger.served.copy(), ledger.area.copy()
+        counted = counters.arrived.copy(), counters.served.copy(), counters.area.copy()
         return Tally(*counted, fidelity, expired, stocked)
 
     def _choose_loop(self, pace: float) -> _Loop | lookup.Loop:
         engine, working_space = self._engine, (self._slot, self._ledger, self._rng)
-        if engine.programme:
-            return following.Loop(engine, engine.programme, *working_space)
+        if engine.schedule:
+            return scheduled.Loop(engine, engine.schedule, *working_space)
         if engine.stores:
-            return serving.Loop(engine, *working_space)
+            return stored.Loop(engine, *working_space)
         if min(pace, engine.candidate_chance) >= _BUSY and not self._flooded and engine.table:
             return lookup.Loop(engine.table, engine.chooser.ranking, self._arrivals, self._rng)
         # A jump ends at the next arrival, so where most slots have one it is not worth the upkeep.
@@ -142,7 +142,7 @@ class Replication:
         return np.array([self.store.expired, self.store.held])
 
     def _run_general(self, loop: _Loop, slots: int, pacer: Pacer) -> None:
-        ledger = self._ledger
+        counters = self._ledger
         arrivals, candidates = self._draw(slots)
         loop.open(self.now, slots, arrivals.in_order(), candidates)
         now = 0
@@ -151,15 +151,15 @@ class Replication:
             if failed:
                 raise loop.failure()
             for observer in self._observers:
-                log = ledger.departure_slots[:departures], ledger.departure_types[:departures]
+                log = counters.departure_slots[:departures], counters.departure_types[:departures]
                 observer.depart(self.now, *log)
             pacer.tick(int(reached - now))
             now, self.steps = reached, self.steps + int(steps)
         if self.store:
             self.store.close_stretch(slots, self._rng)
-        ledger.area[:] += self.queues * (slots - ledger.since).astype(float)
-        ledger.since.fill(0)
-        self.steps += STEPS_A_STRETCH + 50 * len(arrivals.slots)
+        counters.area[:] += self.queues * (slots - counters.since).astype(float)
+        counters.since.fill(0)
+        self.steps += STEPS_A_CHUNK + 50 * len(arrivals.slots)
 
     def _run_table(self, loop: lookup.Loop, slots: int, pacer: Pacer) -> None:
         self.steps += loop.advance(self.queues, slots, self._ledger)
@@ -170,7 +170,7 @@ class Replication:
                 observer.depart(self.now, *departures)
         pacer.tick(slots)
 
-    def _draw(self, slots: int) -> tuple[Timetable, Ints]:
+    def _draw(self, slots: int) -> tuple[ArrivalEvents, Ints]:
         """Return the next arrivals, and the candidate slots if those have to come first."""
         process, candidates = self._arrivals, np.zeros(0, np.int64)
         chance = self._engine.candidate_chance
@@ -179,7 +179,7 @@ class Replication:
         elif chance == 1:
             arrivals = process.draw_in_bulk(self._rng, np.arange(slots + 1))
         else:
-            (number,) = draws.binomial(self._rng, slots, chance)
+            (number,) = randomness.binomial(self._rng, slots, chance)
             drawn = self._rng.choice(slots, number, replace=False)
             candidates = np.append(np.sort(drawn), slots)
             arrivals = process.draw_in_bulk(self._rng, np.append(0, candidates))

@@ -26,13 +26,21 @@ from numpy.random import SFC64, Generator, SeedSequence
 
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.compiling import STEPS_A_CALL, compiled_with, lean_kernel, subroutine
-from simulate.engine.layout import Layout, Slot, new_slot
-from simulate.engine.ledger import count_below
-from simulate.engine.multiplexing import batch_at, worth
+from simulate.engine.link_states import (
+    ANY,
+    Finder,
+    batch_at,
+    bring_up_links,
+    list_ready,
+    rotate,
+    search_steps,
+    service_weight,
+)
 from simulate.engine.pacing import Pacer
 from simulate.engine.policies.chooser import Choose
+from simulate.engine.queues import count_below
 from simulate.engine.setup import Engine
-from simulate.engine.states import ANY, Finder, bring_up_links, list_ready, rotate, search_steps
+from simulate.engine.switch_arrays import Slot, SwitchArrays, new_slot
 
 # A policy reads weights as queues. The shortest is longer than any matching, so none runs empty.
 _SHORTEST, _LONGEST = 1 << 10, 2.0**56
@@ -52,13 +60,13 @@ class Proposal(NamedTuple):
     boosts: Floats
 
     @classmethod
-    def favouring(cls, layout: Layout, interest: Floats) -> "Proposal":
+    def favouring(cls, arrays: SwitchArrays, interest: Floats) -> "Proposal":
         """Pick the types in proportion to `interest`, and draw freely too if that often serves."""
         wanted = interest > 0
-        free = 0.5 if layout.chances[wanted].sum() >= 1 else 0.0
+        free = 0.5 if arrays.chances[wanted].sum() >= 1 else 0.0
         shares = (1 - free) * interest / interest.sum()
         totals = np.cumsum(shares)
-        boosts = np.divide(shares, layout.chances, out=np.zeros_like(shares), where=wanted)
+        boosts = np.divide(shares, arrays.chances, out=np.zeros_like(shares), where=wanted)
         return cls(free, totals / totals[-1] * (1 - free), boosts)
 
     @property
@@ -110,13 +118,13 @@ class Sampler:
         types = len(backlog.amounts)
         self._record = _Record(np.zeros(types), np.zeros(types, np.int64))
         # What comes next must be no clue to a policy that chooses its links unseen.
-        turns = _turns(0 if engine.layout.short_of_memories else len(engine.layout.tails) + 1)
+        turns = _turns(0 if engine.arrays.short_of_memories else len(engine.arrays.tails) + 1)
         self._finder = engine.finder.fresh()._replace(phases=np.zeros_like(turns), turns=turns)
         self._arguments = (
             engine.chooser.choose,
             engine.chooser.new_plan(),
-            engine.layout,
-            new_slot(engine.layout, (proposal.boosts > 0) * _SHORTEST),
+            engine.arrays,
+            new_slot(engine.arrays, (proposal.boosts > 0) * _SHORTEST),
             self._finder,
             proposal,
             self.backlog,
@@ -156,7 +164,7 @@ def _turns(count: int) -> Floats:
 def _sample(
     choose: Choose,
     plan: Any,
-    layout: Layout,
+    arrays: SwitchArrays,
     slot: Slot,
     finder: Finder,
     proposal: Proposal,
@@ -166,7 +174,7 @@ def _sample(
     rng: Generator,
 ) -> tuple[int, int, bool]:
     """Sample for a while. Return the states left, the steps, and whether the policy failed."""
-    blind = layout.memories > 0
+    blind = arrays.memories > 0
     steps, refilled = 0, -STEPS_A_CALL
     while states and steps < STEPS_A_CALL:
         # Refilling visits every type, so it waits until as much other work has been done.
@@ -176,9 +184,9 @@ def _sample(
         states -= 1
         point = rng.random() if blind else rotate(finder.phases, finder.turns, len(slot.pairs))
         given = count_below(proposal.totals, 1 - point)
-        bring_up_links(layout, finder, slot, given if given < len(layout.q) else ANY, rng)
-        ready = list_ready(layout, finder, slot)
-        steps += 60 + 4 * ready + search_steps(layout, finder)
+        bring_up_links(arrays, finder, slot, given if given < len(arrays.q) else ANY, rng)
+        ready = list_ready(arrays, finder, slot)
+        steps += 60 + 4 * ready + search_steps(arrays, finder)
         if not ready:
             continue
 
@@ -186,15 +194,15 @@ def _sample(
         for request in slot.ready[:ready]:
             frequency += proposal.boosts[np.uint64(request)]
             record.sightings[np.uint64(request)] += 1
-        _write_weights(backlog, slot.queues, layout.order if blind else slot.ready[:ready])
-        swaps, effort = choose(plan, layout, slot, ready, rng)
+        _write_weights(backlog, slot.queues, arrays.order if blind else slot.ready[:ready])
+        swaps, effort = choose(plan, arrays, slot, ready, rng)
         if swaps < 0:
             return states, steps, True
         steps += effort
         place = 0
         while place < swaps:
-            request, together = slot.swaps[place], batch_at(layout, slot, place, swaps)
-            service = worth(layout, request, together, 1) / frequency
+            request, together = slot.swaps[place], batch_at(arrays, slot, place, swaps)
+            service = service_weight(arrays, request, together, 1) / frequency
             place += together
             record.served[request] += service
             if backlog.length:

@@ -7,12 +7,12 @@ from functools import cached_property
 from capacity.model import StoredPlan, Switch, hardware_of
 from simulate.engine import lookup
 from simulate.engine.arrivals import Arrivals, Independent
-from simulate.engine.layout import layout_of
+from simulate.engine.link_states import finder_for
 from simulate.engine.pacing import Pacer
+from simulate.engine.pair_store import Rack, rack_of
 from simulate.engine.policies import Policy, chooser_for
-from simulate.engine.states import finder_for
-from simulate.engine.stored.script import Programme, programme_of
-from simulate.engine.stored.store import Rack, rack_of
+from simulate.engine.schedule_arrays import Programme, programme_of
+from simulate.engine.switch_arrays import switch_arrays_of
 
 # Above this chance that a slot is of any use, a jump costs more than it saves.
 JUMP_BELOW = 0.25
@@ -32,9 +32,9 @@ class Engine:
         self, switch: Switch, policy: Policy = "max-weight", priority: Sequence[str] | None = None
     ) -> None:
         self.switch = switch
-        self.layout = layout_of(switch)
-        self.finder = finder_for(self.layout)
-        self.chooser = chooser_for(switch, self.layout, policy, priority)
+        self.arrays = switch_arrays_of(switch)
+        self.finder = finder_for(self.arrays)
+        self.chooser = chooser_for(switch, self.arrays, policy, priority)
         self.is_max_weight = self.chooser.name == "max-weight"
         self.jump_below = JUMP_BELOW
         plans = self.chooser.plans
@@ -42,19 +42,19 @@ class Engine:
             isinstance(p, StoredPlan) for p in plans or ()
         )
         self.is_optimal = self.is_max_weight and not self.stores
-        self.programme: Programme | None = None
+        self.schedule: Programme | None = None
         if self.stores and plans is not None:
-            self.programme = programme_of(switch, self.layout, plans)
-        self.cycle = self.programme.cycle if self.programme else 0
+            self.schedule = programme_of(switch, self.arrays, plans)
+        self.cycle = self.schedule.cycle if self.schedule else 0
 
     @cached_property
     def rack(self) -> Rack:
         """The links' storage."""
-        parts = self.programme.parts if self.programme else []
+        parts = self.schedule.parts if self.schedule else []
         return rack_of(self.switch, max((part.buffers.max(initial=0) for part in parts), default=0))
 
     @cached_property
-    def churn(self) -> float:
+    def pair_rate(self) -> float:
         """The most stored pairs that links make in a slot, on average, if none is spent."""
         if not self.stores:
             return 0.0
@@ -71,12 +71,12 @@ class Engine:
     def table(self) -> lookup.Table | None:
         """The table for the faster loop, if this switch and policy can have one."""
         tabled = self.is_max_weight or self.chooser.ranking is not None
-        return lookup.table_for(self.layout) if tabled and not self.stores else None
+        return lookup.table_for(self.arrays) if tabled and not self.stores else None
 
     @cached_property
     def candidate_chance(self) -> float:
         """The share of slots that must be looked at when every type is waiting."""
-        chance = float(self.layout.chances.sum())
+        chance = float(self.arrays.chances.sum())
         return chance if chance < self.jump_below and not self.stores else 1.0
 
     def pacer(self, workers: int | None) -> Pacer:

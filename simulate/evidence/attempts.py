@@ -10,8 +10,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from simulate.engine.pacing import OutOfTimeError
+from simulate.engine.randomness import branch
 from simulate.engine.replication import Replication
-from simulate.engine.seeds import branch
 from simulate.evidence.trials import BATCHES, Outcome, Trial
 from simulate.evidence.verdicts import shortest_batch
 
@@ -89,7 +89,7 @@ class Attempts:
     @property
     def _pace(self) -> float:
         """The events a slot that cost time."""
-        return self._trial.engine.event_rate(self._trial.arrivals) + self._trial.engine.churn
+        return self._trial.engine.event_rate(self._trial.arrivals) + self._trial.engine.pair_rate
 
     def _first_length(self, effort: float) -> int:
         """Choose a round number of slots by the events expected, and by what a pilot run costs."""

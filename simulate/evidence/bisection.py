@@ -15,9 +15,9 @@ from numpy.random import SeedSequence
 from capacity.support.arrays import Floats
 from capacity.support.errors import SolverError
 from simulate.engine.arrivals import Poisson
-from simulate.engine.ceilings import NEGLIGIBLE, ceiling
 from simulate.engine.pacing import Pacer
-from simulate.engine.seeds import branch
+from simulate.engine.randomness import branch
+from simulate.engine.rate_bounds import NEGLIGIBLE, margin_upper_bound
 from simulate.engine.setup import Engine
 from simulate.evidence.statistics import Bracket
 from simulate.evidence.trials import BATCHES, Trial
@@ -30,7 +30,7 @@ def brackets(
     engine: Engine, direction: Floats, precision: float, seed: SeedSequence, pacer: Pacer
 ) -> Iterator[Bracket]:
     """Yield ever narrower brackets. A verdict errs far more rarely than any confidence allowed."""
-    lower, upper = 0.0, ceiling(engine.layout, direction)
+    lower, upper = 0.0, margin_upper_bound(engine.arrays, direction)
     events, floor = float(_FIRST_EVENTS), NEGLIGIBLE * upper
     for number in count():
         # The boundary cannot be close to both of two loads, so one at least is easy to judge.

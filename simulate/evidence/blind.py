@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 
 from capacity.support.arrays import Floats
 from simulate.engine.arrivals import Poisson
-from simulate.engine.ceilings import NEGLIGIBLE, ceiling, needs_of
 from simulate.engine.pacing import Pacer
+from simulate.engine.randomness import branch
+from simulate.engine.rate_bounds import NEGLIGIBLE, margin_upper_bound, relative_loads
 from simulate.engine.replication import Replication
 from simulate.engine.sampling import Backlog, Proposal, Sampler
-from simulate.engine.seeds import branch
 from simulate.engine.setup import Engine
 from simulate.evidence.statistics import Bracket, ratio
 
@@ -56,7 +56,7 @@ def brackets(
 
     # The total is one more column: where many types are tight, it gives the sharpest upper end.
     demand, grain = _with_total(direction[loaded]), np.append(grain[loaded], grain[loaded].max())
-    highest = ceiling(engine.layout, direction)
+    highest = margin_upper_bound(engine.arrays, direction)
     lower, upper, served = 0.0, highest, record(_BATCHES)
     for _ in range(_ROUNDS):
         lengths = np.full((_STREAMS, _BATCHES, 1), float(length))
@@ -79,24 +79,24 @@ def _with_total(columns: Floats) -> Floats:
 
 def _slots(engine: Engine, direction: Floats, seeds: list[SeedSequence], pacer: Pacer) -> _Source:
     """Run slot by slot, since stored pairs tie each slot to the last."""
-    layout, silence = engine.layout, Poisson(np.zeros_like(direction))
+    arrays, silence = engine.arrays, Poisson(np.zeros_like(direction))
 
     def stream(seed: SeedSequence) -> _Stream:
         replication = Replication(engine, silence, seed, (direction > 0) * _ENDLESS)
         return lambda slots: replication.advance(slots, pacer).served
 
-    pace = layout.tails[layout.keeps, 0].sum() + layout.chances.sum()
+    pace = arrays.tails[arrays.keeps, 0].sum() + arrays.chances.sum()
     length = max(math.ceil(_FIRST_EVENTS / pace), engine.cycle)
     return _Source(list(map(stream, seeds)), length, np.ones_like(direction))
 
 
 def _states(engine: Engine, direction: Floats, seeds: list[SeedSequence], pacer: Pacer) -> _Source:
     """Sample states, so that a rare type is seen as often as a common one."""
-    proposal = Proposal.favouring(engine.layout, needs_of(engine.layout, direction))
+    proposal = Proposal.favouring(engine.arrays, relative_loads(engine.arrays, direction))
 
     def stream(seed: SeedSequence) -> _Stream:
         sampler = Sampler(engine, proposal, Backlog.still(np.ones_like(direction)), seed)
         return lambda states: sampler.sample(states, pacer)[0]
 
     frequencies = np.where(direction > 0, proposal.free + proposal.boosts, 1.0)
-    return _Source(list(map(stream, seeds)), _FIRST_EVENTS, engine.layout.best_yields / frequencies)
+    return _Source(list(map(stream, seeds)), _FIRST_EVENTS, engine.arrays.best_yields / frequencies)

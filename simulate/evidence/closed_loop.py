@@ -20,10 +20,10 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from capacity.support.arrays import Floats, Ints
-from simulate.engine.ceilings import assured_rates, ceiling, needs_of
 from simulate.engine.pacing import Pacer
+from simulate.engine.randomness import branch
+from simulate.engine.rate_bounds import guaranteed_rates, margin_upper_bound, relative_loads
 from simulate.engine.sampling import Backlog, Proposal, Sampler
-from simulate.engine.seeds import branch
 from simulate.engine.setup import Engine
 from simulate.evidence import saturation
 from simulate.evidence.saturation import Saturated
@@ -56,11 +56,11 @@ def brackets(
 ) -> Iterator[Bracket]:
     """Yield ever narrower brackets. All of them hold at once with the given confidence."""
     risk = (1 - confidence) / 2 / _ROUNDS
-    solo = assured_rates(engine.layout)
-    proposal = Proposal.favouring(engine.layout, needs_of(engine.layout, direction))
+    solo = guaranteed_rates(engine.arrays)
+    proposal = Proposal.favouring(engine.arrays, relative_loads(engine.arrays, direction))
     scales = proposal.scales
     inflow = direction * scales
-    lower, upper = 0.0, ceiling(engine.layout, direction)
+    lower, upper = 0.0, margin_upper_bound(engine.arrays, direction)
     amounts, pace = inflow / inflow.max(), upper * inflow.sum()
     services = max(2_000, 10 * int(np.count_nonzero(direction)))
     for number in range(_ROUNDS):

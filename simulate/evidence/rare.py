@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from capacity.support.arrays import Bools, Floats
 from simulate.engine.pacing import OutOfTimeError, Pacer
-from simulate.engine.seeds import branch
+from simulate.engine.randomness import branch
 from simulate.engine.setup import Engine
 from simulate.evidence import closed_loop
 from simulate.evidence.trials import Trial

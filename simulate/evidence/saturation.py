@@ -11,12 +11,12 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from capacity.support.arrays import Floats
-from simulate.engine.ceilings import solo_rates
-from simulate.engine.layout import Layout
 from simulate.engine.pacing import Pacer
+from simulate.engine.randomness import branch
+from simulate.engine.rate_bounds import single_class_rates
 from simulate.engine.sampling import Backlog, Proposal, Sampler
-from simulate.engine.seeds import branch
 from simulate.engine.setup import Engine
+from simulate.engine.switch_arrays import SwitchArrays
 from simulate.evidence.statistics import Estimate, ratio
 
 _STREAMS, _BATCHES = 2, 16
@@ -32,12 +32,12 @@ class Saturated:
 
     def __init__(self, engine: Engine, weights: Floats, seed: SeedSequence, pacer: Pacer) -> None:
         self.weights, self._pacer = weights, pacer
-        proposal = Proposal.favouring(engine.layout, weights * solo_rates(engine.layout))
+        proposal = Proposal.favouring(engine.arrays, weights * single_class_rates(engine.arrays))
         still = Backlog.still(weights)
         self._samplers = [
             Sampler(engine, proposal, still, branch(seed, number)) for number in range(_STREAMS)
         ]
-        self._most = _most_in_a_state(engine.layout, proposal, weights)
+        self._most = _most_in_a_state(engine.arrays, proposal, weights)
 
     @property
     def steps(self) -> int:
@@ -71,7 +71,7 @@ def suggested(
 
     A queue's weight is its length times its entry in `scales`.
     """
-    sizes = engine.layout.best_yields * queues
+    sizes = engine.arrays.best_yields * queues
     kept = [queues * scales * (sizes > cutoff * sizes.max()) for cutoff in _CUTOFFS]
     distinct = {int(np.count_nonzero(each)): each for each in kept}
     return [
@@ -81,13 +81,13 @@ def suggested(
     ]
 
 
-def _most_in_a_state(layout: Layout, proposal: Proposal, weights: Floats) -> float:
+def _most_in_a_state(arrays: SwitchArrays, proposal: Proposal, weights: Floats) -> float:
     """Return the most that one sampled state can count for."""
-    gains, sampled = weights * layout.best_yields, proposal.boosts > 0
-    repeats = np.minimum.reduceat(layout.most_pairs[layout.links], layout.starts[:-1])
+    gains, sampled = weights * arrays.best_yields, proposal.boosts > 0
+    repeats = np.minimum.reduceat(arrays.most_pairs[arrays.links], arrays.starts[:-1])
     most = float(((gains * repeats)[sampled] / proposal.boosts[sampled]).max())
     if proposal.free:
-        fewest_links = np.diff(layout.starts)[sampled].min()
-        swaps = min(layout.max_swaps, layout.most_pairs.sum() // fewest_links)
+        fewest_links = np.diff(arrays.starts)[sampled].min()
+        swaps = min(arrays.max_swaps, arrays.most_pairs.sum() // fewest_links)
         most = min(most, gains.max() * swaps / proposal.free)
     return most

@@ -9,10 +9,10 @@ from numpy.random import SeedSequence
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import LimitError
 from simulate.engine.arrivals import Arrivals
-from simulate.engine.observers import TraceRecorder, WaitRecorder
 from simulate.engine.pacing import Pacer
+from simulate.engine.queues import TraceRecorder, WaitRecorder
+from simulate.engine.randomness import branch
 from simulate.engine.replication import Observer, Replication
-from simulate.engine.seeds import branch
 from simulate.engine.setup import Engine
 from simulate.evidence.statistics import Batches, collect
 from simulate.evidence.verdicts import Judge, Verdict

@@ -20,10 +20,10 @@ from capacity.model import Switch
 from capacity.support.arrays import Bools, Floats
 from capacity.support.text import listing
 from simulate.engine.arrivals import Arrivals
-from simulate.engine.ceilings import beyond_reach
 from simulate.engine.pacing import Pacer
+from simulate.engine.randomness import branch
+from simulate.engine.rate_bounds import overloaded_types
 from simulate.engine.replication import Replication
-from simulate.engine.seeds import branch
 from simulate.engine.setup import Engine
 from simulate.evidence import saturation
 from simulate.evidence.statistics import Batches, collect, ratio
@@ -107,10 +107,10 @@ class Judge:
         A large stock that wanders can keep the queues empty for a whole run on the boundary. A
         schedule spends its pairs whatever the queues hold, so its stock hides nothing.
         """
-        if not self.engine.stores or self.engine.programme:
+        if not self.engine.stores or self.engine.schedule:
             return True
         stocked, slots = self.batches.stocked, self.batches.slots
-        made = self.engine.layout.tails.sum(axis=1) * slots[0].sum()
+        made = self.engine.arrays.tails.sum(axis=1) * slots[0].sum()
         steady = np.cumsum(stocked, axis=1).var(axis=1).mean(axis=0) < _SETTLED * made + 1
         return bool((steady | (ratio(stocked, slots, RISK).lower > 0)).all())
 
@@ -124,7 +124,7 @@ class Judge:
         if growing.any():
             return growing
         # Which of a link's types must grow depends on the policy. Name those that did, if any.
-        hopeless = beyond_reach(self.engine.layout, self.arrivals.rates)
+        hopeless = overloaded_types(self.engine.arrays, self.arrivals.rates)
         grew: Bools = hopeless & (self.batches.growth(0.01).lower > 0)
         return grew if grew.any() else hopeless
 
@@ -156,7 +156,7 @@ class Judge:
 
         All are lifted by the same weight, so a policy that compares them sees no difference.
         """
-        queues, q = self.batches.mean_queues.mean(axis=0), self.engine.layout.q
+        queues, q = self.batches.mean_queues.mean(axis=0), self.engine.arrays.q
         rates = self.arrivals.rates
         rising = _climbing(queues) & (rates > 0)
         slots = [int(length) for length in self.batches.slots.sum(axis=(1, 2))]

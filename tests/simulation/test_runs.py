@@ -17,7 +17,7 @@ from capacity import Switch
 from capacity.support import progress
 from simulate.engine.arrivals import Bursty, Poisson
 from simulate.engine.pacing import Pacer
-from simulate.engine.replication import STEPS_A_STRETCH, Replication
+from simulate.engine.replication import STEPS_A_CHUNK, Replication
 from simulate.engine.setup import Engine
 
 
@@ -101,12 +101,12 @@ def test_jumping_and_stepping_agree_in_distribution(name):
     def sample(jump_below):
         engine = Engine(switch)
         engine.jump_below = jump_below
-        assert engine.layout.chances.sum() < 1
+        assert engine.arrays.chances.sum() < 1
         seeds = SeedSequence(jump_below).spawn(600)
         runs = [Replication(engine, arrivals, seed, start) for seed in seeds]
         tallies = [each.advance(slots, Pacer(1)) for each in runs]
         rows = [[*tally.served, tally.served.sum(), tally.area.sum()] for tally in tallies]
-        return np.array(rows), sum(each.steps - STEPS_A_STRETCH for each in runs)
+        return np.array(rows), sum(each.steps - STEPS_A_CHUNK for each in runs)
 
     (stepped, slow), (jumped, quick) = sample(0), sample(1)
     assert quick < slow / 3

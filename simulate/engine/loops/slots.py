@@ -19,12 +19,20 @@ import numpy as np
 from numpy.random import Generator
 
 from capacity.support.arrays import Floats, Ints
-from simulate.engine.arrivals import Timetable
+from simulate.engine.arrivals import ArrivalEvents
 from simulate.engine.compiling import STEPS_A_CALL, compiled_with, lean_kernel, subroutine
-from simulate.engine.layout import Layout, Slot
-from simulate.engine.ledger import (
-    NONE,
-    Ledger,
+from simulate.engine.link_states import (
+    ANY,
+    Finder,
+    batch_at,
+    bring_up_links,
+    delivered,
+    list_ready,
+    search_steps,
+)
+from simulate.engine.policies.chooser import Choose
+from simulate.engine.queues import (
+    QueueCounters,
     count_below,
     depart,
     failures,
@@ -33,10 +41,8 @@ from simulate.engine.ledger import (
     pick,
     set_chance,
 )
-from simulate.engine.multiplexing import batch_at, delivered
-from simulate.engine.policies.chooser import Choose
 from simulate.engine.setup import Engine
-from simulate.engine.states import ANY, Finder, bring_up_links, list_ready, search_steps
+from simulate.engine.switch_arrays import NONE, Slot, SwitchArrays
 
 
 class Stretch(NamedTuple):
@@ -52,7 +58,7 @@ class Stretch(NamedTuple):
     """
 
     end: int
-    arrivals: Timetable
+    arrivals: ArrivalEvents
     waiting: Floats
     jump_below: float
     candidates: Ints
@@ -65,26 +71,26 @@ class Loop:
     store = None
 
     def __init__(
-        self, engine: Engine, slot: Slot, ledger: Ledger, rng: Generator, *, jumps: bool
+        self, engine: Engine, slot: Slot, counters: QueueCounters, rng: Generator, *, jumps: bool
     ) -> None:
-        layout, chooser = engine.layout, engine.chooser
+        arrays, chooser = engine.arrays, engine.chooser
         self._stretch = Stretch(
             end=0,
-            arrivals=Timetable.empty(),
-            waiting=new_tree(layout.chances * (slot.queues > 0)) if jumps else np.zeros(0),
+            arrivals=ArrivalEvents.empty(),
+            waiting=new_tree(arrays.chances * (slot.queues > 0)) if jumps else np.zeros(0),
             jump_below=float(engine.jump_below),
             candidates=np.zeros(0, np.int64),
             candidate_chance=engine.candidate_chance,
         )
         finder, self._rng = engine.finder.fresh(), rng
-        self._arguments = chooser.choose, chooser.new_plan(), layout, slot, finder, ledger
+        self._arguments = chooser.choose, chooser.new_plan(), arrays, slot, finder, counters
         self._advance = compiled_with(advance, *self._arguments, self._stretch, 0, rng)
         self.failure = chooser.failure
 
     def longest(self, start: int) -> float:
         return np.inf
 
-    def open(self, start: int, slots: int, arrivals: Timetable, candidates: Ints) -> None:
+    def open(self, start: int, slots: int, arrivals: ArrivalEvents, candidates: Ints) -> None:
         self._stretch = self._stretch._replace(end=slots, arrivals=arrivals, candidates=candidates)
 
     def resume(self, now: int) -> Any:
@@ -95,10 +101,10 @@ class Loop:
 def advance(
     choose: Choose,
     plan: Any,
-    layout: Layout,
+    arrays: SwitchArrays,
     slot: Slot,
     finder: Finder,
-    ledger: Ledger,
+    counters: QueueCounters,
     stretch: Stretch,
     now: int,
     rng: Generator,
@@ -110,13 +116,13 @@ def advance(
     joined = count_below(stretch.arrivals.slots, now)
     candidate = count_below(stretch.candidates, now)
     departures, steps = 0, 0
-    room = len(ledger.departure_slots) - len(slot.swaps)
+    room = len(counters.departure_slots) - len(slot.swaps)
     while now < stretch.end and steps < STEPS_A_CALL and departures <= room:
         steps += 30
         if len(stretch.candidates):
             now = stretch.candidates[candidate]
             candidate += 1
-            joined = _join_before(now, layout, slot.queues, stretch, ledger, joined)
+            joined = _join_before(now, arrays, slot.queues, stretch, counters, joined)
             if now == stretch.end:
                 break
             given = pick(stretch.waiting, rng.random() * stretch.candidate_chance)
@@ -124,27 +130,27 @@ def advance(
             now, given = _jump(stretch, joined, now, rng)
 
         if given != NONE:
-            bring_up_links(layout, finder, slot, given, rng)
-            ready = list_ready(layout, finder, slot)
-            steps += search_steps(layout, finder)
+            bring_up_links(arrays, finder, slot, given, rng)
+            ready = list_ready(arrays, finder, slot)
+            steps += search_steps(arrays, finder)
             if ready and (given == ANY or given == slot.ready[0]):
-                swaps, effort = choose(plan, layout, slot, ready, rng)
+                swaps, effort = choose(plan, arrays, slot, ready, rng)
                 if swaps < 0:
                     return now, departures, steps, True
                 steps += effort
-                departures = _swap(layout, slot, swaps, stretch, ledger, now, departures, rng)
+                departures = _swap(arrays, slot, swaps, stretch, counters, now, departures, rng)
         now += 1
-        joined = _join_before(now, layout, slot.queues, stretch, ledger, joined)
+        joined = _join_before(now, arrays, slot.queues, stretch, counters, joined)
     return now, departures, steps, False
 
 
 @subroutine
 def _swap(
-    layout: Layout,
+    arrays: SwitchArrays,
     slot: Slot,
     swaps: int,
     stretch: Stretch,
-    ledger: Ledger,
+    counters: QueueCounters,
     now: int,
     departures: int,
     rng: Generator,
@@ -152,9 +158,9 @@ def _swap(
     """Attempt the slot's swaps. Return the departures logged, with those that came before."""
     place = 0
     while place < swaps:
-        request, together = slot.swaps[place], batch_at(layout, slot, place, swaps)
-        for _ in range(delivered(layout, request, together, rng)):
-            depart(slot.queues, ledger, request, now, departures)
+        request, together = slot.swaps[place], batch_at(arrays, slot, place, swaps)
+        for _ in range(delivered(arrays, request, together, rng)):
+            depart(slot.queues, counters, request, now, departures)
             departures += 1
             if len(stretch.waiting) and not slot.queues[request]:
                 set_chance(stretch.waiting, request, 0.0)
@@ -179,13 +185,18 @@ def _jump(stretch: Stretch, joined: int, now: int, rng: Generator) -> tuple[int,
 
 @subroutine
 def _join_before(
-    now: int, layout: Layout, queues: Ints, stretch: Stretch, ledger: Ledger, joined: int
+    now: int,
+    arrays: SwitchArrays,
+    queues: Ints,
+    stretch: Stretch,
+    counters: QueueCounters,
+    joined: int,
 ) -> int:
     """Let the arrivals of the slots before `now` join. Return how many entries have, in all."""
     arrivals = stretch.arrivals
     while joined < len(arrivals.slots) and arrivals.slots[joined] < now:
-        request = join(queues, ledger, arrivals, joined)
+        request = join(queues, counters, arrivals, joined)
         if len(stretch.waiting) and queues[request] == arrivals.counts[joined]:
-            set_chance(stretch.waiting, request, layout.chances[request])
+            set_chance(stretch.waiting, request, arrays.chances[request])
         joined += 1
     return joined

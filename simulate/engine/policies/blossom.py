@@ -17,8 +17,8 @@ from numpy.random import Generator
 
 from capacity.support.arrays import Ints
 from simulate.engine.compiling import lean_kernel, subroutine
-from simulate.engine.layout import Layout, Slot
 from simulate.engine.policies.chooser import FAILED, Chooser
+from simulate.engine.switch_arrays import Slot, SwitchArrays
 
 MAX_VERTICES = 2_048
 
@@ -76,46 +76,48 @@ class Plan(NamedTuple):
     stack: Ints
 
 
-def max_weight(layout: Layout) -> Chooser:
+def max_weight(arrays: SwitchArrays) -> Chooser:
     """Return Max-Weight by this method."""
-    most, size = layout.most_pairs, _most_vertices(layout)
+    most, size = arrays.most_pairs, _most_vertices(arrays)
 
     def new_plan() -> Plan:
         edges = (np.zeros((size, size), np.int64) for _ in range(2))
-        lengths = [len(most), len(layout.q), *[2 * size] * (len(Plan._fields) - 5), 4 * size]
+        lengths = [len(most), len(arrays.q), *[2 * size] * (len(Plan._fields) - 5), 4 * size]
         return Plan(*edges, *(np.zeros(length, np.int64) for length in lengths))
 
     return Chooser("max-weight", _choose, new_plan)
 
 
-def cost(layout: Layout) -> float:
+def cost(arrays: SwitchArrays) -> float:
     """Guess the steps a slot when every type waits; infinite if this method does not apply."""
-    fresh = np.count_nonzero(layout.tails)
-    if (np.diff(layout.starts)[layout.order] > 2).any() or fresh > MAX_VERTICES:
+    fresh = np.count_nonzero(arrays.tails)
+    if (np.diff(arrays.starts)[arrays.order] > 2).any() or fresh > MAX_VERTICES:
         return math.inf
-    vertices = math.ceil(layout.tails.sum())
+    vertices = math.ceil(arrays.tails.sum())
     return float(100 + 12 * vertices * vertices)
 
 
-def _most_vertices(layout: Layout) -> int:
-    most = layout.most_pairs
-    groups = (layout.links_of(request) for request in layout.order)
+def _most_vertices(arrays: SwitchArrays) -> int:
+    most = arrays.most_pairs
+    groups = (arrays.links_of(request) for request in arrays.order)
     extra = sum(2 * most[links].min() - len(links) for links in groups)
     return int(min(most.sum() + extra, MAX_VERTICES)) + 1
 
 
 @lean_kernel
-def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) -> tuple[int, int]:
+def _choose(
+    plan: Plan, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
+) -> tuple[int, int]:
     # With several pairs on a link, a matching may serve a type more often than it is queued. Most
     # do not, so a type is capped, which enlarges the graph, only once that has happened.
     for request in slot.ready[:ready]:
         plan.allowance[request] = 0
     steps = 0
     while True:
-        size, caps = _build_graph(plan, layout, slot, ready)
+        size, caps = _build_graph(plan, arrays, slot, ready)
         if size == FAILED:
             return FAILED, 0
-        events = _match(plan, size, layout.max_swaps + caps)
+        events = _match(plan, size, arrays.max_swaps + caps)
         steps += 100 + 10 * ready + size * (2 * size + 5 * events)
         swaps, overdrawn = 0, False
         for vertex in range(size):
@@ -132,9 +134,9 @@ def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) 
 
 
 @subroutine
-def _build_graph(plan: Plan, layout: Layout, slot: Slot, ready: int) -> tuple[int, int]:
+def _build_graph(plan: Plan, arrays: SwitchArrays, slot: Slot, ready: int) -> tuple[int, int]:
     """Write the edges. Return the number of vertices, and of edges that caps add to a matching."""
-    starts, links, pairs, vertices = layout.starts, layout.links, slot.pairs, plan.vertices
+    starts, links, pairs, vertices = arrays.starts, arrays.links, slot.pairs, plan.vertices
     vertices[:] = _NONE
     size, extra, heaviest = 0, 0, 0.0
     for request in slot.ready[:ready]:
@@ -146,7 +148,7 @@ def _build_graph(plan: Plan, layout: Layout, slot: Slot, ready: int) -> tuple[in
             extra += min(slot.queues[request], pairs[one])
         elif plan.allowance[request] < 0:
             extra += 2 * slot.queues[request]
-        heaviest = max(heaviest, layout.q[request] * slot.queues[request])
+        heaviest = max(heaviest, arrays.q[request] * slot.queues[request])
     if size + extra > len(plan.weights):
         return FAILED, 0
     for vertex in range(size + extra):
@@ -157,7 +159,7 @@ def _build_graph(plan: Plan, layout: Layout, slot: Slot, ready: int) -> tuple[in
     for request in slot.ready[:ready]:
         one, other = links[starts[request]], links[starts[request + 1] - 1]
         queue, left, right = slot.queues[request], vertices[one], vertices[other]
-        weight = max(1, int(layout.q[request] * queue / heaviest * _HEAVIEST))
+        weight = max(1, int(arrays.q[request] * queue / heaviest * _HEAVIEST))
         if plan.allowance[request] >= 0:
             plan.allowance[request] = queue
         if one == other:  # Each request of one user is a vertex of its own.

@@ -9,12 +9,12 @@ from numpy.random import Generator
 from capacity.model import DecisionTable, StoredPlan
 from capacity.support.arrays import Floats
 from capacity.support.errors import LimitError
-from simulate.engine.layout import Layout, Slot
+from simulate.engine.switch_arrays import Slot, SwitchArrays
 
 # What a kernel returns in place of a number of swaps when it cannot decide.
 FAILED = -1
 
-Choose = Callable[[Any, Layout, Slot, int, Generator], tuple[int, int]]
+Choose = Callable[[Any, SwitchArrays, Slot, int, Generator], tuple[int, int]]
 
 
 class Ranking(NamedTuple):

@@ -13,8 +13,8 @@ from capacity.support.arrays import Ints, frozen
 from capacity.support.errors import InputError, located
 from capacity.support.text import count, quote
 from simulate.engine.compiling import lean_kernel, subroutine
-from simulate.engine.layout import Layout, Slot, new_slot
 from simulate.engine.policies.chooser import FAILED, Chooser
+from simulate.engine.switch_arrays import Slot, SwitchArrays, new_slot
 
 # Given the queues and each link's pairs, it returns a type, by position or name, for each swap.
 Function = Callable[[Ints, Ints], Iterable[int | str]]
@@ -28,15 +28,15 @@ class Plan(NamedTuple):
     answer: Ints
 
 
-def calling(switch: Switch, layout: Layout, function: Function) -> Chooser:
+def calling(switch: Switch, arrays: SwitchArrays, function: Function) -> Chooser:
     """Return the policy that asks `function`."""
-    if layout.short_of_memories:
+    if arrays.short_of_memories:
         raise InputError(
             "a function cannot be the policy of a switch that is short of memories, since it would "
             "see the links' outcomes before choosing which to try."
         )
     name = str(getattr(function, "__name__", type(function).__name__))
-    shared, answer = new_slot(layout, np.zeros(len(layout.q), np.int64)), np.zeros(1, np.int64)
+    shared, answer = new_slot(arrays, np.zeros(len(arrays.q), np.int64)), np.zeros(1, np.int64)
     # No exception can cross compiled code, so one is kept here until the loop has returned. If none
     # was caught, then Ctrl-C struck on the way into `ask`.
     errors: list[BaseException] = [KeyboardInterrupt()]
@@ -45,7 +45,7 @@ def calling(switch: Switch, layout: Layout, function: Function) -> Chooser:
         try:
             chosen = function(frozen(shared.queues.copy()), frozen(shared.pairs.copy()))
             try:
-                swaps = _checked(switch, chosen, shared, layout.batches)
+                swaps = _checked(switch, chosen, shared, arrays.batches)
             except InputError:
                 queues, pairs = quote(shared.queues.tolist()), quote(shared.pairs.tolist())
                 with located(f"policy {quote(name)}, given queues {queues} and pairs {pairs}"):
@@ -87,7 +87,9 @@ def _position(switch: Switch, entry: object) -> int:
 
 
 @lean_kernel
-def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) -> tuple[int, int]:
+def _choose(
+    plan: Plan, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
+) -> tuple[int, int]:
     _copy(slot.queues, plan.shared.queues)
     _copy(slot.pairs, plan.shared.pairs)
     plan.answer[0] = FAILED

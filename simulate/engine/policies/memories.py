@@ -16,8 +16,8 @@ from numpy.random import Generator
 from capacity.support.arrays import Floats, Ints
 from capacity.support.text import count
 from simulate.engine.compiling import lean_kernel
-from simulate.engine.layout import Layout, Slot
 from simulate.engine.policies.chooser import Chooser, too_costly
+from simulate.engine.switch_arrays import Slot, SwitchArrays
 
 MAX_STATES = 100_000
 MAX_MOVES = 2_000_000
@@ -44,13 +44,13 @@ class Plan(NamedTuple):
     expected: Floats
 
 
-def max_weight(layout: Layout) -> Chooser:
+def max_weight(arrays: SwitchArrays) -> Chooser:
     """Return Max-Weight by this method."""
-    groups = {int(request): tuple(layout.links_of(request)) for request in layout.order}
+    groups = {int(request): tuple(arrays.links_of(request)) for request in arrays.order}
     links = sorted({link for group in groups.values() for link in group})
-    memories = min(layout.memories, len(links))
+    memories = min(arrays.memories, len(links))
     smallest = min(map(len, groups.values()), default=1)
-    layers = layout.max_swaps + 1 if layout.max_swaps < memories // smallest else 1
+    layers = arrays.max_swaps + 1 if arrays.max_swaps < memories // smallest else 1
     choices = math.comb(len(links), memories)
     refusal = too_costly(f"there are {count(choices, 'way')} to choose the links to try")
     if layers * sum(math.comb(len(links), size) for size in range(memories + 1)) > MAX_STATES:
@@ -83,7 +83,7 @@ def max_weight(layout: Layout) -> Chooser:
         np.array(moves, np.int64).reshape(-1, 2),
         np.array(removals, np.int64).reshape(-1, 3),
     )
-    sizes = len(layout.q) + 1, layers * len(sets), len(sets)
+    sizes = len(arrays.q) + 1, layers * len(sets), len(sets)
     largest = len(sets) - choices
     return Chooser("max-weight", _choose, lambda: Plan(*tables, largest, *map(np.zeros, sizes)))
 
@@ -93,10 +93,12 @@ def _mask(links: tuple[int, ...]) -> int:
 
 
 @lean_kernel
-def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) -> tuple[int, int]:
+def _choose(
+    plan: Plan, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
+) -> tuple[int, int]:
     offsets, moves, removals, largest, weights, heaviest, expected = plan
     for request in range(len(slot.queues)):
-        weights[request] = layout.q[request] * slot.queues[request]
+        weights[request] = arrays.q[request] * slot.queues[request]
     for state in range(len(heaviest)):
         best = 0.0
         for move in range(offsets[state], offsets[state + 1]):
@@ -107,7 +109,7 @@ def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) 
     for chosen in range(len(expected)):
         expected[chosen] = heaviest[unlimited + chosen]
     for row in range(len(removals)):
-        p, chosen, without = layout.tails[removals[row, 0], 0], removals[row, 1], removals[row, 2]
+        p, chosen, without = arrays.tails[removals[row, 0], 0], removals[row, 1], removals[row, 2]
         expected[chosen] = p * expected[chosen] + (1 - p) * expected[without]
     tried = largest
     for chosen in range(largest, len(expected)):

@@ -14,9 +14,9 @@ from numpy.random import Generator
 
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.compiling import lean_kernel, subroutine
-from simulate.engine.layout import Layout, Slot
-from simulate.engine.multiplexing import most_wanted, worth
+from simulate.engine.link_states import service_weight, useful_swaps
 from simulate.engine.policies.chooser import FAILED, Chooser
+from simulate.engine.switch_arrays import Slot, SwitchArrays
 
 MAX_PARTIAL_MATCHINGS = 1 << 20
 
@@ -48,13 +48,13 @@ class Plan(NamedTuple):
     homes: Ints
 
 
-def max_weight(layout: Layout) -> Chooser:
+def max_weight(arrays: SwitchArrays) -> Chooser:
     """Return Max-Weight by this method."""
-    most = layout.most_pairs
-    swap_bits = layout.max_swaps.bit_length() if layout.max_swaps < most.sum() else 0
+    most = arrays.most_pairs
+    swap_bits = arrays.max_swaps.bit_length() if arrays.max_swaps < most.sum() else 0
     # Each type adds at most one entry for each key, and the last needs room to try its repeats.
     distinct = math.prod((most + 1).tolist()) << swap_bits
-    needed = distinct * (len(layout.q) + int(most.max()) + 1)
+    needed = distinct * (len(arrays.q) + int(most.max()) + 1)
     size = min(MAX_PARTIAL_MATCHINGS, 1 << needed.bit_length())
 
     def new_plan() -> Plan:
@@ -67,24 +67,26 @@ def max_weight(layout: Layout) -> Chooser:
     return Chooser("max-weight", _choose, new_plan)
 
 
-def cost(layout: Layout) -> float:
+def cost(arrays: SwitchArrays) -> float:
     """Guess the steps a slot, from the partial matchings there are when every type waits."""
-    means = layout.tails.sum(axis=1)
-    groups = [layout.links_of(request) for request in layout.order]
+    means = arrays.tails.sum(axis=1)
+    groups = [arrays.links_of(request) for request in arrays.order]
     last_use = {link: place for place, links in enumerate(groups) for link in links}
     opened: set[int] = set()
     total = log_states = 0.0
     for place, links in enumerate(groups):
         log_states += sum(math.log1p(means[link]) for link in links if link not in opened)
         opened.update(links)
-        total += layout.chances[layout.order[place]] * math.exp(min(log_states, 100))
+        total += arrays.chances[arrays.order[place]] * math.exp(min(log_states, 100))
         log_states -= sum(math.log1p(means[link]) for link in links if last_use[link] == place)
     return 5 * total
 
 
 @lean_kernel
-def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) -> tuple[int, int]:
-    starts, links, shifts, last_uses = layout.starts, layout.links, plan.shifts, plan.last_uses
+def _choose(
+    plan: Plan, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
+) -> tuple[int, int]:
+    starts, links, shifts, last_uses = arrays.starts, arrays.links, plan.shifts, plan.last_uses
     keys, weights = plan.keys, plan.weights
     link_bits = 1
     for place in range(ready):
@@ -102,7 +104,7 @@ def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) 
         request = slot.ready[place]
         # One swap adds `spends` to a key. The fields in `closing` are not needed afterwards.
         queue = slot.queues[request]
-        spends, closing, most = swap_field & 1, 0, most_wanted(layout, request, queue)
+        spends, closing, most = swap_field & 1, 0, useful_swaps(arrays, request, queue)
         for entry in range(starts[request], starts[request + 1]):
             link = links[entry]
             if shifts[link] < 0:
@@ -122,14 +124,14 @@ def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) 
             buckets *= 2
         size = end
         for parent in range(begin, end):
-            room = min(most, layout.max_swaps - (keys[parent] & swap_field))
+            room = min(most, arrays.max_swaps - (keys[parent] & swap_field))
             for entry in range(starts[request], starts[request + 1]):
                 link = links[entry]
                 room = min(room, slot.pairs[link] - (keys[parent] >> shifts[link] & field))
             for repeats in range(room + 1):
                 key = (keys[parent] + repeats * spends) & ~closing
                 found = _find(plan, key, buckets, end, size)
-                weight = weights[parent] + worth(layout, request, repeats, queue)
+                weight = weights[parent] + service_weight(arrays, request, repeats, queue)
                 if found == size or weight > weights[found]:
                     keys[found], weights[found] = key, weight
                     plan.parents[found], plan.repeats[found] = parent, repeats

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.compiling import lean_kernel
-from simulate.engine.layout import Layout, Slot
 from simulate.engine.policies.chooser import Chooser
+from simulate.engine.switch_arrays import Slot, SwitchArrays
 
 MAX_LINKS = 16
 
@@ -47,7 +47,7 @@ class Plan(NamedTuple):
     heaviest: Floats
 
 
-def max_weight(layout: Layout) -> Chooser:
+def max_weight(arrays: SwitchArrays) -> Chooser:
     """Return Max-Weight by this method."""
 
     def new_plan() -> Plan:
@@ -59,14 +59,14 @@ def max_weight(layout: Layout) -> Chooser:
     return Chooser("max-weight", _choose, new_plan)
 
 
-def cost(layout: Layout) -> float:
+def cost(arrays: SwitchArrays) -> float:
     """Guess the steps a slot; infinite if this method does not apply."""
-    links = len(layout.tails)
-    plain = layout.most_pairs.max() <= 1 and layout.max_swaps >= links // 2
-    if not plain or links > MAX_LINKS or (np.diff(layout.starts)[layout.order] != 2).any():
+    links = len(arrays.tails)
+    plain = arrays.most_pairs.max() <= 1 and arrays.max_swaps >= links // 2
+    if not plain or links > MAX_LINKS or (np.diff(arrays.starts)[arrays.order] != 2).any():
         return math.inf
     wholes, offsets, _, _ = _moves()
-    return 50.0 + int(offsets[wholes[math.ceil(layout.tails.sum() / 2)] + 1])
+    return 50.0 + int(offsets[wholes[math.ceil(arrays.tails.sum() / 2)] + 1])
 
 
 @cache
@@ -89,7 +89,9 @@ def _moves() -> tuple[Ints, Places, Places, Places]:
 
 
 @lean_kernel
-def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) -> tuple[int, int]:
+def _choose(
+    plan: Plan, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
+) -> tuple[int, int]:
     wholes, offsets, edges, rests, vertices, weights, serves, heaviest = plan
     size = 0
     for link in range(len(slot.pairs)):
@@ -97,9 +99,9 @@ def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) 
     for edge in range(len(weights)):
         weights[edge] = 0.0
     for request in slot.ready[:ready]:
-        first = layout.starts[request]
-        edge = vertices[layout.links[first + 1]] * MAX_LINKS + vertices[layout.links[first]]
-        weight = layout.q[request] * slot.queues[request]
+        first = arrays.starts[request]
+        edge = vertices[arrays.links[first + 1]] * MAX_LINKS + vertices[arrays.links[first]]
+        weight = arrays.q[request] * slot.queues[request]
         if weight > weights[edge]:
             weights[edge], serves[edge] = weight, request
 

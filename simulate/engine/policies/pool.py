@@ -13,10 +13,9 @@ from numpy.random import Generator
 
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.compiling import lean_kernel, subroutine
-from simulate.engine.layout import Layout, Slot
-from simulate.engine.ledger import NONE
-from simulate.engine.multiplexing import most_wanted, thinned, worth
+from simulate.engine.link_states import service_weight, thinned, useful_swaps
 from simulate.engine.policies.chooser import Chooser, too_costly
+from simulate.engine.switch_arrays import NONE, Slot, SwitchArrays
 
 # The most states, times the types and links that are taken in turn.
 MAX_CELLS = 2_000_000
@@ -44,14 +43,14 @@ class Plan(NamedTuple):
     expected: Floats
 
 
-def max_weight(layout: Layout) -> Chooser:
+def max_weight(arrays: SwitchArrays) -> Chooser:
     """Return Max-Weight by this method."""
-    groups = [layout.links_of(request) for request in layout.order]
-    used = np.isin(np.arange(len(layout.tails)), [link for links in groups for link in links])
+    groups = [arrays.links_of(request) for request in arrays.order]
+    used = np.isin(np.arange(len(arrays.tails)), [link for links in groups for link in links])
     smallest = min(map(len, groups), default=1)
-    layers = layout.max_swaps + 1 if layout.max_swaps < layout.memories // smallest else 1
+    layers = arrays.max_swaps + 1 if arrays.max_swaps < arrays.memories // smallest else 1
     room = MAX_CELLS // (layers * len(groups) + len(used))
-    counts, fewer = _counts(layout.widths * used, layout.memories, room)
+    counts, fewer = _counts(arrays.widths * used, arrays.memories, room)
 
     after_swap = np.full((len(groups), layers, len(counts)), NONE)
     for row, links in zip(after_swap, groups, strict=True):
@@ -62,7 +61,7 @@ def max_weight(layout: Layout) -> Chooser:
         below = np.arange(max(1, layers - 1))[:, None] * len(counts)
         row[-len(below) :] = np.where(left == NONE, NONE, below + left)
     states = layers * len(counts)
-    chances = -np.diff(layout.portions, prepend=1.0)
+    chances = -np.diff(arrays.portions, prepend=1.0)
     tables = counts, fewer, after_swap.reshape(len(groups), states), chances
 
     def new_plan() -> Plan:
@@ -90,37 +89,39 @@ def _counts(widths: Ints, memories: int, room: int) -> tuple[Ints, Ints]:
 
 
 @lean_kernel
-def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) -> tuple[int, int]:
-    moves = _weigh_matchings(plan, layout, slot.queues)
-    chosen = _best_memories(plan, layout)
+def _choose(
+    plan: Plan, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
+) -> tuple[int, int]:
+    moves = _weigh_matchings(plan, arrays, slot.queues)
+    chosen = _best_memories(plan, arrays)
 
     # Only now are the outcomes looked at.
     found = chosen
     for link in range(len(slot.pairs)):
         memories = plan.counts[chosen, link]
-        for _ in range(memories - thinned(layout.portions[link], slot.pairs[link], memories, rng)):
+        for _ in range(memories - thinned(arrays.portions[link], slot.pairs[link], memories, rng)):
             found = plan.fewer[link, found]
     state, swaps = plan.heaviest.shape[1] - len(plan.counts) + found, 0
-    for turn in range(len(layout.order) - 1, -1, -1):
-        request, best, repeats = layout.order[turn], plan.heaviest[turn + 1, state], 0
+    for turn in range(len(arrays.order) - 1, -1, -1):
+        request, best, repeats = arrays.order[turn], plan.heaviest[turn + 1, state], 0
         queue = slot.queues[request]
-        while worth(layout, request, repeats, queue) + plan.heaviest[turn, state] < best:
+        while service_weight(arrays, request, repeats, queue) + plan.heaviest[turn, state] < best:
             slot.swaps[swaps] = request
             state, swaps, repeats = plan.after_swap[turn, state], swaps + 1, repeats + 1
     return swaps, 100 + 2 * (moves + plan.heaviest.size) + 6 * plan.fewer.size
 
 
 @subroutine
-def _weigh_matchings(plan: Plan, layout: Layout, queues: Ints) -> int:
+def _weigh_matchings(plan: Plan, arrays: SwitchArrays, queues: Ints) -> int:
     """Fill `heaviest`, and return the moves that were tried."""
     heaviest, moves = plan.heaviest, 0
-    for turn in range(len(layout.order)):
-        request = layout.order[turn]
-        most = most_wanted(layout, request, queues[request])
+    for turn in range(len(arrays.order)):
+        request = arrays.order[turn]
+        most = useful_swaps(arrays, request, queues[request])
         for state in range(heaviest.shape[1]):
             best, left, repeats = heaviest[turn, state], plan.after_swap[turn, state], 1
-            while left != NONE and repeats <= most and repeats <= layout.max_swaps:
-                weight = worth(layout, request, repeats, queues[request])
+            while left != NONE and repeats <= most and repeats <= arrays.max_swaps:
+                weight = service_weight(arrays, request, repeats, queues[request])
                 best = max(best, weight + heaviest[turn, np.uint64(left)])
                 left, repeats = plan.after_swap[turn, np.uint64(left)], repeats + 1
             heaviest[turn + 1, state] = best
@@ -129,11 +130,11 @@ def _weigh_matchings(plan: Plan, layout: Layout, queues: Ints) -> int:
 
 
 @subroutine
-def _best_memories(plan: Plan, layout: Layout) -> int:
+def _best_memories(plan: Plan, arrays: SwitchArrays) -> int:
     """Return the count of memories with the largest expected weight; of equals, the last."""
     expected, unlimited = plan.expected, plan.heaviest.shape[1] - len(plan.expected)
     for count in range(len(expected)):
-        expected[count] = plan.heaviest[len(layout.order), unlimited + count]
+        expected[count] = plan.heaviest[len(arrays.order), unlimited + count]
     for link in range(len(plan.fewer)):
         for count in range(len(expected) - 1, -1, -1):
             memories, mean, lesser = plan.counts[count, link], 0.0, count

@@ -12,10 +12,9 @@ from capacity.model import DecisionTable, StoredPlan, StoredTable, Switch, hardw
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import InputError, LimitError
 from simulate.engine.compiling import lean_kernel, subroutine
-from simulate.engine.layout import Layout, Slot, portions_of
-from simulate.engine.ledger import NONE
-from simulate.engine.multiplexing import most_wanted, thinned
+from simulate.engine.link_states import thinned, useful_swaps
 from simulate.engine.policies.chooser import Chooser
+from simulate.engine.switch_arrays import NONE, Slot, SwitchArrays, portions_of
 
 _Number = TypeVar("_Number", bound=np.generic)
 
@@ -52,7 +51,7 @@ class Plan(NamedTuple):
     swaps: Ints
 
 
-def following(switch: Switch, layout: Layout, schedule: Schedule) -> Chooser:
+def following(switch: Switch, arrays: SwitchArrays, schedule: Schedule) -> Chooser:
     """Return the policy that follows a schedule, skipping swaps for which no request waits."""
     plans = schedule.tables()
     tables = (
@@ -60,16 +59,16 @@ def following(switch: Switch, layout: Layout, schedule: Schedule) -> Chooser:
         if hardware_of(switch).keeps_pairs
         else [each for each in plans if isinstance(each, DecisionTable)]
     )
-    if len(tables) < len(plans) and layout.short_of_memories:
+    if len(tables) < len(plans) and arrays.short_of_memories:
         raise misfit("it keeps pairs, and this switch is short of memories")
-    _check(switch, layout, tables)
+    _check(switch, arrays, tables)
     trial_keys: list[int] = []
     digits, keys, swaps = [], [], []
     next_key = 0
     for table in tables:
         links = list(table.links)
         # The table may come from a switch whose links hold more pairs, or fewer, than these.
-        most = np.maximum(layout.most_pairs[links], table.states.max(axis=0, initial=0))
+        most = np.maximum(arrays.most_pairs[links], table.states.max(axis=0, initial=0))
         first_trial = len(trial_keys)
         for tried in table.tried:
             sizes = np.where(tried, most + 1, 1)
@@ -77,10 +76,10 @@ def following(switch: Switch, layout: Layout, schedule: Schedule) -> Chooser:
             next_key += math.prod(sizes.tolist())
             if next_key >= 2**63:
                 raise LimitError("the schedule has too many states to follow.")
-            digits.append(np.zeros(len(layout.tails), np.int64))
+            digits.append(np.zeros(len(arrays.tails), np.int64))
             digits[-1][links] = np.cumprod(sizes) // sizes * tried
         own_keys = np.array(trial_keys[first_trial:], np.int64)[table.trials]
-        own_digits = np.array(digits[first_trial:]).reshape(-1, len(layout.tails))[:, links]
+        own_digits = np.array(digits[first_trial:]).reshape(-1, len(arrays.tails))[:, links]
         keys.append(own_keys + (own_digits[table.trials] * table.states).sum(axis=1))
         rows, columns = np.nonzero(table.matchings)
         repeats = table.matchings[rows, columns]
@@ -89,14 +88,14 @@ def following(switch: Switch, layout: Layout, schedule: Schedule) -> Chooser:
     all_keys = joined(keys, np.int64)
     order = np.argsort(all_keys, kind="stable")
     lengths = joined([table.matchings.sum(axis=1) for table in tables], np.int64)
-    memories = _memories(tables, len(layout.tails))
+    memories = _memories(tables, len(arrays.tails))
     plan = Plan(
         groups=np.cumsum([0, *(len(table.tried) for table in tables)], dtype=np.int64),
         trial_shares=joined([table.trial_shares for table in tables], np.float64),
         memories=memories,
         portions=portions_of(switch) if (memories != NONE).any() else np.zeros((0, 0, 0)),
         trial_keys=np.array(trial_keys, np.int64),
-        digits=np.array(digits, np.int64).reshape(-1, len(layout.tails)),
+        digits=np.array(digits, np.int64).reshape(-1, len(arrays.tails)),
         keys=all_keys[order],
         shares=joined([table.shares for table in tables], np.float64)[order],
         starts=np.append(0, np.cumsum(lengths[order])),
@@ -130,35 +129,35 @@ def require_own_parts(
 
 
 def spent_by(
-    layout: Layout, table: DecisionTable | StoredTable, pooled: Set[int] = frozenset()
+    arrays: SwitchArrays, table: DecisionTable | StoredTable, pooled: Set[int] = frozenset()
 ) -> Ints:
     """Return the pairs that each row spends on each of the table's links."""
     column = {link: place for place, link in enumerate(table.links)}
     spent = np.zeros(table.states.shape, np.int64)
     for request, swaps in zip(table.requests, table.matchings.T, strict=True):
         if swaps.any():
-            needed = set(layout.links_of(request)) - pooled
+            needed = set(arrays.links_of(request)) - pooled
             if not needed <= column.keys():
                 raise misfit("it serves a request type without all of its links")
             spent[:, [column[link] for link in needed]] += swaps[:, None]
     return spent
 
 
-def _check(switch: Switch, layout: Layout, tables: Sequence[DecisionTable]) -> None:
+def _check(switch: Switch, arrays: SwitchArrays, tables: Sequence[DecisionTable]) -> None:
     """Refuse a schedule that could do what this switch cannot."""
     require_own_parts(switch, tables)
     for table in tables:
-        if (spent_by(layout, table) > table.states * table.tried[table.trials]).any():
+        if (spent_by(arrays, table) > table.states * table.tried[table.trials]).any():
             raise misfit("it spends pairs that a link does not hold")
-    if layout.short_of_memories and sum(_most_given(layout, t) for t in tables) > layout.memories:
+    if arrays.short_of_memories and sum(_most_given(arrays, t) for t in tables) > arrays.memories:
         raise misfit("it tries more links, or channels, than there are memories")
     most_swaps = sum(table.matchings.sum(axis=1).max(initial=0) for table in tables)
     if switch.max_swaps is not None and most_swaps > switch.max_swaps:
         raise misfit("it attempts more swaps in a slot than max_swaps allows")
 
 
-def _most_given(layout: Layout, table: DecisionTable) -> int:
-    widths = layout.widths[list(table.links)]
+def _most_given(arrays: SwitchArrays, table: DecisionTable) -> int:
+    widths = arrays.widths[list(table.links)]
     given = table.tried * widths if table.memories is None else np.minimum(table.memories, widths)
     return int(given.sum(axis=1).max(initial=0))
 
@@ -169,7 +168,9 @@ def misfit(why: str) -> InputError:
 
 
 @lean_kernel
-def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) -> tuple[int, int]:
+def _choose(
+    plan: Plan, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
+) -> tuple[int, int]:
     swaps = 0
     for group in range(len(plan.groups) - 1):
         trial = _draw(plan.trial_shares, plan.groups[group], plan.groups[group + 1], rng)
@@ -188,7 +189,7 @@ def _choose(plan: Plan, layout: Layout, slot: Slot, ready: int, rng: Generator) 
         previous, repeats = -1, 0
         for request in plan.swaps[plan.starts[row] : plan.starts[row + 1]]:
             previous, repeats = request, repeats + 1 if request == previous else 1
-            if repeats <= most_wanted(layout, request, slot.queues[request]):
+            if repeats <= useful_swaps(arrays, request, slot.queues[request]):
                 slot.swaps[swaps] = request
                 swaps += 1
     return swaps, 60 * len(plan.groups)

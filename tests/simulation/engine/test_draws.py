@@ -6,7 +6,7 @@ from scipy import stats
 
 import simulate
 from capacity import Switch
-from simulate.engine import draws
+from simulate.engine import randomness
 from simulate.engine.arrivals import Bursty
 
 SAMPLES = 40_000
@@ -20,7 +20,7 @@ def assert_moments(counts, mean, variance):
 
 @pytest.mark.parametrize("mean", [3.0, 1e9, 1e11, 1e15, 1e17, 4e18])
 def test_poisson(mean):
-    assert_moments(draws.poisson(np.random.default_rng(0), np.full(SAMPLES, mean)), mean, mean)
+    assert_moments(randomness.poisson(np.random.default_rng(0), np.full(SAMPLES, mean)), mean, mean)
 
 
 @pytest.mark.parametrize(
@@ -28,12 +28,12 @@ def test_poisson(mean):
     [(20, 0.9), (4 * 10**18, 1e-18), (4 * 10**18, 1e-16), (10**18, 1e-9), (10**18, 0.75)],
 )
 def test_binomial(trials, p):
-    counts = draws.binomial(np.random.default_rng(0), np.full(SAMPLES, trials), p)
+    counts = randomness.binomial(np.random.default_rng(0), np.full(SAMPLES, trials), p)
     assert_moments(counts, trials * p, trials * p * (1 - p))
 
 
 def test_a_wide_binomial_has_the_right_distribution():
-    counts = draws.binomial(np.random.default_rng(0), np.full(SAMPLES, 10**13), 2e-7)
+    counts = randomness.binomial(np.random.default_rng(0), np.full(SAMPLES, 10**13), 2e-7)
     assert stats.kstest(counts, stats.poisson(2e6).cdf).pvalue > 1e-4
 
 

@@ -11,7 +11,7 @@ from queueing import SURE, assert_holds, saturated, two_link_rate, two_links
 import simulate
 from capacity import LimitError, Link, Request, Switch
 from capacity.model import hardware_of
-from simulate.engine.stored import store
+from simulate.engine import pair_store
 
 
 # From running the public code of Li, Coopmans and Elkouss.
@@ -154,7 +154,7 @@ def test_a_stock_that_grows_for_ever_takes_no_memory():
 
 
 def test_too_many_pairs_whose_ages_matter_are_refused(monkeypatch):
-    monkeypatch.setattr(store, "MAX_DATED", 1000)
+    monkeypatch.setattr(pair_store, "MAX_DATED", 1000)
     with pytest.raises(LimitError, match="Give them a buffer"):
         saturated(two_links((0.9, 0.1), buffer="unlimited", cutoff="1e9 slots"), slots=1e4)
 

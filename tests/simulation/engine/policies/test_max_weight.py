@@ -14,24 +14,24 @@ from tolerance import near
 import simulate
 from capacity import LimitError, Link, Request, Switch
 from simulate.engine import lookup
-from simulate.engine.layout import layout_of, new_slot
 from simulate.engine.policies import blossom, memories, packing, pairings
 from simulate.engine.setup import Engine
+from simulate.engine.switch_arrays import new_slot, switch_arrays_of
 
 
 def decider(switch, method):
     """Return a function from queues and pairs to the swaps of each type, by one method."""
     engine, rng = Engine(switch), np.random.default_rng(0)
-    layout = engine.layout
-    engine.chooser = method.max_weight(layout)
+    arrays = engine.arrays
+    engine.chooser = method.max_weight(arrays)
     plan = engine.chooser.new_plan()  # Kept, as in a run, so that stale contents would show.
 
     def decide(queues, pairs):
-        slot = new_slot(layout, np.array(queues))
+        slot = new_slot(arrays, np.array(queues))
         slot.pairs[:] = pairs
-        ready = [i for i in layout.order if queues[i] and slot.pairs[layout.links_of(i)].all()]
+        ready = [i for i in arrays.order if queues[i] and slot.pairs[arrays.links_of(i)].all()]
         slot.ready[: len(ready)] = ready
-        swaps = engine.chooser.choose(plan, layout, slot, len(ready), rng)[0] if ready else 0
+        swaps = engine.chooser.choose(plan, arrays, slot, len(ready), rng)[0] if ready else 0
         assert swaps >= 0
         return np.bincount(slot.swaps[:swaps], minlength=len(queues))
 
@@ -102,7 +102,7 @@ def test_the_table_lists_the_heaviest_matching_of_every_state():
     rng = np.random.default_rng(2)
     for _ in range(30):
         switch = drawn(rng, 5, (1, 2, 3), 1, True)
-        table = lookup.table_for(layout_of(switch))
+        table = lookup.table_for(switch_arrays_of(switch))
         queues = rng.integers(1, 50, len(switch.requests))
         for state, masks in enumerate(table.masks.reshape(2 ** len(switch.links), -1)):
             pairs = [state >> link & 1 for link in range(len(switch.links))]

@@ -13,8 +13,11 @@ from capacity.support.arrays import Bools, Floats, Ints
 # A link may hold any number of pairs. This many at most can be spent in one slot.
 MAX_OFFERED = 4_096
 
+# In place of an index: there is none.
+NONE = -1
 
-class Layout(NamedTuple):
+
+class SwitchArrays(NamedTuple):
     """What never changes.
 
     Attributes:
@@ -94,7 +97,7 @@ class Slot(NamedTuple):
     swaps: Ints
 
 
-def layout_of(switch: Switch) -> Layout:
+def switch_arrays_of(switch: Switch) -> SwitchArrays:
     """Flatten a switch."""
     hardware, groups, supplies = hardware_of(switch), switch.request_links, switch.supplies
     tails = _tails([supply.distribution for supply in supplies])
@@ -111,7 +114,7 @@ def layout_of(switch: Switch) -> Layout:
     all_pairs = max(1, int(most_pairs.sum()))
     successes, yields = _after_the_swap(switch, batches, tails.shape[1] - 1)
     short = switch.memories is not None and switch.memories < sum(_widths(switch))
-    return Layout(
+    return SwitchArrays(
         starts=np.cumsum([0, *map(len, groups)], dtype=np.int64),
         links=np.array([link for links in groups for link in links], dtype=np.int64),
         q=switch.q.copy(),
@@ -169,9 +172,9 @@ def _most_held(storage: Storage, most_made: int) -> int:
     return min(most_made * slots, storage.buffer or MAX_OFFERED, MAX_OFFERED)
 
 
-def new_slot(layout: Layout, backlog: Ints) -> Slot:
+def new_slot(arrays: SwitchArrays, backlog: Ints) -> Slot:
     """Return a slot whose queues start at `backlog`."""
-    sizes = len(layout.tails), len(layout.q) + 1, layout.max_swaps
+    sizes = len(arrays.tails), len(arrays.q) + 1, arrays.max_swaps
     return Slot(backlog.astype(np.int64), *(np.zeros(size, np.int64) for size in sizes))
 
 

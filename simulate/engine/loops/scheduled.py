@@ -12,15 +12,9 @@ import numpy as np
 from numpy.random import Generator
 
 from capacity.support.arrays import Bools, Floats, Ints
-from simulate.engine.arrivals import Timetable
+from simulate.engine.arrivals import ArrivalEvents
 from simulate.engine.compiling import STEPS_A_CALL, lean_kernel, subroutine
-from simulate.engine.layout import Layout, Slot
-from simulate.engine.ledger import NONE, Ledger, count_below, depart, failures, join
-from simulate.engine.policies.schedule import misfit
-from simulate.engine.setup import Engine
-from simulate.engine.stored.keys import pair_key
-from simulate.engine.stored.script import Programme, Script
-from simulate.engine.stored.store import (
+from simulate.engine.pair_store import (
     NEVER,
     Store,
     birth,
@@ -34,6 +28,11 @@ from simulate.engine.stored.store import (
     spend,
     wind_clocks,
 )
+from simulate.engine.policies.schedule import misfit
+from simulate.engine.queues import QueueCounters, count_below, depart, failures, join
+from simulate.engine.schedule_arrays import Programme, Script, pair_key
+from simulate.engine.setup import Engine
+from simulate.engine.switch_arrays import NONE, Slot, SwitchArrays
 
 
 class _Actors(NamedTuple):
@@ -54,18 +53,23 @@ class Loop:
     """One replication's store, under a schedule."""
 
     def __init__(
-        self, engine: Engine, programme: Programme, slot: Slot, ledger: Ledger, rng: Generator
+        self,
+        engine: Engine,
+        schedule: Programme,
+        slot: Slot,
+        counters: QueueCounters,
+        rng: Generator,
     ) -> None:
-        script, types, tables = programme.script, len(slot.queues), len(programme.parts)
-        self._programme, self._rng = programme, rng
+        script, types, tables = schedule.script, len(slot.queues), len(schedule.parts)
+        self._programme, self._rng = schedule, rng
         self.store = new_store(engine.rack, types)
         self._buffers, self.store.cutoffs[:] = limits_of(engine.switch)
         self.store.buffers[:] = self._buffers * script.pooled
         wakes = np.zeros(tables + len(script.untabled), np.int64)
         self._actors = _Actors(wakes, np.zeros(tables, np.bool_), np.zeros(types))
-        self._running: list[list[int]] = [[] for _ in programme.rotas]
-        self._arguments = engine.layout, script, self._actors, self.store, slot, ledger
-        self._stretch = Timetable.empty(), 0
+        self._running: list[list[int]] = [[] for _ in schedule.rotas]
+        self._arguments = engine.arrays, script, self._actors, self.store, slot, counters
+        self._stretch = ArrivalEvents.empty(), 0
         self.resume(0)  # Compiles.
 
     def longest(self, start: int) -> float:
@@ -74,7 +78,7 @@ class Loop:
         places = [(ends, start % ends[-1]) for ends in turning]
         return min((ends[bisect.bisect(ends, at)] - at for ends, at in places), default=math.inf)
 
-    def open(self, start: int, slots: int, arrivals: Timetable, candidates: Ints) -> None:
+    def open(self, start: int, slots: int, arrivals: ArrivalEvents, candidates: Ints) -> None:
         script, parts, rotas, _ = self._programme
         wakes, due, credits = self._actors
         credits += np.nan_to_num(script.credit_rates, posinf=0) * self._stretch[1]
@@ -108,26 +112,26 @@ class Loop:
 
 @lean_kernel
 def _advance(
-    layout: Layout,
+    arrays: SwitchArrays,
     script: Script,
     actors: _Actors,
     store: Store,
     slot: Slot,
-    ledger: Ledger,
-    arrivals: Timetable,
+    counters: QueueCounters,
+    arrivals: ArrivalEvents,
     end: int,
     now: int,
     rng: Generator,
 ) -> tuple[int, int, int, bool]:
     """Run from slot `now` for a while, and answer as `slots.advance` does."""
     joined, departures, steps = count_below(arrivals.slots, now), 0, 0
-    room, tables = len(ledger.departure_slots) - len(slot.swaps), len(script.strides)
+    room, tables = len(counters.departure_slots) - len(slot.swaps), len(script.strides)
     while True:
         now = end
         for wake in actors.wakes:
             now = min(now, wake)
         while joined < len(arrivals.slots) and arrivals.slots[joined] < now:
-            join(slot.queues, ledger, arrivals, joined)
+            join(slot.queues, counters, arrivals, joined)
             joined += 1
         if now == end or steps > STEPS_A_CALL or departures > room:
             return now, departures, steps, False
@@ -142,32 +146,32 @@ def _advance(
                 begin = script.swap_starts[row]
                 wanted = 0 if row == NONE else script.swap_starts[row + 1] - begin
             else:
-                begin, wanted = 0, layout.max_swaps - swaps
+                begin, wanted = 0, arrays.max_swaps - swaps
             for turn in range(wanted):
                 is_table = actor < tables
                 request = (
                     script.swaps[begin + turn] if is_table else script.untabled[actor - tables]
                 )
-                if not _draw_on_pool(layout, script, actors, store, request, now, rng):
+                if not _draw_on_pool(arrays, script, actors, store, request, now, rng):
                     if is_table:
                         continue
                     break
                 swaps += 1
-                if swaps > layout.max_swaps:
+                if swaps > arrays.max_swaps:
                     return now, departures, steps, True
-                fidelity = spend(store, layout, request, now)
-                if slot.queues[request] and rng.random() < layout.q[request]:
-                    depart(slot.queues, ledger, request, now, departures)
+                fidelity = spend(store, arrays, request, now)
+                if slot.queues[request] and rng.random() < arrays.q[request]:
+                    depart(slot.queues, counters, request, now, departures)
                     deliver(store, request, fidelity)
                     departures += 1
-                for link in layout.links[layout.starts[request] : layout.starts[request + 1]]:
+                for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
                     if script.pooled[link]:
                         restart(store, link, now + 1, rng)
             if row != NONE:
                 _keep(script, store, actor, row, now, rng)
             elif actor >= tables:
                 request = script.untabled[actor - tables]
-                actors.wakes[actor] = _next_chance(layout, script, actors, store, request, now)
+                actors.wakes[actor] = _next_chance(arrays, script, actors, store, request, now)
             steps += 100
         steps += 50 * swaps + 2 * len(actors.wakes) + read_steps(store)
 
@@ -247,7 +251,7 @@ def _keep(script: Script, store: Store, table: int, row: int, now: int, rng: Gen
 
 @subroutine
 def _draw_on_pool(
-    layout: Layout,
+    arrays: SwitchArrays,
     script: Script,
     actors: _Actors,
     store: Store,
@@ -256,10 +260,10 @@ def _draw_on_pool(
     rng: Generator,
 ) -> bool:
     """Tell whether a type has the credit and the pooled pairs for a swap. Take the credit."""
-    if not layout.chances[request]:
+    if not arrays.chances[request]:
         return False
     enough = actors.credits[request] + script.credit_rates[request] * (now + 1) >= 1
-    for link in layout.links[layout.starts[request] : layout.starts[request + 1]]:
+    for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
         if script.pooled[link]:
             catch_up(store, link, now, rng)
             enough &= store.held[link] > 0
@@ -269,12 +273,12 @@ def _draw_on_pool(
 
 @subroutine
 def _next_chance(
-    layout: Layout, script: Script, actors: _Actors, store: Store, request: int, now: int
+    arrays: SwitchArrays, script: Script, actors: _Actors, store: Store, request: int, now: int
 ) -> int:
     """Return the first later slot in which a type in no table could have a credit and its pairs."""
     earned = (1 - actors.credits[request]) / script.credit_rates[request] - 1
     wake = max(now + 1, int(np.ceil(min(max(earned, 0.0), float(NEVER)))))
-    for link in layout.links[layout.starts[request] : layout.starts[request + 1]]:
+    for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
         if not store.held[link]:
             wake = max(wake, store.change_at[link])
     return wake

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.compiling import subroutine
-from simulate.engine.layout import Layout, Slot, link_positions
-from simulate.engine.ledger import count_below
+from simulate.engine.queues import count_below
+from simulate.engine.switch_arrays import Slot, SwitchArrays, link_positions
 
 ANY = -2
 
@@ -51,16 +51,16 @@ class Finder(NamedTuple):
         return self._replace(live=np.zeros_like(self.live))
 
 
-def finder_for(layout: Layout) -> Finder:
+def finder_for(arrays: SwitchArrays) -> Finder:
     """Index a switch."""
-    size = len(layout.tails)
-    groups = [layout.links_of(request) for request in sorted(layout.order)]
+    size = len(arrays.tails)
+    groups = [arrays.links_of(request) for request in sorted(arrays.order)]
     positions = link_positions(groups, size)
     links = np.argsort(positions)
     places = [sorted(positions[link] for link in group)[:2] for group in groups]
     keys = np.array([two[0] * size + two[-1] + 1 for two in places], np.int64)
     buckets = np.cumsum(np.bincount(keys, minlength=size * size + 1), dtype=np.uint32)
-    up = layout.tails[links, 0]
+    up = arrays.tails[links, 0]
     with np.errstate(divide="ignore"):
         hazards = np.append(0, np.cumsum(np.minimum(-np.log1p(-up), _SURE)))
     if _LINKS_A_SKIP * up.sum() + 1 > size:
@@ -70,18 +70,20 @@ def finder_for(layout: Layout) -> Finder:
 
 
 @subroutine
-def bring_up_links(layout: Layout, finder: Finder, slot: Slot, given: int, rng: Generator) -> None:
+def bring_up_links(
+    arrays: SwitchArrays, finder: Finder, slot: Slot, given: int, rng: Generator
+) -> None:
     """Draw every link's pairs, given that those of type `given` are up, unless that is ANY."""
     if len(finder.hazards):
-        _skip_along(layout.tails, finder, slot.pairs, rng)
+        _skip_along(arrays.tails, finder, slot.pairs, rng)
     else:
-        _draw_each(layout.tails, finder, slot.pairs, rng)
+        _draw_each(arrays.tails, finder, slot.pairs, rng)
     if given != ANY:
-        for link in layout.links[layout.starts[given] : layout.starts[given + 1]]:
+        for link in arrays.links[arrays.starts[given] : arrays.starts[given + 1]]:
             if not slot.pairs[link]:
                 _add_live(finder, link)
-            if slot.pairs[link] < layout.batches[given]:
-                slot.pairs[link] = pairs_if_up(layout.tails, link, layout.batches[given], rng)
+            if slot.pairs[link] < arrays.batches[given]:
+                slot.pairs[link] = pairs_if_up(arrays.tails, link, arrays.batches[given], rng)
 
 
 @subroutine
@@ -151,55 +153,137 @@ def _add_live(finder: Finder, link: int) -> None:
 
 
 @subroutine
-def list_ready(layout: Layout, finder: Finder, slot: Slot) -> int:
+def list_ready(arrays: SwitchArrays, finder: Finder, slot: Slot) -> int:
     """List the types that have a request waiting and a batch on every link, in their order."""
-    ready = _list_live(layout, finder, slot)
-    if not len(layout.yields):
+    ready = _list_live(arrays, finder, slot)
+    if not len(arrays.yields):
         return ready
     kept = 0
     for request in slot.ready[:ready]:
         enough = True
-        for link in layout.links[layout.starts[request] : layout.starts[request + 1]]:
-            enough &= slot.pairs[link] >= layout.batches[request]
+        for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
+            enough &= slot.pairs[link] >= arrays.batches[request]
         slot.ready[kept] = request
         kept += enough
     return kept
 
 
 @subroutine
-def _list_live(layout: Layout, finder: Finder, slot: Slot) -> int:
+def _list_live(arrays: SwitchArrays, finder: Finder, slot: Slot) -> int:
     """List the types that have a request waiting and a pair on every link."""
     live, ready = finder.live[0], 0
-    if live * (live + 1) > 2 * len(layout.order):
-        for request in layout.order:
+    if live * (live + 1) > 2 * len(arrays.order):
+        for request in arrays.order:
             slot.ready[np.uint64(ready)] = request
-            ready += _is_ready(layout, slot, np.uint64(request), 0)
+            ready += _is_ready(arrays, slot, np.uint64(request), 0)
         return ready
     for first in range(1, live + 1):
         row = finder.live[first] * len(finder.links)
         for second in range(first, live + 1):
             key = row + finder.live[np.uint64(second)]
             for place in range(finder.buckets[np.uint64(key)], finder.buckets[np.uint64(key + 1)]):
-                request = layout.order[place]
+                request = arrays.order[place]
                 slot.ready[np.uint64(ready)] = request
-                ready += _is_ready(layout, slot, np.uint64(request), 2)
+                ready += _is_ready(arrays, slot, np.uint64(request), 2)
     return ready
 
 
 @subroutine
-def _is_ready(layout: Layout, slot: Slot, request: np.uint64, known: int) -> bool:
+def _is_ready(arrays: SwitchArrays, slot: Slot, request: np.uint64, known: int) -> bool:
     """Tell whether a type is ready, of whose links so many are known to be up."""
     least = slot.queues[request]
-    begin, end = layout.starts[request], layout.starts[request + np.uint64(1)]
+    begin, end = arrays.starts[request], arrays.starts[request + np.uint64(1)]
     if end - begin > known:
         for entry in range(begin, end):
-            least = min(least, slot.pairs[np.uint64(layout.links[np.uint64(entry)])])
+            least = min(least, slot.pairs[np.uint64(arrays.links[np.uint64(entry)])])
     return bool(least > 0)
 
 
 @subroutine
-def search_steps(layout: Layout, finder: Finder) -> int:
+def search_steps(arrays: SwitchArrays, finder: Finder) -> int:
     """Return a rough count of the nanoseconds that the latest state took to draw and to search."""
     live = finder.live[0]
     drawing = 30 * live if len(finder.hazards) else 4 * len(finder.links)
-    return int(40 + drawing + 2 * min(live * live, 2 * len(layout.order)))
+    return int(40 + drawing + 2 * min(live * live, 2 * len(arrays.order)))
+
+
+@subroutine
+def thinned(portions: Floats, pairs: int, memories: int, rng: Generator) -> int:
+    """Turn the pairs of a link that has every memory it can use into those it makes with fewer.
+
+    `portions` is the link's part of `Layout.portions`. The uniform number behind `pairs` is drawn
+    again, within the range that gives them, and read against the smaller chances. So the answer
+    has the right distribution and is never more than `pairs`, which is all that a jump relies on.
+    """
+    if not pairs or not memories:
+        return 0
+    if memories >= len(portions) - 1:
+        return pairs
+    least, most = portions[-1, pairs], portions[-1, pairs - 1]
+    draw, made = least + rng.random() * (most - least), 0
+    while made < pairs and draw < portions[memories, made]:
+        made += 1
+    return made
+
+
+def fewest_memories(arrays: SwitchArrays) -> Ints:
+    """For each of `Layout.links`, return the fewest memories that can make its type's batch."""
+    if not arrays.short_of_memories:
+        return np.zeros(0, np.int64)
+    batches = np.repeat(arrays.batches, np.diff(arrays.starts))
+    fewest: Ints = (arrays.portions[arrays.links, :, batches - 1] > 0).argmax(axis=1)
+    return fewest
+
+
+@subroutine
+def deal_memories(given: Ints, widths: Ints, spare: int) -> None:
+    """Deal out spare memories, one at a time, among the links that have some and can use more."""
+    before = 0
+    while spare != before:
+        before = spare
+        for link in range(len(given)):
+            if spare and 0 < given[link] < widths[link]:
+                given[link] += 1
+                spare -= 1
+
+
+@subroutine
+def useful_swaps(arrays: SwitchArrays, request: int, queue: int) -> int:
+    """Return the most swaps of a type that could not serve more requests than are waiting."""
+    return int(min(queue, arrays.max_swaps) * arrays.batches[np.uint64(request)])
+
+
+@subroutine
+def service_weight(arrays: SwitchArrays, request: int, swaps: int, queue: int) -> float:
+    """Return the mean requests that so many swaps of a type serve, times its queue."""
+    if len(arrays.yields):
+        return float(arrays.yields[request, swaps] * queue)
+    return float(swaps * (arrays.q[request] * queue))
+
+
+@subroutine
+def batch_at(arrays: SwitchArrays, slot: Slot, place: int, swaps: int) -> int:
+    """Count the swaps from `place` on whose pairs are purified together; 1 if none are."""
+    end = place + 1
+    if len(arrays.yields):
+        while end < swaps and slot.swaps[end] == slot.swaps[place]:
+            end += 1
+    return end - place
+
+
+@subroutine
+def delivered(arrays: SwitchArrays, request: int, swaps: int, rng: Generator) -> int:
+    """Attempt some swaps of a type, purify their pairs if it needs that, and count what is left."""
+    pairs = _successes(swaps, arrays.q[request], rng)
+    for level in range(arrays.successes.shape[1]):
+        if arrays.successes[request, level]:
+            pairs = _successes(pairs // 2, arrays.successes[request, level], rng)
+    return pairs
+
+
+@subroutine
+def _successes(tries: int, chance: float, rng: Generator) -> int:
+    successes = 0
+    for _ in range(tries):
+        successes += rng.random() < chance
+    return successes

@@ -11,24 +11,17 @@ import numpy as np
 from numpy.random import Generator
 
 from capacity.support.arrays import Bools, Floats, Ints
-from simulate.engine.arrivals import Timetable
+from simulate.engine.arrivals import ArrivalEvents
 from simulate.engine.compiling import STEPS_A_CALL, compiled_with, lean_kernel, subroutine
-from simulate.engine.layout import Layout, Slot
-from simulate.engine.ledger import (
-    NONE,
-    Ledger,
-    count_below,
-    depart,
-    failures,
-    join,
-    new_tree,
-    pick,
-    set_chance,
+from simulate.engine.link_states import (
+    ANY,
+    Finder,
+    draw_pairs,
+    list_ready,
+    pairs_if_up,
+    search_steps,
 )
-from simulate.engine.policies.chooser import Choose
-from simulate.engine.setup import Engine
-from simulate.engine.states import ANY, Finder, draw_pairs, list_ready, pairs_if_up, search_steps
-from simulate.engine.stored.store import (
+from simulate.engine.pair_store import (
     Store,
     catch_up,
     deliver,
@@ -39,6 +32,19 @@ from simulate.engine.stored.store import (
     spend,
     wind_clocks,
 )
+from simulate.engine.policies.chooser import Choose
+from simulate.engine.queues import (
+    QueueCounters,
+    count_below,
+    depart,
+    failures,
+    join,
+    new_tree,
+    pick,
+    set_chance,
+)
+from simulate.engine.setup import Engine
+from simulate.engine.switch_arrays import NONE, Slot, SwitchArrays
 
 
 class _Watch(NamedTuple):
@@ -66,23 +72,23 @@ class _Watch(NamedTuple):
 class Loop:
     """One replication's store, under a policy."""
 
-    def __init__(self, engine: Engine, slot: Slot, ledger: Ledger, rng: Generator) -> None:
-        layout, chooser = engine.layout, engine.chooser
-        self.store, self._rng = new_store(engine.rack, len(layout.q)), rng
+    def __init__(self, engine: Engine, slot: Slot, counters: QueueCounters, rng: Generator) -> None:
+        arrays, chooser = engine.arrays, engine.chooser
+        self.store, self._rng = new_store(engine.rack, len(arrays.q)), rng
         self.store.buffers[:], self.store.cutoffs[:] = limits_of(engine.switch)
-        self.store.buffers[~layout.keeps] = 0
+        self.store.buffers[~arrays.keeps] = 0
         self._arguments = (
-            *(chooser.choose, chooser.new_plan(), layout, slot, engine.finder.fresh()),
-            *(self.store, _watch(engine, slot.queues), ledger),
+            *(chooser.choose, chooser.new_plan(), arrays, slot, engine.finder.fresh()),
+            *(self.store, _watch(engine, slot.queues), counters),
         )
-        self._stretch = Timetable.empty(), 0
+        self._stretch = ArrivalEvents.empty(), 0
         self._advance = compiled_with(_advance, *self._arguments, *self._stretch, 0, rng)
         self.failure = chooser.failure
 
     def longest(self, start: int) -> float:
         return np.inf
 
-    def open(self, start: int, slots: int, arrivals: Timetable, candidates: Ints) -> None:
+    def open(self, start: int, slots: int, arrivals: ArrivalEvents, candidates: Ints) -> None:
         self._stretch = arrivals, slots
         wind_clocks(self.store, self._rng)
 
@@ -91,17 +97,17 @@ class Loop:
 
 
 def _watch(engine: Engine, queues: Ints) -> _Watch:
-    layout, links = engine.layout, len(engine.layout.tails)
-    up = np.where(layout.keeps, 1.0, layout.tails[:, 0])
-    chances = np.multiply.reduceat(up[layout.links], layout.starts[:-1]) * (layout.chances > 0)
-    needs_store = np.logical_or.reduceat(layout.keeps[layout.links], layout.starts[:-1])
-    owners = np.repeat(np.arange(len(queues)), np.diff(layout.starts))
+    arrays, links = engine.arrays, len(engine.arrays.tails)
+    up = np.where(arrays.keeps, 1.0, arrays.tails[:, 0])
+    chances = np.multiply.reduceat(up[arrays.links], arrays.starts[:-1]) * (arrays.chances > 0)
+    needs_store = np.logical_or.reduceat(arrays.keeps[arrays.links], arrays.starts[:-1])
+    owners = np.repeat(np.arange(len(queues)), np.diff(arrays.starts))
     return _Watch(
         chances=chances,
         waiting=new_tree(chances * (queues > 0) * ~needs_store),
         jump_below=float(engine.jump_below),
-        starts=np.append(0, np.cumsum(np.bincount(layout.links, minlength=links))),
-        requests=owners[np.argsort(layout.links, kind="stable")],
+        starts=np.append(0, np.cumsum(np.bincount(arrays.links, minlength=links))),
+        requests=owners[np.argsort(arrays.links, kind="stable")],
         holding=np.zeros(links, np.bool_),
         trims=engine.is_max_weight,
         usable=np.zeros(links, np.int64),
@@ -112,61 +118,61 @@ def _watch(engine: Engine, queues: Ints) -> _Watch:
 def _advance(
     choose: Choose,
     plan: Any,
-    layout: Layout,
+    arrays: SwitchArrays,
     slot: Slot,
     finder: Finder,
     store: Store,
     watch: _Watch,
-    ledger: Ledger,
-    arrivals: Timetable,
+    counters: QueueCounters,
+    arrivals: ArrivalEvents,
     end: int,
     now: int,
     rng: Generator,
 ) -> tuple[int, int, int, bool]:
     """Run from slot `now` for a while, and answer as `slots.advance` does."""
     joined, departures, steps = count_below(arrivals.slots, now), 0, 0
-    room = len(ledger.departure_slots) - len(slot.swaps)
+    room = len(counters.departure_slots) - len(slot.swaps)
     while now < end and steps < STEPS_A_CALL and departures <= room:
-        last = min(end, _change_links(layout, slot.queues, store, watch, now, rng)) - 1
+        last = min(end, _change_links(arrays, slot.queues, store, watch, now, rng)) - 1
         if joined < len(arrivals.slots):
             last = min(last, arrivals.slots[joined])
         now, given = _jump(watch, now, last, rng)
         steps += 30 + 2 * len(slot.pairs) + read_steps(store)
 
         if given != NONE:
-            _show_pairs(layout, finder, slot, store, given, rng)
-            ready = list_ready(layout, finder, slot)
-            steps += search_steps(layout, finder)
+            _show_pairs(arrays, finder, slot, store, given, rng)
+            ready = list_ready(arrays, finder, slot)
+            steps += search_steps(arrays, finder)
             if ready and (given == ANY or given == slot.ready[0]):
                 if watch.trims:
-                    _trim(layout, slot, ready, watch.usable)
-                swaps, effort = choose(plan, layout, slot, ready, rng)
+                    _trim(arrays, slot, ready, watch.usable)
+                swaps, effort = choose(plan, arrays, slot, ready, rng)
                 if swaps < 0:
                     return now, departures, steps, True
                 steps += effort + 100 * swaps
                 for request in slot.swaps[:swaps]:
-                    fidelity = spend(store, layout, request, now)
-                    if rng.random() < layout.q[request]:
-                        depart(slot.queues, ledger, request, now, departures)
+                    fidelity = spend(store, arrays, request, now)
+                    if rng.random() < arrays.q[request]:
+                        depart(slot.queues, counters, request, now, departures)
                         deliver(store, request, fidelity)
                         departures += 1
-                    _note_swap(layout, slot.queues, store, watch, request, now, rng)
+                    _note_swap(arrays, slot.queues, store, watch, request, now, rng)
         now += 1
         while joined < len(arrivals.slots) and arrivals.slots[joined] < now:
-            _note_type(layout, slot.queues, watch, join(slot.queues, ledger, arrivals, joined))
+            _note_type(arrays, slot.queues, watch, join(slot.queues, counters, arrivals, joined))
             joined += 1
     return now, departures, steps, False
 
 
 @subroutine
 def _change_links(
-    layout: Layout, queues: Ints, store: Store, watch: _Watch, now: int, rng: Generator
+    arrays: SwitchArrays, queues: Ints, store: Store, watch: _Watch, now: int, rng: Generator
 ) -> int:
     """Make this slot's changes to the store, and return the slot of the next."""
     for link in range(len(store.held)):
         if store.change_at[link] <= now:
             catch_up(store, link, now, rng)
-            _note_link(layout, queues, store, watch, link)
+            _note_link(arrays, queues, store, watch, link)
     soonest = store.change_at[0]
     for link in range(len(store.held)):
         soonest = min(soonest, store.change_at[link])
@@ -187,18 +193,18 @@ def _jump(watch: _Watch, now: int, last: int, rng: Generator) -> tuple[int, int]
 
 @subroutine
 def _show_pairs(
-    layout: Layout, finder: Finder, slot: Slot, store: Store, given: int, rng: Generator
+    arrays: SwitchArrays, finder: Finder, slot: Slot, store: Store, given: int, rng: Generator
 ) -> None:
     """Write the stored pairs, and draw those of the other links given that this type's are up."""
     for link in range(len(slot.pairs)):
-        if layout.keeps[link]:
-            slot.pairs[link] = min(store.held[link], layout.most_pairs[link])
+        if arrays.keeps[link]:
+            slot.pairs[link] = min(store.held[link], arrays.most_pairs[link])
         else:
-            slot.pairs[link] = draw_pairs(layout.tails, link, rng.random())
+            slot.pairs[link] = draw_pairs(arrays.tails, link, rng.random())
     if given != ANY:
-        for link in layout.links[layout.starts[given] : layout.starts[given + 1]]:
+        for link in arrays.links[arrays.starts[given] : arrays.starts[given + 1]]:
             if not slot.pairs[link]:
-                slot.pairs[link] = pairs_if_up(layout.tails, link, 1, rng)
+                slot.pairs[link] = pairs_if_up(arrays.tails, link, 1, rng)
     live = 0
     for position in range(len(slot.pairs)):
         finder.live[live + 1] = position
@@ -207,23 +213,23 @@ def _show_pairs(
 
 
 @subroutine
-def _trim(layout: Layout, slot: Slot, ready: int, usable: Ints) -> None:
+def _trim(arrays: SwitchArrays, slot: Slot, ready: int, usable: Ints) -> None:
     """Hide the pairs that no matching could use, which would only slow the search for the best."""
     usable[:] = 0
     for request in slot.ready[:ready]:
-        links = layout.links[layout.starts[request] : layout.starts[request + 1]]
+        links = arrays.links[arrays.starts[request] : arrays.starts[request + 1]]
         most = slot.queues[request]
         for link in links:
             most = min(most, slot.pairs[link])
         for link in links:
             usable[link] += most
     for link in range(len(usable)):
-        slot.pairs[link] = min(slot.pairs[link], usable[link], layout.max_swaps)
+        slot.pairs[link] = min(slot.pairs[link], usable[link], arrays.max_swaps)
 
 
 @subroutine
 def _note_swap(
-    layout: Layout,
+    arrays: SwitchArrays,
     queues: Ints,
     store: Store,
     watch: _Watch,
@@ -231,26 +237,26 @@ def _note_swap(
     now: int,
     rng: Generator,
 ) -> None:
-    for link in layout.links[layout.starts[request] : layout.starts[request + 1]]:
-        if layout.keeps[link]:
+    for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
+        if arrays.keeps[link]:
             restart(store, link, now + 1, rng)
-            _note_link(layout, queues, store, watch, link)
-    _note_type(layout, queues, watch, request)
+            _note_link(arrays, queues, store, watch, link)
+    _note_type(arrays, queues, watch, request)
 
 
 @subroutine
-def _note_link(layout: Layout, queues: Ints, store: Store, watch: _Watch, link: int) -> None:
+def _note_link(arrays: SwitchArrays, queues: Ints, store: Store, watch: _Watch, link: int) -> None:
     if watch.holding[link] != (store.held[link] > 0):
         watch.holding[link] = store.held[link] > 0
         for request in watch.requests[watch.starts[link] : watch.starts[link + 1]]:
-            _note_type(layout, queues, watch, request)
+            _note_type(arrays, queues, watch, request)
 
 
 @subroutine
-def _note_type(layout: Layout, queues: Ints, watch: _Watch, request: int) -> None:
+def _note_type(arrays: SwitchArrays, queues: Ints, watch: _Watch, request: int) -> None:
     hopeful = queues[request] > 0
-    for link in layout.links[layout.starts[request] : layout.starts[request + 1]]:
-        hopeful &= watch.holding[link] | (not layout.keeps[link])
+    for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
+        hopeful &= watch.holding[link] | (not arrays.keeps[link])
     chance = watch.chances[request] * hopeful
     if chance != watch.waiting[len(watch.waiting) // 2 + request]:
         set_chance(watch.waiting, request, chance)

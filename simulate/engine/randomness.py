@@ -5,10 +5,13 @@ round 1 − p to 1. They are used where that loses nothing. Elsewhere a limit la
 distribution function is within about 1e-6 of the true one.
 """
 
+import secrets
+
 import numpy as np
-from numpy.random import Generator
+from numpy.random import Generator, SeedSequence
 from numpy.typing import ArrayLike
 
+from capacity.model import values
 from capacity.support.arrays import Floats, Ints
 
 _MOST_MEAN, _MOST_TRIALS, _LEAST_CHANCE = 1e10, 1e12, 1e-9
@@ -47,3 +50,19 @@ def _nearly_normal(rng: Generator, means: Floats, variances: Floats, lean: Float
     offsets = means - whole + np.sqrt(variances) * normal + lean * (normal**2 - 1) / 6
     counts: Ints = whole.astype(np.int64) + np.rint(offsets).astype(np.int64)
     return counts
+
+
+def checked_seed(seed: object) -> int:
+    """Return the user's seed, or a fresh one that is short enough to type."""
+    if seed is None:
+        return secrets.randbelow(10**9)
+    if isinstance(seed, str) and seed.isdecimal() and len(seed) < 40:
+        seed = int(seed)  # As a float, a long seed would lose its last digits.
+    return values.whole(seed, "seed", least=0, most=2**64)
+
+
+def branch(seed: SeedSequence | int, *path: int) -> SeedSequence:
+    """Return the independent stream at `path` below `seed`."""
+    if isinstance(seed, int):
+        return SeedSequence(seed, spawn_key=path)
+    return SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, *path))

@@ -16,7 +16,7 @@ from capacity.model.storage import Storage
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import LimitError
 from simulate.engine.compiling import lean_kernel, subroutine
-from simulate.engine.layout import Layout
+from simulate.engine.switch_arrays import SwitchArrays
 
 # Slots count from the start of a stretch. These leave room to add a wait, or a cutoff, to one.
 LONGEST_STRETCH, _LONGEST_WAIT, NEVER = 1 << 60, 1 << 61, 1 << 62
@@ -201,10 +201,10 @@ def restart(store: Store, link: int, slot: int, rng: Generator) -> None:
 
 
 @subroutine
-def spend(store: Store, layout: Layout, request: int, now: int) -> float:
+def spend(store: Store, arrays: SwitchArrays, request: int, now: int) -> float:
     """Take the oldest pair from each link of a type. Return the fidelity that they swap into."""
     unflipped = flipped = product = 1.0
-    for link in layout.links[layout.starts[request] : layout.starts[request + 1]]:
+    for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
         werner, decay = store.rack.werners[link], store.rack.decay_rates[link]
         if store.buffers[link]:
             if decay and store.held[link] > store.dated[link]:

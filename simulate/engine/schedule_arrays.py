@@ -6,17 +6,17 @@ out, so the weights of a state add up to the chance that anything is done in it.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from capacity.model import DecisionTable, StoredPlan, StoredTable, Switch
 from capacity.support.arrays import Bools, Floats, Ints
-from simulate.engine.layout import Layout
+from simulate.engine.compiling import subroutine
+from simulate.engine.pair_store import NEVER, limits_of
 from simulate.engine.policies.schedule import joined, misfit, require_own_parts, spent_by
-from simulate.engine.stored.keys import pair_key
-from simulate.engine.stored.store import NEVER, limits_of
+from simulate.engine.switch_arrays import SwitchArrays
 
 # Shares that fall short of 1 by less than this do so by rounding.
 _ROUNDING = 1e-12
@@ -100,44 +100,44 @@ class _Rows(NamedTuple):
 
 
 def programme_of(
-    switch: Switch, layout: Layout, plans: Sequence[DecisionTable | StoredPlan]
+    switch: Switch, arrays: SwitchArrays, plans: Sequence[DecisionTable | StoredPlan]
 ) -> Programme:
     """Flatten a schedule. A table gets no more memories or time than the links have."""
     require_own_parts(switch, plans)
     pooled = np.zeros(len(switch.links), np.bool_)
-    credit_rates = np.full(len(layout.q), np.inf)
+    credit_rates = np.full(len(arrays.q), np.inf)
     tables: list[_Rows] = []
     rotas, untabled = [], []
     for plan in plans:
         if isinstance(plan, DecisionTable):
             rotas.append(Rota([[len(tables)]], [1]))
-            tables.append(_one_slot_rows(switch, layout, plan))
+            tables.append(_one_slot_rows(switch, arrays, plan))
             continue
         pooled[list(plan.pooled)] = True
         phases = []
         for phase in plan.phases:
             require_own_parts(switch, phase)
             phases.append(list(range(len(tables), len(tables) + len(phase))))
-            tables += [_stored_rows(switch, layout, table, plan) for table in phase]
+            tables += [_stored_rows(switch, arrays, table, plan) for table in phase]
         ends = np.round(np.cumsum(plan.shares) * plan.cycle)
         rotas.append(Rota(phases, [*map(int, ends[:-1]), plan.cycle]))
         tabled = {request for phase in plan.phases for table in phase for request in table.requests}
         for request, rate in zip(plan.requests, plan.swap_rates, strict=True):
-            from_pool = pooled[layout.links_of(request)]
+            from_pool = pooled[arrays.links_of(request)]
             if from_pool.any():
                 credit_rates[request] = rate
-            if from_pool.all() and request not in tabled and rate and layout.chances[request]:
+            if from_pool.all() and request not in tabled and rate and arrays.chances[request]:
                 untabled.append(request)
     script = _filed(tables, pooled, credit_rates, np.array(untabled, np.int64))
     cycle = max((rota.ends[-1] for rota in rotas if len(rota.phases) > 1), default=0)
     return Programme(script, [table.part for table in tables], rotas, cycle)
 
 
-def _one_slot_rows(switch: Switch, layout: Layout, table: DecisionTable) -> _Rows:
+def _one_slot_rows(switch: Switch, arrays: SwitchArrays, table: DecisionTable) -> _Rows:
     if table.memories is not None:
         raise misfit("it shares out memories, and this switch keeps pairs")
     tried = table.tried[table.trials]
-    if (spent_by(layout, table) > table.states * tried).any():
+    if (spent_by(arrays, table) > table.states * tried).any():
         raise misfit("it spends pairs that a link does not hold")
     weights = table.shares * table.trial_shares[table.trials]
     for column, link in enumerate(table.links):
@@ -148,7 +148,9 @@ def _one_slot_rows(switch: Switch, layout: Layout, table: DecisionTable) -> _Row
     return _Rows(part, none, table.requests, keys, weights, table.matchings, no_pairs, no_pairs)
 
 
-def _stored_rows(switch: Switch, layout: Layout, table: StoredTable, plan: StoredPlan) -> _Rows:
+def _stored_rows(
+    switch: Switch, arrays: SwitchArrays, table: StoredTable, plan: StoredPlan
+) -> _Rows:
     links, pooled = np.array(table.links, np.int64), set(plan.pooled)
     if not set(table.links) <= set(plan.links) - pooled:
         raise misfit("a table uses a link that is not its own")
@@ -170,7 +172,7 @@ def _stored_rows(switch: Switch, layout: Layout, table: StoredTable, plan: Store
             made, most = switch.supplies[link].distribution, buffers[column]
             fresh = _chances(np.append(made[:most], made[most:].sum()), pairs)
             weights = weights * np.where((classes > 0).any(axis=1), 0.0, fresh)[states]
-    if (spent_by(layout, table, pooled) + table.kept > held).any():
+    if (spent_by(arrays, table, pooled) + table.kept > held).any():
         raise misfit("it spends pairs that a link does not hold")
     part = Part(table.stride, table.offset, links[keeping], buffers[keeping], cutoffs[keeping])
     widths = np.where(asked == NEVER, NEVER, table.stride)[keeping]
@@ -246,3 +248,12 @@ def _running_totals(weights: Floats, states: Ints) -> Floats:
 
 def _starts(counts: Sequence[Ints | list[int]]) -> Ints:
     return np.append(0, np.cumsum(joined(list(counts), np.int64)))
+
+
+@subroutine
+def pair_key(link: np.uint64, age_class: Any) -> Any:
+    """Return the key of a pair, or of each in an array of classes, by SplitMix64's scrambler."""
+    bits = (age_class * np.uint64(4096) + link + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return bits ^ bits >> np.uint64(31)

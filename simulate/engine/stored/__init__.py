@@ -1,1 +1,0 @@
-"""What the loops need where links keep pairs: the store, and a schedule made ready for it."""
