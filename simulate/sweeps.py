@@ -12,8 +12,8 @@ from capacity.support.errors import InputError, LimitError, choose
 from capacity.support.output import PathLike
 from capacity.sweeps import Sweep, runner
 from capacity.sweeps.grid import Vary
-from capacity.sweeps.pools import Pool
 from capacity.sweeps.records import digest
+from capacity.sweeps.workers import Workers
 from simulate.engine import arrivals as processes
 from simulate.engine import policies
 from simulate.engine.policies import Policy
@@ -66,7 +66,7 @@ def sweep(
     >>> sweep(switch, {"load": [1, 3]}, slots=10**6, seed=0, workers=1).column("verdict")
     array(['stable', 'unstable'], dtype=object)
     """
-    switch, pool = runner.with_rates(switch, rates), Pool(workers, executor, scheduler)
+    switch, where = runner.with_rates(switch, rates), Workers(workers, executor, scheduler)
     if isinstance(policy, str):
         policy = choose(policy, (*policies.NAMES, "schedule"), "policy")
     elif out is not None:
@@ -90,7 +90,7 @@ def sweep(
         experiment.accept,
         unchosen=("seed",) if seed is None else (),
     )
-    return runner.run(question, switch, vary, out, pool)
+    return runner.run(question, switch, vary, out, where)
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ import tomli_w
 from capacity.files.documents import parse_document, require_format, table
 from capacity.files.text import read_text, source_name
 from capacity.model import Link, Purification, Request, Switch, hardware_of, values
-from capacity.model.names import NameIndex
 from capacity.model.request import checked_users
 from capacity.model.settings import LINK_KEYS, NEEDED_TO_PURIFY, PURIFICATION_KEYS, SWITCH_KEYS
 from capacity.model.switch import require_size
+from capacity.model.values import NameIndex
 from capacity.model.vectors import require_switch
 from capacity.support.errors import InputError, choose, located
 from capacity.support.output import PathLike, replacing

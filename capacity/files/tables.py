@@ -42,7 +42,7 @@ class Row(NamedTuple):
         return self.cells[position] if position < len(self.cells) else ""
 
 
-class Table(NamedTuple):
+class Sheet(NamedTuple):
     """A header and the rows under it that are not empty. A workbook has no `delimiter`."""
 
     header: Row
@@ -55,7 +55,7 @@ class Table(NamedTuple):
 Score = Callable[[list[str]], int]
 
 
-def find_table(text: str, score: Score) -> Table | None:
+def find_table(text: str, score: Score) -> Sheet | None:
     """Split text by the delimiter, and from the header, that score best. None if nothing scores."""
     if text.count("\n") > 2 * MAX_ROWS:
         raise LimitError(
@@ -77,7 +77,7 @@ def find_table(text: str, score: Score) -> Table | None:
     return None
 
 
-def table_in(rows: list[Row], score: Score, delimiter: str | None = None) -> Table | None:
+def table_in(rows: list[Row], score: Score, delimiter: str | None = None) -> Sheet | None:
     """Take the first of the top rows that score best as the header. None if nothing scores."""
     scores = [score(row.cells) for row in rows[:_HEADER_WITHIN]]
     if not any(scores):
@@ -86,7 +86,7 @@ def table_in(rows: list[Row], score: Score, delimiter: str | None = None) -> Tab
     header, *below = rows[start:]
     if len(below) > MAX_ROWS:
         raise LimitError(f"the table has {len(below):,} rows; the limit is {MAX_ROWS:,}.")
-    return Table(header, below, delimiter, rows[:start])
+    return Sheet(header, below, delimiter, rows[:start])
 
 
 def narrow(cell: str) -> str:
@@ -99,7 +99,7 @@ def is_numeric(cell: str) -> bool:
     return _NUMERIC.fullmatch(narrow(cell)) is not None
 
 
-def mostly_numbers(table: Table, position: int) -> bool:
+def mostly_numbers(table: Sheet, position: int) -> bool:
     """Tell whether a column has numbers in at least half of its filled cells."""
     cells = [row.cell(position) for row in table.rows if row.cell(position)]
     numbers = sum(map(is_numeric, cells))
@@ -151,7 +151,7 @@ def require_one_decimal_mark(rows: Sequence[Row], positions: Iterable[int]) -> N
             )
 
 
-def require_no_stray_cells(table: Table, row: Row, known: set[int]) -> None:
+def require_no_stray_cells(table: Sheet, row: Row, known: set[int]) -> None:
     """Refuse a cell outside the `known` columns: the row's other cells may have slipped."""
     for position, cell in enumerate(row.cells):
         if cell and position not in known:
@@ -162,7 +162,7 @@ def require_no_stray_cells(table: Table, row: Row, known: set[int]) -> None:
             )
 
 
-def require_no_split_number(table: Table, row: Row, position: int) -> None:
+def require_no_split_number(table: Sheet, row: Row, position: int) -> None:
     """A decimal comma in a table of commas pushes a number's digits into the text beside it."""
     whole, decimals = row.cell(position - 1), row.cell(position)
     if table.delimiter == "," and whole.isdecimal() and decimals.isdecimal():

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from capacity.model import units, values
 from capacity.model.hardware import Hardware
 from capacity.model.link import Link
-from capacity.model.names import NameIndex
 from capacity.model.purification import Purification
 from capacity.model.request import Request
 from capacity.model.settings import apply
 from capacity.model.supply import Supply
+from capacity.model.values import NameIndex
 from capacity.support.arrays import Floats, frozen
 from capacity.support.errors import InputError, LimitError, located
 from capacity.support.text import count, quote

@@ -1,12 +1,12 @@
-"""Numbers and names as people write them, checked and put in one form."""
+"""Numbers and names as people write them: checked, put in one form, and looked up."""
 
 import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
-from capacity.support.errors import InputError, LimitError
+from capacity.support.errors import InputError, LimitError, suggestion
 from capacity.support.text import quote
 
 MAX_NAME = 200
@@ -120,3 +120,30 @@ def assign(instance: object, **values: object) -> None:
     """Store checked values on a frozen dataclass, from its `__post_init__`."""
     for key, value in values.items():
         object.__setattr__(instance, key, value)
+
+
+class NameIndex:
+    """Positions by name. Letter case is overlooked wherever that leaves one candidate."""
+
+    def __init__(self, names: Sequence[str], kind: str) -> None:
+        self._kind = kind
+        self._exact: dict[str, int] = {}
+        self._folded: dict[str, int | None] = {}
+        for position, name in enumerate(names):
+            if self._exact.setdefault(name, position) != position:
+                raise InputError(f"two {kind}s are named {quote(name)}. Names must differ.")
+            folded = name.casefold()
+            self._folded[folded] = None if folded in self._folded else position
+
+    def find(self, name: object) -> int | None:
+        """Return the position of `name`, or None."""
+        if isinstance(name, str) and name in self._exact:
+            return self._exact[name]
+        text = tidy(str(name))
+        return self._exact.get(text, self._folded.get(text.casefold()))
+
+    def __getitem__(self, name: object) -> int:
+        if (position := self.find(name)) is None:
+            hint = suggestion(str(name), self._exact)
+            raise InputError(f"{quote(name)} is not a {self._kind}. {hint}")
+        return position

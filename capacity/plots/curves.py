@@ -9,8 +9,7 @@ import numpy as np
 
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import InputError
-from capacity.support.figures import BLUE, literal, new_figure
-from capacity.support.lettering import make_legible
+from capacity.support.figures import BLUE, literal, make_legible, new_figure
 from capacity.support.text import listing, quote
 from capacity.sweeps.grid import place_in_order
 from capacity.sweeps.sweep_result import Sweep

@@ -13,8 +13,7 @@ import numpy as np
 from capacity.analysis.geometry.region_result import Region
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError
-from capacity.support.figures import GREY, PALETTE, VERMILION, literal, new_figure
-from capacity.support.lettering import make_legible
+from capacity.support.figures import GREY, PALETTE, VERMILION, literal, make_legible, new_figure
 from capacity.support.text import listing, quote
 
 # Each region differs in its line as well as its colour, for print in grey.

@@ -3,8 +3,7 @@
 `simulate.sweep` brings its own question to the same runner.
 """
 
-from capacity.sweeps.gathering import read_sweep
-from capacity.sweeps.sweep_result import Sweep
+from capacity.sweeps.sweep_result import Sweep, read_sweep
 from capacity.sweeps.theory import sweep
 
 __all__ = ["Sweep", "read_sweep", "sweep"]

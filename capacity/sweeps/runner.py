@@ -15,12 +15,11 @@ from capacity.support import progress
 from capacity.support.errors import InputError, LimitError, SolverError
 from capacity.support.output import PathLike
 from capacity.support.text import count, printable
-from capacity.sweeps.gathering import gather
 from capacity.sweeps.grid import MAX_POINTS, Grid, Point, Value, Vary, grid_of
 from capacity.sweeps.journal import open_journal
-from capacity.sweeps.pools import Pool
 from capacity.sweeps.records import Identity, Row, digest, fingerprint
-from capacity.sweeps.sweep_result import Sweep
+from capacity.sweeps.sweep_result import Sweep, gather
+from capacity.sweeps.workers import Workers
 
 _LONGEST_REASON = 300
 _DIED = "the worker process died each time it tried this point. It may have run out of memory."
@@ -54,7 +53,9 @@ class _Job(NamedTuple):
     seed: int | None
 
 
-def run(question: Question, switch: Switch, vary: Vary, out: PathLike | None, pool: Pool) -> Sweep:
+def run(
+    question: Question, switch: Switch, vary: Vary, out: PathLike | None, workers: Workers
+) -> Sweep:
     """Answer `question` at each point of the grid for which `out` has no answer yet."""
     grid = grid_of(switch, vary)
     grid.require_usable(switch, question.accept)
@@ -76,7 +77,7 @@ def run(question: Question, switch: Switch, vary: Vary, out: PathLike | None, po
         if missing:
             _report(done, len(grid))
             jobs = (_job(grid, point, identity.settings.get("seed")) for point in missing)
-            pool.each(partial(_attempt, question.measure, switch), jobs, keep)
+            workers.each(partial(_attempt, question.measure, switch), jobs, keep)
         journal.rewrite()
     return gather(identity, [rows[point] for point in grid], len(missing), out)
 

@@ -1,17 +1,22 @@
-"""The result of a sweep, and its report."""
+"""The result of a sweep and its report, from rows just computed or read from a file."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from capacity.analysis.doubt import have_met, margin_figure
-from capacity.support.errors import choose
+from capacity.support.errors import InputError, choose, located
+from capacity.support.output import PathLike
 from capacity.support.results import Result
 from capacity.support.text import columns, count, listing, paragraph, sections
+from capacity.sweeps import records
+from capacity.sweeps.grid import place_in_order
+from capacity.sweeps.records import Identity, Row
 
 _SHOWN = ("scale", "feasible", "verdict", "mean_queue", "growth")
 _FEASIBLE = {True: "feasible", False: "not feasible", None: "not settled"}
@@ -124,3 +129,29 @@ def _cell(row: Mapping[str, Any], name: str) -> object:
     if isinstance(cell, bool):
         return "yes" if cell else "no"
     return cell
+
+
+def read_sweep(path: PathLike) -> Sweep:
+    """Open the results file of either kind of sweep, finished or not, without changing it."""
+    with located(str(path)):
+        identity, rows = records.parse(records.read_bytes(path))
+        if identity is None:
+            raise InputError("it has no finished rows yet.")
+    points = sorted(rows, key=place_in_order)
+    return gather(identity, [rows[point] for point in points], 0, path)
+
+
+def gather(identity: Identity, rows: Sequence[Row], computed: int, out: PathLike | None) -> Sweep:
+    """Return the rows as a read-only `Sweep`. `computed` counts those not read from `out`."""
+    settings = dict(identity.settings)
+    units = zip(identity.keys, settings.pop("units", ()), strict=False)
+    return Sweep(
+        kind=identity.kind,
+        varied=identity.keys,
+        units=MappingProxyType({key: unit for key, unit in units if unit}),
+        settings=MappingProxyType(settings),
+        rows=tuple(map(MappingProxyType, rows)),
+        computed=computed,
+        failed=sum(bool(row["error"]) for row in rows),
+        out=None if out is None else str(out),
+    )

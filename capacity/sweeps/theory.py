@@ -14,8 +14,8 @@ from capacity.support.errors import choose
 from capacity.support.output import PathLike
 from capacity.sweeps import runner
 from capacity.sweeps.grid import Vary
-from capacity.sweeps.pools import Pool
 from capacity.sweeps.sweep_result import Sweep
+from capacity.sweeps.workers import Workers
 
 _COLUMNS = ("scale", "upper", "feasible")
 
@@ -51,7 +51,7 @@ def sweep(
     array([0.8, 1.6, 2.4])
     """
     switch = runner.with_rates(switch, rates)
-    pool = Pool(workers, executor, scheduler)
+    where = Workers(workers, executor, scheduler)
     options: dict[str, Any] = {
         "epsilon": values.number(epsilon, "epsilon"),
         "method": choose(method, get_args(MethodName), "method"),
@@ -59,7 +59,7 @@ def sweep(
     }
     measure, accept = partial(_measure, options), partial(_accept, options)
     question = runner.Question("capacity", _COLUMNS, options, measure, accept)
-    return runner.run(question, switch, vary, out, pool)
+    return runner.run(question, switch, vary, out, where)
 
 
 def _accept(options: dict[str, Any], switch: Switch) -> None:

@@ -8,8 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from capacity.support.errors import InputError
-from capacity.support.figures import BLUE, GREY, ORANGE, PALETTE, VERMILION, literal, new_figure
-from capacity.support.lettering import make_legible
+from capacity.support.figures import (
+    BLUE,
+    GREY,
+    ORANGE,
+    PALETTE,
+    VERMILION,
+    literal,
+    make_legible,
+    new_figure,
+)
 from capacity.support.text import quote
 from simulate.results.comparison_result import Comparison
 from simulate.results.run_result import Run, Trace

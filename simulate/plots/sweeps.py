@@ -8,8 +8,7 @@ import numpy as np
 
 from capacity.plots import curves
 from capacity.support.errors import InputError
-from capacity.support.figures import BLUE, GREY, ORANGE, SKY, VERMILION
-from capacity.support.lettering import make_legible
+from capacity.support.figures import BLUE, GREY, ORANGE, SKY, VERMILION, make_legible
 from capacity.sweeps import Sweep
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from itertools import count
 import pytest
 
 from capacity.support.interrupts import uninterrupted
-from capacity.sweeps.pools import Pool
+from capacity.sweeps.workers import Workers
 from simulate.engine.pacing import Pacer
 
 pytestmark = pytest.mark.usefixtures("hearing")
@@ -74,7 +74,7 @@ def interrupt(work, at):
 def sweeping():
     def work():
         with ThreadPoolExecutor(2) as executor:
-            Pool(executor=executor).each(abs, range(3), lambda *_: None)
+            Workers(executor=executor).each(abs, range(3), lambda *_: None)
 
     return work
 

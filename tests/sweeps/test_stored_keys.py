@@ -5,7 +5,7 @@ from sweeping import PAPER
 
 from capacity import InputError, plots, read_sweep
 from capacity.sweeps import runner
-from capacity.sweeps.pools import Pool
+from capacity.sweeps.workers import Workers
 
 
 def swept(vary, out=None):
@@ -13,7 +13,7 @@ def swept(vary, out=None):
         return {"scale": 1.0, "seen": f"{switch.links[0].buffer}, {switch.links[0].cutoff}"}
 
     question = runner.Question("capacity", ("scale", "seen"), {}, measure, accept=id)
-    return runner.run(question, PAPER.with_settings(slot="1 ms"), vary, out, Pool(workers=1))
+    return runner.run(question, PAPER.with_settings(slot="1 ms"), vary, out, Workers(workers=1))
 
 
 def test_unlimited_is_kept_resumed_and_drawn_after_the_numbers(out):

@@ -20,8 +20,8 @@ from capacity import InputError, SolverError, read_sweep, sweep
 from capacity.support import progress, source
 from capacity.support.compiled import cores
 from capacity.sweeps import runner, versions
-from capacity.sweeps.pools import Pool
 from capacity.sweeps.processes import Processes
+from capacity.sweeps.workers import Workers
 
 posix = pytest.mark.skipif(os.name != "posix", reason="It uses POSIX signals and limits.")
 
@@ -142,14 +142,14 @@ def test_a_dying_worker_costs_only_the_point_that_keeps_killing_it(tmp_path):
         return {"scale": 1.0, "threads": os.environ["OPENBLAS_NUM_THREADS"]}
 
     question = runner.Question("capacity", ("scale", "threads"), {}, measure, accept=id)
-    result = runner.run(question, PAPER, {"p": "0.1:0.4:4"}, None, Pool(workers=2))
+    result = runner.run(question, PAPER, {"p": "0.1:0.4:4"}, None, Workers(workers=2))
     assert list(result.column("threads")) == ["1", "1", None, "1"]
     assert "worker process died" in result.rows[2]["error"]
     assert not first_try.exists()
 
 
 def test_any_executor_gives_the_same_rows_and_is_left_open(monkeypatch):
-    monkeypatch.setattr("capacity.sweeps.pools._IN_FLIGHT", 3)
+    monkeypatch.setattr("capacity.sweeps.workers._IN_FLIGHT", 3)
     options = {"vary": {"p": "0.5:1:8"}, "slots": 10**4, "seed": 0}
     with ThreadPoolExecutor(4) as executor:
         threaded = simulate.sweep(PAPER, executor=executor, **options)
@@ -158,7 +158,7 @@ def test_any_executor_gives_the_same_rows_and_is_left_open(monkeypatch):
 
 
 def test_losing_the_executor_is_not_blamed_on_the_points(out, monkeypatch):
-    monkeypatch.setattr("capacity.sweeps.pools._IN_FLIGHT", 1)
+    monkeypatch.setattr("capacity.sweeps.workers._IN_FLIGHT", 1)
     executor = ThreadPoolExecutor(1)
     with (
         progress.watch(lambda _, share: share == 0.5 and executor.shutdown()),
@@ -194,7 +194,7 @@ def test_no_wait_is_endless_since_windows_could_not_interrupt_it(monkeypatch):
             assert timeout <= 1
             return super().get(timeout=timeout)
 
-    monkeypatch.setattr("capacity.sweeps.pools.SimpleQueue", Watched)
+    monkeypatch.setattr("capacity.sweeps.workers.SimpleQueue", Watched)
     with ThreadPoolExecutor(1) as executor:
         assert sweep(PAPER, {"p": [1]}, executor=executor).computed == 1
 

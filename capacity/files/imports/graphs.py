@@ -1,18 +1,88 @@
-"""The names and lengths in a graph's attributes, which no standard fixes."""
+"""GML and GraphML: parsing them, and finding names and lengths, which no standard fixes."""
 
 import math
+import re
 import statistics
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 from capacity.files import tables
 from capacity.files.imports.draft import Notes
-from capacity.files.imports.network import Fibre, Network
 from capacity.files.imports.titles import read_title
+from capacity.files.imports.topology import Fibre, Topology
 from capacity.model import units, values
 from capacity.support.errors import InputError, located
-from capacity.support.text import listing, quote
+from capacity.support.text import listing, printable, quote
+
+_GRAPHML = "{http://graphml.graphdrawing.org/xmlns}"
+_DECLARED = re.compile(rb"""<\?xml[^>]{0,100}?encoding=["']([\w-]{1,30})""")
+_GML_TOKEN = re.compile(
+    r'"[^"]*+"|#.*|(?P<graph>\bgraph\s*+\[)|(?<![\w.])(?P<digits>\d++)(?=[eE][+-]?\d)'
+)
+
+
+def declared_text(data: bytes) -> str | None:
+    """Decode XML in the encoding that it declares, if it declares one and keeps to it."""
+    declared = _DECLARED.match(data)
+    if declared:
+        with suppress(LookupError, ValueError):
+            text = data.decode(declared[1].decode())
+            return text if text.startswith("<?xml") else None
+    return None
+
+
+def parse_gml(text: str) -> Any:
+    """Read GML. Nodes keep their ids, since labels may repeat."""
+    import networkx  # type: ignore[import-untyped]
+
+    def mended(token: re.Match[str]) -> str:
+        if token["graph"]:  # Files with parallel edges seldom declare them.
+            return f"{token[0]} multigraph 1 "
+        if token["digits"]:  # networkx would read 1e+05 as 1, and then a key called e.
+            return f"{token[0]}.0"
+        return token[0]
+
+    with _parsing("GML"):
+        return networkx.parse_gml(_GML_TOKEN.sub(mended, text), label=None)
+
+
+def parse_graphml(text: str) -> Any:
+    """Read GraphML, refusing entities: they can fetch other files, or grow without bound."""
+    import defusedxml.ElementTree  # type: ignore[import-untyped]
+    import networkx
+
+    with _parsing("GraphML"):
+        try:
+            root = defusedxml.ElementTree.fromstring(text.lstrip())
+        except defusedxml.DefusedXmlException:
+            raise InputError("it declares XML entities, which are not expanded.") from None
+        for element in root.iter():
+            if not element.tag.startswith("{"):
+                element.tag = _GRAPHML + element.tag
+        if len(root.findall(f"{_GRAPHML}graph")) != 1:
+            raise InputError("this XML is not a GraphML file of one graph.")
+        # networkx would let an edge take the place of a parallel one with the same id or key.
+        for number, edge in enumerate(root.iter(f"{_GRAPHML}edge")):
+            edge.set("id", str(number))
+        return networkx.parse_graphml(ElementTree.tostring(root), force_multigraph=True)
+
+
+@contextmanager
+def _parsing(kind: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They are about ports and types, which go unread.
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # For a malformed file, networkx raises errors of many kinds.
+        reason = printable(" ".join(str(error)[:200].split())).rstrip(".")
+        raise InputError(f"this is not valid {kind}: {reason}.") from None
+
 
 EARTH_RADIUS_KM = 6371.0088  # The mean radius of the WGS 84 ellipsoid.
 
@@ -29,7 +99,7 @@ class _Edge(NamedTuple):
     straight_km: float | None
 
 
-def read_graph(graph: Any, notes: Notes) -> Network:
+def read_graph(graph: Any, notes: Notes) -> Topology:
     """Take each edge's length from the file, or else from the coordinates of its ends."""
     node_default, edge_default = (_defaults(graph, kind) for kind in ("node", "edge"))
     nodes = {str(node): node_default | data for node, data in graph.nodes(data=True)}
@@ -54,7 +124,7 @@ def read_graph(graph: Any, notes: Notes) -> Network:
     _note_unread("node", {key for data in nodes.values() for key in data}, notes)
     _note_unread("edge", of_edges, notes)
     fibres = [_fibre(edge, km_a_unit) for edge in edges]
-    return Network(labels, fibres, frozenset(nodes.keys() - places.keys()))
+    return Topology(labels, fibres, frozenset(nodes.keys() - places.keys()))
 
 
 def great_circle(one: tuple[float, float], other: tuple[float, float]) -> float:

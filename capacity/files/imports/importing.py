@@ -9,22 +9,27 @@ from pathlib import Path
 from typing import NamedTuple
 
 from capacity.files import switch_file, tables
-from capacity.files.imports import graph_files
-from capacity.files.imports.draft import Demand, Draft, DraftLink, Notes
-from capacity.files.imports.graphs import read_graph
+from capacity.files.imports.draft import (
+    PLACEHOLDER_RATE,
+    Demand,
+    Draft,
+    DraftLink,
+    Notes,
+    note_lines,
+    switch_text,
+)
+from capacity.files.imports.graphs import declared_text, parse_gml, parse_graphml, read_graph
 from capacity.files.imports.link_table import read_link_table
-from capacity.files.imports.network import Network
 from capacity.files.imports.sequence import read_sequence
 from capacity.files.imports.sheets import text_of
-from capacity.files.imports.star import find_hub, star_links
+from capacity.files.imports.topology import Topology, find_hub, star_links
 from capacity.files.imports.traffic import read_traffic
 from capacity.files.imports.workbook import is_workbook
-from capacity.files.imports.writing import PLACEHOLDER_RATE, note_lines, switch_text
 from capacity.files.text import read_bytes, source_name, warning_about
 from capacity.model import Switch, units, values
-from capacity.model.names import NameIndex
 from capacity.model.request import checked_users
 from capacity.model.switch import MAX_REQUESTS, require_size
+from capacity.model.values import NameIndex
 from capacity.support.errors import InputError, LimitError, located
 from capacity.support.output import PathLike, replacing
 from capacity.support.text import count, listing, quote
@@ -104,7 +109,7 @@ def _draft(
     notes = Notes()
     with _reading(source, notes):
         found = _read(read_bytes(source, tables.MAX_MEGABYTES), notes)
-        if isinstance(found, Network):
+        if isinstance(found, Topology):
             centre = find_hub(found, hub)
             hub, everyone = found.names[centre], list(found.names.values())
             links = star_links(found, centre, users, notes)
@@ -139,18 +144,18 @@ def _reading(source: PathLike, notes: Notes) -> Iterator[None]:
             raise type(error)(f"{error}\n{notes.encoding}") from None
 
 
-def _read(data: bytes, notes: Notes) -> Network | list[DraftLink]:
+def _read(data: bytes, notes: Notes) -> Topology | list[DraftLink]:
     """Tell the kind of a file by what it holds, since standard input has no name."""
     if is_workbook(data):
         return read_link_table(data, notes)
-    text = graph_files.declared_text(data) or text_of(data, notes)
+    text = declared_text(data) or text_of(data, notes)
     start = text.lstrip()[:2]
     if start.startswith("<"):
-        return read_graph(graph_files.parse_graphml(text), notes)
+        return read_graph(parse_graphml(text), notes)
     if start.startswith(("{", "//")):
         return read_sequence(text, notes)
     if _GML.search(text):
-        return read_graph(graph_files.parse_gml(text), notes)
+        return read_graph(parse_gml(text), notes)
     return read_link_table(text.encode(), notes)
 
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 from capacity.files import tables
 from capacity.files.imports import sheets
 from capacity.files.imports.draft import DraftLink, Keys, Notes, short
-from capacity.files.imports.network import Fibre, Network
 from capacity.files.imports.titles import read_title
-from capacity.files.tables import Row, Table
+from capacity.files.imports.topology import Fibre, Topology
+from capacity.files.tables import Row, Sheet
 from capacity.model import Link, units, values
 from capacity.model.link import QUANTITIES
 from capacity.model.settings import LINK_KEYS
@@ -27,14 +27,14 @@ _USUAL_UNITS = {"length": "km", "loss": "dB", "attenuation": "dB/km"}
 _LONGEST_BARE_KM = 1000
 
 
-class _Layout(NamedTuple):
+class _LinkColumns(NamedTuple):
     """The position of the name, or of the two ends, and each key's position and unit."""
 
     names: list[int]
     keys: dict[str, tuple[int, str]]
 
 
-def read_link_table(data: bytes, notes: Notes) -> list[DraftLink] | Network:
+def read_link_table(data: bytes, notes: Notes) -> list[DraftLink] | Topology:
     """Return a link for each row or, if rows have two ends, the topology that they make."""
     table = sheets.open_table(data, _titles_known, notes)
     if table is None:
@@ -42,14 +42,14 @@ def read_link_table(data: bytes, notes: Notes) -> list[DraftLink] | Network:
             "this is not GML, GraphML, SeQUeNCe's JSON or a table of links. A table needs a "
             'header such as "name,length (km)", "name,p" or "from,to,length (km)".'
         )
-    layout, rows = _read_layout(table, notes)
+    layout, rows = _read_columns(table, notes)
     rows = _without_totals(rows, layout, notes)
     if not rows:
         raise InputError("the table has a header but no rows of links.")
     tables.require_one_decimal_mark(rows, (position for position, _ in layout.keys.values()))
     layout = _with_usual_units(layout, rows, notes)
     _note_gaps(layout, rows, notes)
-    return _links(layout, rows) if len(layout.names) == 1 else _network(layout, rows)
+    return _links(layout, rows) if len(layout.names) == 1 else _topology(layout, rows)
 
 
 def _titles_known(cells: list[str]) -> int:
@@ -58,7 +58,7 @@ def _titles_known(cells: list[str]) -> int:
     return len(meanings) if described and len(cells) > 1 else 0
 
 
-def _read_layout(table: Table, notes: Notes) -> tuple[_Layout, list[Row]]:
+def _read_columns(table: Sheet, notes: Notes) -> tuple[_LinkColumns, list[Row]]:
     titles = [read_title(cell) for cell in table.header.cells]
     positions: dict[str | None, list[int]] = defaultdict(list)
     for position, title in enumerate(titles):
@@ -70,17 +70,17 @@ def _read_layout(table: Table, notes: Notes) -> tuple[_Layout, list[Row]]:
             _require_no_misspelling(table, position, keys)
     sheets.pass_over(table, [*names, *keys.values()], "table of links", notes)
     stated, rows = sheets.take_units(table, {p: titles[p].unit for p in keys.values()})
-    return _Layout(names, {key: (p, stated[p]) for key, p in keys.items()}), rows
+    return _LinkColumns(names, {key: (p, stated[p]) for key, p in keys.items()}), rows
 
 
-def _only(table: Table, key: str, positions: list[int]) -> int:
+def _only(table: Sheet, key: str, positions: list[int]) -> int:
     if len(positions) > 1:
         titles = [quote(table.header.cell(position)) for position in positions]
         raise InputError(f"the columns {listing(titles)} each give the {key}. Keep one.")
     return positions[0]
 
 
-def _name_positions(table: Table, positions: dict[str | None, list[int]]) -> list[int]:
+def _name_positions(table: Sheet, positions: dict[str | None, list[int]]) -> list[int]:
     if positions["from"] and positions["to"]:
         return [positions["from"][0], positions["to"][0]]
     named = sorted(positions["name"], key=lambda position: tables.mostly_numbers(table, position))
@@ -91,7 +91,7 @@ def _name_positions(table: Table, positions: dict[str | None, list[int]]) -> lis
     return candidates[:1]
 
 
-def _require_no_misspelling(table: Table, position: int, found: Collection[str]) -> None:
+def _require_no_misspelling(table: Sheet, position: int, found: Collection[str]) -> None:
     """A key that is left out stands for perfect hardware, so a near miss is not passed over."""
     title = table.header.cell(position)
     name, _ = tables.split_title(title[:100])
@@ -104,7 +104,7 @@ def _require_no_misspelling(table: Table, position: int, found: Collection[str])
         )
 
 
-def _without_totals(rows: list[Row], layout: _Layout, notes: Notes) -> list[Row]:
+def _without_totals(rows: list[Row], layout: _LinkColumns, notes: Notes) -> list[Row]:
     """Leave out a last row that is called a total, and holds a sum. Somme is also a place."""
     if len(rows) < 2 or not any(map(tables.is_total, rows[-1].cells)):
         return rows
@@ -123,7 +123,7 @@ def _amount(row: Row, position: int) -> float:
     return float(number[0].replace(",", ".")) if number else math.nan
 
 
-def _with_usual_units(layout: _Layout, rows: list[Row], notes: Notes) -> _Layout:
+def _with_usual_units(layout: _LinkColumns, rows: list[Row], notes: Notes) -> _LinkColumns:
     keys = dict(layout.keys)
     for key, usual in _USUAL_UNITS.items():
         position, unit = keys.get(key, (0, usual))
@@ -141,7 +141,7 @@ def _with_usual_units(layout: _Layout, rows: list[Row], notes: Notes) -> _Layout
     return layout._replace(keys=keys)
 
 
-def _note_gaps(layout: _Layout, rows: list[Row], notes: Notes) -> None:
+def _note_gaps(layout: _LinkColumns, rows: list[Row], notes: Notes) -> None:
     for key, (position, _) in layout.keys.items():
         lines = [str(row.line) for row in rows if not row.cell(position)]
         if lines and key not in ("p", "pairs", "length"):
@@ -153,7 +153,7 @@ def _note_gaps(layout: _Layout, rows: list[Row], notes: Notes) -> None:
         )
 
 
-def _links(layout: _Layout, rows: list[Row]) -> list[DraftLink]:
+def _links(layout: _LinkColumns, rows: list[Row]) -> list[DraftLink]:
     links, lines = [], dict[str, int]()
     for row in rows:
         with located(f"line {row.line}"):
@@ -164,7 +164,7 @@ def _links(layout: _Layout, rows: list[Row]) -> list[DraftLink]:
     return links
 
 
-def _network(layout: _Layout, rows: list[Row]) -> Network:
+def _topology(layout: _LinkColumns, rows: list[Row]) -> Topology:
     fibres, nodes = [], dict[str, str]()
     for row in rows:
         with located(f"line {row.line}"):
@@ -175,10 +175,10 @@ def _network(layout: _Layout, rows: list[Row]) -> Network:
                 raise InputError("a fibre between two nodes needs a length, to find paths by.")
             km = units.LENGTH.read(keys.pop("length"), "length")
         fibres.append(Fibre((one, other), km, keys))
-    return Network({name: name for name in nodes.values()}, fibres)
+    return Topology({name: name for name in nodes.values()}, fibres)
 
 
-def _keys(name: str, row: Row, layout: _Layout) -> Keys:
+def _keys(name: str, row: Row, layout: _LinkColumns) -> Keys:
     """Return a row's keys, as `Link` reads and checks them."""
     given: dict[str, Any] = {
         key: tables.with_unit(row.cell(position), unit)

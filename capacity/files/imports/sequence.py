@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from capacity.files.documents import parse_json
 from capacity.files.imports.draft import Keys, Notes, short
-from capacity.files.imports.network import Fibre, Network
+from capacity.files.imports.topology import Fibre, Topology
 from capacity.model import values
 from capacity.support.errors import InputError, located, suggestion
 from capacity.support.text import listing, quote
@@ -20,7 +20,7 @@ class _Span(NamedTuple):
     decibels_a_km: float
 
 
-def read_sequence(text: str, notes: Notes) -> Network:
+def read_sequence(text: str, notes: Notes) -> Topology:
     """Read the quantum connections and channels. Two channels to a BSM node make one fibre."""
     document = parse_json(text)
     if not isinstance(document, dict) or "nodes" not in document or not _ENDS.keys() & document:
@@ -38,7 +38,7 @@ def read_sequence(text: str, notes: Notes) -> Network:
         "light over its whole length; a measurement at its midpoint belongs in its efficiency."
     )
     _note_unread(document, notes)
-    return Network({name: name for name in kinds if name not in midpoints}, fibres)
+    return Topology({name: name for name in kinds if name not in midpoints}, fibres)
 
 
 def _entries(document: dict[str, Any], key: str) -> list[dict[str, Any]]:

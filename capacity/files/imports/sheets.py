@@ -7,14 +7,14 @@ from capacity.files.encodings import decode
 from capacity.files.imports.draft import Notes
 from capacity.files.imports.titles import is_unit, read_unit
 from capacity.files.imports.workbook import is_workbook, read_sheets
-from capacity.files.tables import Row, Score, Table
+from capacity.files.tables import Row, Score, Sheet
 from capacity.support.errors import InputError, located
 from capacity.support.text import listing, quote
 
 
 def open_table(
     data: bytes, score: Score, notes: Notes, expected: Collection[str] = ()
-) -> Table | None:
+) -> Sheet | None:
     """Return the table whose header scores best, or None if no row scores."""
     if not is_workbook(data):
         return tables.find_table(text_of(data, notes, expected), score)
@@ -39,7 +39,7 @@ def text_of(data: bytes, notes: Notes, expected: Collection[str] = ()) -> str:
     return text
 
 
-def take_units(table: Table, stated: dict[int, str]) -> tuple[dict[int, str], list[Row]]:
+def take_units(table: Sheet, stated: dict[int, str]) -> tuple[dict[int, str], list[Row]]:
     """Add a row of units under the header to those `stated` in titles, and return the rest."""
     if not table.rows:
         return stated, []
@@ -62,7 +62,7 @@ def take_units(table: Table, stated: dict[int, str]) -> tuple[dict[int, str], li
     ]
 
 
-def pass_over(table: Table, used: Iterable[int], what: str, notes: Notes) -> None:
+def pass_over(table: Sheet, used: Iterable[int], what: str, notes: Notes) -> None:
     """Note the titled columns that are not `used`, and refuse cells that may have slipped."""
     read = set(used)
     titled = {position for position, title in enumerate(table.header.cells) if title}

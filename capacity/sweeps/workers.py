@@ -28,8 +28,11 @@ _Answer = TypeVar("_Answer")
 
 
 @dataclass(frozen=True)
-class Pool:
-    """A user's choice of at most one of the three. With none, a process for each core."""
+class Workers:
+    """Where to run: on so many local processes, on an executor, or at a Dask scheduler's address.
+
+    At most one may be given. With none, there is a process for each core.
+    """
 
     workers: int | None = None
     executor: Executor | None = None
@@ -82,6 +85,7 @@ def _hand_out(
     keep: Callable[[_Item, _Answer | None], None],
     while_waiting: Callable[[], None] = lambda: None,
 ) -> None:
+    """Submit the items, at most `_IN_FLIGHT` at a time, and pass each answer to `keep`."""
     finished: SimpleQueue[Future[_Answer]] = SimpleQueue()
     pending: dict[Future[_Answer], _Item] = {}
 
@@ -95,7 +99,7 @@ def _hand_out(
 
     try:
         for item in items:
-            with uninterrupted(), _trusting_workers():
+            with uninterrupted(), _as_worker_failure():
                 future = submit(item)
                 pending[future] = item
                 future.add_done_callback(finished.put)
@@ -110,14 +114,14 @@ def _hand_out(
 
 
 def _answer(future: Future[_Answer]) -> _Answer | None:
-    with uninterrupted(), _trusting_workers():
+    with uninterrupted(), _as_worker_failure():
         # By name, since it may be ours or Dask's, and Dask need not be installed.
         return None if type(future.exception()).__name__ == "KilledWorker" else future.result()
 
 
 @contextmanager
-def _trusting_workers() -> Iterator[None]:
-    """A task reports its own failure, so an error here is the pool's, and ends the sweep."""
+def _as_worker_failure() -> Iterator[None]:
+    """A task reports its own failure, so an error here is the executor's, and ends the sweep."""
     try:
         yield
     except ImportError as error:
