@@ -1,35 +1,110 @@
-"""`boundary`: how far rates can scale along a direction, measured by simulation alone."""
+"""`boundary`: how far rates can scale along a direction, measured by simulation alone.
+
+The method depends on the policy: `constant_backlog` where Max-Weight is throughput-optimal,
+`static_policy` for a schedule, and `bisection` for any other.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from capacity.model import Rates, Switch, values
+from capacity.model.cautions import max_weight_note
 from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, LimitError, SolverError
-from capacity.support.text import quote
+from capacity.support.results import Result
+from capacity.support.text import columns, figure, paragraph, quote, rounded_up, sections
 from simulate.engine.arrivals import Poisson
-from simulate.engine.pacing import Clock, OutOfTimeError, Pacer
+from simulate.engine.pacing import OutOfTimeError, Pacer, checked_deadline
 from simulate.engine.policies import Policy
 from simulate.engine.randomness import branch, checked_seed
 from simulate.engine.rate_bounds import margin_upper_bound, single_class_rates
 from simulate.engine.replication import Replication
 from simulate.engine.setup import Engine
-from simulate.evidence import bisection, blind, closed_loop
-from simulate.evidence.saturation import Saturated
-from simulate.evidence.statistics import CONFIDENCE, Bracket, checked_confidence
-from simulate.evidence.verdicts import unservable
-from simulate.results.boundary_result import Boundary
-from simulate.schedules import resolved
-from simulate.wording import percent
+from simulate.evidence import bisection, constant_backlog, static_policy
+from simulate.evidence.batch_means import CONFIDENCE, BoundaryInterval, checked_confidence
+from simulate.evidence.saturation import SaturatedSwitch
+from simulate.evidence.stability import why_unservable
+from simulate.schedules import resolve_policy
+from simulate.wording import between, is_too_wide, percent, point_estimate, time_unit
 
 PRECISION, TIME_LIMIT = 0.02, 120.0
 
 # Rarer than this, the slots between two events cannot be counted in 64 bits.
 _RAREST = 1e-18
+
+_MOST_ROWS = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Boundary(Result):
+    """The largest multiple of a direction that a policy keeps stable.
+
+    Attributes:
+        scale: The estimate, always within the interval; NaN if time ran out before there was one.
+        lower, upper: An interval that holds the true value with chance `confidence`, or more.
+        precise: Whether the interval is as narrow as was asked for.
+        boundary: `scale` times the direction.
+    """
+
+    scale: float
+    lower: float
+    upper: float
+    confidence: float
+    precise: bool
+    policy: str
+    seed: int
+    requests: tuple[str, ...]
+    boundary: Floats
+    direction: Floats = field(repr=False)
+    switch: Switch = field(repr=False)
+
+    def _report(self) -> str:
+        if self.upper == 0:
+            return paragraph(f"The scale is 0: {why_unservable(self.switch, self.direction)}.")
+        if math.isnan(self.scale):
+            return paragraph(
+                "No estimate: time ran out first. No policy passes a scale of "
+                f"{figure(rounded_up(self.upper, 3))}. Raise --time-limit. Seed {self.seed}."
+            )
+        interval = between(self.lower, self.upper)
+        known = f"With {percent(self.confidence)} confidence the scale is {interval}"
+        if is_too_wide(self.lower, self.upper):
+            return paragraph(
+                f"No estimate under {self.policy}: the search stopped while its interval was too "
+                f"wide to name a figure. {known}. Raise --time-limit. Seed {self.seed}."
+            )
+        width = f"{figure(100 * (self.upper - self.lower) / self.scale, 2)}% wide"
+        notes = [f"{known} ({width}).", f"Seed {self.seed}."]
+        if not self.precise:
+            notes.append("The search stopped short of the precision asked for.")
+        scale = point_estimate(self.scale, self.lower, self.upper)
+        headline = f"Under {self.policy}, the rates can be scaled by about {scale}."
+        return sections(
+            f"{headline}\n{paragraph(' '.join(notes))}",
+            max_weight_note(self.switch, self.direction) if self.policy == "max-weight" else "",
+            self._table(),
+        )
+
+    def _table(self) -> str:
+        """List each type's rate, and that at the boundary. A long table starts with the busiest."""
+        slot, per, _ = time_unit(self.switch)
+
+        def row(name: str, rate: float) -> tuple[str, float, str]:
+            scales = (self.scale, self.lower, self.upper)
+            return name, rate, point_estimate(*(rate * scale for scale in scales))
+
+        rates = self.direction / slot
+        rows = list(map(row, self.requests, rates.tolist()))
+        if len(rows) > _MOST_ROWS:
+            rows.sort(key=lambda each: -each[1])
+        total = row(f"All {len(rows):,} types", float(rates.sum()))
+        header = ["Request", f"Rate {per}", "At the boundary"]
+        return columns(header, rows, most=_MOST_ROWS, total=total)
 
 
 def boundary(
@@ -63,27 +138,22 @@ def boundary(
     """
     vector = direction_vector(switch, direction)
     seed, confidence = checked_seed(seed), checked_confidence(confidence)
-    precision, clock = checked_precision(precision), Clock(time_limit)
-    engine = Engine(switch, resolved(policy, switch, vector, clock.share(1 / 2)), priority)
+    precision, deadline = checked_precision(precision), checked_deadline(time_limit)
+    policy = resolve_policy(policy, switch, vector, deadline.share(1 / 2))
+    engine = Engine(switch, policy, priority)
     pacer = engine.pacer(workers)
 
-    best = Bracket(0.0, 0.0, 0.0)
-    if not unservable(switch, vector):
-        seconds = clock.share(1)
+    best = BoundaryInterval(0.0, 0.0, 0.0)
+    if not why_unservable(switch, vector):
+        seconds = deadline.seconds_left
         _compile(engine, vector, pacer)
         pacer = pacer.within(seconds)
-        best = Bracket(0.0, math.nan, margin_upper_bound(engine.arrays, vector))
-        if engine.is_optimal:
-            search = closed_loop.brackets(engine, vector, confidence, branch(seed), pacer)
-        elif engine.chooser.plans is not None:
-            search = blind.brackets(engine, vector, confidence, branch(seed), pacer)
-        else:
-            _require_countable(engine, vector)
-            search = bisection.brackets(engine, vector, precision, branch(seed), pacer)
+        best = BoundaryInterval(0.0, math.nan, margin_upper_bound(engine.arrays, vector))
+        search = _intervals(engine, vector, confidence, precision, seed, pacer)
         with suppress(OutOfTimeError):
             pacer.announce(f"Measuring the boundary of {engine.chooser.name}")
             for best in search:
-                if _within(best, precision):
+                if best.is_within(precision):
                     break
                 pacer.announce(
                     f"The boundary of {engine.chooser.name} is between {best.lower:.4g} and "
@@ -99,7 +169,7 @@ def boundary(
         lower=best.lower,
         upper=best.upper,
         confidence=confidence,
-        precise=_within(best, precision),
+        precise=best.is_within(precision),
         policy=engine.chooser.name,
         seed=seed,
         requests=switch.request_names,
@@ -109,10 +179,22 @@ def boundary(
     )
 
 
+def _intervals(
+    engine: Engine, direction: Floats, confidence: float, precision: float, seed: int, pacer: Pacer
+) -> Iterator[BoundaryInterval]:
+    """Return the sequence of ever narrower intervals, by the method that suits the policy."""
+    if engine.is_optimal:
+        return constant_backlog.intervals(engine, direction, confidence, branch(seed), pacer)
+    if engine.chooser.plans is not None:
+        return static_policy.intervals(engine, direction, confidence, branch(seed), pacer)
+    _require_countable(engine, direction)
+    return bisection.intervals(engine, direction, precision, branch(seed), pacer)
+
+
 def _compile(engine: Engine, direction: Floats, pacer: Pacer) -> None:
     """Compile now, so that the wait does not count against a time limit."""
     if not engine.stores and (engine.is_optimal or engine.chooser.plans is not None):
-        Saturated(engine, direction, branch(0), pacer)
+        SaturatedSwitch(engine, direction, branch(0), pacer)
     else:
         nothing = np.zeros(len(direction), np.int64)
         Replication(engine, Poisson(nothing.astype(float)), branch(0), nothing)
@@ -126,15 +208,12 @@ def checked_precision(precision: object) -> float:
     return width
 
 
-def _within(bracket: Bracket, precision: float) -> bool:
-    return bracket.upper - bracket.lower <= precision * bracket.lower
-
-
 def _require_countable(engine: Engine, direction: Floats) -> None:
-    solo = np.where(direction > 0, single_class_rates(engine.arrays), 1.0)
-    if solo.min() < _RAREST:
+    """Refuse a type that is served too seldom for a slot-by-slot run to count the wait."""
+    rates_alone = np.where(direction > 0, single_class_rates(engine.arrays), 1.0)
+    if rates_alone.min() < _RAREST:
         raise LimitError(
-            f"{quote(engine.switch.request_names[solo.argmin()])} can be served at most "
-            f"{solo.min():.2g} times a slot, and a run of this policy needs {_RAREST:g} or more. "
-            "Max-Weight and capacity margin have no such limit."
+            f"{quote(engine.switch.request_names[rates_alone.argmin()])} can be served at most "
+            f"{rates_alone.min():.2g} times a slot, and a run of this policy needs {_RAREST:g} "
+            "or more. Max-Weight and capacity margin have no such limit."
         )

@@ -1,8 +1,18 @@
-"""`run`: simulate a switch at given rates, and say whether its queues are stable."""
+"""`run`: simulate a switch at given rates, and say whether its queues are stable.
+
+With `slots` given, the path is:
+
+1. `run` checks its arguments, and builds an `Engine`: the switch and the policy as arrays.
+2. `Experiment.run` (evidence/experiments.py) makes a `Replication` (engine/replication.py), and
+   `run_in_batches` advances it, a batch of slots at a time.
+3. `StabilityTest.verdict` (evidence/stability.py) judges the batches after the warm-up.
+4. `summarise` turns them into the confidence intervals of a `Run` (run_result.py).
+
+Otherwise, or under a time limit, steps 2 and 3 are repeated at growing lengths.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from types import MappingProxyType
 
 import numpy as np
@@ -10,30 +20,26 @@ from numpy.typing import ArrayLike
 
 from capacity.model import Rates, Switch, hardware_of, values
 from capacity.model.vectors import by_request, require_switch
-from capacity.support.arrays import Floats, Ints, frozen
+from capacity.support.arrays import Bools, Floats, Ints, frozen
 from capacity.support.errors import InputError, LimitError
-from capacity.support.text import count, listing, quote
+from capacity.support.text import count, quote
 from simulate.engine.arrivals import Arrivals, Recorded, arrivals_for
-from simulate.engine.pacing import Clock
+from simulate.engine.pacing import checked_deadline
 from simulate.engine.policies import Policy
 from simulate.engine.queues import wait_percentiles
 from simulate.engine.randomness import branch, checked_seed
 from simulate.engine.setup import Engine
-from simulate.evidence import rare
-from simulate.evidence.attempts import Attempts
-from simulate.evidence.statistics import CONFIDENCE, Estimate, checked_confidence, ratio
-from simulate.evidence.trials import MAX_SLOTS, Outcome, Trial
-from simulate.evidence.verdicts import Verdict, settled_alone, spans_bursts
-from simulate.results.run_result import Interval, Run, Trace
-from simulate.schedules import resolved
+from simulate.evidence.batch_means import CONFIDENCE, Estimate, checked_confidence, ratio_estimate
+from simulate.evidence.experiments import MAX_SLOTS, Experiment, Observations, RunLengthControl
+from simulate.evidence.sequential import run_until_decided
+from simulate.evidence.stability import are_independent, stationary_types
+from simulate.run_result import Interval, Run, Trace
+from simulate.schedules import resolve_policy
 
 MAX_REPLICATIONS = 256
 MAX_QUEUES = 200_000
 MAX_BACKLOG = 10**12
 USUAL_TIME_LIMIT = 60.0
-
-# If a run of the usual length brings fewer of a type, no affordable one is likely to settle it.
-_HOPELESS_ARRIVALS = 500
 
 
 def run(
@@ -87,113 +93,114 @@ def run(
     length = _checked_slots(slots, process, replications)
     percents = _checked_percentiles(percentiles)
     start = None if backlog is None else _checked_backlog(switch, backlog)
-    clock = Clock(USUAL_TIME_LIMIT if time_limit is None and length is None else time_limit)
-    engine = Engine(switch, resolved(policy, switch, process.rates, clock.share(1 / 2)), priority)
-    trial = Trial(
+    if time_limit is None and length is None:
+        time_limit = USUAL_TIME_LIMIT
+    deadline = checked_deadline(time_limit)
+
+    policy = resolve_policy(policy, switch, process.rates, deadline.share(1 / 2))
+    engine = Engine(switch, policy, priority)
+    experiment = Experiment(
         engine,
         process,
         branch(seed),
         engine.pacer(workers),
         backlog=start,
         replications=replications,
-        traced=bool(trace),
-        timed=bool(percents),
+        records_trace=bool(trace),
+        records_waits=bool(percents),
     )
-    seconds = clock.share(1)
-    outcome = _decide(trial, seconds) if length is None else Attempts(trial, seconds).run(length)
-    return summarise(trial, outcome, seed, confidence, percents)
-
-
-def _decide(trial: Trial, seconds: float) -> Outcome:
-    """Lengthen a run until it is decided. Where rare types prevent that, sample states for them."""
-    rates = trial.arrivals.rates
-    scarce = rare.types(trial.engine, rates)
-    if not scarce.any():
-        return Attempts(trial, seconds).run_until(Outcome.is_decided)
-
-    def enough(outcome: Outcome) -> bool:
-        return outcome.is_decided() or rates[scarce].min() * outcome.slots < _HOPELESS_ARRIVALS
-
-    pacer = trial.pacer.within(seconds)
-    outcome = Attempts(trial, seconds / 2).run_until(enough)
-    word = "undecided" if outcome.is_decided() else rare.verdict(trial, pacer)
-    if word == "undecided":
-        return outcome
-    names = listing([trial.engine.switch.request_names[i] for i in np.flatnonzero(scarce)], most=4)
-    reason = (
-        f"the rates are {'within' if word == 'stable' else 'beyond'} what Max-Weight can serve. "
-        f"Requests for {names} come too seldom for their queues to show that, so it was measured "
-        "on states drawn given that each type's links are up."
-    )
-    return replace(outcome, verdict=Verdict(word, reason, sampled=True))
+    if length is None:
+        observed = run_until_decided(experiment, deadline.seconds_left)
+    elif time_limit is None:
+        observed = experiment.run(length)
+    else:
+        observed = RunLengthControl(experiment, deadline.seconds_left).run(length)
+    return summarise(experiment, observed, seed, confidence, percents)
 
 
 def summarise(
-    trial: Trial, outcome: Outcome, seed: int, confidence: float, percents: Sequence[float] = ()
+    experiment: Experiment,
+    observed: Observations,
+    seed: int,
+    confidence: float,
+    percents: Sequence[float] = (),
 ) -> Run:
-    """Turn a trial's raw counts into its result."""
-    settled, risk = outcome.settled, (1 - confidence) / 2
-    longer = settled.in_pairs()  # A queue remembers its past for longer than its changes do.
-    switch = trial.engine.switch
-    mean_fidelity, least_fidelity = _fidelities(switch, outcome, risk)
-    expired = outcome.whole.expired.sum(axis=(0, 1))
-    means = {
-        "mean_queue": ratio(longer.area, longer.slots, risk),
-        "mean_wait": ratio(longer.area, longer.arrived, risk),
-        "throughput": settled.throughput(risk),
-        "growth": settled.growth(risk),
-        "mean_fidelity": mean_fidelity,
-    }
-    fair = spans_bursts(settled, trial.engine, trial.arrivals)
-    steady = np.full(len(switch.requests), fair and outcome.verdict.word == "stable")
-    if outcome.verdict.sampled and steady.any():
-        steady = settled_alone(settled, trial.arrivals)
-    for key, (mean, error) in means.items():
-        founded = steady if key in ("mean_queue", "mean_wait") else fair
-        means[key] = Estimate(mean, np.where(founded, error, math.nan))
+    """Turn an experiment's raw counts into its result. `percents` are the waits' percentiles."""
+    switch, risk = experiment.engine.switch, (1 - confidence) / 2
+    mean_fidelity, least_fidelity = _fidelities(switch, observed, risk)
+    means = _steady_state_means(experiment, observed, mean_fidelity, risk)
     intervals = {
         key: Interval(each.lower if key == "growth" else each.lower.clip(min=0), each.upper)
         for key, each in means.items()
     }
-    waits = wait_percentiles(outcome.waits, percents) if percents else ()
+    expired = observed.whole.expired.sum(axis=(0, 1))
+    waits = wait_percentiles(observed.waits, percents) if percents else ()
     by_percent = {f"{key:.12g}": frozen(row) for key, row in zip(percents, waits, strict=True)}
-    at_start = 0 if trial.backlog is None else trial.backlog * trial.replications
+    at_start = 0 if experiment.backlog is None else experiment.backlog * experiment.replications
     return Run(
-        verdict=outcome.verdict.word,
-        reason=outcome.verdict.reason,
-        policy=trial.engine.chooser.name,
+        verdict=observed.verdict.stability,
+        reason=observed.verdict.reason,
+        policy=experiment.engine.chooser.name,
         seed=seed,
-        slots=outcome.slots,
-        replications=trial.replications,
+        slots=observed.slots,
+        replications=experiment.replications,
         requests=switch.request_names,
-        rates=trial.arrivals.rates,
-        arrivals=outcome.whole.arrived.sum(axis=(0, 1)) + at_start,
-        served=outcome.whole.served.sum(axis=(0, 1)),
-        backlog=outcome.backlog,
+        rates=experiment.arrivals.rates,
+        arrivals=observed.whole.arrived.sum(axis=(0, 1)) + at_start,
+        served=observed.whole.served.sum(axis=(0, 1)),
+        backlog=observed.backlog,
         **{key: each.mean for key, each in means.items()},
         least_fidelity=least_fidelity,
         expired=expired if len(expired) else np.zeros(len(switch.links), np.int64),
-        timed_out=outcome.timed_out,
+        timed_out=observed.timed_out,
         confidence=confidence,
         intervals=MappingProxyType(intervals),
         wait_percentiles=MappingProxyType(by_percent),
-        trace=Trace(outcome.trace.slots, outcome.trace.queues()) if outcome.trace else None,
+        trace=Trace(observed.trace.slots, observed.trace.queues()) if observed.trace else None,
         switch=switch,
     )
 
 
-def _fidelities(switch: Switch, outcome: Outcome, risk: float) -> tuple[Estimate, Floats]:
+def _steady_state_means(
+    experiment: Experiment, observed: Observations, fidelity: Estimate, risk: float
+) -> dict[str, Estimate]:
+    """Estimate the five means of a `Run`, with an error of NaN where batch means are not valid.
+
+    All need batches that are nearly independent. Queues and waits also need a stationary queue.
+    """
+    batches = observed.after_warm_up
+    independent = are_independent(batches, experiment.engine, experiment.arrivals)
+    stable = independent and observed.verdict.stability == "stable"
+    stationary = np.full(len(experiment.arrivals.rates), stable)
+    if stable and observed.verdict.sampled:
+        stationary = stationary_types(batches, experiment.arrivals)
+
+    def valid_if(valid: Bools | bool, estimate: Estimate) -> Estimate:
+        return Estimate(estimate.mean, np.where(valid, estimate.error, math.nan))
+
+    longer = batches.in_pairs()  # A queue's length is correlated for longer than its changes are.
+    return {
+        "mean_queue": valid_if(stationary, ratio_estimate(longer.area, longer.slots, risk)),
+        "mean_wait": valid_if(stationary, ratio_estimate(longer.area, longer.arrived, risk)),
+        "throughput": valid_if(independent, batches.throughput(risk)),
+        "growth": valid_if(independent, batches.growth(risk)),
+        "mean_fidelity": valid_if(independent, fidelity),
+    }
+
+
+def _fidelities(switch: Switch, observed: Observations, risk: float) -> tuple[Estimate, Floats]:
     """Return the mean and the least fidelity of each type; NaN if none of it was served."""
-    served = outcome.whole.served.sum(axis=(0, 1)) > 0
-    if outcome.least_fidelity is not None:
-        mean = ratio(outcome.settled.fidelity, outcome.settled.served, risk)
-        return mean, np.where(served, outcome.least_fidelity, math.nan)
+    served = observed.whole.served.sum(axis=(0, 1)) > 0
+    if observed.least_fidelity is not None:
+        mean = ratio_estimate(observed.after_warm_up.fidelity, observed.after_warm_up.served, risk)
+        return mean, np.where(served, observed.least_fidelity, math.nan)
     fresh = [delivery.fidelity for delivery in hardware_of(switch).deliveries]
     fidelities = np.where(served, fresh, math.nan)
     return Estimate(fidelities, np.zeros_like(fidelities)), fidelities
 
 
 def _checked_replications(given: object, arrivals: Arrivals) -> int:
+    """Read the number of replications."""
     replications = values.whole(given, "replications", most=MAX_REPLICATIONS)
     if replications > 1 and isinstance(arrivals, Recorded):
         raise InputError("an array of arrivals is one history, so replications must be 1.")
@@ -206,6 +213,7 @@ def _checked_replications(given: object, arrivals: Arrivals) -> int:
 
 
 def _checked_slots(given: object, arrivals: Arrivals, replications: int) -> int | None:
+    """Read the length of the run. Recorded arrivals fix it; None leaves it to be chosen."""
     recorded = len(arrivals.counts) if isinstance(arrivals, Recorded) else None
     if given is None:
         return recorded
@@ -219,6 +227,7 @@ def _checked_slots(given: object, arrivals: Arrivals, replications: int) -> int 
 
 
 def _checked_percentiles(given: object) -> list[float]:
+    """Read percentiles such as 50 or "99%"."""
     entries = values.sequence(given, "percentiles", "[50, 99]")
     bare = [
         entry.strip().removesuffix("%") if isinstance(entry, str) else entry for entry in entries
@@ -231,6 +240,8 @@ def _checked_percentiles(given: object) -> list[float]:
 
 
 def _checked_backlog(switch: Switch, given: object) -> Ints:
+    """Read the initial queues, in order or by name."""
+
     def read(entry: object) -> float:
         return values.whole(entry, "a queue", least=0, most=MAX_BACKLOG)
 

@@ -5,38 +5,40 @@ import math
 import capacity
 from capacity.model import Switch
 from capacity.support.arrays import Floats
+from capacity.support.deadlines import Deadline
 from capacity.support.errors import SolverError, choose
+from simulate.engine.pacing import as_time_limit
 from simulate.engine.policies import NAMES, Policy
 
 # The exact margin is sought for this long. After that, bounds as near as a run can tell will do.
-_PATIENCE = 10.0
+_SECONDS_FOR_EXACT = 10.0
 
 # However short the time limit, the linear program is given this long to prove something.
 _LEAST_SECONDS = 2.0
 
 
-def resolved(policy: Policy, switch: Switch, direction: Floats, seconds: float) -> Policy:
-    """Spell a policy's name in full, and turn "schedule" into the one at the boundary."""
+def resolve_policy(policy: Policy, switch: Switch, direction: Floats, deadline: Deadline) -> Policy:
+    """Spell a policy's name in full. "schedule" becomes the LP's, at the boundary along a ray."""
     if not isinstance(policy, str):
         return policy
     name = choose(policy, (*NAMES, "schedule"), "policy")
     if name != "schedule":
         return name
-    return capacity.margin(switch, direction, time_limit=_limit(seconds)).schedule
+    time_limit = as_time_limit(deadline, _LEAST_SECONDS)
+    return capacity.margin(switch, direction, time_limit=time_limit).schedule
 
 
 def margin_within(
-    switch: Switch, direction: Floats, seconds: float, precision: float
+    switch: Switch, direction: Floats, deadline: Deadline, precision: float
 ) -> capacity.Margin:
-    """Return a margin that is good enough to hold against a simulation of this precision."""
-    margin = capacity.margin(switch, direction, time_limit=_limit(min(seconds, _PATIENCE)))
+    """Return the exact margin if that is quick, and else bounds within a quarter of `precision`."""
+    has_time_for_two = deadline.seconds_left > 2 * _SECONDS_FOR_EXACT
+    time_limit = as_time_limit(min(deadline, Deadline.after(_SECONDS_FOR_EXACT)), _LEAST_SECONDS)
+    margin = capacity.margin(switch, direction, time_limit=time_limit)
     gap = precision / 4
-    if margin.timed_out and margin.upper > (1 + gap) * margin.lower and seconds > 2 * _PATIENCE:
-        margin = capacity.margin(switch, direction, gap=gap, time_limit=_limit(seconds - _PATIENCE))
+    if margin.timed_out and margin.upper > (1 + gap) * margin.lower and has_time_for_two:
+        time_limit = as_time_limit(deadline, _LEAST_SECONDS)
+        margin = capacity.margin(switch, direction, gap=gap, time_limit=time_limit)
     if not 0 < margin.lower <= margin.upper < math.inf:
         raise SolverError("time ran out before the linear program had bounds. Raise --time-limit.")
     return margin
-
-
-def _limit(seconds: float) -> float | None:
-    return None if seconds == math.inf else max(seconds, _LEAST_SECONDS)

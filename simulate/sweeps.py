@@ -19,8 +19,8 @@ from simulate.engine import policies
 from simulate.engine.policies import Policy
 from simulate.engine.randomness import checked_seed
 from simulate.engine.setup import Engine
-from simulate.evidence.trials import MAX_SLOTS
-from simulate.results.run_result import Run
+from simulate.evidence.experiments import MAX_SLOTS
+from simulate.run_result import Run
 from simulate.runs import run
 
 _COLUMNS = (
@@ -74,7 +74,7 @@ def sweep(
             "a results file can only record a policy that has a name. Leave out `out`, and save "
             "the result's rows yourself."
         )
-    experiment = _Experiment(
+    simulation = _PointSimulation(
         slots=None if slots is None else values.whole(slots, "slots", most=MAX_SLOTS),
         policy=policy,
         priority=None if priority is None else _request_names(switch, priority),
@@ -85,16 +85,16 @@ def sweep(
     question = runner.Question(
         "simulate",
         _COLUMNS,
-        experiment.settings() | {"seed": checked_seed(seed)},
-        experiment.measure,
-        experiment.accept,
+        simulation.settings() | {"seed": checked_seed(seed)},
+        simulation.measure,
+        simulation.accept,
         unchosen=("seed",) if seed is None else (),
     )
     return runner.run(question, switch, vary, out, where)
 
 
 @dataclass(frozen=True)
-class _Experiment:
+class _PointSimulation:
     """What is done at each point."""
 
     slots: int | None
@@ -105,6 +105,7 @@ class _Experiment:
     theory: bool
 
     def settings(self) -> dict[str, Any]:
+        """Return what a results file records, so that a resumed sweep can be checked against it."""
         # They are repeated on every line, and a list of names can be very long.
         return vars(self) | {
             "policy": self.policy if isinstance(self.policy, str) else "custom",
@@ -112,10 +113,12 @@ class _Experiment:
         }
 
     def accept(self, switch: Switch) -> None:
+        """Raise if the settings do not suit this switch, without simulating it."""
         processes.arrivals_for(switch, None, self.arrivals, self.burst)
         Engine(switch, "greedy" if self.policy == "schedule" else self.policy, self.priority)
 
     def measure(self, switch: Switch, seed: int | None) -> dict[str, Any]:
+        """Return one point's row: the simulation's columns, and the linear program's if wanted."""
         row: dict[str, Any] = {}
         if self.theory:
             with suppress(LimitError):
@@ -149,5 +152,6 @@ def _total(result: Run, key: str) -> dict[str, float]:
 
 
 def _request_names(switch: Switch, given: object) -> tuple[str, ...]:
+    """Read `priority` as the switch's own names of its types."""
     names = values.sequence(given, "priority", '["bob-carol"]')
     return tuple(switch.request_names[switch.request_index(str(name))] for name in names)

@@ -1,6 +1,10 @@
-"""`validate`: where the linear program and the simulator, which share no method, meet."""
+"""`validate`: test the linear program against the simulator, with which it shares no method.
+
+A *probe* is a run at a load whose verdict, and whose queues' growth, the linear program predicts.
+"""
 
 import math
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -9,33 +13,185 @@ import capacity
 from capacity.model import Rates, Switch, hardware_of
 from capacity.model.vectors import direction_vector, require_switch
 from capacity.support.arrays import Floats
+from capacity.support.deadlines import Deadline
 from capacity.support.errors import InputError
-from simulate.boundaries import PRECISION, TIME_LIMIT, boundary, checked_precision
+from capacity.support.results import Result
+from capacity.support.text import columns, figure, listing, paragraph, rounded_up, sections
+from simulate.boundaries import PRECISION, TIME_LIMIT, Boundary, boundary, checked_precision
 from simulate.engine.arrivals import Poisson
-from simulate.engine.pacing import Clock
+from simulate.engine.pacing import as_time_limit, checked_deadline
 from simulate.engine.policies import Policy
 from simulate.engine.randomness import branch, checked_seed
 from simulate.engine.setup import Engine
-from simulate.evidence import probes, rare
-from simulate.evidence.statistics import CONFIDENCE
-from simulate.evidence.trials import Trial
-from simulate.evidence.verdicts import unservable
-from simulate.results.boundary_result import Boundary
-from simulate.results.validation_result import Probe, Theory, Validation, conclusion
+from simulate.evidence.batch_means import CONFIDENCE
+from simulate.evidence.experiments import Experiment
+from simulate.evidence.sequential import measure_growth, rare_types, rare_types_affect_others
+from simulate.evidence.stability import Stability, why_unservable
+from simulate.run_result import Run
 from simulate.runs import summarise
 from simulate.schedules import margin_within
+from simulate.wording import (
+    agreement,
+    between,
+    is_too_wide,
+    percent,
+    point_estimate,
+    share_ends,
+    short_count,
+    time_unit,
+)
 
-# Just inside, just outside, and far enough outside for the growth of each queue to be sharp.
+# Just inside, just outside, and far enough outside for the growth of each queue to be clear.
 LOADS = (0.96, 1.04, 1.25)
 
 # The probes' streams must differ from those of the boundary, whose paths start with a round.
-_PROBES = 1_000_000
+_PROBE_BRANCH = 1_000_000
 
 # Where Max-Weight is not the test, its share of capacity is measured no more finely than this.
 _SHARE_PRECISION = 0.04
 
+# Bounds with this relative gap are one figure to any simulation.
+_NEGLIGIBLE_GAP = 1e-4
 
-class _Plan(NamedTuple):
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Theory(Result):
+    """The linear program's margin, and the bounds that it proved."""
+
+    scale: float
+    lower: float
+    upper: float
+
+    def is_sharp(self) -> bool:
+        """Tell whether the bounds meet, as far as a simulation could tell."""
+        return self.upper <= self.lower * (1 + _NEGLIGIBLE_GAP)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Probe(Result):
+    """A run at `load` times the boundary that theory gives.
+
+    Attributes:
+        expected, verdict: What theory says, and what simulation found.
+        sampled: Whether the run was undecided, and the verdict comes from states drawn given that
+            each type's links are up.
+        predicted_growth: The rates minus their projection onto the capacity region, or minus the
+            service of a schedule. NaN if that was not found.
+        growth: Each queue's measured rise a slot.
+        tolerance: How far noise could put `growth` from the truth; infinite if it is not tested.
+        growth_agrees: Whether every queue's growth is that close to its prediction; None if no
+            queue is tested.
+    """
+
+    load: float
+    expected: Stability
+    verdict: Stability
+    sampled: bool
+    slots: int
+    predicted_growth: Floats
+    growth: Floats
+    tolerance: Floats
+    growth_agrees: bool | None
+    run: Run = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation(Result):
+    """Whether theory and simulation agree.
+
+    Attributes:
+        agree: False if anything contradicts theory; None if nothing does but the evidence falls
+            short; True only if every test was passed.
+        reason: The same in words.
+        rare: The types that come too seldom for a run to judge, and that sampled states cover.
+        max_weight: Where links keep pairs, Max-Weight's own boundary. `simulated` and `probes` then
+            follow the linear program's schedule.
+    """
+
+    agree: bool | None
+    reason: str
+    seed: int
+    requests: tuple[str, ...]
+    theory: Theory
+    simulated: Boundary
+    probes: tuple[Probe, ...]
+    rare: tuple[str, ...]
+    max_weight: Boundary | None
+
+    def _report(self) -> str:
+        sharp = self.theory.is_sharp()
+        header = [
+            "Load" if sharp else "Scale",
+            "Theory",
+            "Simulation",
+            "Slots",
+            "Growth of each queue",
+        ]
+        rows = [
+            (
+                percent(probe.load) if sharp else figure(probe.load * self.theory.scale, 3),
+                probe.expected,
+                f"{probe.verdict} *" if probe.sampled else probe.verdict,
+                short_count(probe.slots),
+                _growth_in_words(probe),
+            )
+            for probe in self.probes
+        ]
+        return sections(
+            paragraph(f"{agreement(self.agree)}: {self.reason}"),
+            f"Scale by theory      {self._theory()}\nScale by simulation  {self._simulated()}",
+            columns(header, rows),
+            paragraph(self._rare_note()),
+            paragraph(self._stored_note()),
+        )
+
+    def _theory(self) -> str:
+        """Write the linear program's margin, or its bounds."""
+        if self.theory.is_sharp():
+            return figure(self.theory.scale)
+        return f"{between(self.theory.lower, self.theory.upper)}, both proved"
+
+    def _simulated(self) -> str:
+        """Write the simulated margin with its confidence interval."""
+        found = self.simulated
+        if math.isnan(found.scale):
+            return f"not measured (seed {self.seed})"
+        known = between(found.lower, found.upper)
+        if not is_too_wide(found.lower, found.upper):
+            known = f"{point_estimate(found.scale, found.lower, found.upper)}, {known}"
+        return f"{known} ({percent(found.confidence)} confidence, seed {self.seed})"
+
+    def _rare_note(self) -> str:
+        """Name the types that only importance sampling covers, if there are any."""
+        if not self.rare:
+            return ""
+        marked = any(each.sampled for each in self.probes)
+        evidence = "scale and the verdicts marked * cover" if marked else "scale covers"
+        return (
+            f"Requests for {listing(self.rare, most=4)} come too seldom for a run to judge their "
+            f"queues. The simulated {evidence} them, from states drawn given that their "
+            "links are up."
+        )
+
+    def _stored_note(self) -> str:
+        """Where pairs are stored, give Max-Weight's share of capacity."""
+        found, theory = self.max_weight, self.theory
+        if found is None:
+            return ""
+        note = "Links keep pairs, so the simulations follow the linear program's schedule."
+        if math.isnan(found.scale):
+            return f"{note} Time ran out before Max-Weight's share of capacity was measured."
+        least, most = share_ends(found.lower, found.upper, theory.lower, theory.upper)
+        reach = f"between {least} and {most}"
+        if theory.is_sharp() and not is_too_wide(found.lower, found.upper):
+            reach = f"about {min(found.scale / theory.scale, 1):.0%} ({reach})"
+        return (
+            f"{note} Max-Weight, which never waits for a better use of a pair, reaches {reach} of "
+            "capacity."
+        )
+
+
+class _Prediction(NamedTuple):
     """A probe to make: its share of the margin, and each queue's predicted growth, or NaN."""
 
     load: float
@@ -70,46 +226,50 @@ def validate(
         seed, workers: As for `run`.
     """
     vector, seed = direction_vector(switch, direction), checked_seed(seed)
-    precision, clock = checked_precision(precision), Clock(time_limit)
+    precision, deadline = checked_precision(precision), checked_deadline(time_limit)
     simulated = switch if against is None else against
     require_switch(simulated)
     if simulated.request_names != switch.request_names:
         raise InputError("against must have the same request types as the switch, in order.")
-    if why := unservable(switch, vector):
+    if why := why_unservable(switch, vector):
         raise InputError(f"there is no boundary to validate: {why}.")
-    margin = margin_within(switch, vector, clock.share(1 / 4), precision)
+    margin = margin_within(switch, vector, deadline.share(1 / 4), precision)
     theory = Theory(margin.scale, margin.lower, margin.upper)
     policy: Policy = margin.schedule if hardware_of(switch).keeps_pairs else "max-weight"
 
-    def measure(policy: Policy, width: float, share: float) -> Boundary:
+    def measure(policy: Policy, width: float, time_share: float) -> Boundary:
+        """Measure a policy's boundary to this precision, in this share of the time left."""
         return boundary(
             simulated,
             vector,
             seed=seed,
             policy=policy,
             precision=width,
-            time_limit=clock.limit(share),
+            time_limit=as_time_limit(deadline.share(time_share)),
             workers=workers,
         )
 
     found = measure(policy, precision, 1 / 2)
-    plans = [_plan(margin, load, clock) for load in LOADS]
+    predictions = [_predict(margin, load, deadline) for load in LOADS]
     engine = Engine(simulated, policy)
     pacer = engine.pacer(workers)
-    seconds = clock.share(2 / 3 if hardware_of(switch).keeps_pairs else 1)
-    limits = _time_of_each(seconds, len(plans), pacer.workers)
+    seconds = deadline.share(2 / 3 if hardware_of(switch).keeps_pairs else 1).seconds_left
+    limits = _seconds_by_probe(seconds, len(predictions), pacer.workers)
 
     def probe(number: int) -> Probe:
-        arrivals = Poisson(plans[number].load * margin.boundary)
-        trial = Trial(engine, arrivals, branch(seed, _PROBES, number), pacer, traced=True)
-        return _probe(trial, plans[number], number == len(plans) - 1, limits[number], seed)
+        arrivals = Poisson(predictions[number].load * margin.boundary)
+        experiment = Experiment(
+            engine, arrivals, branch(seed, _PROBE_BRANCH, number), pacer, records_trace=True
+        )
+        farthest_outside = number == len(predictions) - 1
+        return _probe(experiment, predictions[number], farthest_outside, limits[number], seed)
 
     pacer.announce("Probing both sides of the boundary")
-    probed = tuple(pacer.map(probe, range(len(plans))))
+    probed = tuple(pacer.map(probe, range(len(predictions))))
     max_weight = None
     if hardware_of(switch).keeps_pairs:
         max_weight = measure("max-weight", max(precision, _SHARE_PRECISION), 1)
-    scarce = rare.types(engine, vector)
+    rare = rare_types(engine, vector)
     return Validation(
         *conclusion(theory, found, probed, max_weight),
         seed=seed,
@@ -117,52 +277,112 @@ def validate(
         theory=theory,
         simulated=found,
         probes=probed,
-        rare=tuple(switch.request_names[request] for request in np.flatnonzero(scarce)),
+        rare=tuple(switch.request_names[request] for request in np.flatnonzero(rare)),
         max_weight=max_weight,
     )
 
 
-def _time_of_each(seconds: float, probes: int, workers: int) -> list[float]:
-    """The first probe, inside the boundary, is much the slowest. It gets a worker to itself."""
+def _seconds_by_probe(seconds: float, probes: int, workers: int) -> list[float]:
+    """Share out the time. The first probe, which is stable and much the slowest, gets the most."""
     if workers == 1:
         return [seconds / 2] + [seconds / 2 / (probes - 1)] * (probes - 1)
-    turns = math.ceil((probes - 1) / (workers - 1))
-    return [seconds] + [seconds / turns] * (probes - 1)
+    waves = math.ceil((probes - 1) / (workers - 1))
+    return [seconds] + [seconds / waves] * (probes - 1)
 
 
-def _plan(margin: capacity.Margin, load: float, clock: Clock) -> _Plan:
+def _predict(margin: capacity.Margin, load: float, deadline: Deadline) -> _Prediction:
     """Place a probe clear of both bounds, and predict its queues' growth if that can be done."""
     unknown = np.full_like(margin.boundary, math.nan)
     if load < 1:
-        return _Plan(load, np.zeros_like(unknown))
+        return _Prediction(load, np.zeros_like(unknown))
     if not Theory(margin.scale, margin.lower, margin.upper).is_sharp():
-        return _Plan(load * margin.upper / margin.lower, unknown)
+        return _Prediction(load * margin.upper / margin.lower, unknown)
     rates = load * margin.boundary
     # Under a schedule, each queue is served at its own fixed rate.
     if hardware_of(margin.switch).keeps_pairs:
-        return _Plan(load, (rates - margin.schedule.rates).clip(min=0))
-    if rare.sway_the_others(rates):
-        return _Plan(load, unknown)
-    seconds = clock.limit(1 / 6, least=1.0)
+        return _Prediction(load, (rates - margin.schedule.rates).clip(min=0))
+    if rare_types_affect_others(rates):
+        return _Prediction(load, unknown)
+    seconds = as_time_limit(deadline.share(1 / 6), least=1.0)
     projection = capacity.project(margin.switch, rates, time_limit=seconds)
-    return _Plan(load, projection.growth if projection.converged else unknown)
+    return _Prediction(load, projection.growth if projection.converged else unknown)
 
 
-def _probe(trial: Trial, plan: _Plan, sharp: bool, seconds: float, seed: int) -> Probe:
-    outcome, verdict, sampled, growth = probes.probe(
-        trial, plan.growth, sharp=sharp, seconds=seconds
+def _probe(
+    experiment: Experiment, prediction: _Prediction, precise: bool, seconds: float, seed: int
+) -> Probe:
+    """Run a probe and compare it with its prediction. `precise` is as in `measure_growth`."""
+    observed, verdict, sampled, growth = measure_growth(
+        experiment, prediction.growth, precise=precise, seconds=seconds
     )
     tested = np.isfinite(growth.error)
-    close = abs(growth.mean - plan.growth) <= growth.error
+    close = abs(growth.mean - prediction.growth) <= growth.error
     return Probe(
-        load=plan.load,
-        expected="stable" if plan.load < 1 else "unstable",
+        load=prediction.load,
+        expected="stable" if prediction.load < 1 else "unstable",
         verdict=verdict,
         sampled=sampled,
-        slots=outcome.slots,
-        predicted_growth=plan.growth,
+        slots=observed.slots,
+        predicted_growth=prediction.growth,
         growth=growth.mean,
         tolerance=growth.error,
         growth_agrees=bool(close[tested].all()) if tested.any() else None,
-        run=summarise(trial, outcome, seed, CONFIDENCE),
+        run=summarise(experiment, observed, seed, CONFIDENCE),
+    )
+
+
+def conclusion(
+    theory: Theory, found: Boundary, probes: tuple[Probe, ...], max_weight: Boundary | None
+) -> tuple[bool | None, str]:
+    """Weigh the evidence, and return `agree` and `reason`."""
+    against, inconclusive = [], []
+    if theory.upper < found.lower or found.upper < theory.lower:
+        against.append("the margin is outside the simulated interval")
+    if max_weight is not None and theory.upper < max_weight.lower:
+        against.append("Max-Weight carries more than the margin")
+    if not found.precise:
+        inconclusive.append("time ran out before the simulated interval was narrow enough")
+    for probe in probes:
+        where = f"at {percent(probe.load)} load"
+        if not theory.is_sharp():
+            where = f"at a scale of {figure(probe.load * theory.scale, 3)}"
+        if probe.verdict == "undecided":
+            inconclusive.append(f"the run {where} is undecided")
+        elif probe.verdict != probe.expected:
+            against.append(f"the switch is {probe.verdict} {where}")
+        elif probe.growth_agrees is False:
+            # A run that was cut short may not have left its start behind.
+            findings = inconclusive if probe.run.timed_out else against
+            findings.append(f"{where} {_worst_growth(probe)}")
+    if against:
+        return False, f"{'; '.join(against)}."
+    if inconclusive:
+        return None, f"{'; '.join(inconclusive)}."
+    place = "where theory puts it" if theory.is_sharp() else "within the bounds that theory proves"
+    queues = "the queues behave as it predicts"
+    if all(probe.growth_agrees is None for probe in probes if probe.expected == "unstable"):
+        queues = "each run has the verdict that it predicts. The queues' growth was not tested"
+    return True, f"the boundary is {place}, and {queues}."
+
+
+def _growth_in_words(probe: Probe) -> str:
+    """Give the tolerance with an agreement, since a short run agrees with almost anything."""
+    if probe.growth_agrees is None:
+        return "not tested"
+    if not probe.growth_agrees:
+        return "not as predicted"
+    if probe.verdict == "undecided":
+        return "too noisy to tell"
+    slot, per, _ = time_unit(probe.run.switch)
+    widest = probe.tolerance[np.isfinite(probe.tolerance)].max() / slot
+    return f"as predicted, within {figure(rounded_up(widest, 2))} {per}"
+
+
+def _worst_growth(probe: Probe) -> str:
+    """Describe the queue whose growth misses its prediction by the most tolerances."""
+    misses = abs(probe.growth - probe.predicted_growth) / probe.tolerance
+    worst = np.argmax(np.nan_to_num(misses, nan=-math.inf))
+    return (
+        f"the queue of {probe.run.requests[worst]} grows by {figure(probe.growth[worst], 3)} a "
+        f"slot, not {figure(probe.predicted_growth[worst], 3)}"
     )

@@ -1,9 +1,7 @@
-"""Running work on several cores while showing progress, watching the clock and hearing Ctrl-C."""
+"""Running a simulation on several threads, with a progress report, a deadline and Ctrl-C."""
 
 import copy
-import math
 import threading
-import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
@@ -12,6 +10,7 @@ from typing import TypeVar
 from capacity.model import values
 from capacity.support import progress
 from capacity.support.compiled import cores
+from capacity.support.deadlines import NEVER, Deadline
 from capacity.support.interrupts import uninterrupted
 
 _Item = TypeVar("_Item")
@@ -19,52 +18,48 @@ _Answer = TypeVar("_Answer")
 
 
 class OutOfTimeError(Exception):
-    """The time limit has passed, or the work was called off."""
+    """The time limit has passed, or the work was cancelled."""
 
 
-class Clock:
-    """A user's time limit, shared out among the parts of a job."""
+def checked_deadline(time_limit: object) -> Deadline:
+    """Read a user's `time_limit`, in seconds from now. None stands for no limit."""
+    return Deadline.after(None if time_limit is None else values.positive(time_limit, "time_limit"))
 
-    def __init__(self, time_limit: object) -> None:
-        seconds = math.inf if time_limit is None else values.positive(time_limit, "time_limit")
-        self._deadline = time.monotonic() + seconds
 
-    def share(self, fraction: float) -> float:
-        """Return this fraction of the seconds that are left, which may be infinite."""
-        return fraction * max(0.0, self._deadline - time.monotonic())
-
-    def limit(self, fraction: float, least: float = 1e-9) -> float | None:
-        """Return the same as a `time_limit` to pass on."""
-        return None if self._deadline == math.inf else max(least, self.share(fraction))
+def as_time_limit(deadline: Deadline, least: float = 1e-9) -> float | None:
+    """Return the `time_limit` that hands a deadline on to a public function: `least` or more."""
+    return None if deadline == NEVER else max(least, deadline.seconds_left)
 
 
 @dataclass
 class _Progress:
+    """What the threads of one computation share. `total` and `done` are in slots."""
+
     text: str = "Simulating"
     total: float = 0.0
     done: float = 0.0
-    called_off: bool = False
+    cancelled: bool = False
 
 
 class Pacer:
-    """Shared by all the threads of one computation. Kernels release the GIL, so threads suffice."""
+    """The threads, deadline and progress report of one computation.
+
+    Simulation loops call `tick` between calls of a kernel, and that is where the work can stop.
+    Kernels release the GIL, so threads suffice. Only the thread that made the pacer reports
+    progress or starts other threads.
+    """
 
     def __init__(self, workers: int | None = None) -> None:
         self.workers = cores() if workers is None else values.whole(workers, "workers")
+        self.deadline = NEVER
         self._owner = threading.current_thread()
-        self._deadline = math.inf
         self._progress = _Progress()
 
     def within(self, seconds: float) -> "Pacer":
-        """Return a pacer for a part of the work, which must end within so many seconds."""
+        """Return a pacer for a part of the work, which must also end within so many seconds."""
         part = copy.copy(self)
-        part._deadline = min(self._deadline, time.monotonic() + seconds)
+        part.deadline = min(self.deadline, Deadline.after(seconds))
         return part
-
-    @property
-    def seconds_left(self) -> float:
-        """The time until the work must stop."""
-        return self._deadline - time.monotonic()
 
     def announce(self, text: str, slots: float = 0) -> None:
         """Say what comes next and, if it is known, how many slots it will take."""
@@ -72,35 +67,35 @@ class Pacer:
             self._progress.text, self._progress.total, self._progress.done = text, slots, 0.0
 
     def tick(self, slots: int = 0) -> None:
-        """Count some slots as done. Raises if the work must stop."""
+        """Count some slots as done. Raises `OutOfTimeError` if the work must stop."""
         state = self._progress
         state.done += slots
-        if state.called_off or self.seconds_left < 0:
+        if state.cancelled or self.deadline.expired:
             raise OutOfTimeError
         if threading.current_thread() is self._owner:
             progress.report(state.text, min(1, state.done / state.total) if state.total else None)
 
     def map(self, task: Callable[[_Item], _Answer], items: Sequence[_Item]) -> list[_Answer]:
-        """Return `task(item)` for each item, in order."""
+        """Return `task(item)` for each item, in order, using up to `workers` threads."""
         workers = min(self.workers, len(items))
         if workers < 2 or threading.current_thread() is not self._owner:
             return [task(item) for item in items]
-        with ThreadPoolExecutor(workers) as pool:
+        with ThreadPoolExecutor(workers) as executor:
             try:
                 with uninterrupted():
-                    futures = [pool.submit(task, item) for item in items]
+                    futures = [executor.submit(task, item) for item in items]
                 while (answers := _answers_soon(futures)) is None:
                     self.tick()
                 return answers
             except BaseException:
-                self._progress.called_off = True  # The other threads stop at their next tick.
-                pool.shutdown(cancel_futures=True)
-                self._progress.called_off = False
+                self._progress.cancelled = True  # The other threads stop at their next tick.
+                executor.shutdown(cancel_futures=True)
+                self._progress.cancelled = False
                 raise
 
 
 def _answers_soon(futures: list[Future[_Answer]]) -> list[_Answer] | None:
-    """Wait a moment for all the answers, and raise any task's failure."""
+    """Return all the answers, or None if they take over 0.1 s more. Raises any task's failure."""
     with uninterrupted():
         finished, pending = wait(futures, timeout=0.1, return_when=FIRST_EXCEPTION)
         for future in finished:

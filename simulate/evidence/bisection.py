@@ -1,8 +1,10 @@
-"""Any policy's own boundary along a direction, between loads found stable and unstable.
+"""Any policy's stability boundary along a direction d, by bisection on the stability test.
 
-Holding the backlog fixed is sound only where Max-Weight is the best policy. What any other achieves
-can depend on which queues run empty. So this runs the policy under Poisson arrivals, as it would
-really be used, and assumes only that a load below a stable one is stable.
+    find the largest ρ at which the policy is stable under Poisson arrivals at the rates ρ·d
+
+Holding the backlog constant is sound only where Max-Weight is throughput-optimal. What any other
+policy achieves can depend on which queues run empty. So this runs the policy as it would really be
+used, and assumes only that a load below a stable one is stable.
 """
 
 import math
@@ -19,47 +21,49 @@ from simulate.engine.pacing import Pacer
 from simulate.engine.randomness import branch
 from simulate.engine.rate_bounds import NEGLIGIBLE, margin_upper_bound
 from simulate.engine.setup import Engine
-from simulate.evidence.statistics import Bracket
-from simulate.evidence.trials import BATCHES, Trial
-from simulate.evidence.verdicts import Word
+from simulate.evidence.batch_means import BoundaryInterval
+from simulate.evidence.experiments import BATCHES, Experiment
+from simulate.evidence.stability import Stability
 
-_FIRST_EVENTS = 20_000
+_FIRST_ARRIVALS = 20_000
+
+# How much longer the next two runs are, if none, one or both of the last two were undecided.
+_LENGTHENING = (1, 1.5, 3)
 
 
-def brackets(
+def intervals(
     engine: Engine, direction: Floats, precision: float, seed: SeedSequence, pacer: Pacer
-) -> Iterator[Bracket]:
-    """Yield ever narrower brackets. A verdict errs far more rarely than any confidence allowed."""
+) -> Iterator[BoundaryInterval]:
+    """Yield ever narrower intervals. A verdict errs far more rarely than any confidence allowed."""
     lower, upper = 0.0, margin_upper_bound(engine.arrays, direction)
-    events, floor = float(_FIRST_EVENTS), NEGLIGIBLE * upper
+    negligible, arrivals = NEGLIGIBLE * upper, float(_FIRST_ARRIVALS)
     for number in count():
-        # The boundary cannot be close to both of two loads, so one at least is easy to judge.
+        # A load near the boundary is undecided, so two are tried: it cannot be near them both.
         middle = (lower + upper) / 2
-        step = max((upper - lower) / 6, 0.49 * precision * lower)
-        low, high = middle - step, middle + step
-        probes = [
-            (scale * direction, events, branch(seed, number, side))
+        offset = max((upper - lower) / 6, 0.49 * precision * lower)
+        low, high = middle - offset, middle + offset
+        experiments = [
+            Experiment(engine, Poisson(scale * direction), branch(seed, number, side), pacer)
             for side, scale in enumerate((low, high))
         ]
-        at_low, at_high = pacer.map(partial(_verdict, engine, pacer), probes)
+        at_low, at_high = pacer.map(partial(_verdict, arrivals), experiments)
         if (at_low, at_high) == ("unstable", "stable"):
             raise SolverError(
                 f"the policy is unstable at a scale of {low:.4g} and stable at {high:.4g}, so it "
                 "has no single boundary along this direction."
             )
-        for scale, word in ((low, at_low), (high, at_high)):
-            if word == "stable":
+        for scale, verdict in ((low, at_low), (high, at_high)):
+            if verdict == "stable":
                 lower = max(lower, scale)
-            elif word == "unstable":
+            elif verdict == "unstable":
                 upper = min(upper, scale)
-        yield Bracket(lower, (lower + upper) / 2, upper)
-        if upper < floor:
+        yield BoundaryInterval(lower, (lower + upper) / 2, upper)
+        if upper < negligible:
             return
-        events *= {0: 1, 1: 1.5, 2: 3}[[at_low, at_high].count("undecided")]
+        arrivals *= _LENGTHENING[[at_low, at_high].count("undecided")]
 
 
-def _verdict(engine: Engine, pacer: Pacer, probe: tuple[Floats, float, SeedSequence]) -> Word:
-    rates, arrivals, seed = probe
-    trial = Trial(engine, Poisson(rates), seed, pacer)
-    slots = max(BATCHES, math.ceil(arrivals / rates.sum()))
-    return trial.run(min(slots, trial.most_slots)).verdict.word
+def _verdict(arrivals: float, experiment: Experiment) -> Stability:
+    """Run an experiment for as long as brings about so many arrivals, and return its verdict."""
+    slots = max(BATCHES, math.ceil(arrivals / experiment.arrivals.rates.sum()))
+    return experiment.run(min(slots, experiment.most_slots)).verdict.stability

@@ -57,8 +57,8 @@ def test_another_policy_gets_its_own_boundary():
 
 
 def test_a_policy_with_no_single_boundary_is_reported(monkeypatch):
-    words = iter(["unstable", "stable"])
-    monkeypatch.setattr(bisection, "_verdict", lambda *_: next(words))
+    verdicts = iter(["unstable", "stable"])
+    monkeypatch.setattr(bisection, "_verdict", lambda *_: next(verdicts))
     with pytest.raises(RuntimeError, match="no single boundary"):
         simulate.boundary(ONE_QUEUE, [1], policy="greedy", workers=1)
 

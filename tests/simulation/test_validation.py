@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from clock import words
+from deadline import words
 from families import case, three_equal_links
 from hard_cases import hard_case
 from queueing import max_weight_falls_short
@@ -10,7 +10,7 @@ from queueing import max_weight_falls_short
 import capacity
 import simulate
 from capacity import InputError, Switch
-from simulate.evidence.attempts import Attempts
+from simulate.evidence.experiments import RunLengthControl
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_an_interval_that_ran_out_of_time_is_not_agreement(paper):
 
 
 def test_an_undecided_probe_is_not_agreement(paper, monkeypatch):
-    monkeypatch.setattr(Attempts, "run_until", lambda attempts, *_: attempts.run(2000))
+    monkeypatch.setattr(RunLengthControl, "run_until", lambda control, *_: control.run(2000))
     result = simulate.validate(paper, seed=0)
     assert result.agree is None
     assert "the run at 96% load is undecided" in result.reason

@@ -11,7 +11,7 @@ from capacity.model.cautions import heralding_note, max_weight_note
 from capacity.support.arrays import Floats, Ints
 from capacity.support.results import Result
 from capacity.support.text import LONGEST_TABLE, amount, columns, figure, paragraph, sections
-from simulate.evidence.verdicts import Word, unservable
+from simulate.evidence.stability import Stability, why_unservable
 from simulate.wording import percent, slot_count, time_unit, wait_unit, with_error
 
 _ROWS_OF_A_LONG_TABLE = 12
@@ -59,7 +59,7 @@ class Run(Result):
         trace: Of the first replication, if it was asked for.
     """
 
-    verdict: Word
+    verdict: Stability
     reason: str
     policy: str
     seed: int
@@ -102,7 +102,7 @@ class Run(Result):
 
     def _policy_note(self) -> str:
         """Say when a failure to settle may be the policy's fault, and not the switch's."""
-        if self.verdict == "stable" or unservable(self.switch, self.rates):
+        if self.verdict == "stable" or why_unservable(self.switch, self.rates):
             return ""
         if self.policy == "max-weight":
             return max_weight_note(self.switch, self.rates)
@@ -111,7 +111,7 @@ class Run(Result):
         return "Note: that holds for this policy. `capacity check` says whether any can keep up."
 
     def _queue_table(self) -> str:
-        """Each column ends with its entry for all the types together."""
+        """List each type's throughput, and its waits if stable or else its growth; then totals."""
         slot, _, _ = time_unit(self.switch)
         length, unit = wait_unit(self.switch, self.mean_wait)
         table: dict[str, Sequence[object]] = {
@@ -138,6 +138,7 @@ class Run(Result):
         return _worst_first(table, title, np.lexsort((-badness, np.logical_not(named))))
 
     def _fidelity_table(self) -> str:
+        """List the fidelities delivered, unless all are perfect."""
         if not (self.least_fidelity < 1).any():
             return ""
         overall = _mean_of(self.mean_fidelity, self.throughput)
@@ -150,6 +151,7 @@ class Run(Result):
         return _worst_first(table, "The types of lowest fidelity", order)
 
     def _expiry_table(self) -> str:
+        """List the pairs that expired on each link that stores them."""
         hardware, (slot, per, _) = hardware_of(self.switch), time_unit(self.switch)
         if not hardware.keeps_pairs:
             return ""
@@ -164,6 +166,7 @@ class Run(Result):
         return _worst_first(table, "The links that lost most pairs", order)
 
     def _legend(self) -> str:
+        """Explain the units and the confidence intervals."""
         units = f"Rates are requests {time_unit(self.switch)[1]}"
         if np.isnan(self.intervals["throughput"].upper).all():
             return f"{units}. The run is too short to give confidence intervals."
@@ -174,18 +177,20 @@ class Run(Result):
         return paragraph(legend)
 
     def _with_errors(self, key: str, factor: float) -> list[str]:
+        """Write each type's mean named `key`, times `factor`, as "mean ± half-width"."""
         means = getattr(self, key)
         errors = self.intervals[key].upper - means
         return list(map(with_error, means * factor, errors * factor))
 
     def _with_total(self, key: str, factor: float) -> list[str]:
-        """The sum of the types' errors bounds the error of their sum, however they covary."""
+        """Write `_with_errors` and then the total, whose error is at most the sum of theirs."""
         total = getattr(self, key).sum()
         error = self.intervals[key].upper.sum() - total
         return [*self._with_errors(key, factor), with_error(total * factor, error * factor)]
 
 
 def _wait(wait: float, unit: str) -> str:
+    """Write a waiting time with its unit, or "-" if there is none."""
     if math.isnan(wait):
         return "-"
     return amount(wait, "slot") if unit == "slots" else f"{figure(wait)} {unit}"

@@ -1,4 +1,4 @@
-"""The figures of a run, a validation and a comparison."""
+"""Plots of a run, a validation, a comparison and a sweep. Matplotlib loads on first use."""
 
 from __future__ import annotations
 
@@ -7,28 +7,36 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from capacity.plots import curves
 from capacity.support.errors import InputError
 from capacity.support.figures import (
     BLUE,
     GREY,
     ORANGE,
     PALETTE,
+    SKY,
     VERMILION,
     literal,
     make_legible,
     new_figure,
 )
 from capacity.support.text import quote
-from simulate.results.comparison_result import Comparison
-from simulate.results.run_result import Run, Trace
-from simulate.results.validation_result import Validation
+from capacity.sweeps import Sweep
+from simulate.comparison import Comparison
+from simulate.run_result import Run, Trace
+from simulate.validation import Validation
 from simulate.wording import agreement, between, is_too_wide, percent, share, time_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+__all__ = ["comparison", "sweep", "trace", "validation"]
+
 _PROBE_COLOURS = (BLUE, ORANGE, VERMILION)
+_MARKERS = {"stable": (BLUE, "o"), "undecided": (GREY, "s"), "unstable": (VERMILION, "^")}
+_FILLS = {"stable": SKY, "undecided": "#DDDDDD", "unstable": ORANGE}
+_MOST_DOTS = 1000
 
 
 def trace(result: Run, *, ax: Axes | None = None) -> Axes:
@@ -102,7 +110,54 @@ def comparison(result: Comparison) -> Figure:
     return figure
 
 
+def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:
+    """Draw a simulated sweep: its mean queue for one key, or a map of its verdicts for two."""
+    rulers = curves.rulers_of(result)
+    if result.kind != "simulate":
+        raise InputError("this sweep simulated nothing. capacity.plots.sweep draws it.")
+    ax = curves.marked_axes(ax, rulers)
+    (_draw_queues if len(rulers) == 1 else _draw_verdicts)(ax, rulers, result)
+    curves.draw_boundary(ax, rulers, curves.laid_out(rulers, result.column("scale")))
+    curves.legend_above(ax)
+    make_legible(ax.figure)
+    return ax
+
+
+def _draw_queues(ax: Axes, rulers: list[curves.Ruler], result: Sweep) -> None:
+    """Draw the mean backlog against the one key that varies, marked by verdict."""
+    places, verdicts = rulers[0].places[rulers[0].index], result.column("verdict")
+    queues, errors = result.column("mean_queue"), result.column("mean_queue_ci")
+    ax.plot(rulers[0].places, curves.laid_out(rulers, queues), color=GREY, linewidth=0.8)
+    for verdict, (colour, marker) in _MARKERS.items():
+        if (chosen := verdicts == verdict).any():
+            ax.plot(places[chosen], queues[chosen], marker, color=colour, ms=5, label=verdict)
+    ax.vlines(places, (queues - errors).clip(min=0), queues + errors, color=BLUE)
+    if (queues > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
+    ax.set_ylabel("Mean requests waiting, of all types")
+
+
+def _draw_verdicts(ax: Axes, rulers: list[curves.Ruler], result: Sweep) -> None:
+    """Colour the grid of two keys by verdict."""
+    from matplotlib.colors import ListedColormap
+
+    verdicts = result.column("verdict")
+    codes = np.full(len(verdicts), np.nan)
+    for code, (verdict, colour) in enumerate(_FILLS.items()):
+        if (chosen := verdicts == verdict).any():
+            codes[chosen] = code
+            ax.plot([], [], "s", color=colour, markersize=9, label=verdict)
+    x, y = (ruler.edges for ruler in rulers)
+    colours = ListedColormap(list(_FILLS.values()))
+    cells = curves.laid_out(rulers, codes)
+    ax.pcolormesh(x, y, cells, cmap=colours, vmin=0, vmax=len(_FILLS) - 1, rasterized=True)
+    if cells.size <= _MOST_DOTS:  # A verdict is for the middle of its cell, not for all of it.
+        middles = (ruler.places[ruler.index] for ruler in rulers)
+        ax.plot(*middles, ".", color="white", markersize=3)
+
+
 def _draw_boundary(ax: Axes, result: Validation) -> None:
+    """Draw the margin by theory and by simulation, and each probe's load and verdict."""
     found, theory = result.simulated, result.theory.scale
     if not is_too_wide(found.lower, found.upper):
         label = f"simulation alone, {percent(found.confidence)} interval"
@@ -123,6 +178,7 @@ def _draw_boundary(ax: Axes, result: Validation) -> None:
 
 
 def _draw_backlogs(ax: Axes, result: Validation) -> None:
+    """Draw each probe's total backlog over time, beside the predicted growth."""
     slot, _, unit = time_unit(result.simulated.switch)
     for probe, colour in zip(result.probes, _PROBE_COLOURS, strict=True):
         record = _trace_of(probe.run)
@@ -141,6 +197,7 @@ def _draw_backlogs(ax: Axes, result: Validation) -> None:
 
 
 def _draw_growth(ax: Axes, result: Validation) -> None:
+    """Draw each queue's measured growth against its predicted growth."""
     slot, per, _ = time_unit(result.simulated.switch)
     ax.axline((0, 0), slope=1, color="black", linewidth=1, linestyle=":", label="equal")
     for probe, colour in zip(result.probes, _PROBE_COLOURS, strict=True):

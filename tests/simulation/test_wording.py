@@ -12,7 +12,7 @@ from clock import words
 
 import simulate
 from capacity import Link, Request, Switch
-from simulate.results.validation_result import Theory, conclusion
+from simulate.validation import Theory, conclusion
 
 # Capacity is twice the rate.
 SINGLE = Switch([Link("a", p=0.5)], [Request(["a"], rate=0.25)], slot="1 ms")

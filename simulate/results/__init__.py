@@ -1,1 +1,0 @@
-"""What each public function returns, and the wording of its report."""
