@@ -1,4 +1,4 @@
-"""Each goal of `allocate` at real fibre loss, against T.
+"""Each goal of `allocate` at real fibre loss, against the enumerated LP at 11 links.
 
     python -m benchmarks.allocation
 
@@ -10,7 +10,16 @@ from functools import partial
 from itertools import combinations
 
 import capacity
-from benchmarks.measuring import duration, heading, measure, ratio, row, unit_time
+from benchmarks.measuring import (
+    against_baseline,
+    baseline_seconds,
+    duration,
+    heading,
+    measure,
+    relative,
+    row,
+    target,
+)
 from capacity import Link, Request, Switch
 
 GOALS = ("throughput", "proportional", "max-min")
@@ -31,14 +40,14 @@ def total(switch: Switch, goal: str) -> float:
 
 
 def main() -> int:
-    unit = unit_time()
-    heading("Users", "Goal", "Time", f"In T = {duration(unit)}", "Target", "Met")
+    baseline = baseline_seconds()
+    heading("Users", "Goal", "Time", against_baseline(baseline), "Target", "Met")
     met = []
     for users, most in ((12, 1 / 2), (16, 3)):
         for goal in GOALS:
             seconds = measure(partial(total, city(users), goal)).seconds
-            cells = [users, goal, duration(seconds), ratio(seconds / unit), ratio(most)]
-            met.append(row(cells, seconds <= most * unit))
+            cells = [users, goal, duration(seconds), relative(seconds / baseline), target(most)]
+            met.append(row(cells, seconds <= most * baseline))
     return int(not all(met))
 
 

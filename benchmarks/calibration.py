@@ -210,7 +210,7 @@ def one_queue(key: str, seed: int) -> str:
 
 
 def unlimited_on_the_boundary(seed: int) -> str:
-    """A stock of pairs that wanders can keep the queue empty, though the load is 1."""
+    """A stock of pairs on a random walk can keep the queue empty, though the load is 1."""
     switch = Switch.from_arrays([0.3], [(0,)]).with_settings(buffer="unlimited")
     return simulate.run(switch, [0.3], slots=3e5, seed=seed).verdict
 
@@ -229,7 +229,7 @@ HARDER = {
 }
 
 
-def families(pool: Executor, names: list[str], seeds: range) -> dict[str, bool]:
+def families(executor: Executor, names: list[str], seeds: range) -> dict[str, bool]:
     """Print the main study a family at a time, and return whether it met each target."""
     keys = ("switches", "verdicts", "wrong", "undecided", "intervals", "covered", "agree")
     print("| Family |", " | ".join(map(str.capitalize, keys)), "|")
@@ -237,7 +237,7 @@ def families(pool: Executor, names: list[str], seeds: range) -> dict[str, bool]:
     rows = {}
     for name in names:
         task = long_bursts if name == "long_bursts" else partial(study, name)
-        rows[name] = counts = sum(pool.map(task, seeds), Counter[str]())
+        rows[name] = counts = sum(executor.map(task, seeds), Counter[str]())
         print(f"| {name} |", " | ".join(str(counts[key]) for key in keys), "|", flush=True)
     # Most runs with long bursts are too short to be decided, on purpose.
     validated = sum((rows[name] for name in names if name in FAMILIES), Counter[str]())
@@ -250,14 +250,14 @@ def families(pool: Executor, names: list[str], seeds: range) -> dict[str, bool]:
     }
 
 
-def harder_cases(pool: Executor, names: list[str], seeds: range) -> dict[str, bool]:
+def harder_cases(executor: Executor, names: list[str], seeds: range) -> dict[str, bool]:
     """Print the further studies, and return whether they were free of false claims."""
     print("\n| Study | Runs | Outcomes |\n| --- | --- | --- |")
     false_claims = 0
     for name in names:
         task, factor, false_claim = HARDER[name]
         runs = range(round(factor * seeds.start), round(factor * seeds.stop))
-        outcomes = Counter(pool.map(task, runs))
+        outcomes = Counter(executor.map(task, runs))
         false_claims += outcomes[false_claim]
         listed = ", ".join(f"{times:,} {word}" for word, times in outcomes.most_common())
         print(f"| {name} | {len(runs):,} | {listed} |", flush=True)
@@ -277,9 +277,9 @@ def main() -> int:
     seeds = range(options.first, options.first + options.switches)
     harder = [name for name in options.only if name in HARDER]
     usual = [name for name in options.only if name not in HARDER]
-    with ProcessPoolExecutor(options.processes) as pool:
-        targets = families(pool, usual, seeds) if usual else {}
-        targets |= harder_cases(pool, harder, seeds) if harder else {}
+    with ProcessPoolExecutor(options.processes) as executor:
+        targets = families(executor, usual, seeds) if usual else {}
+        targets |= harder_cases(executor, harder, seeds) if harder else {}
     print()
     for target, met in targets.items():
         print(f"- {'Met' if met else 'MISSED'}: {target}")

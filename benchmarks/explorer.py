@@ -10,7 +10,13 @@ import subprocess
 import sys
 import time
 
-from benchmarks.measuring import duration, heading, row
+from benchmarks.measuring import (
+    duration,
+    heading,
+    relative,
+    row,
+    target,
+)
 from tests.helpers.browsing import chromium, serving, settle
 
 SWITCH = "example:metro"
@@ -55,9 +61,10 @@ def main() -> int:
     times = redraws()
     redraw = statistics.median(times)
     process = statistics.median(whole_check() for _ in range(9))
-    heading("Switch", "Redraw", "Slowest", "`capacity check`", "Ratio", "Target", "Met")
-    cells = [SWITCH, *map(duration, (redraw, max(times), process)), f"{redraw / process:.2f}"]
-    return int(not row([*cells, TARGET], redraw <= TARGET * process))
+    baseline = f"Against a `capacity check` process ({duration(process)})"
+    heading("Switch", "Median redraw", "Slowest", baseline, "Target", "Met")
+    cells = [SWITCH, duration(redraw), duration(max(times)), relative(redraw / process)]
+    return int(not row([*cells, target(TARGET)], redraw <= TARGET * process))
 
 
 if __name__ == "__main__":

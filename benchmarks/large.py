@@ -11,7 +11,16 @@ from functools import partial
 from typing import NamedTuple
 
 import capacity
-from benchmarks.measuring import duration, heading, measure, ratio, row, unit_time
+from benchmarks.measuring import (
+    against_baseline,
+    baseline_seconds,
+    duration,
+    heading,
+    measure,
+    relative,
+    row,
+    target,
+)
 from benchmarks.switches import all_pairs, city, equal_links, server, uneven
 from capacity import Switch
 
@@ -19,7 +28,10 @@ MOST_MEGABYTES = 2_000
 
 
 class Target(NamedTuple):
-    """A gap to reach within so many T. `known` holds the margin, by a method apart from this."""
+    """A gap to reach in `time` times as long as the enumerated LP at 11 links takes.
+
+    `known` is an interval that holds the margin, found by an independent method.
+    """
 
     name: str
     switch: Callable[[], Switch]
@@ -89,22 +101,27 @@ def bounds(switch: Callable[[], Switch], gap: float, time_limit: float) -> tuple
     return found.lower, found.upper
 
 
-def targets(unit: float) -> Iterator[bool]:
-    heading("Switch", "Gap", "Time", f"In T = {duration(unit)}", "Peak memory", "Target", "Met")
+def targets(baseline: float) -> Iterator[bool]:
+    heading("Switch", "Gap", "Time", against_baseline(baseline), "Peak memory", "Target", "Met")
     for name, switch, gap, most, known in TARGETS:
-        task = partial(bounds, switch, gap, max(most, 1) * unit)
+        task = partial(bounds, switch, gap, max(most, 1) * baseline)
         seconds, megabytes, (lower, upper) = measure(task, warm="window", seconds=2.0)
         if lower > known[1] or upper < known[0]:
             sys.exit(f"{name}: the bounds {lower} and {upper} miss the known margin.")
         found = upper / lower - 1
-        cells = [f"{found:.2g}", duration(seconds), ratio(seconds / unit), f"{megabytes:.0f} MB"]
-        met = found <= gap and seconds <= most * unit and megabytes < MOST_MEGABYTES
-        yield row([name, *cells, f"{gap:g} in {ratio(most)}"], met)
+        cells = [
+            f"{found:.2g}",
+            duration(seconds),
+            relative(seconds / baseline),
+            f"{megabytes:.0f} MB",
+        ]
+        met = found <= gap and seconds <= most * baseline and megabytes < MOST_MEGABYTES
+        yield row([name, *cells, f"gap {gap:g}, {target(most)}"], met)
 
 
 def main() -> int:
-    unit = unit_time()
-    return int(not all(list(targets(unit))))
+    baseline = baseline_seconds()
+    return int(not all(list(targets(baseline))))
 
 
 if __name__ == "__main__":

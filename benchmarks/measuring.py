@@ -46,28 +46,49 @@ def _repeat(task: Callable[[], Any], warm: Any, seconds: float) -> Measurement:
 
 
 def scale(switch: Switch, method: str = "generate") -> float:
+    """Return the margin, which must be exact."""
     result = capacity.margin(switch, method=method)
     if not result.converged:
         sys.exit(f"The bounds did not meet on {switch}, so the time would mean nothing.")
     return result.scale
 
 
-def unit_time() -> float:
-    """Measure T, the time of the enumerated LP on pairs-11."""
+def baseline_seconds() -> float:
+    """Time the baseline of most targets: the enumerated LP on every pair of 11 links."""
     return measure(partial(scale, all_pairs(11), "enumerate"), warm="enumerate").seconds
 
 
-def ratio(share: float) -> str:
-    if share >= 1:
-        return "T" if share == 1 else f"{share:.2g} T"
-    return f"T/{1 / share:.3g}" if share > 0.01 else f"T/{1 / share:,.0f}"
+def against_baseline(seconds: float) -> str:
+    """Title the column that compares times with the baseline, which took so many seconds."""
+    return f"Against the enumerated LP at 11 links ({duration(seconds)})"
+
+
+def relative(ratio: float) -> str:
+    """Put a time over its baseline's into words: "95.2 times faster", "1.5 times as long"."""
+    factor = max(ratio, 1 / ratio)
+    times = f"{factor:.3g}" if factor < 100 else f"{factor:,.0f}"
+    return f"{times} times faster" if ratio < 1 else f"{times} times as long"
+
+
+def target(ratio: float | None) -> str:
+    """Put the largest such ratio that is allowed into words. None is no target."""
+    if ratio is None:
+        return ""
+    if ratio == 1:
+        return "no slower"
+    return f"{'at least' if ratio < 1 else 'at most'} {relative(ratio)}"
 
 
 def duration(seconds: float) -> str:
-    return f"{1000 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+    """Write a time to three digits, in the largest unit in which it is at least 1."""
+    for unit, length in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= 0.9995 * length:
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds / 1e-9:.3g} ns"
 
 
 def heading(*titles: str) -> None:
+    """Start a Markdown table, as docs/benchmarks.md has it."""
     print()
     row(titles)
     row(["---"] * len(titles))

@@ -17,7 +17,17 @@ from functools import partial
 import numpy as np
 
 import capacity
-from benchmarks.measuring import Measurement, duration, heading, measure, ratio, row, scale
+from benchmarks.measuring import (
+    Measurement,
+    against_baseline,
+    duration,
+    heading,
+    measure,
+    relative,
+    row,
+    scale,
+    target,
+)
 from benchmarks.switches import all_pairs, city
 from capacity import Switch
 from capacity.support.figures import BLUE, GREEN, VERMILION, new_figure, save_figure
@@ -46,7 +56,7 @@ def within_a_percent(switch: Switch) -> float:
 
 
 def tasks(links: int) -> Iterator[tuple[str, Callable[[], float]]]:
-    """Yield each curve that reaches this size, with its task."""
+    """Yield each curve that has a point at this size, with its task."""
     if links <= 11:
         yield "enumerate", partial(scale, all_pairs(links), "enumerate")
     if links <= 24:
@@ -72,14 +82,15 @@ def scaling(most_links: int) -> Curves:
 
 
 def targets(curves: Curves) -> Iterator[bool]:
-    unit, generated = curves["enumerate"][11].seconds, curves["generate"]
+    baseline, generated = curves["enumerate"][11].seconds, curves["generate"]
 
     def against(name: str, seconds: float, most: float) -> bool:
         return row(
-            [name, duration(seconds), ratio(seconds / unit), ratio(most)], seconds <= most * unit
+            [name, duration(seconds), relative(seconds / baseline), target(most)],
+            seconds <= most * baseline,
         )
 
-    heading("Task", "Time", f"In T = {duration(unit)}", "Target", "Met")
+    heading("Task", "Time", against_baseline(baseline), "Target", "Met")
     yield against("`pairs-11`", generated[11].seconds, 1 / 500)
     twelve = all_pairs(12)
     others = {
@@ -92,16 +103,13 @@ def targets(curves: Curves) -> Iterator[bool]:
     for name, task in others.items():
         yield against(name, measure(task).seconds, 1)
     check, cvxpy = start_up()
-    cells = [
-        "`capacity check example:paper`",
-        duration(check),
-        f"{check / cvxpy:.2f} × `import cvxpy`",
-    ]
-    yield row([*cells, "2 ×"], check <= 2 * cvxpy)
+    heading("Whole process", "Time", f"Against `import cvxpy` ({duration(cvxpy)})", "Target", "Met")
+    cells = ["`capacity check example:paper`", duration(check), relative(check / cvxpy)]
+    yield row([*cells, target(2)], check <= 2 * cvxpy)
 
 
 def start_up() -> list[float]:
-    """Time both as whole processes, in turns."""
+    """Time `capacity check` and `import cvxpy` as whole processes, alternately."""
     commands = (["-m", "capacity", "check", "example:paper"], ["-c", "import cvxpy"])
     times: list[list[float]] = [[], []]
     for _ in range(9):

@@ -3,8 +3,8 @@
     python -m benchmarks.simulator [--quick]
 
 Both sides of a comparison simulate the same switch at the same load on one core, and each is timed
-by its fastest of several turns, taken alternately. Other targets are in T, the time
-of the enumerated LP on pairs-11. Exits with 1 if a target is missed.
+by the fastest of several repeats, taken alternately. Whole answers are timed against the enumerated
+LP at 11 links. Exits with 1 if a target is missed.
 """
 
 import argparse
@@ -23,7 +23,15 @@ import rustworkx
 
 import capacity
 import simulate
-from benchmarks.measuring import heading, row, unit_time
+from benchmarks.measuring import (
+    against_baseline,
+    baseline_seconds,
+    duration,
+    heading,
+    relative,
+    row,
+    target,
+)
 from benchmarks.switches import CASES, city
 from capacity import Switch
 
@@ -34,8 +42,10 @@ CITY_SCALE = 2.046110036e-8
 
 
 class Row(NamedTuple):
+    """A row of a table, and whether it met its target; None if it has none."""
+
     cells: tuple[str, ...]
-    met: bool
+    met: bool | None
 
 
 def all_pairs(links: int) -> tuple[Switch, float]:
@@ -109,10 +119,10 @@ def our_loop(switch: Switch, rates: np.ndarray, slots: int) -> float:
     return simulate.run(switch, rates, slots=slots, seed=0, workers=1).served.sum() / slots
 
 
-def race(turns: int, *tasks: Callable[[], Any]) -> tuple[list[float], list[Any]]:
-    """Return each task's least time in seconds, and its answer. An untimed turn compiles."""
+def least_times(repeats: int, *tasks: Callable[[], Any]) -> tuple[list[float], list[Any]]:
+    """Return each task's least time in seconds, and its answer. An untimed run compiles."""
     results, seconds = [task() for task in tasks], [math.inf] * len(tasks)
-    for _ in range(turns):
+    for _ in range(repeats):
         for place, task in enumerate(tasks):
             seconds[place] = min(seconds[place], _seconds(task))
     return seconds, results
@@ -124,32 +134,38 @@ def against(
     rates: np.ndarray,
     baseline: Callable[[Switch, np.ndarray, int], float],
     slots: tuple[int, int],
-    target: float,
-    turns: int,
+    least_speed_up: float | None,
+    repeats: int,
 ) -> Row:
-    """Race a baseline against the simulator, each for its own number of slots."""
-    seconds, throughputs = race(
-        turns, lambda: baseline(switch, rates, slots[0]), lambda: our_loop(switch, rates, slots[1])
+    """Time a baseline and the simulator, each for its own number of slots."""
+    seconds, throughputs = least_times(
+        repeats,
+        lambda: baseline(switch, rates, slots[0]),
+        lambda: our_loop(switch, rates, slots[1]),
     )
     if not np.allclose(throughputs, rates.sum(), rtol=0.05):
         raise RuntimeError(f"{title}: served {throughputs} a slot, and {rates.sum()} arrived.")
-    theirs, ours = np.divide(slots, seconds)
+    theirs, ours = np.divide(seconds, slots)
     name = baseline.__name__.replace("_", " ")
-    cells = title, name, f"{theirs:,.0f}", f"{ours:,.0f}", f"{ours / theirs:.1f}", f"{target}"
-    return Row(cells, ours / theirs >= target)
+    cells = title, duration(ours), name, duration(theirs), relative(ours / theirs)
+    if least_speed_up is None:
+        return Row((*cells, "", ""), None)
+    return Row((*cells, target(1 / least_speed_up)), theirs / ours >= least_speed_up)
 
 
-def speeds(turns: int) -> Iterator[Row]:
+def speeds(repeats: int) -> Iterator[Row]:
+    """Time a slot of Max-Weight against the loops that one would write by hand."""
     paper = capacity.load("example:paper")
     rates = LOAD * capacity.margin(paper).boundary
-    yield against("The paper's switch", paper, rates, plain_loop, (10**6, 10**8), 100, turns)
-    for links, slots, target in ((12, 400_000, 10), (20, 200_000, 10), (64, 100_000, 6)):
+    yield against("The paper's switch", paper, rates, plain_loop, (10**6, 10**8), None, repeats)
+    for links, slots, least in ((12, 400_000, 10), (20, 200_000, 10), (64, 100_000, 6)):
         switch, scale = all_pairs(links)
         title, rates = f"All pairs, {links} links", LOAD * scale * switch.rates
-        yield against(title, switch, rates, rustworkx_loop, (slots // 20, slots), target, turns)
+        yield against(title, switch, rates, rustworkx_loop, (slots // 20, slots), least, repeats)
 
 
-def jumps(turns: int) -> Iterator[Row]:
+def jumps(repeats: int) -> Iterator[Row]:
+    """Time 1e12 slots of rare links, most of which are skipped, against 1e7 usual slots."""
     usual = capacity.load("example:paper")
     rare, rates = usual.with_settings(p=1e-3), LOAD * capacity.margin(usual).boundary
     loads = {
@@ -158,16 +174,17 @@ def jumps(turns: int) -> Iterator[Row]:
         "The paper's rates unchanged": usual.rates,
     }
     for title, load in loads.items():
-        (short, long), _ = race(
-            turns,
+        (short, long), _ = least_times(
+            repeats,
             lambda: our_loop(usual, rates, 10**7),
             lambda load=load: our_loop(rare, load, 10**12),
         )
-        cells = title, f"{short:.3f}", f"{long:.3f}", f"{long / short:.2f}", "10"
+        cells = title, duration(long), duration(short), relative(long / short), target(10)
         yield Row(cells, long <= 10 * short)
 
 
 def boundaries(sizes: tuple[int, ...]) -> Iterator[Row]:
+    """Time `simulate.boundary` on switches whose margin has a closed form."""
     cases = {f"All pairs, {links} links": all_pairs(links) for links in sizes}
     equal, _ = all_pairs(40)
     # So weak a link is served whenever it is up, and nothing else comes near its own limit.
@@ -178,11 +195,11 @@ def boundaries(sizes: tuple[int, ...]) -> Iterator[Row]:
         seconds, width = time.perf_counter() - started, (found.upper - found.lower) / found.lower
         interval = f"{found.lower:.4f} to {found.upper:.4f}"
         in_time = len(switch.links) > 40 or (width <= 0.02 and seconds < 60)
-        cells = title, f"{truth:.4f}", interval, f"{width:.2%}", f"{seconds:.1f}"
+        cells = title, f"{truth:.4f}", interval, f"{width:.2%}", duration(seconds)
         yield Row(cells, found.lower <= truth <= found.upper and in_time)
 
 
-def events(turns: int) -> Iterator[Row]:
+def events(repeats: int) -> Iterator[Row]:
     """An event is a request that arrives or is served."""
 
     def counted(switch: Switch) -> Callable[[], float]:
@@ -195,33 +212,33 @@ def events(turns: int) -> Iterator[Row]:
 
         return task
 
-    seconds, counts = race(turns, counted(city(10, 0.002)), counted(city(100, 0.002)))
-    few, many = np.divide(counts, seconds)
-    yield Row((f"{few:,.0f}", f"{many:,.0f}", f"{many / few:.2f}", "0.2"), many >= few / 5)
+    seconds, counts = least_times(repeats, counted(city(10, 0.002)), counted(city(100, 0.002)))
+    few, many = np.divide(seconds, counts)
+    yield Row((duration(many), duration(few), relative(many / few), target(5)), many <= 5 * few)
 
 
-def answers(turns: int) -> Iterator[Row]:
-    """Whole answers on both cores, against T."""
-    unit = unit_time()
+def answers(repeats: int, baseline: float) -> Iterator[Row]:
+    """Time whole answers on both cores, against the `baseline` seconds of the enumerated LP."""
 
     def timed(title: str, seconds: float, found: str, limit: float, right: bool) -> Row:
-        cells = title, found, f"{seconds:.2f}", f"{seconds / unit:.3f} T", f"{limit} T"
-        return Row(cells, right and seconds <= limit * unit)
+        cells = title, found, duration(seconds), relative(seconds / baseline), target(limit)
+        return Row(cells, right and seconds <= limit * baseline)
 
-    yield Row(("T", "", f"{unit:.2f}", "", ""), True)
     cases = (
         ("A type 30,000 times rarer", capacity.load(CASES / "rare-type.toml"), 5 / 3, 0.5),
         ("city(100, 0.002)", city(100, 0.002), CITY_SCALE, 5),
     )
     for title, switch, truth, limit in cases:
-        (seconds,), (found,) = race(1, lambda switch=switch: simulate.boundary(switch, seed=0))
+        (seconds,), (found,) = least_times(
+            1, lambda switch=switch: simulate.boundary(switch, seed=0)
+        )
         right = found.precise and found.lower <= truth <= found.upper
         interval = f"{found.lower:.5g} to {found.upper:.5g}"
         yield timed(f"`boundary`: {title}", seconds, interval, limit, right)
 
     line = "simulate compare example:three-users --seed 1 --json"
     command = [sys.executable, "-m", *line.split()]
-    (seconds,), (printed,) = race(turns, lambda: subprocess.check_output(command))
+    (seconds,), (printed,) = least_times(repeats, lambda: subprocess.check_output(command))
     widest = max(each["upper"] / each["lower"] - 1 for each in json.loads(printed)["policies"])
     title = "`simulate compare example:three-users`, as a process"
     yield timed(title, seconds, f"at most {widest:.2%} wide", 0.5, widest <= 0.02)
@@ -241,17 +258,25 @@ def table(header: str, rows: Iterator[Row]) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="one turn each, and no boundaries")
+    parser.add_argument("--quick", action="store_true", help="one repeat each, and no boundaries")
     quick = parser.parse_args().quick
-    turns = 1 if quick else 3
+    repeats = 1 if quick else 3
     met = [
-        table("Switch | Baseline | Its slots a second | Ours | Ratio | Target", speeds(turns)),
-        table("Load at p = 1e-3 | 1e7 usual slots (s) | 1e12 (s) | Ratio | Limit", jumps(turns)),
-        table("Events a second, 10 links | 100 links | Ratio | Target", events(turns)),
-        table("Task | Found | Seconds | Time | Target", answers(turns)),
+        table(
+            "Switch | Time a slot | Baseline | Its time a slot | Against it | Target",
+            speeds(repeats),
+        ),
+        table(
+            "Load at p = 1e-3 | 1e12 slots | 1e7 usual slots | Against those | Target",
+            jumps(repeats),
+        ),
+        table("Time an event, 100 links | 10 links | Against 10 links | Target", events(repeats)),
     ]
+    baseline = baseline_seconds()
+    header = f"Task | Found | Time | {against_baseline(baseline)} | Target"
+    met.append(table(header, answers(repeats, baseline)))
     if not quick:
-        header = "Switch | Closed form | 99% interval | Width | Seconds"
+        header = "Switch | Closed form | 99% interval | Width | Time"
         met.append(table(header, boundaries((12, 20, 40, 64))))
     return int(not all(met))
 

@@ -14,11 +14,21 @@ from itertools import combinations
 import numpy as np
 
 import capacity
-from benchmarks.measuring import duration, heading, measure, ratio, row, scale, unit_time
+from benchmarks.measuring import (
+    against_baseline,
+    baseline_seconds,
+    duration,
+    heading,
+    measure,
+    relative,
+    row,
+    scale,
+    target,
+)
 from benchmarks.switches import city
 from capacity import Switch
 
-# By links and whether the rates follow gravity: the margin, and the time allowed in T.
+# By links and whether the rates follow gravity: the margin, and the most time over the baseline's.
 CITIES = {
     (12, False): (4.00480175e-6, None),
     (12, True): (101.978901, 1 / 4),
@@ -56,11 +66,11 @@ def truth(links: int, waits: float) -> float:
 def from_short_cutoffs(links: int, waits: float) -> float:
     """Follow a cubic through the exact margins of four switches whose slots are longer.
 
-    They make as many pairs in a cutoff, and take no stride, so the estimate has no part in it.
+    They make as many pairs in a cutoff, and need no time aggregation, on which the estimate rests.
     """
     spans, made = np.array(SHORT_SPANS[links]), waits / CUTOFF * (CUTOFF + 1)
     shorter = (equal_links(links, made / span, span - 1) for span in spans)
-    # The links are alike, so the most throughput is had at equal rates, and needs few replies.
+    # The links are alike, so the most throughput is had at equal rates, and needs little pricing.
     margins = [capacity.allocate(each, "throughput").total / each.p[0] for each in shorter]
     return float(np.polynomial.Polynomial.fit(1 / spans, margins, 3)(1 / (CUTOFF + 1)))
 
@@ -70,22 +80,42 @@ def bounds(switch: Switch) -> tuple[float, float, float]:
     return result.lower, result.estimate, result.upper
 
 
-def exact_margins(unit: float) -> list[bool]:
-    heading("Links", "Rates", "Margin", "Time", "In T", "Target", "Peak memory", "Met")
+def exact_margins(baseline: float) -> list[bool]:
+    heading(
+        "Links",
+        "Rates",
+        "Margin",
+        "Time",
+        against_baseline(baseline),
+        "Target",
+        "Peak memory",
+        "Met",
+    )
     met = []
     for (links, gravity), (known, most) in CITIES.items():
         found = measure(partial(scale, city(links, 0.001, gravity, lifetime="2000 slots")))
         right = known is None or math.isclose(found.value, known, rel_tol=1e-7)
-        in_time = most is None or found.seconds <= most * unit
+        in_time = most is None or found.seconds <= most * baseline
         cells = [links, "gravity" if gravity else "equal", f"{found.value:.9g}"]
-        cells += [duration(found.seconds), ratio(found.seconds / unit), ratio(most) if most else ""]
+        cells += [duration(found.seconds), relative(found.seconds / baseline), target(most)]
         cells.append(f"{found.megabytes:.0f} MB")
         met.append(row(cells, right and in_time and found.megabytes < MOST_MEGABYTES))
     return met
 
 
-def long_cutoffs(unit: float, most_links: int) -> list[bool]:
-    heading("Links", "p·cutoff", "Truth", "Lower", "Target", "Estimate", "Upper", "In T", "Met")
+def long_cutoffs(baseline: float, most_links: int) -> list[bool]:
+    heading(
+        "Links",
+        "p·cutoff",
+        "Truth",
+        "Lower",
+        "Target",
+        "Estimate",
+        "Upper",
+        "Time",
+        against_baseline(baseline),
+        "Met",
+    )
     met = []
     for links in range(2, most_links + 1):
         for waits in WAITS:
@@ -95,8 +125,8 @@ def long_cutoffs(unit: float, most_links: int) -> list[bool]:
             near = -(allowed or 1) <= lower <= 0 <= upper and abs(estimate) <= ESTIMATE_WITHIN
             cells = [links, waits, f"{true:.4g}", f"{lower:+.2%}"]
             cells += [f"{allowed:.0%}" if allowed else "", f"{estimate:+.2%}", f"{upper:+.1%}"]
-            cells.append(ratio(found.seconds / unit))
-            met.append(row(cells, near and found.seconds <= LONG_CUTOFF_TIME * unit))
+            cells += [duration(found.seconds), relative(found.seconds / baseline)]
+            met.append(row(cells, near and found.seconds <= LONG_CUTOFF_TIME * baseline))
     return met
 
 
@@ -104,11 +134,10 @@ def main() -> int:
     parser = argparse.ArgumentParser(description="Benchmarks for stored pairs.")
     parser.add_argument("--most-links", type=int, choices=SHORT_SPANS, default=5)
     options = parser.parse_args()
-    unit = unit_time()
-    print(f"T = {duration(unit)}")
-    met = exact_margins(unit)
-    print(f"\nThe estimate's target is {ESTIMATE_WITHIN:.0%}, and the time's {LONG_CUTOFF_TIME} T.")
-    met += long_cutoffs(unit, options.most_links)
+    baseline = baseline_seconds()
+    met = exact_margins(baseline)
+    print(f"\nTargets: the estimate within {ESTIMATE_WITHIN:.0%}, and {target(LONG_CUTOFF_TIME)}.")
+    met += long_cutoffs(baseline, options.most_links)
     return int(not all(met))
 
 

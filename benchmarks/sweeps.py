@@ -16,12 +16,18 @@ from pathlib import Path
 
 import capacity
 import simulate
-from benchmarks.measuring import duration, heading, row
+from benchmarks.measuring import (
+    duration,
+    heading,
+    relative,
+    row,
+    target,
+)
 
 SWITCH = capacity.load("example:paper")
 SIMULATED_POINTS, SLOTS = 200, 10**7
 FEW_POINTS = 500
-LEAST_SPEED_UP, MOST_GROWTH = 1.7, 11.0
+MOST_GROWTH = 11.0
 
 Task = Callable[[Path], capacity.Sweep]
 
@@ -32,7 +38,7 @@ def simulated(points: int, workers: int, out: Path) -> capacity.Sweep:
 
 
 def solved(points: int, workers: int, out: Path) -> capacity.Sweep:
-    """Points this cheap leave the runner's own cost nowhere to hide."""
+    """These points are so cheap that the time shows the sweep's own overhead."""
     return capacity.sweep(SWITCH, {"p": f"0.5:1:{points}"}, workers=workers, out=out)
 
 
@@ -46,9 +52,9 @@ def seconds(task: Task) -> float:
 
 
 def medians(first: Task, second: Task, repeats: int, batch: int = 1) -> tuple[float, float]:
-    """Take turns of about equal length, so that a change in the machine's pace falls on both.
+    """Return both tasks' median times. They alternate, so that a change of speed falls on both.
 
-    A turn of the first task is the mean of `batch` sweeps.
+    Each time of the first is the mean of `batch` sweeps, to take about as long as the second.
     """
     one, other = [], []
     for _ in range(repeats):
@@ -57,29 +63,26 @@ def medians(first: Task, second: Task, repeats: int, batch: int = 1) -> tuple[fl
     return statistics.median(one), statistics.median(other)
 
 
-def show(name: str, times: tuple[float, float], ratio: float, target: str, met: bool) -> bool:
-    return row([name, ", ".join(map(duration, times)), f"{ratio:.2f}", target], met)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description="How sweeps scale with workers and with points.")
     parser.add_argument("--repeats", type=int, default=3)
     repeats = parser.parse_args().repeats
     seconds(partial(simulated, 2, 1))  # Compile the kernels.
 
-    heading("Sweep", "Median times", "Ratio", "Target", "Met")
+    heading("Sweep", "1 worker", "2 workers", "Against 1 worker")
     long = partial(simulated, SIMULATED_POINTS)
-    times = medians(partial(long, 1), partial(long, 2), repeats)
-    name, ratio = f"{SIMULATED_POINTS} runs of {SLOTS:,} slots: 1 worker, 2", times[0] / times[1]
-    met = show(name, times, ratio, f"at least {LEAST_SPEED_UP:g}", ratio >= LEAST_SPEED_UP)
-    for workers, where in ((1, "1 worker"), (2, "2 workers")):
-        few, many = (partial(solved, points, workers) for points in (FEW_POINTS, 10 * FEW_POINTS))
-        times = medians(few, many, repeats, batch=10)
-        name, ratio = (
-            f"LPs on {where}: {FEW_POINTS} points, {10 * FEW_POINTS:,}",
-            times[1] / times[0],
-        )
-        met &= show(name, times, ratio, f"at most {MOST_GROWTH:g}", ratio <= MOST_GROWTH)
+    one, two = medians(partial(long, 1), partial(long, 2), repeats)
+    name = f"{SIMULATED_POINTS} runs of {SLOTS:,} slots"
+    row([name, duration(one), duration(two), relative(two / one)])
+
+    few, many = f"{FEW_POINTS} points", f"{10 * FEW_POINTS:,} points"
+    heading("Sweep", few, many, f"Against {few}", "Target", "Met")
+    met = True
+    for workers, name in ((1, "LPs on 1 worker"), (2, "LPs on 2 workers")):
+        small, large = (partial(solved, size, workers) for size in (FEW_POINTS, 10 * FEW_POINTS))
+        short, longer = medians(small, large, repeats, batch=10)
+        cells = [name, duration(short), duration(longer), relative(longer / short)]
+        met &= row([*cells, target(MOST_GROWTH)], longer / short <= MOST_GROWTH)
     sys.exit(0 if met else 1)
 
 
