@@ -36,7 +36,7 @@ def test_rare_links(paper):
     assert_brackets(found, 0.7e-12, 0.05)
 
 
-def test_past_the_reach_of_the_linear_program():
+def test_a_switch_too_large_for_the_exact_linear_program():
     found = simulate.boundary(symmetric(64, 0.2, q=0.9), seed=0, precision=0.3, time_limit=None)
     assert_brackets(found, all_pairs_scale(64, 0.2, 0.9), 0.3)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from deadline import words
+from clock import words
 from families import case, three_equal_links
 from hard_cases import hard_case
 from queueing import max_weight_falls_short

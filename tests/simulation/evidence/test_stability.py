@@ -1,4 +1,7 @@
-"""Loads that tempt a wrong verdict. Undecided is always allowed; a false claim never is."""
+"""The stability test on loads that invite a wrong verdict.
+
+Undecided is always allowed; a false claim never is.
+"""
 
 import numpy as np
 import pytest
