@@ -185,7 +185,7 @@ def _intervals(
     """Return the sequence of ever narrower intervals, by the method that suits the policy."""
     if engine.is_optimal:
         return constant_backlog.intervals(engine, direction, confidence, branch(seed), pacer)
-    if engine.chooser.plans is not None:
+    if engine.chooser.schedule_tables is not None:
         return static_policy.intervals(engine, direction, confidence, branch(seed), pacer)
     _require_countable(engine, direction)
     return bisection.intervals(engine, direction, precision, branch(seed), pacer)
@@ -193,7 +193,7 @@ def _intervals(
 
 def _compile(engine: Engine, direction: Floats, pacer: Pacer) -> None:
     """Compile now, so that the wait does not count against a time limit."""
-    if not engine.stores and (engine.is_optimal or engine.chooser.plans is not None):
+    if not engine.stores and (engine.is_optimal or engine.chooser.schedule_tables is not None):
         SaturatedSwitch(engine, direction, branch(0), pacer)
     else:
         nothing = np.zeros(len(direction), np.int64)

@@ -1,13 +1,17 @@
-"""A faster loop for a small, busy switch, with every matching in a table.
+"""A whole loop over slots for a small, busy switch, which looks its matchings up in a table.
 
-The general loop spends most of such a slot on branches that the processor guesses wrongly. Here
-every state has the same number of matchings of the same length, padded with a type that never has
-a request, so every slot runs the same instructions.
+It runs Max-Weight, or a policy that follows a `Ranking`, where each link holds at most one pair. A
+link state is then a bit mask, and a table lists each state's maximal matchings. On the paper's
+switch it is about 9 times as fast as `loops/slots.py`.
+
+That loop spends most of such a slot on mispredicted branches. Here every state has the same number
+of matchings of the same length, padded with a dummy type of weight 0, and all that is random is
+drawn beforehand for a block of slots. So every slot runs the same instructions. The plain twins of
+these kernels are `policies/max_weight/definition.py` and `policies/ordered.py`.
 """
 
 import math
 from collections.abc import Sized
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,202 +25,274 @@ from simulate.engine.policies.chooser import Ranking
 from simulate.engine.queues import QueueCounters
 from simulate.engine.switch_arrays import SwitchArrays
 
+# The table has a row for each of 2^links states, a set of types must fit a 32-bit mask, and every
+# slot weighs as many matchings as the fullest state has.
 _MOST_LINKS, _MOST_TYPES, _MOST_MATCHINGS = 8, 32, 128
-_CELLS_A_STRETCH = 1 << 18
 
-# A table with at most this many entries a state gets a kernel of its own, with no inner loops.
+# Slots × types in a block. A longer block spreads the cost of a call, but falls out of the cache.
+_CELLS_A_BLOCK = 1 << 18
+
+# A table with at most this many entries a state gets a kernel compiled for its shape, with no inner
+# loops. `simulate compare example:three-users` is 1.5 times as fast so, which its target needs.
 _MOST_UNROLLED = 6
 
 Masks = NDArray[np.uint32]
 Words = NDArray[np.uint64]
+Counts = NDArray[np.int32]
+
+# The types in a matching.
+_Matching = tuple[int, ...]
 
 
-class Table(NamedTuple):
-    """The options in each state. The arrays are flat, so that their strides are constants.
+class MatchingTable(NamedTuple):
+    """The maximal matchings of each link state. The arrays are flat, so their strides are constant.
 
     Attributes:
         matchings: For each state, for each of its maximal matchings, the types in it.
         masks: The same, with each matching as a bit for each type.
-        possible: For each state, a bit for each type whose links are up.
-        rivals: For each type, a bit for each type that shares a link with it.
-        up: Each link is up when a random 63-bit number is less than this.
-        success: Likewise for each type's swap.
-        q: Each type's q.
-        sizes: As long as the types, a state's matchings and a matching. The length of a tuple is
-            known to the compiler, and that of an array is not.
+        servable: For each state, a bit for each type whose links are up.
+        conflicts: For each type, a bit for each type that shares a link with it, itself included.
+        link_thresholds: Each link is up when a random 63-bit number is less than this.
+        swap_thresholds: Likewise for the success of each type's swap.
+        q: For each type, the probability that a swap succeeds.
+        sizes: Three sequences, as long as the types, a state's matchings and a matching. The length
+            of a tuple is known to the compiler, which unrolls loops, and that of an array is not.
     """
 
     matchings: NDArray[np.uint8]
     masks: Masks
-    possible: Masks
-    rivals: Masks
-    up: Words
-    success: Words
+    servable: Masks
+    conflicts: Masks
+    link_thresholds: Words
+    swap_thresholds: Words
     q: Floats
     sizes: tuple[Sized, ...]
 
 
-def table_for(arrays: SwitchArrays) -> Table | None:
-    """Return the table, or None if this switch is not small and plain enough to have one."""
+def table_for(arrays: SwitchArrays) -> MatchingTable | None:
+    """Tabulate each link state's maximal matchings; None unless the switch is small and plain."""
     links, types = len(arrays.tails), len(arrays.q)
     plain = arrays.most_pairs.max() == 1 and not arrays.short_of_memories
     if not plain or links > _MOST_LINKS or types > _MOST_TYPES:
         return None
     needs = {int(i): sum(1 << link for link in arrays.links_of(i)) for i in arrays.order}
-    uses: dict[tuple[int, ...], int] = {(): 0}
-    for request, need in needs.items():
-        for matching, used in list(islice(uses.items(), _MOST_MATCHINGS)):
-            if not used & need and len(matching) < arrays.max_swaps:
-                uses[(*matching, request)] = used | need
-    if len(uses) > _MOST_MATCHINGS:
+    links_used = _all_matchings(needs, arrays.max_swaps)
+    if links_used is None:
         return None
-    options = [
-        [
-            matching
-            for matching, used in uses.items()
-            if not used & ~state
-            and (
-                len(matching) == arrays.max_swaps
-                or all(need & ~(state ^ used) for need in needs.values())
-            )
-        ]
-        for state in range(1 << links)
-    ]
-    shape = (len(options), max(map(len, options)), max(1, *map(len, uses)))
-    matchings = np.full(shape, types, np.uint8)
-    for state, listed in enumerate(options):
-        for number, matching in enumerate(listed):
-            matchings[state, number, : len(matching)] = matching
-    masks = ((1 << matchings.astype(np.int64)) * (matchings < types)).sum(axis=2).astype(np.uint32)
-    possible = np.zeros(1 << links, np.uint32)
-    rivals = np.zeros(_MOST_TYPES, np.uint32)
+
+    states = range(1 << links)
+    maximal = [_maximal_in(state, links_used, needs, arrays.max_swaps) for state in states]
+    most_options, longest = max(map(len, maximal)), max(1, *map(len, links_used))
+    matchings = np.full((len(states), most_options, longest), types, np.uint8)  # The dummy type.
+    masks = np.zeros((len(states), most_options), np.uint32)
+    for state in states:
+        for option, matching in enumerate(maximal[state]):
+            matchings[state, option, : len(matching)] = matching
+            masks[state, option] = sum(1 << request for request in matching)
+
+    servable = np.zeros(len(states), np.uint32)
+    conflicts = np.zeros(_MOST_TYPES, np.uint32)
     for request, need in needs.items():
-        possible[np.arange(1 << links) & need == need] |= 1 << request
-        rivals[request] = sum(1 << other for other in needs if needs[other] & need)
-    up, success = ((each * 2.0**63).astype(np.uint64) for each in (arrays.tails[:, 0], arrays.q))
-    unrolled = max(types, matchings[0].size) <= _MOST_UNROLLED
-    sizes = tuple((0,) * size if unrolled else np.zeros(size) for size in (types, *shape[1:]))
-    return Table(matchings.ravel(), masks.ravel(), possible, rivals, up, success, arrays.q, sizes)
+        servable[(np.array(states) & need) == need] |= 1 << request
+        conflicts[request] = sum(1 << other for other in needs if needs[other] & need)
+
+    unrolled = max(types, most_options * longest) <= _MOST_UNROLLED
+    sizes = (types, most_options, longest)
+    return MatchingTable(
+        matchings.ravel(),
+        masks.ravel(),
+        servable,
+        conflicts,
+        link_thresholds=(arrays.tails[:, 0] * 2.0**63).astype(np.uint64),
+        swap_thresholds=(arrays.q * 2.0**63).astype(np.uint64),
+        q=arrays.q,
+        sizes=tuple((0,) * size if unrolled else np.zeros(size) for size in sizes),
+    )
+
+
+def _all_matchings(needs: dict[int, int], max_swaps: int) -> dict[_Matching, int] | None:
+    """Map each set of types that share no link to its links; None if there are too many sets.
+
+    `needs` maps each type to its links. A set of links is a bit mask.
+    """
+    links_used: dict[_Matching, int] = {(): 0}
+    for request, need in needs.items():
+        for matching, used in list(links_used.items()):
+            if not used & need and len(matching) < max_swaps:
+                links_used[(*matching, request)] = used | need
+        if len(links_used) > _MOST_MATCHINGS:
+            return None
+    return links_used
+
+
+def _maximal_in(
+    state: int, links_used: dict[_Matching, int], needs: dict[int, int], max_swaps: int
+) -> list[_Matching]:
+    """List the matchings on the links that are up in `state` to which no swap can be added.
+
+    `links_used` gives the links of every matching, and `needs` those of every type, as bit masks.
+    """
+    maximal = []
+    for matching, used in links_used.items():
+        if used & state == used:
+            spare = state & ~used
+            another_fits = any(need & spare == need for need in needs.values())
+            if len(matching) == max_swaps or not another_fits:
+                maximal.append(matching)
+    return maximal
 
 
 class Loop:
-    """One replication's working space, kept so that no stretch has to ask for fresh memory.
+    """Runs one replication from the table, a block of slots at a time, reusing its arrays.
 
     Attributes:
-        longest: The most slots in a stretch.
+        longest: The most slots in a block.
     """
 
     def __init__(
-        self, table: Table, ranking: Ranking | None, arrivals: Arrivals, rng: Generator
+        self, table: MatchingTable, ranking: Ranking | None, arrivals: Arrivals, rng: Generator
     ) -> None:
-        """Follow `ranking`, or else Max-Weight."""
+        """Serve the types in the order of `ranking`, or by Max-Weight if it is None."""
         self._table, self._ranking, self._arrivals, self._rng = table, ranking, arrivals, rng
-        self.longest = math.ceil(_CELLS_A_STRETCH / max(len(table.q), arrivals.rates.sum()))
-        self._masks = np.zeros((2, self.longest), np.uint32)
-        self._joining = np.zeros((self.longest, len(table.q)), np.int32)
+        self.longest = math.ceil(_CELLS_A_BLOCK / max(len(table.q), arrivals.rates.sum()))
+        self._states = np.zeros(self.longest, np.uint32)
+        self._successes = np.zeros(self.longest, np.uint32)
+        self._arriving = np.zeros((self.longest, len(table.q)), np.int32)
 
     def advance(self, queues: Ints, slots: int, counters: QueueCounters) -> int:
-        """Run a stretch, and return the steps taken."""
-        table, rng, joining = self._table, self._rng, self._joining[:slots]
-        states, left = self._masks[0, :slots], self._masks[1, :slots]
-        seeds = rng.integers(2**64, size=4, dtype=np.uint64)
-        _toss(table.up, states, seeds[0])
-        _toss(table.success, left, seeds[1])
-        joining.fill(0)
+        """Draw a block's links, swap outcomes and arrivals, and run its slots.
+
+        It updates `queues` and `counters`, and returns the steps: about the nanoseconds spent.
+        """
+        table, rng = self._table, self._rng
+        link_seed, swap_seed, arrival_seed, rank_seed = rng.integers(2**64, size=4, dtype=np.uint64)
+        states, successes = self._states[:slots], self._successes[:slots]
+        _draw_masks(table.link_thresholds, states, link_seed)
+        _draw_masks(table.swap_thresholds, successes, swap_seed)
+
+        arriving = self._arriving[:slots]
+        arriving.fill(0)
         if isinstance(self._arrivals, Poisson):
-            _scatter(rng.poisson(self._arrivals.rates * slots), joining, counters.arrived, seeds[2])
+            totals = rng.poisson(self._arrivals.rates * slots)
+            _place_uniformly(totals, arriving, counters.arrived, arrival_seed)
         else:
-            _spread(self._arrivals.draw(rng, slots), joining, counters.arrived)
+            _place_events(self._arrivals.draw(rng, slots), arriving, counters.arrived)
+
         area = queues.astype(float)
-        traffic = queues, area, states, joining.ravel(), left
+        block = queues, area, states, arriving.ravel(), successes
         if self._ranking is None:
-            _serve_heaviest(table, np.append(table.q * queues, 0.0), *traffic)
+            weights = np.append(table.q * queues, 0.0)
+            _serve_max_weight(table, weights, *block)
         else:
-            _serve_in_order(table, self._ranking, np.zeros_like(queues), seeds[3], *traffic)
-        _count(left, counters.served)
+            _serve_in_order(table, self._ranking, np.zeros_like(queues), rank_seed, *block)
+        _count_bits(successes, counters.served)
         counters.area[:] += area - queues  # A queue counts as it stands at the start of a slot.
-        return slots * (5 + len(table.sizes[1]) * len(table.sizes[2]) + len(queues))
+        types, options, length = map(len, table.sizes)
+        return slots * (5 + options * length + types)
 
     def history(self, slots: int) -> tuple[ArrivalEvents, Ints, Ints]:
-        """Return the last stretch's arrivals, and the slot and type of each request that left."""
+        """Return the last block's arrivals, and the slot and type of each request that left."""
         bits = np.arange(len(self._table.q), dtype=np.uint32)
-        when, types = np.nonzero(self._masks[1, :slots, None] >> bits & 1)
-        return ArrivalEvents.of(self._joining[:slots]), when, types
+        served = (self._successes[:slots, None] >> bits) & 1
+        when, types = np.nonzero(served)
+        return ArrivalEvents.of(self._arriving[:slots]), when, types
 
 
 @subroutine
-def _random(state: np.uint64) -> tuple[np.uint64, np.uint64]:
-    """Return the next state and 63 random bits, by SplitMix64, which vectorises."""
-    state += np.uint64(0x9E3779B97F4A7C15)
-    bits = (state ^ state >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return state, (bits ^ bits >> np.uint64(31)) >> np.uint64(1)
+def _splitmix64(seed: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """Return the next seed and 63 random bits, by SplitMix64 (Steele, Lea and Flood 2014).
+
+    Unlike numpy's generators, it compiles to vector instructions.
+    """
+    seed += np.uint64(0x9E3779B97F4A7C15)
+    bits = (seed ^ (seed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    bits = bits ^ (bits >> np.uint64(31))
+    return seed, bits >> np.uint64(1)
 
 
 @lean_kernel
-def _toss(chances: Words, masks: Masks, state: np.uint64) -> None:
-    """Set each bit of each mask with its own chance."""
+def _draw_masks(thresholds: Words, masks: Masks, seed: np.uint64) -> None:
+    """Fill `masks`, one a slot, setting bit k independently with probability thresholds[k]/2^63."""
     for slot in range(len(masks)):
         masks[slot] = 0
-    for bit in range(len(chances)):
-        chance, flag = chances[bit], np.uint32(1 << bit)
+    for bit in range(len(thresholds)):
+        threshold, flag = thresholds[bit], np.uint32(1 << bit)
         for slot in range(len(masks)):
-            state, draw = _random(state)
-            masks[slot] |= flag * np.uint32(draw < chance)
+            seed, draw = _splitmix64(seed)
+            masks[slot] |= flag * np.uint32(draw < threshold)
 
 
 @lean_kernel
-def _scatter(totals: Ints, joining: NDArray[np.int32], arrived: Ints, state: np.uint64) -> None:
-    """Give each arrival a slot at random, which is how a Poisson process spreads its total."""
+def _place_uniformly(totals: Ints, arriving: Counts, arrived: Ints, seed: np.uint64) -> None:
+    """Add each type's `totals` to `arrived`, and to uniformly random slots of `arriving`.
+
+    Given its total, that is how a Poisson process is spread. `arriving` is by slot and type.
+    """
     for request in range(len(totals)):
         arrived[request] += totals[request]
         for _ in range(totals[request]):
-            state, draw = _random(state)
-            fraction = np.int64(draw >> np.uint64(10)) * 2.0**-53
-            joining[np.uint64(np.int64(fraction * len(joining))), request] += 1
+            seed, draw = _splitmix64(seed)
+            uniform = np.int64(draw >> np.uint64(10)) * 2.0**-53  # The top 53 bits, in [0, 1).
+            slot = np.int64(uniform * len(arriving))
+            arriving[np.uint64(slot), request] += 1
 
 
 @lean_kernel
-def _spread(arrivals: ArrivalEvents, joining: NDArray[np.int32], arrived: Ints) -> None:
+def _place_events(arrivals: ArrivalEvents, arriving: Counts, arrived: Ints) -> None:
+    """Add a list of arrivals to `arriving`, by slot and type, and to the totals in `arrived`."""
     for entry in range(len(arrivals.slots)):
         request, number = arrivals.types[entry], arrivals.counts[entry]
-        joining[arrivals.slots[entry], request] += number
+        arriving[arrivals.slots[entry], request] += number
         arrived[request] += number
 
 
 @lean_kernel
-def _serve_heaviest(
-    table: Table,
+def _serve_max_weight(
+    table: MatchingTable,
     weights: Floats,
     queues: Ints,
     area: Floats,
     states: Masks,
-    joining: NDArray[np.int32],
-    left: Masks,
+    arriving: Counts,
+    successes: Masks,
 ) -> None:
-    """Run the slots. `left` comes in as the swaps that would succeed, if they were attempted."""
+    """Run a block of slots under Max-Weight: weigh each listed matching, and serve the heaviest.
+
+    Args:
+        weights: Q_i·q_i for each type, and then 0 for the dummy type. It is kept up to date.
+        area: Each queue's length after each slot is added to this.
+        states: For each slot, a bit for each link that is up.
+        arriving: The arrivals, by slot and then type, flattened.
+        successes: For each slot, a bit for each type whose swap would succeed if it were attempted.
+            This is overwritten by the types that were served.
+    """
     matchings, masks, q = table.matchings, table.masks, table.q
     types, options, length = len(table.sizes[0]), len(table.sizes[1]), len(table.sizes[2])
-    waiting = 0
+    waiting = 0  # A bit for each type that has a queue.
     for request in range(types):
         waiting |= (queues[request] > 0) << request
     for now in range(len(states)):
-        first, chosen, heaviest = states[now] * options, 0, 0
+        first_option = states[now] * options
+        chosen, heaviest = 0, 0
         for option in range(options):
-            start = (first + option) * length
+            start = (first_option + option) * length
             weight = weights[matchings[np.uint64(start)]]
             for place in range(1, length):
                 weight += weights[matchings[np.uint64(start + place)]]
-            # Weights that are not negative have the same order as their bits. Comparing them as
-            # numbers would be compiled to a branch, which doubles the time of a slot.
-            bits: Any = np.float64(weight).view(np.int64)
-            chosen ^= (chosen ^ masks[np.uint64(first + option)]) & ((heaviest - bits) >> 63)
-            heaviest = max(heaviest, bits)
-        leaving, waiting = chosen & left[now] & waiting, 0
-        left[now] = leaving
+            # This is `if weight > heaviest: chosen = mask`, whose branch doubles a slot's time.
+            # Floats that are not negative have the same order as their bits read as integers.
+            weight_bits: Any = np.float64(weight).view(np.int64)
+            if_heavier = (heaviest - weight_bits) >> 63  # All ones if so, and else 0.
+            mask = masks[np.uint64(first_option + option)]
+            chosen ^= (chosen ^ mask) & if_heavier
+            heaviest = max(heaviest, weight_bits)
+        served = chosen & successes[now] & waiting
+        successes[now] = served
+        waiting = 0
         for request in range(types):
-            queue = queues[request] + joining[np.uint64(now * types + request)]
-            queue -= leaving >> request & 1
+            queue = queues[request] + arriving[np.uint64(now * types + request)]
+            queue -= (served >> request) & 1
             area[request] += queue
             queues[request], weights[request] = queue, q[request] * queue
             waiting |= (queue > 0) << request
@@ -224,49 +300,65 @@ def _serve_heaviest(
 
 @lean_kernel
 def _serve_in_order(
-    table: Table,
+    table: MatchingTable,
     ranking: Ranking,
     ranks: Ints,
-    state: np.uint64,
+    seed: np.uint64,
     queues: Ints,
     area: Floats,
     states: Masks,
-    joining: NDArray[np.int32],
-    left: Masks,
+    arriving: Counts,
+    successes: Masks,
 ) -> None:
-    """Do the same for a policy that takes the types in order, for as long as any fits."""
-    types, length, last = len(table.sizes[0]), len(table.sizes[2]), _MOST_TYPES - 1
+    """Run a block of slots, each time serving the highest-ranked type that fits until none does.
+
+    Args:
+        ranks: Work space, by type.
+        seed: For the ranks, if they are random.
+        area: Each queue's length after each slot is added to this.
+        states: For each slot, a bit for each link that is up.
+        arriving: The arrivals, by slot and then type, flattened.
+        successes: For each slot, a bit for each type whose swap would succeed if it were attempted.
+            This is overwritten by the types that were served.
+    """
+    types, length = len(table.sizes[0]), len(table.sizes[2])
+    type_bits = _MOST_TYPES - 1
     for now in range(len(states)):
-        ready = 0
+        ready = 0  # A bit for each type that has a queue and all its links.
         for request in range(types):
             ready |= int(queues[request] > 0) << request
             rank = ranking.fixed[request] + ranking.per_request[request] * queues[request]
-            bits: Any = np.float64(rank).view(np.int64)
+            # Floats that are not negative have the same order as their bits read as integers.
+            rank_bits: Any = np.float64(rank).view(np.int64)
             if ranking.shuffled:
-                state, draw = _random(state)
-                bits = np.int64(draw)
-            # The lowest bits name the type, so that the highest rank is found with no branch.
-            ranks[request] = (bits | last) - request
-        ready &= int(table.possible[states[now]])
+                seed, draw = _splitmix64(seed)
+                rank_bits = np.int64(draw)
+            # The lowest bits become 31 − type, so that a plain maximum also says whose it is.
+            ranks[request] = (rank_bits | type_bits) - request
+        ready &= int(table.servable[states[now]])
+
         chosen = 0
         for _ in range(length):
             highest = 0
             for request in range(types):
-                highest = max(highest, ranks[request] & -(ready >> request & 1))
-            first = last - int(highest & last)
-            chosen |= ready & 1 << first
-            ready &= ~int(table.rivals[np.uint64(first)])
-        leaving = chosen & int(left[now])
-        left[now] = leaving
+                if_ready = -((ready >> request) & 1)  # All ones if so, and else 0.
+                highest = max(highest, ranks[request] & if_ready)
+            best = type_bits - int(highest & type_bits)
+            chosen |= ready & (1 << best)  # Nothing, if no type is ready.
+            ready &= ~int(table.conflicts[np.uint64(best)])
+        served = chosen & int(successes[now])
+        successes[now] = served
         for request in range(types):
-            queues[request] += joining[np.uint64(now * types + request)] - (leaving >> request & 1)
+            departures = (served >> request) & 1
+            queues[request] += arriving[np.uint64(now * types + request)] - departures
             area[request] += queues[request]
 
 
 @lean_kernel
-def _count(left: Masks, served: Ints) -> None:
-    for request in range(len(served)):
+def _count_bits(masks: Masks, totals: Ints) -> None:
+    """Add to each `totals[k]` the number of masks in which bit k is set."""
+    for bit in range(len(totals)):
         total = 0
-        for slot in range(len(left)):
-            total += left[slot] >> request & 1
-        served[request] += total
+        for slot in range(len(masks)):
+            total += (masks[slot] >> bit) & 1
+        totals[bit] += total

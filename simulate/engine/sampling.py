@@ -122,7 +122,7 @@ class Sampler:
         self._finder = engine.finder.fresh()._replace(phases=np.zeros_like(turns), turns=turns)
         self._arguments = (
             engine.chooser.choose,
-            engine.chooser.new_plan(),
+            engine.chooser.new_workspace(),
             engine.arrays,
             new_slot(engine.arrays, (proposal.boosts > 0) * _SHORTEST),
             self._finder,

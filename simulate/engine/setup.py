@@ -37,7 +37,7 @@ class Engine:
         self.chooser = chooser_for(switch, self.arrays, policy, priority)
         self.is_max_weight = self.chooser.name == "max-weight"
         self.jump_below = JUMP_BELOW
-        plans = self.chooser.plans
+        plans = self.chooser.schedule_tables
         self.stores = hardware_of(switch).keeps_pairs or any(
             isinstance(p, StoredPlan) for p in plans or ()
         )
@@ -68,7 +68,7 @@ class Engine:
         return total
 
     @cached_property
-    def table(self) -> lookup.Table | None:
+    def table(self) -> lookup.MatchingTable | None:
         """The table for the faster loop, if this switch and policy can have one."""
         tabled = self.is_max_weight or self.chooser.ranking is not None
         return lookup.table_for(self.arrays) if tabled and not self.stores else None

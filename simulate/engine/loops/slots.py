@@ -83,7 +83,7 @@ class Loop:
             candidate_chance=engine.candidate_chance,
         )
         finder, self._rng = engine.finder.fresh(), rng
-        self._arguments = chooser.choose, chooser.new_plan(), arrays, slot, finder, counters
+        self._arguments = chooser.choose, chooser.new_workspace(), arrays, slot, finder, counters
         self._advance = compiled_with(advance, *self._arguments, self._stretch, 0, rng)
         self.failure = chooser.failure
 

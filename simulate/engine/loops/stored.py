@@ -78,7 +78,7 @@ class Loop:
         self.store.buffers[:], self.store.cutoffs[:] = limits_of(engine.switch)
         self.store.buffers[~arrays.keeps] = 0
         self._arguments = (
-            *(chooser.choose, chooser.new_plan(), arrays, slot, engine.finder.fresh()),
+            *(chooser.choose, chooser.new_workspace(), arrays, slot, engine.finder.fresh()),
             *(self.store, _watch(engine, slot.queues), counters),
         )
         self._stretch = ArrivalEvents.empty(), 0

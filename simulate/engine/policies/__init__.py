@@ -1,20 +1,19 @@
-"""Scheduling policies: a file for each way of choosing a matching."""
+"""Scheduling policies. In each slot a policy chooses a *matching*: the swaps to attempt.
+
+- `max_weight/` is the throughput-optimal policy. Its `definition.py` is the place to start.
+- `ordered.py` has the maximal-matching heuristics: greedy, strict priority and random.
+- `schedule.py` follows a static randomised policy, such as the one that the LP finds.
+- `custom.py` calls a user's Python function.
+
+Each gives the slot loop a `Chooser`, whose docstring is the contract.
+"""
 
 from collections.abc import Sequence
 
 from capacity.model import Switch
 from capacity.support.errors import InputError, choose
 from capacity.support.text import quote
-from simulate.engine.policies import (
-    blossom,
-    custom,
-    memories,
-    ordered,
-    packing,
-    pairings,
-    pool,
-    schedule,
-)
+from simulate.engine.policies import custom, max_weight, ordered, schedule
 from simulate.engine.policies.chooser import Chooser
 from simulate.engine.switch_arrays import SwitchArrays
 
@@ -27,13 +26,16 @@ Policy = str | schedule.Schedule | custom.Function
 def chooser_for(
     switch: Switch, arrays: SwitchArrays, policy: object, priority: Sequence[str] | None
 ) -> Chooser:
-    """Make a user's `policy` ready for a switch."""
+    """Check a user's `policy` (a name, a schedule or a function), and prepare it for a switch.
+
+    `priority` lists the request types in order, for the policy of that name.
+    """
     name = choose(policy, NAMES, "policy") if isinstance(policy, str) else None
     if priority is not None and name != "priority":
         raise InputError(UNUSED_PRIORITY)
     match name:
         case "max-weight":
-            return _max_weight(arrays)
+            return max_weight.chooser(arrays)
         case "greedy":
             return ordered.greedy(arrays)
         case "priority":
@@ -47,18 +49,3 @@ def chooser_for(
     raise InputError(
         f"policy must be {', '.join(NAMES)}, a schedule or a function, not {quote(policy)}."
     )
-
-
-def _max_weight(arrays: SwitchArrays) -> Chooser:
-    """Return the cheapest of the exact methods."""
-    if arrays.short_of_memories:
-        return pool.max_weight(arrays) if arrays.widths.max() > 1 else memories.max_weight(arrays)
-    if len(arrays.yields):
-        return packing.max_weight(arrays)
-    methods = [
-        (packing.cost(arrays), packing.max_weight),
-        (pairings.cost(arrays), pairings.max_weight),
-        (blossom.cost(arrays), blossom.max_weight),
-    ]
-    _, cheapest = min(methods, key=lambda method: method[0])
-    return cheapest(arrays)

@@ -1,4 +1,4 @@
-"""What the slot loop needs from a policy."""
+"""The contract between a scheduling policy and the loop over slots."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,10 +18,10 @@ Choose = Callable[[Any, SwitchArrays, Slot, int, Generator], tuple[int, int]]
 
 
 class Ranking(NamedTuple):
-    """An order of the types, in which the highest goes first.
+    """A priority order of the request types, in which the highest rank goes first.
 
-    A type's rank is `fixed`, plus `per_request` times its queue; or, if `shuffled`, a fresh random
-    number. None is negative.
+    Type i's rank is `fixed[i] + per_request[i]·Q_i`, where Q_i is its queue; or, if `shuffled`, a
+    fresh random number in each slot. No rank is negative.
     """
 
     fixed: Floats
@@ -39,26 +39,28 @@ def too_costly(why: str = "one slot offers too many ways to combine its requests
 
 @dataclass(frozen=True)
 class Chooser:
-    """A policy, made ready for one switch.
+    """A scheduling policy, prepared for one switch.
 
     Attributes:
         name: The policy's name in reports.
-        choose: A kernel, called as `choose(plan, layout, slot, ready, rng)` when `ready` types, at
-            least one, could be served. It writes `slot.swaps`, never more of a type than a batch
-            for each request queued, and may change `slot.pairs` and `slot.ready`. It returns the
-            number of swaps and a rough count of the nanoseconds spent.
-        new_plan: Returns the kernel's own tables and working space, for one replication.
+        choose: A kernel, called as `choose(workspace, arrays, slot, ready, rng)` in each slot where
+            some type is *ready*: it has a request waiting, and enough pairs on all its links. Those
+            types are `slot.ready[:ready]`. The kernel writes a type in `slot.swaps` for each swap
+            to attempt, never more than the type's queue can use, and may change `slot.pairs` and
+            `slot.ready`. It returns the number of swaps, or FAILED, and its *steps*: an estimate of
+            the nanoseconds spent, which is counted and not timed so that seeded runs repeat.
+        new_workspace: Returns the kernel's own tables and work arrays, for one replication.
         failure: Returns the error to raise when the kernel returns FAILED.
         thread_safe: Whether replications may run at the same time.
-        ranking: The order, if all that the policy does is to follow one.
-        plans: What it is written in, if the policy is a schedule. Where pairs are kept, the stored
-            loop follows these, and `choose` is not used.
+        ranking: The priority order, if all that the policy does is to follow one.
+        schedule_tables: The schedule, if the policy is one. Where pairs are stored, the loop
+            follows these itself, and `choose` is not used.
     """
 
     name: str
     choose: Choose
-    new_plan: Callable[[], Any]
+    new_workspace: Callable[[], Any]
     failure: Callable[[], BaseException] = too_costly
     thread_safe: bool = True
     ranking: Ranking | None = None
-    plans: tuple[DecisionTable | StoredPlan, ...] | None = None
+    schedule_tables: tuple[DecisionTable | StoredPlan, ...] | None = None

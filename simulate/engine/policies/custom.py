@@ -20,8 +20,14 @@ from simulate.engine.switch_arrays import Slot, SwitchArrays, new_slot
 Function = Callable[[Ints, Ints], Iterable[int | str]]
 
 
-class Plan(NamedTuple):
-    """A way back into Python. `ask()` reads `shared`, and writes its swaps and `answer[0]`."""
+class Callback(NamedTuple):
+    """The way from compiled code back into Python.
+
+    Attributes:
+        ask: A C function of no arguments, which calls the user's function.
+        shared: `ask` reads the queues and pairs here, and writes the swaps here.
+        answer: One number, where `ask` writes how many swaps there are.
+    """
 
     ask: Any
     shared: Slot
@@ -29,19 +35,21 @@ class Plan(NamedTuple):
 
 
 def calling(switch: Switch, arrays: SwitchArrays, function: Function) -> Chooser:
-    """Return the policy that asks `function`."""
+    """Return the policy that calls `function(queues, pairs)` in each slot for its matching."""
     if arrays.short_of_memories:
         raise InputError(
             "a function cannot be the policy of a switch that is short of memories, since it would "
             "see the links' outcomes before choosing which to try."
         )
     name = str(getattr(function, "__name__", type(function).__name__))
-    shared, answer = new_slot(arrays, np.zeros(len(arrays.q), np.int64)), np.zeros(1, np.int64)
-    # No exception can cross compiled code, so one is kept here until the loop has returned. If none
+    shared = new_slot(arrays, np.zeros(len(arrays.q), np.int64))
+    answer = np.zeros(1, np.int64)
+    # No exception can cross compiled code, so one waits here until the loop has returned. If none
     # was caught, then Ctrl-C struck on the way into `ask`.
     errors: list[BaseException] = [KeyboardInterrupt()]
 
     def ask() -> None:
+        """Call the function on the shared slot, and write its swaps there or record its error."""
         try:
             chosen = function(frozen(shared.queues.copy()), frozen(shared.pairs.copy()))
             try:
@@ -55,12 +63,15 @@ def calling(switch: Switch, arrays: SwitchArrays, function: Function) -> Chooser
         except BaseException as error:
             errors.append(error)
 
-    plan = Plan(ctypes.CFUNCTYPE(None)(ask), shared, answer)
-    return Chooser(name, _choose, lambda: plan, lambda: errors[-1], thread_safe=False)
+    callback = Callback(ctypes.CFUNCTYPE(None)(ask), shared, answer)
+    return Chooser(name, _choose, lambda: callback, lambda: errors[-1], thread_safe=False)
 
 
 def _checked(switch: Switch, chosen: object, slot: Slot, batches: Ints) -> list[int]:
-    """Return the swaps for which a request is waiting, if they form a matching."""
+    """Check that what a user's function returned is a matching, and return a type for each swap.
+
+    Swaps for which no request waits are dropped. One request of type i can use `batches[i]` swaps.
+    """
     if isinstance(chosen, str) or not isinstance(chosen, Iterable):
         raise InputError(f"it must return a list of request types, not {quote(chosen)}.")
     requests = [_position(switch, entry) for entry in chosen]
@@ -73,11 +84,13 @@ def _checked(switch: Switch, chosen: object, slot: Slot, batches: Ints) -> list[
                 f"its choice {quote(requests)} is not a matching: it needs {count(pairs, 'pair')} "
                 f"on link {quote(switch.link_names[link])}, which holds {slot.pairs[link]}."
             )
-    wanted = {request: int(slot.queues[request]) * int(batches[request]) for request in requests}
-    return list((Counter(requests) & Counter(wanted)).elements())
+    useful = Counter({i: int(slot.queues[i]) * int(batches[i]) for i in requests})
+    attempted = Counter(requests) & useful  # The smaller count of each type.
+    return list(attempted.elements())
 
 
 def _position(switch: Switch, entry: object) -> int:
+    """Return the position of the request type that a user gave by name or by position."""
     if isinstance(entry, str):
         return switch.request_index(entry)
     last = len(switch.requests) - 1
@@ -88,17 +101,19 @@ def _position(switch: Switch, entry: object) -> int:
 
 @lean_kernel
 def _choose(
-    plan: Plan, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
+    callback: Callback, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
 ) -> tuple[int, int]:
-    _copy(slot.queues, plan.shared.queues)
-    _copy(slot.pairs, plan.shared.pairs)
-    plan.answer[0] = FAILED
-    plan.ask()
-    _copy(plan.shared.swaps, slot.swaps)
-    return plan.answer[0], 10_000 + 200 * len(slot.queues)
+    """Hand the slot to the user's function, and copy back its swaps. See `Chooser.choose`."""
+    _copy(slot.queues, callback.shared.queues)
+    _copy(slot.pairs, callback.shared.pairs)
+    callback.answer[0] = FAILED  # It stays so if the function raises.
+    callback.ask()
+    _copy(callback.shared.swaps, slot.swaps)
+    return callback.answer[0], 10_000 + 200 * len(slot.queues)
 
 
 @subroutine
 def _copy(source: Ints, target: Ints) -> None:
+    """Do `target[:] = source` by a loop, since these kernels may not allocate."""
     for place in range(len(source)):
         target[place] = source[place]

@@ -1,4 +1,8 @@
-"""Cheap policies, which take requests in some order for as long as any fits."""
+"""Maximal-matching heuristics: greedy (longest queue first), strict priority, and random.
+
+Each ranks the request types, gives the first as many swaps as it can use, and goes on down the
+order for as long as any type fits. They run at any size, but need not be throughput optimal.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,129 +20,177 @@ from simulate.engine.policies.chooser import Chooser, Ranking
 from simulate.engine.switch_arrays import Slot, SwitchArrays
 
 
-class Plan(NamedTuple):
-    """The order, and working space.
+class RankingWork(NamedTuple):
+    """A priority order, and the work arrays for following it.
 
     Attributes:
-        fixed, per_request, shuffled: The `Ranking`.
-        fewest, widths: If memories are short, the fewest that serve a request, for each of
-            `Layout.links`; and the most that each link can use.
-        ranks, left: For each type, its rank and the most swaps that it may still be given.
-        waiting, given: The types that still hope for memories, and the memories of each link.
+        ranking: The order.
+        memories_needed: If memories are short: for each type and each of its links, as listed in
+            `SwitchArrays.links`, the fewest memories with which that link can serve one request.
+        most_useful: If memories are short, the most that each link can use.
+        ranks: For each type, its rank in this slot.
+        swaps_wanted: For each type, the most swaps that it may still be given in this slot.
+        candidates: The types that may still be given memories in this slot.
+        allocation: For each link, the memories that it has been given in this slot.
     """
 
-    fixed: Floats
-    per_request: Floats
-    shuffled: bool
-    fewest: Ints
-    widths: Ints
+    ranking: Ranking
+    memories_needed: Ints
+    most_useful: Ints
     ranks: Floats
-    left: Ints
-    waiting: Ints
-    given: Ints
+    swaps_wanted: Ints
+    candidates: Ints
+    allocation: Ints
 
 
 def greedy(arrays: SwitchArrays) -> Chooser:
-    """Take the type with the largest q·Q first."""
-    return _chooser("greedy", arrays, np.zeros_like(arrays.q), arrays.best_yields)
+    """Return the policy that serves the type with the largest q_i·Q_i first, for queues Q."""
+    ranking = Ranking(np.zeros_like(arrays.q), per_request=arrays.best_yields, shuffled=False)
+    return _chooser("greedy", arrays, ranking)
 
 
 def by_priority(switch: Switch, arrays: SwitchArrays, names: Sequence[str] | None) -> Chooser:
-    """Take the types in `names` first, in that order, and the rest in the order of the switch."""
-    ranks = -np.arange(len(arrays.q), dtype=float)
+    """Return strict priority: the types in `names` in order, then the rest in the switch's."""
+    types = len(arrays.q)
+    ranks = np.arange(types, 0, -1, dtype=float)
     listed = values.sequence(() if names is None else names, "priority", '["bob-carol"]')
     with located("priority"):
         for place, name in enumerate(listed):
             request = switch.request_index(str(name))
-            if ranks[request] > 0:
+            if ranks[request] > types:
                 raise InputError(f"{quote(name)} is given twice.")
-            ranks[request] = len(listed) - place
-    return _chooser("priority", arrays, ranks + len(ranks), np.zeros_like(ranks))
+            ranks[request] = types + len(listed) - place
+    ranking = Ranking(ranks, per_request=np.zeros(types), shuffled=False)
+    return _chooser("priority", arrays, ranking)
 
 
 def at_random(arrays: SwitchArrays) -> Chooser:
-    """Take the types in a random order, which gives a random maximal matching."""
-    nothing = np.zeros_like(arrays.q)
-    return _chooser("random", arrays, nothing, nothing, shuffled=True)
+    """Return the policy that takes the types in a fresh random order in each slot."""
+    unused = np.zeros_like(arrays.q)
+    return _chooser("random", arrays, Ranking(unused, unused, shuffled=True))
 
 
-def _chooser(
-    name: str, arrays: SwitchArrays, fixed: Floats, per_request: Floats, *, shuffled: bool = False
-) -> Chooser:
-    ranking, memories = (
-        Ranking(fixed, per_request, shuffled),
-        (fewest_memories(arrays), arrays.widths),
-    )
+def _chooser(name: str, arrays: SwitchArrays, ranking: Ranking) -> Chooser:
+    """Return the policy that serves the types in the order of `ranking`."""
+    types, links = len(arrays.q), len(arrays.tails)
+    memories_needed, most_useful = fewest_memories(arrays), arrays.widths
 
-    def new_plan() -> Plan:
-        left, waiting = np.zeros((2, len(fixed)), np.int64)
-        given = np.zeros(len(arrays.tails), np.int64)
-        return Plan(*ranking, *memories, np.zeros_like(fixed), left, waiting, given)
+    def new_workspace() -> RankingWork:
+        return RankingWork(
+            ranking,
+            memories_needed,
+            most_useful,
+            ranks=np.zeros(types),
+            swaps_wanted=np.zeros(types, np.int64),
+            candidates=np.zeros(types, np.int64),
+            allocation=np.zeros(links, np.int64),
+        )
 
-    return Chooser(name, _choose, new_plan, ranking=ranking)
+    return Chooser(name, _choose, new_workspace, ranking=ranking)
 
 
 @lean_kernel
 def _choose(
-    plan: Plan, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
+    work: RankingWork, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
 ) -> tuple[int, int]:
-    starts, links, pairs = arrays.starts, arrays.links, slot.pairs
+    """Rank the types, and write a maximal matching in that order. See `Chooser.choose`.
+
+    Scarce memories are allocated first, from the queues alone. Each link's pairs are then cut down
+    to those that its share of the memories would have made.
+    """
+    ranking = work.ranking
     for request in arrays.order if arrays.memories else slot.ready[:ready]:
         queue = slot.queues[request]
-        plan.left[request] = useful_swaps(arrays, request, queue)
-        rank = plan.fixed[request] + plan.per_request[request] * queue
-        plan.ranks[request] = rng.random() if plan.shuffled else rank
-    steps = 0
-    if arrays.memories:
-        steps = _give_memories(plan, arrays, slot.queues)
-        for link in range(len(pairs)):
-            pairs[link] = thinned(arrays.portions[link], pairs[link], plan.given[link], rng)
+        work.swaps_wanted[request] = useful_swaps(arrays, request, queue)
+        rank = ranking.fixed[request] + ranking.per_request[request] * queue
+        work.ranks[request] = rng.random() if ranking.shuffled else rank
 
-    swaps = 0
+    allocating_steps = 0
+    if arrays.memories:
+        allocating_steps = _allocate_memories(work, arrays, slot.queues)
+        for link in range(len(slot.pairs)):
+            memories = work.allocation[link]
+            slot.pairs[link] = thinned(arrays.portions[link], slot.pairs[link], memories, rng)
+    swaps, matching_steps = _match_in_order(work, arrays, slot, ready)
+    return swaps, allocating_steps + matching_steps
+
+
+@subroutine
+def _match_in_order(
+    work: RankingWork, arrays: SwitchArrays, slot: Slot, ready: int
+) -> tuple[int, int]:
+    """Give the highest-ranked type that fits all the swaps it can use, until no type fits.
+
+    The candidates are `slot.ready[:ready]`, and each pass drops those that no longer fit. Returns
+    the number of swaps written to `slot.swaps`, and the steps (the work done).
+    """
+    starts, links, pairs = arrays.starts, arrays.links, slot.pairs
+    swaps, steps = 0, 0
     while swaps < arrays.max_swaps:
         steps += 5 * ready
-        kept, best = 0, -1
+        fitting, best = 0, -1
         for request in slot.ready[:ready]:
-            room = min(plan.left[request], arrays.max_swaps - swaps)
+            possible = min(work.swaps_wanted[request], arrays.max_swaps - swaps)
             for entry in range(starts[request], starts[request + 1]):
-                room = min(room, pairs[links[entry]])
-            if room >= arrays.batches[request]:
-                slot.ready[kept], kept, plan.left[request] = request, kept + 1, room
-                best = request if best < 0 or plan.ranks[request] > plan.ranks[best] else best
-        if not kept:
+                possible = min(possible, pairs[links[entry]])
+            if possible >= arrays.batches[request]:  # Enough swaps to serve a request.
+                work.swaps_wanted[request] = possible
+                slot.ready[fitting] = request
+                fitting += 1
+                best = request if best < 0 or work.ranks[request] > work.ranks[best] else best
+        if not fitting:
             break
-        ready, room, plan.left[best] = kept, plan.left[best], 0
-        for _ in range(room):
-            slot.swaps[swaps], swaps = best, swaps + 1
+        ready = fitting
+
+        granted = work.swaps_wanted[best]
+        work.swaps_wanted[best] = 0
+        for _ in range(granted):
+            slot.swaps[swaps] = best
+            swaps += 1
         for entry in range(starts[best], starts[best + 1]):
-            pairs[links[entry]] -= room
+            pairs[links[entry]] -= granted
     return swaps, steps
 
 
 @subroutine
-def _give_memories(plan: Plan, arrays: SwitchArrays, queues: Ints) -> int:
-    """Give the waiting types, in order, the memories for one request. Return the steps taken."""
-    plan.given[:] = 0
-    waiting = 0
+def _allocate_memories(work: RankingWork, arrays: SwitchArrays, queues: Ints) -> int:
+    """Fill `work.allocation`, the memories of each link, and return the steps (the work done).
+
+    In order of rank, each type with a queue has its links topped up to the memories that one
+    request needs, if enough remain. Any left over are dealt out among the links that have some.
+    """
+    work.allocation[:] = 0
+    candidates = 0
     for request in arrays.order:
-        plan.waiting[waiting] = request
-        waiting += queues[request] > 0
+        work.candidates[candidates] = request
+        candidates += queues[request] > 0
+
     spare, steps = arrays.memories, 0
-    while waiting:
-        steps += 8 * waiting
-        kept, best = 0, -1
-        for request in plan.waiting[:waiting]:
+    while candidates:
+        steps += 8 * candidates
+        fitting, best = 0, -1
+        for request in work.candidates[:candidates]:
             needed = 0
             for entry in range(arrays.starts[request], arrays.starts[request + 1]):
-                needed += max(0, plan.fewest[entry] - plan.given[arrays.links[entry]])
+                needed += _shortfall(work, arrays, entry)
             if 0 < needed <= spare:
-                plan.waiting[kept], kept = request, kept + 1
-                best = request if best < 0 or plan.ranks[request] > plan.ranks[best] else best
-        waiting = kept
-        if waiting:
+                work.candidates[fitting] = request
+                fitting += 1
+                best = request if best < 0 or work.ranks[request] > work.ranks[best] else best
+        candidates = fitting
+        if candidates:
             for entry in range(arrays.starts[best], arrays.starts[best + 1]):
-                more = max(0, plan.fewest[entry] - plan.given[arrays.links[entry]])
-                plan.given[arrays.links[entry]] += more
+                more = _shortfall(work, arrays, entry)
+                work.allocation[arrays.links[entry]] += more
                 spare -= more
-    deal_memories(plan.given, plan.widths, spare)
+    deal_memories(work.allocation, work.most_useful, spare)
     return steps
+
+
+@subroutine
+def _shortfall(work: RankingWork, arrays: SwitchArrays, entry: int) -> int:
+    """Return how many more memories a link needs before it can serve one request of a type.
+
+    `entry` is a position in `arrays.links`, which names both the type and the link.
+    """
+    return int(max(0, work.memories_needed[entry] - work.allocation[arrays.links[entry]]))

@@ -1,4 +1,12 @@
-"""Following a randomised schedule, such as the linear program's, that is handed in as data."""
+"""Following a static randomised policy, such as the schedule that the LP finds.
+
+The policy ignores the queues. When the links are in state a, it attempts the matching π with a
+fixed probability, the paper's b[a,π]. If memories are short it first draws a *trial*: which links
+to try, and with how many memories each. A swap for which no request waits is skipped.
+
+This file serves switches that store no pairs. `loops/scheduled.py` serves those that do, and
+shares the checks here.
+"""
 
 import math
 from collections.abc import Sequence, Set
@@ -21,21 +29,26 @@ _Number = TypeVar("_Number", bound=np.generic)
 
 @runtime_checkable
 class Schedule(Protocol):
-    """Anything that can write itself out, a table for each independent group of links."""
+    """A static randomised policy, as the simulator takes it."""
 
-    def tables(self) -> tuple[DecisionTable | StoredPlan, ...]: ...
+    def tables(self) -> tuple[DecisionTable | StoredPlan, ...]:
+        """Return the policy as data: a table for each independent group of links."""
 
 
-class Plan(NamedTuple):
-    """All the tables, end to end.
+class FlatSchedule(NamedTuple):
+    """The `DecisionTable`s of all the groups of links, end to end, as a kernel can read them.
+
+    A *row* is a trial, a link state, a matching and its probability. The rows for a trial and state
+    are found by a *key*, which is the state read as a mixed-radix number, plus the trial's offset.
 
     Attributes:
         groups: The trials of group g are those from `groups[g]` up to `groups[g + 1]`.
-        trial_shares: For each trial, its share of the slots.
+        trial_shares: For each trial, its probability.
         memories: For each trial and link, its memories; NONE where the link has all it can use.
-        portions: As in `Layout`, if any trial shares out memories.
-        trial_keys, digits: The key of a trial and state is `trial_keys[t] + digits[t] @ pairs`.
-        keys, shares: For each row, in rising order of key, its key and its share.
+        portions: As in `SwitchArrays`, if any trial shares out memories.
+        key_offsets, place_values: Under trial t, the key of a state is
+            `key_offsets[t] + place_values[t] @ pairs`.
+        keys, shares: For each row, in rising order of key, its key and its probability.
         starts, swaps: Row r attempts a swap of each type in `swaps[starts[r]:starts[r + 1]]`.
     """
 
@@ -43,8 +56,8 @@ class Plan(NamedTuple):
     trial_shares: Floats
     memories: Ints
     portions: Floats
-    trial_keys: Ints
-    digits: Ints
+    key_offsets: Ints
+    place_values: Ints
     keys: Ints
     shares: Floats
     starts: Ints
@@ -52,59 +65,79 @@ class Plan(NamedTuple):
 
 
 def following(switch: Switch, arrays: SwitchArrays, schedule: Schedule) -> Chooser:
-    """Return the policy that follows a schedule, skipping swaps for which no request waits."""
-    plans = schedule.tables()
-    tables = (
-        []
-        if hardware_of(switch).keeps_pairs
-        else [each for each in plans if isinstance(each, DecisionTable)]
-    )
-    if len(tables) < len(plans) and arrays.short_of_memories:
+    """Return the policy that follows `schedule`, after checking that it fits this switch."""
+    all_tables = schedule.tables()
+    one_slot_tables = []
+    if not hardware_of(switch).keeps_pairs:
+        one_slot_tables = [table for table in all_tables if isinstance(table, DecisionTable)]
+    if len(one_slot_tables) < len(all_tables) and arrays.short_of_memories:
         raise misfit("it keeps pairs, and this switch is short of memories")
-    _check(switch, arrays, tables)
-    trial_keys: list[int] = []
-    digits, keys, swaps = [], [], []
-    next_key = 0
-    for table in tables:
-        links = list(table.links)
-        # The table may come from a switch whose links hold more pairs, or fewer, than these.
-        most = np.maximum(arrays.most_pairs[links], table.states.max(axis=0, initial=0))
-        first_trial = len(trial_keys)
-        for tried in table.tried:
-            sizes = np.where(tried, most + 1, 1)
-            trial_keys.append(next_key)
-            next_key += math.prod(sizes.tolist())
-            if next_key >= 2**63:
-                raise LimitError("the schedule has too many states to follow.")
-            digits.append(np.zeros(len(arrays.tails), np.int64))
-            digits[-1][links] = np.cumprod(sizes) // sizes * tried
-        own_keys = np.array(trial_keys[first_trial:], np.int64)[table.trials]
-        own_digits = np.array(digits[first_trial:]).reshape(-1, len(arrays.tails))[:, links]
-        keys.append(own_keys + (own_digits[table.trials] * table.states).sum(axis=1))
-        rows, columns = np.nonzero(table.matchings)
-        repeats = table.matchings[rows, columns]
-        swaps.append(np.repeat(np.array(table.requests, np.int64)[columns], repeats))
+    _require_feasible(switch, arrays, one_slot_tables)
+    flat = _flattened(switch, arrays, one_slot_tables)
+    return Chooser("schedule", _choose, lambda: flat, schedule_tables=all_tables)
 
-    all_keys = joined(keys, np.int64)
-    order = np.argsort(all_keys, kind="stable")
-    lengths = joined([table.matchings.sum(axis=1) for table in tables], np.int64)
-    memories = _memories(tables, len(arrays.tails))
-    plan = Plan(
-        groups=np.cumsum([0, *(len(table.tried) for table in tables)], dtype=np.int64),
+
+def _flattened(
+    switch: Switch, arrays: SwitchArrays, tables: Sequence[DecisionTable]
+) -> FlatSchedule:
+    """Put the groups' tables end to end, with their rows sorted by key for binary search."""
+    key_offsets, place_values = _key_encoding(arrays, tables)
+    groups = np.cumsum([0, *(len(table.tried) for table in tables)], dtype=np.int64)
+    keys_by_table, swaps_by_table = [], []
+    for table, first_trial in zip(tables, groups[:-1], strict=True):
+        trials = first_trial + table.trials
+        row_place_values = place_values[:, list(table.links)][trials]
+        keys_by_table.append(key_offsets[trials] + (row_place_values * table.states).sum(axis=1))
+        rows, columns = np.nonzero(table.matchings)
+        types = np.array(table.requests, np.int64)[columns]
+        swaps_by_table.append(np.repeat(types, table.matchings[rows, columns]))
+
+    keys = joined(keys_by_table, np.int64)
+    swaps_in_row = joined([table.matchings.sum(axis=1) for table in tables], np.int64)
+    row_order = np.argsort(keys, kind="stable")
+    swap_order = np.argsort(np.repeat(keys, swaps_in_row), kind="stable")
+    memories = _memories_by_trial(tables, len(arrays.tails))
+    return FlatSchedule(
+        groups=groups,
         trial_shares=joined([table.trial_shares for table in tables], np.float64),
         memories=memories,
         portions=portions_of(switch) if (memories != NONE).any() else np.zeros((0, 0, 0)),
-        trial_keys=np.array(trial_keys, np.int64),
-        digits=np.array(digits, np.int64).reshape(-1, len(arrays.tails)),
-        keys=all_keys[order],
-        shares=joined([table.shares for table in tables], np.float64)[order],
-        starts=np.append(0, np.cumsum(lengths[order])),
-        swaps=joined(swaps, np.int64)[np.argsort(np.repeat(all_keys, lengths), kind="stable")],
+        key_offsets=key_offsets,
+        place_values=place_values,
+        keys=keys[row_order],
+        shares=joined([table.shares for table in tables], np.float64)[row_order],
+        starts=np.append(0, np.cumsum(swaps_in_row[row_order])),
+        swaps=joined(swaps_by_table, np.int64)[swap_order],
     )
-    return Chooser("schedule", _choose, lambda: plan, plans=plans)
 
 
-def _memories(tables: Sequence[DecisionTable], links: int) -> Ints:
+def _key_encoding(arrays: SwitchArrays, tables: Sequence[DecisionTable]) -> tuple[Ints, Ints]:
+    """Give every trial (a choice of links to try) and link state a whole number of its own.
+
+    A state is a mixed-radix number, whose digits are the pairs on the links tried. Returns each
+    trial's first number, and for each trial and link the digit's place value, 0 if it is not tried.
+    """
+    trials = sum(len(table.tried) for table in tables)
+    offsets = np.zeros(trials, np.int64)
+    place_values = np.zeros((trials, len(arrays.tails)), np.int64)
+    trial, keys_used = 0, 0
+    for table in tables:
+        links = list(table.links)
+        # The table may come from a switch whose links hold more pairs, or fewer, than these.
+        most_pairs = np.maximum(arrays.most_pairs[links], table.states.max(axis=0, initial=0))
+        for tried in table.tried:
+            radices = np.where(tried, most_pairs + 1, 1)
+            offsets[trial] = keys_used
+            keys_used += math.prod(radices.tolist())
+            if keys_used >= 2**63:
+                raise LimitError("the schedule has too many states to follow.")
+            place_values[trial, links] = np.cumprod(radices) // radices * tried
+            trial += 1
+    return offsets, place_values
+
+
+def _memories_by_trial(tables: Sequence[DecisionTable], links: int) -> Ints:
+    """Return the memories that each trial gives each of the switch's links; NONE for no limit."""
     blocks = [np.full((len(table.tried), links), NONE) for table in tables]
     for block, table in zip(blocks, tables, strict=True):
         if table.memories is not None:
@@ -113,94 +146,113 @@ def _memories(tables: Sequence[DecisionTable], links: int) -> Ints:
 
 
 def joined(parts: list[Any], kind: type[_Number]) -> NDArray[_Number]:
-    """Put arrays end to end. There may be none."""
+    """Concatenate arrays, of which there may be none, as the dtype `kind`."""
     return np.concatenate([np.zeros(0, kind), *parts], dtype=kind, casting="unsafe")
 
 
 def require_own_parts(
     switch: Switch, parts: Sequence[DecisionTable | StoredPlan | StoredTable]
 ) -> None:
-    """Refuse parts of a schedule that overlap, or that reach past this switch."""
+    """Refuse a schedule if two parts share a link or type, or if one names any that is not here."""
     links = [link for part in parts for link in part.links]
     requests = [request for part in parts for request in part.requests]
     for used, available in ((links, switch.links), (requests, switch.requests)):
-        if len(set(used)) < len(used) or not set(used) <= set(range(len(available))):
+        repeated = len(set(used)) < len(used)
+        unknown = set(used) - set(range(len(available)))
+        if repeated or unknown:
             raise misfit("its links or request types are not this switch's")
 
 
 def spent_by(
-    arrays: SwitchArrays, table: DecisionTable | StoredTable, pooled: Set[int] = frozenset()
+    arrays: SwitchArrays, table: DecisionTable | StoredTable, uncounted: Set[int] = frozenset()
 ) -> Ints:
-    """Return the pairs that each row spends on each of the table's links."""
+    """Return the pairs that the matching in each row of a table spends on each of its links.
+
+    The links in `uncounted` are left out, and need not be among the table's.
+    """
     column = {link: place for place, link in enumerate(table.links)}
     spent = np.zeros(table.states.shape, np.int64)
     for request, swaps in zip(table.requests, table.matchings.T, strict=True):
         if swaps.any():
-            needed = set(arrays.links_of(request)) - pooled
+            needed = set(arrays.links_of(request)) - uncounted
             if not needed <= column.keys():
                 raise misfit("it serves a request type without all of its links")
             spent[:, [column[link] for link in needed]] += swaps[:, None]
     return spent
 
 
-def _check(switch: Switch, arrays: SwitchArrays, tables: Sequence[DecisionTable]) -> None:
-    """Refuse a schedule that could do what this switch cannot."""
+def _require_feasible(
+    switch: Switch, arrays: SwitchArrays, tables: Sequence[DecisionTable]
+) -> None:
+    """Refuse a schedule that could use more pairs, memories or swaps than this switch has."""
     require_own_parts(switch, tables)
     for table in tables:
-        if (spent_by(arrays, table) > table.states * table.tried[table.trials]).any():
+        held = table.states * table.tried[table.trials]
+        if (spent_by(arrays, table) > held).any():
             raise misfit("it spends pairs that a link does not hold")
-    if arrays.short_of_memories and sum(_most_given(arrays, t) for t in tables) > arrays.memories:
-        raise misfit("it tries more links, or channels, than there are memories")
+    if arrays.short_of_memories:
+        most_memories = sum(_most_memories_used(arrays, table) for table in tables)
+        if most_memories > arrays.memories:
+            raise misfit("it tries more links, or channels, than there are memories")
     most_swaps = sum(table.matchings.sum(axis=1).max(initial=0) for table in tables)
     if switch.max_swaps is not None and most_swaps > switch.max_swaps:
         raise misfit("it attempts more swaps in a slot than max_swaps allows")
 
 
-def _most_given(arrays: SwitchArrays, table: DecisionTable) -> int:
-    widths = arrays.widths[list(table.links)]
-    given = table.tried * widths if table.memories is None else np.minimum(table.memories, widths)
-    return int(given.sum(axis=1).max(initial=0))
+def _most_memories_used(arrays: SwitchArrays, table: DecisionTable) -> int:
+    """Return the most memories that a table uses in one slot, over its choices of links to try."""
+    most_useful = arrays.widths[list(table.links)]
+    if table.memories is None:  # A link that is tried takes all that it can use.
+        used = table.tried * most_useful
+    else:
+        used = np.minimum(table.memories, most_useful)
+    return int(used.sum(axis=1).max(initial=0))
 
 
 def misfit(why: str) -> InputError:
-    """Return the refusal of a schedule."""
+    """Return the error for a schedule that does not fit the switch."""
     return InputError(f"the schedule was made for another switch: {why}.")
 
 
 @lean_kernel
 def _choose(
-    plan: Plan, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
+    flat: FlatSchedule, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
 ) -> tuple[int, int]:
+    """For each group, draw the links to try, then a matching for their state, by b[a,π].
+
+    Swaps beyond what a type's queue can use are skipped. See `Chooser.choose`.
+    """
     swaps = 0
-    for group in range(len(plan.groups) - 1):
-        trial = _draw(plan.trial_shares, plan.groups[group], plan.groups[group + 1], rng)
-        if trial < 0:
+    for group in range(len(flat.groups) - 1):
+        trial = _draw(flat.trial_shares, flat.groups[group], flat.groups[group + 1], rng)
+        if trial == NONE:
             continue
-        key = plan.trial_keys[trial]
+        key = flat.key_offsets[trial]
         for link in range(len(slot.pairs)):
-            pairs, memories = slot.pairs[link], plan.memories[trial, link]
-            if memories != NONE:
-                pairs = thinned(plan.portions[link], pairs, memories, rng)
-            key += plan.digits[trial, link] * pairs
-        begin, end = np.searchsorted(plan.keys, key), np.searchsorted(plan.keys, key + 1)
-        row = _draw(plan.shares, begin, end, rng)
-        if row < 0:
+            pairs, memories = slot.pairs[link], flat.memories[trial, link]
+            if memories != NONE:  # Keep only the pairs that so few memories would have made.
+                pairs = thinned(flat.portions[link], pairs, memories, rng)
+            key += flat.place_values[trial, link] * pairs
+        begin, end = np.searchsorted(flat.keys, key), np.searchsorted(flat.keys, key + 1)
+        row = _draw(flat.shares, begin, end, rng)
+        if row == NONE:
             continue
-        previous, repeats = -1, 0
-        for request in plan.swaps[plan.starts[row] : plan.starts[row + 1]]:
-            previous, repeats = request, repeats + 1 if request == previous else 1
+        previous, repeats = NONE, 0  # A row lists the swaps of one type together.
+        for request in flat.swaps[flat.starts[row] : flat.starts[row + 1]]:
+            repeats = repeats + 1 if request == previous else 1
+            previous = request
             if repeats <= useful_swaps(arrays, request, slot.queues[request]):
                 slot.swaps[swaps] = request
                 swaps += 1
-    return swaps, 60 * len(plan.groups)
+    return swaps, 60 * len(flat.groups)
 
 
 @subroutine
 def _draw(shares: Floats, begin: int, end: int, rng: Generator) -> int:
-    """Pick a place from `begin` up to `end` by its share, or -1 with the share that is left."""
+    """Draw k in [begin, end) with probability `shares[k]`, or NONE with the probability left."""
     point = rng.random()
     for place in range(begin, end):
         point -= shares[place]
         if point < 0:
             return place
-    return -1
+    return NONE

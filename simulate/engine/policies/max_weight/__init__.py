@@ -1,0 +1,39 @@
+"""Max-Weight scheduling (Tassiulas and Ephremides 1992), and which kernel computes it.
+
+Read `definition.py` first. Every kernel attains exactly the weight that it defines, though they may
+break ties differently. A switch that is too large for them is refused, and never approximated.
+
+    The switch                                 Kernel               Method
+    scarce memories, one channel a link        link_selection       DP over sets of links
+    scarce memories, several channels          memory_allocation    DP over count vectors
+    many links, requests of one or two users   matching_graph       Edmonds' blossom algorithm
+    any other                                  packing              DP over the request types
+
+A small, busy switch with at most one pair a link needs no search. For that, `engine/lookup.py`
+replaces the whole loop over slots with one that reads its matchings from a table.
+"""
+
+from simulate.engine.policies.chooser import Chooser
+from simulate.engine.policies.max_weight import (
+    link_selection,
+    matching_graph,
+    memory_allocation,
+    packing,
+)
+from simulate.engine.switch_arrays import SwitchArrays
+
+
+def chooser(arrays: SwitchArrays) -> Chooser:
+    """Return Max-Weight for a switch, by the fastest kernel that is exact on it."""
+    if arrays.short_of_memories:  # The other kernels see the links' outcomes before they choose.
+        if arrays.widths.max() > 1:
+            return memory_allocation.chooser(arrays)
+        # The special case is 3 times as fast with 6 links and 4 memories, and 12 with 12 and 6.
+        return link_selection.chooser(arrays)
+    if len(arrays.yields):  # Purified swaps weigh more together than apart, which no edge can say.
+        return packing.chooser(arrays)
+    # Packing is exponential in the links and the blossom algorithm polynomial. With a type for
+    # every two links, the latter is 5 times as fast on 12 links and 50 times on 20.
+    if matching_graph.estimated_steps(arrays) < packing.estimated_steps(arrays):
+        return matching_graph.chooser(arrays)
+    return packing.chooser(arrays)
