@@ -8,26 +8,16 @@ from capacity.support import source as _source  # noqa: F401
 
 # isort: split
 from capacity import plots
-from capacity.analysis.describe import describe
-from capacity.analysis.describe_result import Description
-from capacity.analysis.design.allocate import allocate
-from capacity.analysis.design.allocate_result import Allocation
-from capacity.analysis.design.sensitivity import sensitivity
-from capacity.analysis.design.sensitivity_result import Sensitivity
-from capacity.analysis.design.threshold import threshold
-from capacity.analysis.design.threshold_result import Threshold
-from capacity.analysis.geometry.project import project
-from capacity.analysis.geometry.project_result import Projection
-from capacity.analysis.geometry.region import region
-from capacity.analysis.geometry.region_result import Region
-from capacity.analysis.margins.check import check
-from capacity.analysis.margins.check_result import Check, Checks
-from capacity.analysis.margins.check_table import check_table
-from capacity.analysis.margins.inequalities import Inequality
-from capacity.analysis.margins.margin import margin
-from capacity.analysis.margins.margin_result import Margin
-from capacity.analysis.margins.schedules import Schedule
-from capacity.analysis.margins.solver import Solver
+from capacity.analysis.describe import Description, describe
+from capacity.analysis.design.allocate import Allocation, allocate
+from capacity.analysis.design.sensitivity import Sensitivity, sensitivity
+from capacity.analysis.design.threshold import Threshold, threshold
+from capacity.analysis.geometry.project import Projection, project
+from capacity.analysis.geometry.region import Region, region
+from capacity.analysis.margins.check import Check, Checks, check
+from capacity.analysis.margins.evidence import Inequality, Schedule
+from capacity.analysis.margins.margin import Margin, margin
+from capacity.analysis.margins.solver import Solver, check_table
 from capacity.analysis.margins.table_b import LinkStates, Table, link_states, matchings
 from capacity.certificates.verification import verify
 from capacity.certificates.verification_result import Verification

@@ -1,10 +1,112 @@
-"""What a switch's description works out to."""
+"""The result of `describe`, and its report."""
+
+import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from capacity.analysis.describe_result import Description, LinkSummary
-from capacity.model import Switch, hardware_of
+from capacity.analysis.wording import (
+    fidelity_columns,
+    least_first,
+    limits_of,
+    link_table,
+    request_table,
+)
+from capacity.model import Link, Switch, hardware_of, units
+from capacity.model.cautions import heralding_note
+from capacity.model.link import fibre_decibels, tries_of
 from capacity.model.vectors import require_switch
+from capacity.support.arrays import Floats
+from capacity.support.results import Result
+from capacity.support.text import (
+    columns,
+    count,
+    listing,
+    paragraph,
+    sections,
+)
+
+_MOST_NOTES = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinkSummary(Result):
+    """One link, worked out.
+
+    Attributes:
+        p: The chance that a channel holds a pair in a slot, after its attempts.
+        mean_pairs: The usable pairs in a slot, on average.
+        rounds: Rounds of purification before the swap, or None if the target is out of reach.
+        pair_yield: Usable pairs for each pair made.
+        fidelity: The fidelity reached.
+        problem: Why the link gives nothing, if it does not.
+        buffer: Its memories at the switch, or None for no limit.
+        lifetime, coherence: In slots; infinite if not stated.
+        cutoff: In slots, `min_fidelity` included: 0 if it keeps nothing, None for no limit.
+    """
+
+    name: str
+    p: float
+    mean_pairs: float
+    rounds: int | None
+    pair_yield: float
+    fidelity: float
+    problem: str | None
+    buffer: int | None
+    lifetime: float
+    cutoff: int | None
+    coherence: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Description(Result):
+    """A switch as the solvers see it. `requests` gives the order of every vector of rates.
+
+    Attributes:
+        fidelity: For each type, that of the Bell pair or GHZ state delivered from fresh pairs.
+    """
+
+    links: tuple[LinkSummary, ...]
+    requests: tuple[str, ...]
+    q: Floats
+    rates: Floats
+    switch: Switch = field(repr=False)
+    fidelity: Floats
+
+    def _report(self) -> str:
+        switch = self.switch
+        facts = [count(len(self.links), "link"), count(len(self.requests), "request type")]
+        if switch.slot is not None:
+            facts.append(f"slots of {switch.slot}")
+        facts += limits_of(switch)
+        users = [listing(request.users) for request in switch.requests]
+        others = {"users": list[object](users), "q": self.q.tolist(), **fidelity_columns(switch)}
+        requests = request_table(switch, others, {"rate": self.rates})
+        title = f"{switch.name or 'The switch'}: {listing(facts)}."
+        weakest = least_first(np.array([link.mean_pairs for link in self.links]))
+        order = "" if weakest is None else "The links that give the fewest pairs:\n"
+        return sections(
+            paragraph(title),
+            f"{order}{link_table(switch, weakest)}\n{timing_notes(switch)}".rstrip(),
+            loss_table(switch),
+            "\n".join([requests, *map(paragraph, _request_notes(switch))]),
+        )
+
+
+def _request_notes(switch: Switch) -> list[str]:
+    """Say which types are never served, unless a note on one of their links has said why."""
+    said = {supply.problem for supply in switch.supplies}
+    reasons = ((name, switch.why_unservable(i)) for i, name in enumerate(switch.request_names))
+    unsaid = [(name, why) for name, why in reasons if why and why not in said]
+    notes = [f"Note: {name} is never served: {why}." for name, why in unsaid[:_MOST_NOTES]]
+    if (others := len(unsaid) - _MOST_NOTES) > 0:
+        notes.append(f"There are such notes on {count(others, 'more request type')}.")
+    if switch.purification and any(len(links) > 2 for links in switch.request_links):
+        notes.append(
+            "Note: with three or more users, target holds for each two of them. The fidelity shown "
+            "is that of their GHZ state."
+        )
+    return notes
 
 
 def describe(switch: Switch) -> Description:
@@ -30,3 +132,40 @@ def _summary(switch: Switch, link: int) -> LinkSummary:
         cutoff=storage.cutoff,
         coherence=storage.coherence,
     )
+
+
+def loss_table(switch: Switch) -> str:
+    """Tabulate each link budget in dB, part by part; or return nothing if no link has one."""
+    links = [link for link in switch.links if link.p is None and link.pairs is None]
+    if not links:
+        return ""
+    rows = [[link.name, *(parts := _decibels(link)), sum(parts)] for link in links]
+    table = columns(["link", "fibre (dB)", "loss (dB)", "efficiency (dB)", "total (dB)"], rows)
+    if not any(all(_decibels(link)[:2]) for link in links):
+        return table
+    note = "Note: loss is added to the fibre's. If it is a measured total, leave out the length."
+    return f"{table}\n{paragraph(note)}"
+
+
+def timing_notes(switch: Switch) -> str:
+    """Name the links whose tries outlast a slot, or cannot be as quick as they are said to be."""
+    notes = map(_slow_note, hardware_of(switch).links)
+    found = [f"Note: {note}." for note in notes if note]
+    if (others := len(found) - _MOST_NOTES) > 0:
+        found[_MOST_NOTES:] = [f"There are such notes on {count(others, 'more link')}."]
+    return "\n".join(filter(None, [heralding_note(switch), *map(paragraph, found)]))
+
+
+def _decibels(link: Link) -> tuple[float, float, float]:
+    efficiency = 1.0 if link.efficiency is None else link.efficiency
+    missed = abs(10 * math.log10(efficiency)) if efficiency else math.inf
+    return fibre_decibels(link), units.LOSS.read(link.loss or "0 dB", "loss"), missed
+
+
+def _slow_note(link: Link) -> str | None:
+    tries = tries_of(link)
+    if tries < 1 - 1e-9:
+        return (
+            f"one try on link {link.name} outlasts a slot, and {tries:.3g} of a try counts in each"
+        )
+    return None

@@ -8,7 +8,7 @@ import tomli_w
 
 from capacity.analysis.design.sensitivity import sensitivity
 from capacity.analysis.geometry.region import region
-from capacity.analysis.margins.check_result import Check
+from capacity.analysis.margins.check import Check
 from capacity.analysis.margins.solver import Solver
 from capacity.files.switch_file import switch_to_document
 from capacity.model import Switch

@@ -6,10 +6,10 @@ from itertools import zip_longest
 from bokeh.core.templates import get_env
 from bokeh.document import Document
 
-from capacity.analysis.design.sensitivity_result import Sensitivity
-from capacity.analysis.geometry.region_result import Region
-from capacity.analysis.margins.check_result import Check
-from capacity.analysis.margins.margin_result import Margin
+from capacity.analysis.design.sensitivity import Sensitivity
+from capacity.analysis.geometry.region import Region
+from capacity.analysis.margins.check import Check
+from capacity.analysis.margins.margin import Margin
 from capacity.explorer.answers import Answer, Axes, Topic
 from capacity.explorer.draft import Draft
 from capacity.explorer.focus import Focus

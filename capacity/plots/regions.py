@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from capacity.analysis.geometry.region_result import Region
+from capacity.analysis.geometry.region import Region
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError
 from capacity.support.figures import GREY, PALETTE, VERMILION, literal, make_legible, new_figure

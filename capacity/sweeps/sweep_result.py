@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from capacity.analysis.doubt import have_met, margin_figure
+from capacity.analysis.wording import have_met, margin_figure
 from capacity.support.errors import InputError, choose, located
 from capacity.support.output import PathLike
 from capacity.support.results import Result

@@ -6,12 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from capacity.analysis.budget import Budget
-from capacity.analysis.geometry.carving import carve
-from capacity.analysis.geometry.hulls import NearlyFlatError, refine
-from capacity.analysis.geometry.polytopes import Extreme
-from capacity.analysis.geometry.solids import Crossing
-from capacity.analysis.margins.anchors import find_anchor
-from capacity.analysis.margins.bracket import simplest_cut
+from capacity.analysis.geometry.inner import NearlyFlatError, refine
+from capacity.analysis.geometry.outer import carve
+from capacity.analysis.geometry.polytopes import Crossing, Extreme
+from capacity.analysis.margins.bracket import find_anchor, simplest_cut
 from capacity.lp.bounds import ROUNDING, Cut, simple_weights
 from capacity.lp.column_generation import GroupSolver
 from capacity.lp.knapsack import Knapsack

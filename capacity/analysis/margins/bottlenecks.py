@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacity.analysis.margins.inequalities import Inequality
+from capacity.analysis.margins.evidence import Inequality
 from capacity.analysis.wording import (
     fidelity_columns,
     foremost,

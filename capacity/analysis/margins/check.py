@@ -1,20 +1,155 @@
-"""Is a load feasible?"""
+"""The results of `check` and `check_table`, and their reports."""
 
 import math
+from dataclasses import dataclass, field
+from typing import Literal
 
 from capacity.analysis.budget import Budget
-from capacity.analysis.margins.bottlenecks import bottleneck_of
+from capacity.analysis.margins.bottlenecks import (
+    bottleneck_of,
+    bottleneck_tables,
+    explain,
+    storage_hint,
+)
 from capacity.analysis.margins.bracket import bracket
-from capacity.analysis.margins.check_result import Check, Status
-from capacity.analysis.margins.margin import GAP
-from capacity.analysis.margins.schedules import Schedule
-from capacity.analysis.options import fraction
+from capacity.analysis.margins.evidence import Inequality, Schedule
+from capacity.analysis.margins.margin import GAP, fraction
+from capacity.analysis.margins.table_b import Table, strict_table
+from capacity.analysis.wording import percent
+from capacity.lp.bounds import Bracket
 from capacity.lp.methods import MethodName, Methods
 from capacity.lp.stopping import StoppingRule
 from capacity.model import Rates, Switch
+from capacity.model.cautions import heralding_note, max_weight_note
 from capacity.model.vectors import rate_vector
+from capacity.support.arrays import Floats
+from capacity.support.errors import InputError
+from capacity.support.results import Result
+from capacity.support.text import columns, count, ends, figure, paragraph, sections
+
+Status = Literal["inside", "boundary", "outside", "undecided"]
+
+# Less room than this is no room to speak of.
+_NEGLIGIBLE_SLACK = 2e-6
+
+_VERDICTS = {True: "Feasible", False: "Not feasible", None: "Undecided"}
 
 EPSILON = 1e-6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check(Result):
+    """Whether some scheduler can keep up with a load.
+
+    Attributes:
+        feasible: True if scale·(1 − ε) ≥ 1 is proved, False if it is disproved, and None if the
+            bounds reached do neither.
+        status: "boundary" is in the closure of the region but without the slack ε.
+        scale: The largest multiple of the rates in the closure. It equals `lower`.
+        load: 1/scale.
+        estimate: It equals `lower`. Only `margin` spends time on an estimate.
+        converged: Whether `lower` and `upper` have met, so that `scale` is more than a bound.
+        bottleneck: None if the rates are all zero.
+    """
+
+    feasible: bool | None
+    status: Status
+    scale: float
+    load: float
+    lower: float
+    upper: float
+    estimate: float
+    converged: bool
+    bottleneck: Inequality | None
+    rates: Floats
+    epsilon: float
+    method: str
+    schedule: Schedule = field(repr=False)
+    switch: Switch = field(repr=False)
+    _bracket: Bracket | None = field(repr=False)
+
+    def __bool__(self) -> bool:
+        """Let `if check(...)` mean feasible, and not merely that there is a result."""
+        return self.feasible is True
+
+    def table(self) -> Table:
+        """Return a table b[a,π] that puts the rates in the region by the paper's definition."""
+        if not self.feasible:
+            raise InputError(f"only feasible rates have a table b, and these are {self.status}.")
+        return strict_table(self.schedule, self.epsilon)
+
+    def _report(self) -> str:
+        if self.bottleneck is None:
+            return "Feasible: every rate is zero."
+        answer = f"{_VERDICTS[self.feasible]}: the load is {self._load_in_words()}."
+        lines = [paragraph(f"{answer} {self._remark()}".strip())]
+        if self.converged or self.upper < 1:
+            lines.append(explain(self.bottleneck, self.rates))
+        if self.feasible is False and (hint := storage_hint(self.bottleneck)):
+            lines.append(hint)
+        rates = {"rate": self.rates}
+        if self.converged:
+            rates["at capacity"] = self.rates * self.scale
+        return sections(
+            "\n".join(lines),
+            heralding_note(self.switch, self.rates),
+            max_weight_note(self.switch, self.rates) if self.feasible is not False else "",
+            bottleneck_tables(self.bottleneck, rates, self.rates),
+        )
+
+    def _remark(self) -> str:
+        if self.status == "undecided":
+            return "The bounds reached do not settle the question."
+        if self.status != "boundary":
+            return "" if self.converged else "That is proved, and `margin` may narrow it."
+        slack = figure(self.epsilon)
+        if self._on_the_boundary:
+            return f"That is on the boundary: it leaves less than the slack {slack}."
+        return f"That is inside the region, but lacks the slack {slack} asked for."
+
+    @property
+    def _on_the_boundary(self) -> bool:
+        return self.status == "boundary" and self.lower < 1 + _NEGLIGIBLE_SLACK
+
+    def _load_in_words(self) -> str:
+        if self.upper == 0:
+            return "beyond any multiple of capacity"
+        if self.converged:
+            return f"{percent(self.load, near=not self._on_the_boundary)} of capacity"
+        least, most = ends(1 / self.upper, self.load, percent=True)
+        if math.isinf(self.load):
+            return f"at least {least} of capacity"
+        return f"between {least} and {most} of capacity"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Checks(Result):
+    """A `Check` for each row of a table. `feasible` speaks for all of them together."""
+
+    feasible: bool | None
+    labels: tuple[str, ...]
+    results: tuple[Check, ...]
+
+    def __bool__(self) -> bool:
+        return self.feasible is True
+
+    def _report(self) -> str:
+        rows = [
+            (label, _VERDICTS[check.feasible].lower(), check._load_in_words())
+            for label, check in zip(self.labels, self.results, strict=True)
+        ]
+        feasible = [check for check in self.results if check]
+        answer = f"Feasible: {len(feasible):,} of {count(len(rows), 'row')}."
+        if undecided := sum(check.feasible is None for check in self.results):
+            answer += f" Undecided: {undecided:,}."
+        switch = self.results[0].switch
+        warnings = (max_weight_note(switch, check.rates) for check in feasible)
+        return sections(
+            answer,
+            heralding_note(switch),
+            next(filter(None, warnings), ""),
+            columns(["row", "answer", "load"], rows, most=len(rows)),
+        )
 
 
 def check(

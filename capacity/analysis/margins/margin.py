@@ -1,20 +1,117 @@
-"""How far can a load scale?"""
+"""The result of `margin`, and its report."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from capacity.analysis.budget import Budget
-from capacity.analysis.margins.anchors import OutsideError
-from capacity.analysis.margins.bottlenecks import bottleneck_of
-from capacity.analysis.margins.bracket import bracket
-from capacity.analysis.margins.estimates import estimate
-from capacity.analysis.margins.margin_result import Margin
-from capacity.analysis.margins.schedules import Schedule
-from capacity.analysis.options import fraction
+from capacity.analysis.margins.bottlenecks import bottleneck_of, bottleneck_tables, explain
+from capacity.analysis.margins.bracket import OutsideError, bracket
+from capacity.analysis.margins.evidence import Inequality, Schedule
+from capacity.analysis.wording import have_met, margin_figure, percent, share_of, why_open
+from capacity.lp.bounds import Bracket, relative_gap
 from capacity.lp.methods import MethodName, Methods
 from capacity.lp.stopping import StoppingRule
-from capacity.model import Rates, Switch
+from capacity.model import Rates, Switch, values
+from capacity.model.cautions import heralding_note
 from capacity.model.vectors import direction_vector, sparse_rate_vector
+from capacity.support import progress
+from capacity.support.arrays import Floats
 from capacity.support.errors import InputError
+from capacity.support.results import Result
+from capacity.support.text import (
+    figure,
+    known_digits,
+    paragraph,
+    quote,
+    rounded_down,
+    rounded_up,
+    sections,
+)
 
 GAP = 1e-8
+
+# A guess is good to a few digits at most, so the searches behind it need no more than these.
+_GAP = 1e-6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Margin(Result):
+    """How far rates can move along a direction.
+
+    Attributes:
+        scale: The largest ρ with start + ρ·direction in the closure of the region. It equals
+            `lower`, so it errs on the safe side.
+        lower: `schedule` serves start + lower·direction.
+        upper: `bottleneck` shows that nothing serves more than start + upper·direction.
+        estimate: An extrapolation between the two, which is not proved; or `lower`, if no method
+            supports one.
+        converged: Whether the bounds are as near as was asked.
+        timed_out: Whether the time limit is why they are not.
+        boundary: start + scale·direction.
+    """
+
+    scale: float
+    lower: float
+    upper: float
+    estimate: float
+    converged: bool
+    timed_out: bool
+    boundary: Floats
+    bottleneck: Inequality
+    direction: Floats
+    start: Floats
+    method: str
+    schedule: Schedule = field(repr=False)
+    switch: Switch = field(repr=False)
+    _bracket: Bracket | None = field(repr=False)
+
+    def _report(self) -> str:
+        # Until the bounds meet, `boundary` is only a load that is proved servable.
+        reached = "boundary" if self._met else "servable"
+        if self.start.any():
+            rates = {"start": self.start, "direction": self.direction, reached: self.boundary}
+            why = explain(self.bottleneck, None)
+        else:
+            rates = {"given": self.direction, reached: self.boundary}
+            why = explain(self.bottleneck, self.direction)
+        return sections(
+            f"{paragraph(self._headline())}\n{why}\n{self._proof()}",
+            heralding_note(self.switch, None if self.start.any() else self.direction),
+            bottleneck_tables(self.bottleneck, rates, self.direction, lower_bound="servable"),
+        )
+
+    @property
+    def _met(self) -> bool:
+        return have_met(self.lower, self.upper)
+
+    def _headline(self) -> str:
+        size = margin_figure(self.lower, self.upper)
+        if self.start.any():
+            return f"Margin: the start can move by {size} times the direction."
+        if not self._met or self.scale in (0, 1):
+            return f"Margin: the rates can be scaled by {size}."
+        change = f"{percent(abs(self.scale - 1))} {'more' if self.scale >= 1 else 'less'}"
+        return f"Margin: the rates can be scaled by {size}, {change} than given."
+
+    def _proof(self) -> str:
+        if self._bracket is not None and self._bracket.on_edge:
+            return "The start is on the boundary, so the answer holds to within rounding."
+        if self._met:
+            lower, upper = rounded_down(self.lower, 10), rounded_up(self.upper, 10)
+            return f"Proved to lie between {figure(lower, 10)} and {figure(upper, 10)}."
+        gap = relative_gap(self.lower, self.upper)
+        width = f"{share_of(gap)} apart" if gap < 10 else "far apart"
+        cause = "that is as near as was asked" if self.converged else why_open(self.timed_out)
+        text = (
+            "Both ends are proved: a schedule reaches the first, and none passes the second. They "
+            f"are {width}, because {cause}."
+        )
+        if self.estimate > self.lower:
+            estimate = figure(self.estimate, known_digits(self.lower, self.upper))
+            text += f" The estimate, which is not proved, is {estimate}."
+        return paragraph(text)
 
 
 def margin(
@@ -72,3 +169,39 @@ def margin_by(
         switch=switch,
         _bracket=found,
     )
+
+
+def estimate(methods: Methods, found: Bracket, budget: Budget) -> float:
+    """Return the least of the groups' estimates, or the lower bound if no method supports one.
+
+    The bounds alone support none: either may be the loose one, by any factor.
+    """
+    if budget.ran_out:
+        return found.lower
+    estimates, unestimated = [], []
+    for mixture in found.mixtures:
+        base, direction = mixture.group.take(found.base), mixture.group.take(found.direction)
+        moving = np.flatnonzero(direction)
+        lower = float(((mixture.service - base)[moving] / direction[moving]).min(initial=math.inf))
+        if lower >= found.upper:
+            continue
+        method, own = methods.of(mixture.group), budget.part(1.0)
+        with own.spending(method.exact) as deadline, progress.watch(None):
+            guess = method.estimate(lower, base, direction, StoppingRule(_GAP, deadline))
+        if guess is None or own.ran_out:
+            unestimated.append(lower)
+        else:
+            estimates.append(guess)
+    if not estimates:
+        return found.lower
+    least = min(max(min(estimates), found.lower), found.upper)
+    # A group with no estimate of its own may be the bottleneck, unless it is proved to reach this.
+    return least if all(lower * (1 + _GAP) >= least for lower in unestimated) else found.lower
+
+
+def fraction(value: object, key: str, least: float) -> float:
+    """Read a number from `least` up to, but not including, 1."""
+    result = values.number(value, key)
+    if not least <= result < 1:
+        raise InputError(f"{key} must be at least {least:g} and less than 1, not {quote(value)}.")
+    return result

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from capacity.analysis.margins.schedules import Schedule
+from capacity.analysis.margins.evidence import Schedule
 from capacity.lp import combinatorics
 from capacity.lp.groups import Group, group_of
 from capacity.model import DecisionTable, Switch, hardware_of

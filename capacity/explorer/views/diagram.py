@@ -7,7 +7,7 @@ import numpy as np
 from bokeh.models import ColumnDataSource, HoverTool, Range1d, TapTool
 from bokeh.plotting import figure
 
-from capacity.analysis.margins.inequalities import Inequality
+from capacity.analysis.margins.evidence import Inequality
 from capacity.explorer.views.markup import label
 from capacity.model import Switch
 from capacity.support.figures import BLUE, VERMILION

@@ -18,7 +18,7 @@ from bokeh.models import (
 from bokeh.models.annotations import Legend, LegendItem
 from bokeh.plotting import figure
 
-from capacity.analysis.geometry.region_result import Region
+from capacity.analysis.geometry.region import Region
 from capacity.explorer.answers import Axes
 from capacity.explorer.knobs import rounded, written
 from capacity.explorer.views.markup import label, menu

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from capacity.analysis.design.sensitivity_result import Sensitivity
-from capacity.analysis.geometry.region_result import Region
+from capacity.analysis.design.sensitivity import Sensitivity
+from capacity.analysis.geometry.region import Region
 from capacity.analysis.margins.bottlenecks import explain
-from capacity.analysis.margins.check_result import Check
-from capacity.analysis.margins.margin_result import Margin
+from capacity.analysis.margins.check import Check
+from capacity.analysis.margins.margin import Margin
 from capacity.explorer.views.markup import tag
 from capacity.model.cautions import heralding_note
 from capacity.support.results import Result

@@ -6,9 +6,9 @@ from itertools import compress
 
 import numpy as np
 
-from capacity.analysis.design.goals.mixtures import fairest_mixture
-from capacity.analysis.design.goals.terms import CONVERGED, Share, Terms
-from capacity.analysis.margins.anchors import EDGE
+from capacity.analysis.design.goals.interior_point import fairest_mixture
+from capacity.analysis.design.goals.problem import CONVERGED, Share, Terms
+from capacity.analysis.margins.bracket import EDGE
 from capacity.lp.bounds import Cut, Policy, PolicyMixture
 from capacity.lp.stopping import BoundStalling, StoppingRule
 from capacity.support import progress

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from capacity.analysis.design.goals.terms import Share, Terms
+from capacity.analysis.design.goals.problem import Share, Terms
 from capacity.lp.bounds import ROUNDING, PolicyMixture, relative_gap
 from capacity.lp.knapsack import fill
 from capacity.lp.stopping import StoppingRule

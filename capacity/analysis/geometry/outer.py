@@ -13,8 +13,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from capacity.analysis.geometry.polytopes import Farthest, Polytope, pruned
-from capacity.analysis.geometry.solids import SPLIT, TOLERANCE, Crossing, Solid
+from capacity.analysis.geometry.polytopes import (
+    SPLIT,
+    TOLERANCE,
+    Crossing,
+    Farthest,
+    Polytope,
+    Solid,
+    pruned,
+)
 from capacity.support import progress
 from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline

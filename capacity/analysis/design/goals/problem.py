@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from capacity.analysis.margins.anchors import Anchor
+from capacity.analysis.margins.bracket import Anchor
 from capacity.lp.bounds import PolicyMixture
 from capacity.lp.column_generation import GroupSolver
 from capacity.support.arrays import Floats

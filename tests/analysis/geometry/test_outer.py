@@ -5,9 +5,8 @@ import math
 import numpy as np
 from tolerance import near
 
-from capacity.analysis.geometry.carving import carve
-from capacity.analysis.geometry.polytopes import Extreme
-from capacity.analysis.geometry.solids import Crossing
+from capacity.analysis.geometry.outer import carve
+from capacity.analysis.geometry.polytopes import Crossing, Extreme
 
 
 def carved(shortfall):
