@@ -1,4 +1,4 @@
-"""How long a question may take, and how its searches share that time."""
+"""How a question shares out its `Deadline` among its searches."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,10 +12,14 @@ DEFAULT_TIME_LIMIT = 60.0
 
 
 class Budget:
-    """A question's time, which starts now. With no limit given, only inexact methods have one.
+    """A question's time, which starts now.
+
+    An *exact* method's bounds meet, so it ends by itself, and may run until the caller's limit. An
+    *inexact* one uses all the time that it gets. So it gets only a share of what is left, and has
+    `DEFAULT_TIME_LIMIT` if the caller gave none.
 
     Attributes:
-        inexact: Whether any of the time has gone to a method whose bounds need not meet.
+        inexact: Whether any of the time has gone to an inexact method.
     """
 
     def __init__(self, time_limit: float | None) -> None:
@@ -27,7 +31,7 @@ class Budget:
         self.inexact = False
 
     def part(self, share: float) -> "Budget":
-        """Return a budget in which inexact methods, which may use all they get, get a share."""
+        """Return the budget of a step whose inexact methods get `share` of the time left."""
         part = copy(self)
         part._inexact_until = self._inexact_until.share(share)
         part._whole, part._cut_short, part.inexact = self, False, False
@@ -35,7 +39,10 @@ class Budget:
 
     @contextmanager
     def spending(self, exact: bool, share: float = 1.0) -> Iterator[Deadline]:
-        """Yield the deadline of one search, and note afterwards whether it passed."""
+        """Yield the deadline of one search, and note afterwards whether it passed.
+
+        Only a search that is not `exact` is held to its `share` of the time left.
+        """
         deadline = self._exact_until if exact else self.part(share)._inexact_until
         self._note(inexact=not exact, cut_short=False)
         yield deadline
@@ -52,6 +59,7 @@ class Budget:
         return self._cut_short or self.spent
 
     def _note(self, inexact: bool, cut_short: bool) -> None:
+        """Record what a search did, here and in each budget that this is a part of."""
         self.inexact |= inexact
         self._cut_short |= cut_short
         if self._whole is not None:

@@ -1,4 +1,4 @@
-"""The result of `describe`, and its report."""
+"""`describe`: what a switch's description works out to, and whether physics allows it."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,15 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from capacity.analysis.wording import (
-    fidelity_columns,
     least_first,
-    limits_of,
     link_table,
     request_table,
 )
 from capacity.model import Link, Switch, hardware_of, units
 from capacity.model.cautions import heralding_note
 from capacity.model.link import fibre_decibels, tries_of
+from capacity.model.summaries import fidelity_columns, limits_of
 from capacity.model.vectors import require_switch
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
@@ -36,7 +35,7 @@ class LinkSummary(Result):
     Attributes:
         p: The chance that a channel holds a pair in a slot, after its attempts.
         mean_pairs: The usable pairs in a slot, on average.
-        rounds: Rounds of purification before the swap, or None if the target is out of reach.
+        rounds: Rounds of purification before the swap, or None if none meet the target.
         pair_yield: Usable pairs for each pair made.
         fidelity: The fidelity reached.
         problem: Why the link gives nothing, if it does not.
@@ -87,8 +86,8 @@ class Description(Result):
         order = "" if weakest is None else "The links that give the fewest pairs:\n"
         return sections(
             paragraph(title),
-            f"{order}{link_table(switch, weakest)}\n{timing_notes(switch)}".rstrip(),
-            loss_table(switch),
+            f"{order}{link_table(switch, weakest)}\n{_timing_notes(switch)}".rstrip(),
+            _loss_table(switch),
             "\n".join([requests, *map(paragraph, _request_notes(switch))]),
         )
 
@@ -112,12 +111,12 @@ def _request_notes(switch: Switch) -> list[str]:
 def describe(switch: Switch) -> Description:
     """Work out each link's p, purification and storage, and each type's rate and fidelity."""
     require_switch(switch)
-    links = tuple(_summary(switch, link) for link in range(len(switch.links)))
+    links = tuple(_link_summary(switch, link) for link in range(len(switch.links)))
     fidelities = np.array([delivery.fidelity for delivery in hardware_of(switch).deliveries])
     return Description(links, switch.request_names, switch.q, switch.rates, switch, fidelities)
 
 
-def _summary(switch: Switch, link: int) -> LinkSummary:
+def _link_summary(switch: Switch, link: int) -> LinkSummary:
     supply, storage = switch.supplies[link], hardware_of(switch).storages[link]
     return LinkSummary(
         name=switch.link_names[link],
@@ -134,7 +133,7 @@ def _summary(switch: Switch, link: int) -> LinkSummary:
     )
 
 
-def loss_table(switch: Switch) -> str:
+def _loss_table(switch: Switch) -> str:
     """Tabulate each link budget in dB, part by part; or return nothing if no link has one."""
     links = [link for link in switch.links if link.p is None and link.pairs is None]
     if not links:
@@ -147,7 +146,7 @@ def loss_table(switch: Switch) -> str:
     return f"{table}\n{paragraph(note)}"
 
 
-def timing_notes(switch: Switch) -> str:
+def _timing_notes(switch: Switch) -> str:
     """Name the links whose tries outlast a slot, or cannot be as quick as they are said to be."""
     notes = map(_slow_note, hardware_of(switch).links)
     found = [f"Note: {note}." for note in notes if note]
@@ -157,12 +156,14 @@ def timing_notes(switch: Switch) -> str:
 
 
 def _decibels(link: Link) -> tuple[float, float, float]:
+    """Return the dB lost in the fibre, by the key `loss`, and by the key `efficiency`."""
     efficiency = 1.0 if link.efficiency is None else link.efficiency
     missed = abs(10 * math.log10(efficiency)) if efficiency else math.inf
     return fibre_decibels(link), units.LOSS.read(link.loss or "0 dB", "loss"), missed
 
 
 def _slow_note(link: Link) -> str | None:
+    """Say so if one try on the link takes longer than a slot."""
     tries = tries_of(link)
     if tries < 1 - 1e-9:
         return (

@@ -1,12 +1,11 @@
-"""Pieces that several reports share."""
+"""The tables and phrases that several reports share."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from capacity.model import Link, Switch, hardware_of
-from capacity.model.link import UNLIMITED
+from capacity.model import Switch
+from capacity.model.summaries import link_columns, link_notes
 from capacity.support.arrays import Floats
 from capacity.support.text import (
     LONGEST_TABLE,
@@ -22,20 +21,6 @@ _ROWS_OF_A_LONG_TABLE = 8
 
 # Bounds that are this near, relatively, are written as one figure.
 _MET = 1e-6
-
-
-def limits_of(switch: Switch) -> list[str]:
-    """Name the limits that the switch states."""
-    limits = {"memories": switch.memories, "max_swaps": switch.max_swaps}
-    return [f"{key} = {limit}" for key, limit in limits.items() if limit is not None]
-
-
-def hardware_note(switch: Switch, shown: Sequence[int] | None = None) -> str:
-    """Return the table of links for a report, or nothing if every link is a plain p."""
-    plain = all(link.p is not None and link.channels == 1 for link in switch.links)
-    plain &= not any(map(_retries, switch.links))
-    plain &= not (switch.purification or hardware_of(switch).mentions_storage)
-    return "" if plain else link_table(switch, shown)
 
 
 def request_table(
@@ -66,19 +51,8 @@ def request_table(
     return _tabulated({**table, **others}, shown, total + [""] * len(others))
 
 
-def fidelity_columns(switch: Switch) -> dict[str, list[object]]:
-    """Return each type's fidelity, and its rounds after the swap; or nothing if all are perfect."""
-    if all(link.fidelity == 1 for link in switch.links):
-        return {}
-    hardware = hardware_of(switch)
-    table: dict[str, list[object]] = {"fidelity": [each.fidelity for each in hardware.deliveries]}
-    if hardware.purifies_swaps:
-        return {"rounds": [len(each.successes) for each in hardware.deliveries], **table}
-    return table
-
-
-def foremost(importance: Floats) -> list[int] | None:
-    """Pick the rows that matter most, or return None if a table of them all is short enough."""
+def largest_first(importance: Floats) -> list[int] | None:
+    """Pick the rows of most importance, or return None if a table of all is short enough."""
     if len(importance) <= LONGEST_TABLE:
         return None
     # Rounding keeps rows that differ only by noise in their own order.
@@ -99,6 +73,7 @@ def _tabulated(
     shown: Sequence[int] | None,
     total: Sequence[object] | None = None,
 ) -> str:
+    """Lay out columns by title. Given `shown`, write those rows and only count the rest."""
     rows = list(zip(*table.values(), strict=True))
     if not shown:
         return columns(list(table), rows, total=total)
@@ -108,50 +83,8 @@ def _tabulated(
 
 
 def link_table(switch: Switch, shown: Sequence[int] | None = None) -> str:
-    """Tabulate what each link works out to, leaving out the columns that would say nothing."""
-    supplies = switch.supplies
-    table: dict[str, Iterable[object]] = {"link": switch.link_names}
-    if any(map(_retries, switch.links)):
-        table["p of a try"] = [link.try_probability for link in switch.links]
-    table["p"] = switch.p.tolist()
-    if switch.purification:
-        table["rounds"] = [supply.rounds for supply in supplies]
-        table["yield"] = [supply.pair_yield for supply in supplies]
-        table["fidelity"] = [supply.fidelity for supply in supplies]
-    means = [supply.mean for supply in supplies]
-    if not all(map(math.isclose, means, switch.p)):
-        table["usable pairs a slot"] = means
-    notes = [f"Note: {supply.problem}." for supply in supplies if supply.problem][:5]
-    if hardware_of(switch).mentions_storage:
-        table |= _storage_columns(switch)
-        notes += _storage_notes(switch)
-    return "\n".join([_tabulated(table, shown), *map(paragraph, notes)])
-
-
-def _retries(link: Link) -> bool:
-    return link.attempts > 1 or link.period is not None
-
-
-def _storage_columns(switch: Switch) -> dict[str, list[object]]:
-    storages = hardware_of(switch).storages
-    table: dict[str, list[object]] = {"buffer": [each.buffer or UNLIMITED for each in storages]}
-    durations = {
-        "lifetime (slots)": [each.lifetime for each in storages],
-        "cutoff (slots)": [math.inf if each.cutoff is None else each.cutoff for each in storages],
-        "coherence (slots)": [each.coherence for each in storages],
-    }
-    for title, slots in durations.items():
-        if min(slots) < math.inf:
-            table[title] = [None if each == math.inf else each for each in slots]
-    return table
-
-
-def _storage_notes(switch: Switch) -> list[str]:
-    if switch.min_fidelity is not None:
-        return [f"min_fidelity = {switch.min_fidelity:g} sets the cutoff of links that state none."]
-    if not hardware_of(switch).keeps_pairs and not any(link.cutoff for link in switch.links):
-        return ["Note: no pair is kept between slots. Give a link a buffer, lifetime or cutoff."]
-    return []
+    """Tabulate what each link works out to. A long table has only the rows `shown`."""
+    return "\n".join([_tabulated(link_columns(switch), shown), *map(paragraph, link_notes(switch))])
 
 
 def percent(share: float, *, near: bool = True) -> str:
@@ -162,15 +95,15 @@ def percent(share: float, *, near: bool = True) -> str:
     return f"{100 * share:,.{places}f}%"
 
 
-def why_open(timed_out: bool) -> str:
+def why_not_converged(timed_out: bool) -> str:
     """Give the reason that two bounds have not met."""
     return "the time limit stopped the search" if timed_out else "the bounds can get no nearer"
 
 
-def share_of(gap: float) -> str:
+def gap_figure(gap: float) -> str:
     """Write a gap as a percentage, rounded up so that it still holds.
 
-    >>> share_of(0.01234), share_of(25.0), share_of(1e-12)
+    >>> gap_figure(0.01234), gap_figure(25.0), gap_figure(1e-12)
     ('1.3%', '2,500%', '0.0001%')
     """
     gap = max(gap, 1e-6)

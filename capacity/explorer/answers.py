@@ -1,4 +1,4 @@
-"""The questions that the page asks: first in haste, then again wherever more time would help."""
+"""The questions that the page asks: first with a short time limit, then with longer ones."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -64,6 +64,7 @@ class _Questions(NamedTuple):
     open: dict[Topic, Callable[..., Result]]
 
     def ask(self, topic: Topic, limit: float) -> Iterator[Answer]:
+        """Answer an open topic within `limit` seconds, and close it if the answer is final."""
         if topic not in self.open:
             return
         try:

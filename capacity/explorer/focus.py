@@ -1,4 +1,4 @@
-"""Where the page looks first: at the bottleneck, since that is where a change tells."""
+"""What the page shows first: the bottleneck, since that is where a change moves the margin."""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -37,6 +37,7 @@ def focus_of(switch: Switch) -> Focus:
 
 
 def _shares_of_the_bottleneck(switch: Switch) -> Floats:
+    """Return each type's weighted demand in the bottleneck, as a share of the largest."""
     shares = np.zeros(len(switch.requests))
     with suppress(InputError, SolverError):  # The page asks again, and shows the message.
         if bottleneck := check(switch, time_limit=TIME_LIMITS[0]).bottleneck:

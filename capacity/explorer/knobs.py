@@ -71,11 +71,11 @@ def switch_knobs(draft: Draft) -> list[Knob]:
     return [Knob("load", draft.load), *knobs]
 
 
-def link_keys(links: Sequence[Link], kept: Sequence[str] = ()) -> list[str]:
-    """Return the keys that some link does not leave at their defaults, and those in `kept`."""
+def link_keys(links: Sequence[Link], also: Sequence[str] = ()) -> list[str]:
+    """Return the keys that some link does not leave at their defaults, and those in `also`."""
     defaults = {field.name: field.default for field in fields(Link)}
     used = {key for key in LINK_KEYS for link in links if getattr(link, key) != defaults[key]}
-    return [key for key in LINK_KEYS if key in used or key in kept]
+    return [key for key in LINK_KEYS if key in used or key in also]
 
 
 def part_knobs(
@@ -117,8 +117,8 @@ def stops(knob: Knob) -> list[float]:
     elif knob.field in QUANTITIES:  # Kilometres and decibels are logarithms of p already.
         around = _in_steps(0, 4 * number, 200)
     else:
-        reach = 10 if knob.field == "load" else 100
-        around = _in_ratios(number / reach, number * reach)
+        factor = 10 if knob.field == "load" else 100
+        around = _in_ratios(number / factor, number * factor)
     return sorted({number, *around})
 
 

@@ -56,6 +56,7 @@ class Visit:
             self._study(self._page.draft)
 
     def _study(self, draft: Draft) -> None:
+        """Show a changed switch, and start answering its questions in the background."""
         page, axes = self._page, self._page.section.axes
         page.show_draft(draft)
         first, known = page.first.switch, page.first_slices.get(axes)

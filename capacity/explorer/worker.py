@@ -41,7 +41,7 @@ class Worker:
             if stale.is_set():
                 raise _Stale
 
-        def hand_over(action: Callable[[], None]) -> None:
+        def on_page_thread(action: Callable[[], None]) -> None:
             stop_if_stale()
             self._schedule(lambda: None if stale.is_set() else action())
 
@@ -50,10 +50,10 @@ class Worker:
             try:
                 stop_if_stale()
                 for item in job:
-                    hand_over(partial(show, item))
+                    on_page_thread(partial(show, item))
             except Exception as error:
                 failure = error
-            hand_over(partial(finish, failure))
+            on_page_thread(partial(finish, failure))
 
         def run_in_turn() -> None:
             with self._turns, releasing_highs(), progress.watch(stop_if_stale), suppress(_Stale):

@@ -172,9 +172,9 @@ def _draw_map(ax: Axes, rulers: list[Ruler], scale: Floats) -> None:
 
     # White is the boundary, and half the capacity is as red as twice the capacity is blue.
     positive = scale[np.isfinite(scale) & (scale > 0)]
-    reach = np.exp(np.abs(np.log(positive)).max(initial=np.log(2)))
+    spread = np.exp(np.abs(np.log(positive)).max(initial=np.log(2)))
     x, y = (ruler.edges for ruler in rulers)
-    colours = {"cmap": "RdBu", "norm": LogNorm(1 / reach, reach), "rasterized": True}
-    mesh = ax.pcolormesh(x, y, scale.clip(1 / reach, reach), **colours)  # type: ignore[arg-type]
-    ticks = LogLocator(subs=(1, 2, 5) if reach < 100 else (1,))
+    colours = {"cmap": "RdBu", "norm": LogNorm(1 / spread, spread), "rasterized": True}
+    mesh = ax.pcolormesh(x, y, scale.clip(1 / spread, spread), **colours)  # type: ignore[arg-type]
+    ticks = LogLocator(subs=(1, 2, 5) if spread < 100 else (1,))
     ax.figure.colorbar(mesh, ax=ax, label=_SCALE, ticks=ticks, format="%g").minorticks_off()

@@ -99,7 +99,7 @@ class _Frame:
 
     hertz: bool
     powers: Sequence[int]
-    reach: Floats
+    extent: Floats
 
     @classmethod
     def around(cls, regions: list[Region], point: Floats) -> _Frame:
@@ -107,10 +107,10 @@ class _Frame:
         unscaled = cls(hertz, [0] * len(point), point)
         points = [unscaled.shown(each.vertices, each) for each in regions]
         points.append(unscaled.shown(np.nan_to_num(point), regions[0]))
-        reach = np.vstack(points).max(axis=0)
-        reach = np.where(reach > 0, reach, reach.max() or 1.0)
-        powers = [0 if 0.05 <= most < 1e4 else math.floor(math.log10(most)) for most in reach]
-        return cls(hertz, powers, reach / 10.0 ** np.array(powers))
+        extent = np.vstack(points).max(axis=0)
+        extent = np.where(extent > 0, extent, extent.max() or 1.0)
+        powers = [0 if 0.05 <= most < 1e4 else math.floor(math.log10(most)) for most in extent]
+        return cls(hertz, powers, extent / 10.0 ** np.array(powers))
 
     def shown(self, rates: Floats, of: Region) -> Floats:
         if self.hertz and of.switch.slot_seconds:
@@ -121,7 +121,7 @@ class _Frame:
     def label(self, ax: Any, names: Sequence[str]) -> None:
         unit = "Hz" if self.hertz else "per slot"
         gap = "\n" if len(names) == 3 else " "
-        for axis, name, power, most in zip("xyz", names, self.powers, self.reach, strict=False):
+        for axis, name, power, most in zip("xyz", names, self.powers, self.extent, strict=False):
             factor = f"$10^{{{power}}}$ " if power else ""
             text = gap.join([literal(name, most=28), f"({factor}{unit})"])
             ax.set(**{f"{axis}label": text, f"{axis}lim": (0, 1.06 * most)})
@@ -151,14 +151,14 @@ def _face(each: Region, position: int) -> Floats:
     return _in_order(each.vertices[on_face])
 
 
-def _in_order(corners: Floats) -> Floats:
-    """Sort the corners of a flat convex polygon by their angle about its centre."""
-    if len(corners) < 3:
-        return corners
-    centred = (corners - corners.mean(axis=0)) / np.maximum(corners.max(axis=0), 1e-300)
+def _in_order(vertices: Floats) -> Floats:
+    """Sort the vertices of a flat convex polygon by their angle about its centre."""
+    if len(vertices) < 3:
+        return vertices
+    centred = (vertices - vertices.mean(axis=0)) / np.maximum(vertices.max(axis=0), 1e-300)
     plane = np.linalg.svd(centred).Vh[:2]
     across, up = plane @ centred.T
-    return corners[np.argsort(np.arctan2(up, across))]
+    return vertices[np.argsort(np.arctan2(up, across))]
 
 
 def _fill(ax: Any, faces: list[Floats], colour: str, line: str, label: str) -> None:

@@ -1,4 +1,4 @@
-"""The result of `allocate`, and its report."""
+"""`allocate`: the best rates in the region for a goal. `goals/` solves each for one group."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -8,17 +8,17 @@ import numpy as np
 
 from capacity.analysis.budget import Budget
 from capacity.analysis.design.goals.max_min import max_min
-from capacity.analysis.design.goals.problem import Allocator, Share, Terms
+from capacity.analysis.design.goals.problem import AllocationProblem, Allocator, GroupAllocation
 from capacity.analysis.design.goals.proportional import proportional
 from capacity.analysis.design.goals.throughput import throughput
 from capacity.analysis.margins.bracket import (
     OutsideError,
-    find_anchor,
+    find_interior_point,
     require_servable,
-    without_room,
+    saturated_types,
 )
 from capacity.analysis.margins.evidence import Schedule
-from capacity.analysis.wording import least_first, request_table, share_of, why_open
+from capacity.analysis.wording import gap_figure, least_first, request_table, why_not_converged
 from capacity.lp.bounds import covering_mixture
 from capacity.lp.column_generation import GroupSolver
 from capacity.lp.methods import Methods, servable, solver_for
@@ -84,26 +84,27 @@ class Allocation(Result):
 
     def _headline(self) -> str:
         seconds = self.switch.slot_seconds
-        short = float if self.converged else rounded_down
-        hertz = f" ({figure(short(self.total / seconds))} Hz)" if seconds else ""
-        total = f"add up to {amount(short(self.total), 'request')} a slot{hertz}"
+        shown = float if self.converged else rounded_down
+        hertz = f" ({figure(shown(self.total / seconds))} Hz)" if seconds else ""
+        total = f"add up to {amount(shown(self.total), 'request')} a slot{hertz}"
         if self.converged:
             return (
                 f"{_TITLES[self.goal]} {total}. They are on the boundary, so offer a little less "
                 "to keep the queues short."
             )
         value = f"{'weighted ' if (self.weights != 1).any() else ''}{_VALUES[self.goal]}"
-        doubt = f"Their {value} is within {share_of(self.gap)} of the best"
+        doubt = f"Their {value} is within {gap_figure(self.gap)} of the best"
         if math.isinf(self.gap):
             doubt = f"How near their {value} is to the best is unknown"
         if self.goal == "max-min":
             doubt += ", and the larger rates are not settled"
         return (
             f'The best rates found for the goal "{self.goal}" {total}. They are proved servable, '
-            f"but not proved the best: {why_open(self.timed_out)}. {doubt}."
+            f"but not proved the best: {why_not_converged(self.timed_out)}. {doubt}."
         )
 
     def _notes(self) -> list[str]:
+        """Say why any type that has a weight gets nothing."""
         switch, notes, starved = self.switch, [], []
         for i in np.flatnonzero((self.rates == 0) & (self.weights > 0)).tolist():
             if why := switch.why_unservable(i):
@@ -139,7 +140,7 @@ def allocate(
     floor = np.zeros(types) if minimum is None else sparse_rate_vector(switch, minimum, "minimum")
     worth = np.ones(types) if weights is None else _weights(switch, weights)
     methods, budget = Methods(switch), Budget(time_limit)
-    rates, shares = np.zeros(types), []
+    rates, parts = np.zeros(types), []
     try:
         require_servable(methods, floor)
         groups = methods.groups(i for i in servable(switch) if worth[i] or floor[i])
@@ -147,13 +148,13 @@ def allocate(
             solver = solver_for(group)
             own_floor, own_weights = group.take(floor), group.take(worth)
             with budget.spending(solver.exact, share=1 / (len(groups) - done)) as deadline:
-                share = _best(_GOALS[name], solver, own_floor, own_weights, deadline)
-            rates += group.spread(share.rates)
-            shares.append(share)
+                part = _allocate_group(_GOALS[name], solver, own_floor, own_weights, deadline)
+            rates += group.spread(part.rates)
+            parts.append(part)
     except OutsideError as error:
         raise InputError(f"the minimum rates are outside the region: {error}") from None
-    gap = max((share.gap for share in shares), default=0.0)
-    converged = all(share.converged for share in shares)
+    gap = max((part.gap for part in parts), default=0.0)
+    converged = all(part.converged for part in parts)
     return Allocation(
         goal=name,
         rates=rates,
@@ -163,32 +164,39 @@ def allocate(
         converged=converged,
         timed_out=not converged and budget.ran_out,
         gap=gap,
-        schedule=Schedule(switch, [share.mixture for share in shares]),
+        schedule=Schedule(switch, [part.mixture for part in parts]),
         switch=switch,
     )
 
 
-def _best(
+def _allocate_group(
     allocator: Allocator, solver: GroupSolver, floor: Floats, weights: Floats, deadline: Deadline
-) -> Share:
-    """Return a group's rates, pulled in just enough that a plan provably serves them."""
-    anchor = find_anchor(solver, floor, deadline) if floor.any() else None
-    start = floor * min(1.0, anchor.room) if anchor else floor
-    if anchor and anchor.on_edge:
-        weights = weights * ~without_room(solver, start, weights > 0, deadline)
-    if anchor and not weights.any():
-        return Share.bounded(floor, anchor.mixture, 0.0)
-    share = allocator(Terms(solver, start, anchor, weights / weights.max(), deadline))
-    rates = np.maximum(share.rates, floor)
+) -> GroupAllocation:
+    """Solve one group's goal, then lower its rates just enough that a mixture provably serves them.
+
+    Only what is above the `floor` is lowered, and the gap is widened to match.
+    """
+    interior = find_interior_point(solver, floor, deadline) if floor.any() else None
+    start = interior.served_part(floor) if interior else floor
+    if interior and interior.on_edge:
+        weights = weights * ~saturated_types(solver, start, weights > 0, deadline)
+    if interior and not weights.any():
+        return GroupAllocation.within(floor, interior.mixture, 0.0)
+    found = allocator(AllocationProblem(solver, start, interior, weights / weights.max(), deadline))
+
+    rates = np.maximum(found.rates, floor)
     mixture, overrun = covering_mixture(
-        solver.single_class, share.mixture.policies, share.mixture.shares, rates
+        solver.single_class, found.mixture.policies, found.mixture.shares, rates
     )
-    kept, mixture = anchor.secure(mixture, overrun) if anchor else (1 / overrun, mixture)
-    gap = (1 + share.gap) / kept - 1
-    return replace(share, rates=floor + kept * (rates - floor), mixture=mixture, gap=gap)
+    served = 1 / overrun
+    if interior:
+        served, mixture = interior.restore_base(mixture, overrun)
+    gap = (1 + found.gap) / served - 1
+    return replace(found, rates=floor + served * (rates - floor), mixture=mixture, gap=gap)
 
 
 def _weights(switch: Switch, given: Rates) -> Floats:
+    """Read the weights, which are 1 for the types that a mapping leaves out."""
     weights = by_request(switch, given, "weights", lambda w: values.non_negative(w, "weight"), 1.0)
     if not weights.any():
         raise InputError("the weights are all zero. Give at least one request type a positive one.")

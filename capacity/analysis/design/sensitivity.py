@@ -1,4 +1,12 @@
-"""The result of `sensitivity`, and its report."""
+"""`sensitivity`: how the margin depends on each link's p and each type's q.
+
+At the optimal weights w, the margin along d is ρ = h(w)/(w·d), where h is the support function of
+Λ. By the envelope theorem (Danskin 1967), w and the optimal mixture can be held fixed in taking a
+derivative. So one in p is that of h alone, and one in q is that of the mixture's service.
+
+Where several facets bind, ρ has a kink (the result's `corner`), and one cut's derivative need not
+be the one for an increase. So each parameter is also raised by 1%, and the margin solved again.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,16 +16,17 @@ from typing import NamedTuple
 import numpy as np
 
 from capacity.analysis.budget import Budget
-from capacity.analysis.margins.bottlenecks import bottleneck_of, explain
+from capacity.analysis.margins.bottlenecks import explain
 from capacity.analysis.margins.bracket import bracket, require_servable
-from capacity.analysis.margins.evidence import Inequality
-from capacity.analysis.wording import margin_figure, why_open
+from capacity.analysis.margins.evidence import Inequality, bottleneck_of
+from capacity.analysis.wording import margin_figure, why_not_converged
 from capacity.lp.bounds import Bracket, PolicyMixture, relative_gap
 from capacity.lp.methods import Methods
 from capacity.lp.models.registry import model_of
 from capacity.lp.stopping import StoppingRule
-from capacity.model import Rates, Switch, hardware_of
+from capacity.model import Rates, Switch
 from capacity.model.cautions import heralding_note
+from capacity.model.summaries import one_swap_a_request
 from capacity.model.vectors import direction_vector
 from capacity.support import progress
 from capacity.support.arrays import Floats
@@ -32,18 +41,18 @@ from capacity.support.text import (
     sections,
 )
 
-_GOAL = StoppingRule(1e-10)
+_STOPPING = StoppingRule(1e-10)
 _IMPROVEMENT = 1.01
 
 # Bounds that are this near have met.
-_SHARP = 1e-6
+_MET = 1e-6
 
-# An increase this small stays beside the same corner of the region, and still moves the margin by
+# An increase this small stays beside the same vertex of the region, and still moves the margin by
 # far more than the gap.
 _NUDGE = 1 + 1e-5
 
-# Two derivatives are the same if their effects on log scale, per log of the key, are this near.
-_ALIKE = {"rel_tol": 1e-4, "abs_tol": 1e-9}
+# Two derivatives are the same if their elasticities, d log(margin)/d log(key), are this near.
+_SAME_SLOPE = {"rel_tol": 1e-4, "abs_tol": 1e-9}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,8 +66,9 @@ class Sensitivity(Result):
         q: For each request type, the derivative as its q goes up.
         p_gain, q_gain: The share by which `scale` really rises when that one value rises by 1%, or
             to 1 if that is nearer. Each comes from solving again.
-        p_doubt, q_doubt: Each true gain is proved to be within this of the one given. NaN where
-            there was no time to solve again, so that the gain is an estimate from the derivative.
+        p_doubt, q_doubt: Error bounds. Each true gain is proved to be within this of the one
+            given. NaN where there was no time to solve again, so that the gain is an estimate
+            from the derivative.
         corner: Whether several facets bind. Increases then bring less than decreases cost, and
             improving two things can bring more than their gains added up.
         converged: Whether all the bounds have met. If not, the derivatives are estimates.
@@ -91,11 +101,13 @@ class Sensitivity(Result):
             "key": keys,
             "value": now,
             "derivative": slopes.tolist(),
-            "gain from 1%" if self.converged else "estimated gain from 1%": list(map(_gain, gains)),
+            "gain from 1%" if self.converged else "estimated gain from 1%": list(
+                map(_gain_figure, gains)
+            ),
         }
         if not self.converged:
-            doubts = np.append(self.p_doubt, self.q_doubt)
-            table["proved range"] = list(map(_range, gains, doubts))
+            errors = np.append(self.p_doubt, self.q_doubt)
+            table["proved range"] = list(map(_range_figure, gains, errors))
         rows = list(zip(*table.values(), strict=True))
         headline = paragraph(self._headline(keys[best], gains[best]))
         return sections(
@@ -109,13 +121,14 @@ class Sensitivity(Result):
         if not self.converged:
             return (
                 f"{self._likely_best(best, gain)} The margin is now {margin}. The figures rest "
-                f"on its lower bound and are estimates, because {why_open(self.timed_out)}."
+                "on its lower bound and are estimates, because "
+                f"{why_not_converged(self.timed_out)}."
             )
         answer = f"No single 1% improvement raises the margin from {margin}."
         if gain > 0:
             answer = (
                 f"Best to improve: {best}. Raising it by 1% raises the margin, now "
-                f"{margin}, by {_gain(gain)}."
+                f"{margin}, by {_gain_figure(gain)}."
             )
         if self.corner:
             answer += " Several facets bind; the figures are what an increase would really bring."
@@ -123,8 +136,8 @@ class Sensitivity(Result):
 
     def _likely_best(self, best: str, gain: float) -> str:
         """Name the key with the best estimate, and say how many gains were never measured."""
-        gains, doubts = np.append(self.p_gain, self.q_gain), np.append(self.p_doubt, self.q_doubt)
-        untried = int(np.count_nonzero(np.isnan(doubts) & ~np.isnan(gains)))
+        gains, errors = np.append(self.p_gain, self.q_gain), np.append(self.p_doubt, self.q_doubt)
+        untried = int(np.count_nonzero(np.isnan(errors) & ~np.isnan(gains)))
         caveat = f" There was no time to try {count(untried, 'key')}." if untried else ""
         if gain > 0:
             brings = f"Raising it by 1% brings about {figure(100 * gain, 2)}%."
@@ -134,15 +147,16 @@ class Sensitivity(Result):
         return "No single 1% improvement raised the margin's lower bound."
 
 
-def _gain(share: float) -> str:
+def _gain_figure(share: float) -> str:
     return "-" if math.isnan(share) else f"{figure(100 * share, 3)}%"
 
 
-def _range(gain: float, doubt: float) -> str:
-    if math.isnan(doubt):
+def _range_figure(gain: float, error: float) -> str:
+    """Write the interval that a gain is proved to lie in."""
+    if math.isnan(error):
         return "-" if math.isnan(gain) else "not tried"
-    least, most = rounded_down(max(gain - doubt, 0.0), 3), rounded_up(gain + doubt, 3)
-    return f"{_gain(least)} to {_gain(most)}"
+    least, most = rounded_down(max(gain - error, 0.0), 3), rounded_up(gain + error, 3)
+    return f"{_gain_figure(least)} to {_gain_figure(most)}"
 
 
 def sensitivity(
@@ -157,62 +171,71 @@ def sensitivity(
     array([8., 5.])
     """
     budget = Budget(time_limit)
-    study = _Study(switch, direction_vector(switch, direction), budget)
-    effects = study.first_order()
-    unproved = [key for key, effect in enumerate(effects) if math.isnan(effect.doubt)]
+    perturbations = _Perturbations(switch, direction_vector(switch, direction), budget)
+    effects = perturbations.first_order()
+    unproved = [key for key, effect in enumerate(effects) if math.isnan(effect.error)]
     unproved = [key for key in unproved if not math.isnan(effects[key].gain)]
     unproved.sort(key=lambda key: -effects[key].gain)
     # If even the margin was cut short, the differences between such margins would be noise.
     for done, key in enumerate([] if budget.ran_out else unproved):
         progress.report("Improving each p and q", done / len(unproved))
         with progress.watch(None):
-            effects[key] = study.solved_again(key, effects[key])
+            effects[key] = perturbations.solved_again(key, effects[key])
         if budget.spent:
             break
-    slopes, gains, doubts = np.array(effects).T
-    converged = study.sharp and bool((doubts[unproved] <= _SHARP).all())
+    slopes, gains, errors = np.array(effects).T
+    converged = perturbations.bounds_met and bool((errors[unproved] <= _MET).all())
     links = len(switch.links)
     return Sensitivity(
-        scale=study.found.lower,
-        upper=study.found.upper,
+        scale=perturbations.found.lower,
+        upper=perturbations.found.upper,
         p=slopes[:links],
         q=slopes[links:],
         p_gain=gains[:links],
         q_gain=gains[links:],
-        p_doubt=doubts[:links],
-        q_doubt=doubts[links:],
-        corner=study.sharp and bool((slopes < study.slopes)[links:].any()),
+        p_doubt=errors[:links],
+        q_doubt=errors[links:],
+        corner=perturbations.bounds_met and bool((slopes < perturbations.slopes)[links:].any()),
         converged=converged,
         timed_out=not converged and budget.ran_out,
-        bottleneck=bottleneck_of(study.found.cut, switch),
-        direction=study.direction,
+        bottleneck=bottleneck_of(perturbations.found.cut, switch),
+        direction=perturbations.direction,
         switch=switch,
     )
 
 
 class _Effect(NamedTuple):
-    """What a key does. The true gain is within `doubt` of `gain`, unless that is NaN."""
+    """The margin's derivative in one key, and its relative gain when that key rises by 1%.
+
+    The true gain is within `error` of `gain`. An error of NaN marks a first-order estimate.
+    """
 
     slope: float
     gain: float
-    doubt: float
+    error: float
 
 
-class _Study:
-    """The margin, and what becomes of it as each key goes up. The keys are every p, then every q.
+class _Perturbations:
+    """The margin, and what becomes of it as one key goes up.
+
+    A key is a position in the list of every link's p, followed by every type's q.
 
     Attributes:
-        sharp: Whether the margin's bounds have met, so that its evidence gives true derivatives.
+        found: The margin of the switch as it is.
+        bounds_met: Whether its bounds have met, so that its evidence gives true derivatives.
+        slopes: The derivative in each key, by the envelope theorem.
     """
 
     def __init__(self, switch: Switch, direction: Floats, budget: Budget) -> None:
         self.switch, self.direction, self._methods = switch, direction, Methods(switch)
         self._budget = budget
         require_servable(self._methods, direction)
-        self.found = bracket(self._methods, 0 * direction, direction, _GOAL, budget.part(0.75))
-        self.sharp = _gap(self.found) <= _SHARP
+        self.found = bracket(self._methods, 0 * direction, direction, _STOPPING, budget.part(0.75))
+        self.bounds_met = _gap(self.found) <= _MET
         self._values = np.append([link.try_probability for link in switch.links], switch.q)
-        self.slopes = np.append(p_slopes(switch, self.found), q_slopes(switch, self.found))
+        self.slopes = np.append(
+            _p_derivatives(switch, self.found), _q_derivatives(switch, self.found)
+        )
 
     def first_order(self) -> list[_Effect]:
         """Estimate every gain from its derivative. A key outside the bottleneck can gain little."""
@@ -221,24 +244,26 @@ class _Study:
         links[[j for i in np.flatnonzero(binding) for j in switch.request_links[i]]] = True
         rises = np.minimum(self._values * _IMPROVEMENT, 1.0) - self._values
         gains = self.slopes * rises / self.found.lower
-        idle = ~np.append(links, binding) & self.sharp & ~np.isnan(gains)
+        not_binding = ~np.append(links, binding) & self.bounds_met & ~np.isnan(gains)
         effects = [
             _Effect(slope, gain, math.nan) for slope, gain in zip(self.slopes, gains, strict=True)
         ]
-        for key in np.flatnonzero(idle):
+        # Not solving these again made the whole 5 times faster, with 8 users at fibre loss.
+        for key in np.flatnonzero(not_binding):
             effects[key] = _Effect(0.0, 0.0, _gap(self.found))
         return effects
 
     def solved_again(self, key: int, first_order: _Effect) -> _Effect:
-        """Measure a key's gain. If time runs out first, keep the estimate."""
+        """Measure a key's gain by raising it. If time runs out, keep the `first_order` estimate."""
         found, value, budget = self.found, self._values[key], self._budget.part(0.5)
         factor = min(_IMPROVEMENT, 1 / value)
-        improved = self._raised(key, factor, budget)
+        improved = self._margin_if_raised(key, factor, budget)
         gain = improved.lower / found.lower - 1
-        least, most = max(improved.lower / found.upper - 1, 0.0), improved.upper / found.lower - 1
-        if self.sharp and _gap(improved) <= _SHARP:
-            slope = self._slope_for_an_increase(key, improved, budget)
-            gain = gain if least > _GOAL.gap else 0.0
+        least = max(improved.lower / found.upper - 1, 0.0)
+        most = improved.upper / found.lower - 1
+        if self.bounds_met and _gap(improved) <= _MET:
+            slope = self._right_derivative(key, improved, budget)
+            gain = gain if least > _STOPPING.gap else 0.0
         else:  # The cut is not tight, so the lower bound's own rise is the better guide.
             gain = max(gain, 0.0)
             slope = gain * found.lower / (value * (factor - 1)) if factor > 1 else first_order.slope
@@ -246,52 +271,62 @@ class _Study:
             return first_order
         return _Effect(slope, gain, max(gain - least, most - gain))
 
-    def _slope_for_an_increase(self, key: int, improved: Bracket, budget: Budget) -> float:
-        """Keep the key's derivative, unless the evidence just above its value tells of another."""
+    def _right_derivative(self, key: int, improved: Bracket, budget: Budget) -> float:
+        """Return the derivative for an increase in a key, which at a kink is not `slopes[key]`.
+
+        `improved` is the margin with the key 1% higher. If its evidence gives the same derivative,
+        there is no kink. Otherwise the evidence from just above the key's value decides.
+        """
         slope, value = float(self.slopes[key]), self._values[key]
-        in_logs = value / self.found.lower
+        to_elasticity = value / self.found.lower
 
         def differs(other: float) -> bool:
-            return not math.isclose(other * in_logs, slope * in_logs, **_ALIKE)
+            return not math.isclose(other * to_elasticity, slope * to_elasticity, **_SAME_SLOPE)
 
-        if value <= 1 / _IMPROVEMENT and not differs(self._slope_by(improved, key)):
+        if value <= 1 / _IMPROVEMENT and not differs(self._derivative_from(improved, key)):
             return slope
-        nearby = self._slope_by(self._raised(key, _NUDGE, budget), key)
+        nearby = self._derivative_from(self._margin_if_raised(key, _NUDGE, budget), key)
         return nearby if differs(nearby) else slope
 
-    def _raised(self, key: int, factor: float, budget: Budget) -> Bracket:
+    def _margin_if_raised(self, key: int, factor: float, budget: Budget) -> Bracket:
+        """Bound the margin with one key multiplied by `factor`, up to 1."""
         switch, methods, direction = self.switch, self._methods, self.direction.copy()
         better, request = min(1.0, self._values[key] * factor), key - len(switch.links)
         if request < 0:
             methods = Methods(switch.with_settings({f"{switch.link_names[key]}.p": better}))
-        elif hardware_of(switch).deliveries[request].successes:
+        elif not one_swap_a_request(switch, [request]):
             methods = Methods(switch.with_settings({f"{switch.request_names[request]}.q": better}))
-        else:  # Its service is in proportion to q, so a better swap is a lighter load.
+        else:
+            # Its service is in proportion to q, so a better swap is a lighter load on the same
+            # solver. With every pair of 9 users requested, that made the whole 4 times faster.
             direction[request] /= factor
-        return bracket(methods, 0 * direction, direction, _GOAL, budget)
+        return bracket(methods, 0 * direction, direction, _STOPPING, budget)
 
-    def _slope_by(self, evidence: Bracket, key: int) -> float:
+    def _derivative_from(self, evidence: Bracket, key: int) -> float:
+        """Return the derivative in a key by the cut and mixtures of another margin, `evidence`."""
         links = len(self.switch.links)
         if key < links:
-            return float(p_slopes(self.switch, evidence)[key])
+            return float(_p_derivatives(self.switch, evidence)[key])
         found = replace(self.found, cut=evidence.cut, mixtures=evidence.mixtures)
-        return float(q_slopes(self.switch, found)[key - links])
+        return float(_q_derivatives(self.switch, found)[key - links])
 
 
 def _gap(found: Bracket) -> float:
     return relative_gap(found.lower, found.upper)
 
 
-def q_slopes(switch: Switch, found: Bracket) -> Floats:
+def _q_derivatives(switch: Switch, found: Bracket) -> Floats:
     """Return the derivative of the margin in each type's q."""
-    felt = found.cut.weights * found.direction
-    slopes: Floats = found.lower * felt / felt.sum() / np.where(felt > 0, switch.q, 1.0)
+    weighted_demand = found.cut.weights * found.direction
+    # Raising q by a share acts like lowering the type's demand by that share.
+    by_log_q = found.lower * weighted_demand / weighted_demand.sum()
+    slopes: Floats = by_log_q / np.where(weighted_demand > 0, switch.q, 1.0)
     mixture = _binding_mixture(found)
     slopes[list(mixture.group.requests)] *= model_of(mixture.group).q_elasticities(mixture)
     return slopes
 
 
-def p_slopes(switch: Switch, found: Bracket) -> Floats:
+def _p_derivatives(switch: Switch, found: Bracket) -> Floats:
     """Return the derivative of the margin in each link's chance that one try succeeds."""
     weights, slopes = found.cut.weights, np.zeros(len(switch.links))
     mixture = _binding_mixture(found)
@@ -302,6 +337,7 @@ def p_slopes(switch: Switch, found: Bracket) -> Floats:
 
 
 def _binding_mixture(found: Bracket) -> PolicyMixture:
+    """Return the mixture of the group that the bottleneck's cut belongs to."""
     return next(
         mixture for mixture in found.mixtures if mixture.group.take(found.cut.weights).any()
     )

@@ -1,35 +1,28 @@
-"""The result of `threshold`, and its report."""
+"""`threshold`: the value of a key at which a load just fits. `parametric.py` has the search."""
 
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Literal
 
 from capacity.analysis.budget import Budget
 from capacity.analysis.design.parametric import (
-    ENDS,
-    GAP,
-    Dial,
-    Reading,
+    RANGES,
+    Fits,
+    ParametricMargin,
+    UndecidedError,
+    find_threshold,
     hardest_fitting,
-    narrow,
+    narrow_undecided,
     nearest_failing,
 )
 from capacity.analysis.margins.bottlenecks import explain
 from capacity.analysis.margins.evidence import Inequality
-from capacity.analysis.wording import margin_figure, why_open
+from capacity.analysis.wording import margin_figure, why_not_converged
 from capacity.model import Rates, Switch
-from capacity.model.settings import Key, find_key
+from capacity.model.settings import find_key
+from capacity.model.summaries import shifts_rounds
 from capacity.model.vectors import rate_vector
 from capacity.support.errors import InputError
 from capacity.support.results import Result
 from capacity.support.text import figure, known_digits, paragraph, rounded_down, rounded_up
-
-Fits = Literal["at least", "at most", "always", "never", "undecided"]
-
-_KEYS_OF_ROUNDS = ("fidelity", "target", "channels", "buffer", "memories", "min_fidelity")
-
-# These ends cost no more than any other value, so they are tried before a search by doubling.
-_CHEAP_ENDS = ("buffer", "cutoff")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +57,8 @@ class Threshold(Result):
         return f"{self._answer()}\n{self._caveat()}".strip()
 
     def _caveat(self) -> str:
-        if not _shifts_rounds(self.switch, self.key):
+        """Warn if the margin need not be monotone in the key."""
+        if not shifts_rounds(self.switch, find_key(self.switch, self.key)):
             return ""
         return paragraph(
             f"Note: {self.key} has a say in which links are purified, so the margin may fall as "
@@ -86,6 +80,7 @@ class Threshold(Result):
         return f"{paragraph(answer)}\n{why}".strip()
 
     def _bounds(self) -> str:
+        """Say what is proved of a threshold that was only bounded."""
         sentences = [f"Undecided: no value of {self.key} was proved to let the load fit."]
         if self.value is not None:
             sentences = [self._where_it_fits(self.value), "That rests on a lower bound."]
@@ -93,7 +88,9 @@ class Threshold(Result):
             failing = self._written(self.fails_at, up=self._more_is_worse)
             sentences.append(f"It is proved not to fit at {failing}.")
         which = "between" if self.value is not None and self.fails_at is not None else "left"
-        sentences.append(f"The values {which} are in doubt, because {why_open(self.timed_out)}.")
+        sentences.append(
+            f"The values {which} are in doubt, because {why_not_converged(self.timed_out)}."
+        )
         return " ".join(sentences)
 
     def _where_it_fits(self, value: float) -> str:
@@ -102,7 +99,7 @@ class Threshold(Result):
 
     @property
     def _more_is_worse(self) -> bool:
-        hardest, easiest = ENDS[find_key(self.switch, self.key).field]
+        hardest, easiest = RANGES[find_key(self.switch, self.key).field]
         return hardest > easiest
 
     def _written(self, value: float, *, up: bool) -> str:
@@ -120,22 +117,6 @@ class Threshold(Result):
         if unit == "slots" and number == "1":
             unit = "slot"
         return f"{number} {unit}" if unit else number
-
-
-def _shifts_rounds(switch: Switch, text: str) -> bool:
-    """Tell whether a key can move a round of purification from one link to another."""
-    key, purification = find_key(switch, text), switch.purification
-    if purification is None or purification.stage == "after" or key.field not in _KEYS_OF_ROUNDS:
-        return False
-    if all(link.rounds is not None for link in switch.links):
-        return False
-    kinds = {(link.fidelity, link.most_pairs, link.rounds) for link in switch.links}
-    limited = key.field == "memories" or switch.memories is not None
-    return len(kinds) > 1 or key.position is not None or limited
-
-
-class _UnsettledError(Exception):
-    """A value was neither proved to fit nor proved not to, or time is up."""
 
 
 def threshold(
@@ -156,128 +137,49 @@ def threshold(
         raise InputError(
             "rounds has no threshold: too few miss the target, and too many waste pairs. Sweep it."
         )
-    if key.field not in ENDS:
+    if key.field not in RANGES:
         raise InputError(f"{key.field} is not a single number, so it has no threshold.")
     if rates is not None:
         if key.field == "slot":
             raise InputError("a threshold in slot needs the rates, in Hz, to be the switch's own.")
         pairs = zip(switch.requests, vector.tolist(), strict=True)
         switch = replace(switch, requests=tuple(replace(r, rate=rate) for r, rate in pairs))
-    dial = Dial(switch, key, Budget(time_limit))
+    parametric = ParametricMargin(switch, key, Budget(time_limit))
     try:
-        fits, value = _search(dial, key)
-    except _UnsettledError:
-        narrow(dial)
-        return _bounded(dial, key, switch)
-    failing = nearest_failing(dial, value) if fits in ("at least", "at most") else None
-    return _result(dial, key, switch, fits, value, failing, converged=True)
+        fits, value = find_threshold(parametric)
+    except UndecidedError:
+        narrow_undecided(parametric)
+        return _bounded_result(parametric)
+    failing = nearest_failing(parametric, value) if fits in ("at least", "at most") else None
+    return _result(parametric, fits, value, failing, converged=True)
 
 
-def _search(dial: Dial, key: Key) -> tuple[Fits, float]:
-    """Find the threshold, as long as every value tried gets a clear answer."""
-    if _settled(dial, dial.hardest).fits:
-        return "always", dial.hardest
-    if key.field in _CHEAP_ENDS:
-        with suppress(InputError):  # A long cutoff may break min_fidelity.
-            if dial.read(dial.easiest).fails:
-                return "never", dial.easiest
-    value = _least_whole(dial) if dial.whole else _crossing(dial)
-    return ("never", dial.easiest) if value is None else (_side(dial), value)
-
-
-def _settled(dial: Dial, value: float) -> Reading:
-    if dial.readings and dial.budget.spent:
-        raise _UnsettledError
-    reading = dial.read(value)
-    if not (reading.fits or reading.fails):
-        raise _UnsettledError
-    return reading
-
-
-def _crossing(dial: Dial) -> float | None:
-    """Return the hardest value that was seen to fit, once Brent's method has closed in on it."""
-    from scipy.optimize import brentq
-
-    best = _settled(dial, dial.easiest)
-    if best.fails:
-        return None
-    enough, fitting = min(1.0, best.lower * (1 - 2 * GAP)), [dial.easiest]
-
-    def surplus(value: float) -> float:
-        scale = _settled(dial, value).lower
-        if scale >= enough:
-            fitting.append(value)
-        return 1 - 2 * enough / (scale + enough)  # Bounded, even where the scale is infinite.
-
-    # Thresholds span many orders of magnitude, so find the right one first.
-    low, high = sorted((dial.hardest, dial.easiest))
-    fits_high, step = dial.easiest > dial.hardest, min(high, 1.0)
-    while high > 4 * low and step > 1e-200:
-        low, high = (low, step) if (surplus(step) >= 0) == fits_high else (step, high)
-        step = high / 4 if high == step else low * 4
-    brentq(surplus, low, high, xtol=1e-200, rtol=1e-11, maxiter=1000)
-    return float(min(fitting, key=dial.ease))
-
-
-def _least_whole(dial: Dial) -> int | None:
-    """Double and then bisect. Large values are costly or out of reach, so none is tried early."""
-    refusals: dict[int, InputError] = {}
-
-    def enough(value: int) -> bool:
-        try:
-            return _settled(dial, value).fits
-        except InputError as error:
-            refusals[value] = error
-            return True
-
-    low, high = int(dial.hardest), int(dial.hardest) + 1
-    while not enough(high):
-        if high == dial.easiest:
-            return None
-        low, high = high, min(2 * high, int(dial.easiest))
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if enough(middle) else (middle, high)
-    if high in refusals:
-        refusal = refusals[high]
-        raise type(refusal)(f"no value up to {low:,} lets the load fit. At {high:,}, {refusal}")
-    return high
-
-
-def _bounded(dial: Dial, key: Key, switch: Switch) -> Threshold:
-    fitting = hardest_fitting(dial)
-    failing = nearest_failing(dial, fitting)
+def _bounded_result(parametric: ParametricMargin) -> Threshold:
+    """Report the nearest values that are proved to fit and to fail, where others are undecided."""
+    fitting = hardest_fitting(parametric)
+    failing = nearest_failing(parametric, fitting)
     if fitting is None:
-        easiest_tried = max(dial.readings, key=dial.ease)
-        return _result(dial, key, switch, "undecided", easiest_tried, failing, converged=False)
-    adjacent = dial.whole and failing is not None and abs(fitting - failing) == 1
-    return _result(dial, key, switch, _side(dial), fitting, failing, converged=adjacent)
-
-
-def _side(dial: Dial) -> Fits:
-    return "at least" if dial.hardest < dial.easiest else "at most"
+        easiest_tried = max(parametric.tried, key=parametric.ease)
+        return _result(parametric, "undecided", easiest_tried, failing, converged=False)
+    adjacent = parametric.whole and failing is not None and abs(fitting - failing) == 1
+    return _result(parametric, parametric.side, fitting, failing, converged=adjacent)
 
 
 def _result(
-    dial: Dial,
-    key: Key,
-    switch: Switch,
-    fits: Fits,
-    value: float,
-    failing: float | None,
-    converged: bool,
+    parametric: ParametricMargin, fits: Fits, value: float, failing: float | None, converged: bool
 ) -> Threshold:
-    reading = dial.readings[value]
+    """Report the margin at `value`, which has been tried, with values in the user's units."""
+    bounds = parametric.tried[value]
     return Threshold(
-        key=key.text,
+        key=parametric.key.text,
         fits=fits,
-        value=dial.as_given(value) if fits in ("at least", "at most") else None,
-        fails_at=None if failing is None else dial.as_given(failing),
-        unit=dial.unit,
-        scale=reading.lower,
-        upper=reading.upper,
+        value=parametric.as_given(value) if fits in ("at least", "at most") else None,
+        fails_at=None if failing is None else parametric.as_given(failing),
+        unit=parametric.unit,
+        scale=bounds.lower,
+        upper=bounds.upper,
         converged=converged,
-        timed_out=not converged and dial.budget.ran_out,
-        bottleneck=reading.bottleneck,
-        switch=switch,
+        timed_out=not converged and parametric.budget.ran_out,
+        bottleneck=bounds.bottleneck,
+        switch=parametric.switch,
     )

@@ -1,14 +1,16 @@
-"""Finding a polytope from the outside, in exact arithmetic, where Qhull cannot from the inside.
+"""Outer approximation of a polytope P by cutting planes, in exact arithmetic.
 
-When links are seldom up, the region is a box with corners cut at many scales, down to rounding
-error. Its vertices then defeat any hull in floating point, but it has few facets that matter. So
-start from the box, and cut off each vertex that is not in the polytope, until all are.
+Start from a box around P. Shoot a ray toward each vertex of the box, and if the vertex is not in P,
+cut it off. When all the vertices are in P, what is left is P. This is the scheme of Benson (1998).
+
+It is for the cases that defeat `inner.py`. When links are seldom up, the region is a box with
+corners cut at many scales, down to rounding error. Its vertices then defeat any hull in floating
+point, but it has few facets that matter.
 
 Each cut takes off a vertex by more than the tolerance, and no later vertex lies beyond that cut.
 Only so many such vertices fit in the box, so the search ends.
 """
 
-from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -16,101 +18,85 @@ import numpy as np
 from capacity.analysis.geometry.polytopes import (
     SPLIT,
     TOLERANCE,
-    Crossing,
-    Farthest,
+    ExactPolytope,
     Polytope,
-    Solid,
-    pruned,
+    RayExit,
+    without_redundancy,
 )
 from capacity.support import progress
 from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline
 
-# With more doubt than this, a hull found from the inside is the better answer.
-_MOST_DOUBT = 1e-5
+# With a larger gap than this, the inner approximation is the better answer.
+_LARGEST_GAP = 1e-5
 
-_POINTS_RECALLED = 100
-
-Crosses = Callable[[Floats], Crossing]
+RayOracle = Callable[[Floats], RayExit]
 
 
-def carve(
-    farthest: Farthest, crossing: Crosses, ceilings: Floats, deadline: Deadline
+def outer_approximation(
+    ray_exit: RayOracle, ceilings: Floats, deadline: Deadline
 ) -> Polytope | None:
-    """Find the polytope, or return None if time runs out first or it is left in much doubt."""
-    carver = _Carver(farthest, crossing, deadline)
-    rough = Solid(ceilings)
-    if not carver.finish(rough):
+    """Find P, or return None if time runs out first or the gap is large.
+
+    `ray_exit` says where the ray through a point leaves P. `ceilings` bound P along each axis.
+    """
+    separator = _Separator(ray_exit, deadline)
+    first_pass = ExactPolytope(ceilings)
+    if not separator.cut_until_inside(first_pass):
         return None
     # Later cuts make some of the earlier ones needless. Should one be missed, it is found again.
-    normals, _ = pruned(np.array(rough.normals), rough.points, TOLERANCE / 10)
-    solid = Solid(ceilings)
+    normals, _ = without_redundancy(np.array(first_pass.normals), first_pass.points, TOLERANCE / 10)
+    outer = ExactPolytope(ceilings)
     for normal in normals:
-        solid.cut(normal, float((rough.points @ normal).max()))
-    if not carver.finish(solid):
+        outer.cut(normal, float((first_pass.points @ normal).max()))
+    if not separator.cut_until_inside(outer):
         return None
-    return solid.shrunk(carver.doubt)
+    return outer.shrunk(separator.gap)
 
 
-class _Carver:
-    """Tests corners, and remembers those that are in.
+class _Separator:
+    """Tests the vertices of an outer approximation against P, and remembers those that passed.
 
     Attributes:
-        doubt: The corners that could not be cut off are proved to be in once shrunk by this share.
+        gap: Any vertex that was neither shown to be in P nor cut off is in (1 + gap)·P.
     """
 
-    def __init__(self, farthest: Farthest, crossing: Crosses, deadline: Deadline) -> None:
-        self._farthest, self._crossing, self._deadline = farthest, crossing, deadline
-        self._inside: set[bytes] = set()
-        self._known: deque[Floats] = deque(maxlen=_POINTS_RECALLED)
-        self.doubt = 0.0
+    def __init__(self, ray_exit: RayOracle, deadline: Deadline) -> None:
+        self._ray_exit, self._deadline = ray_exit, deadline
+        self._passed: set[bytes] = set()
+        self.gap = 0.0
 
-    def finish(self, solid: Solid) -> bool:
-        """Cut until every corner is in, or return False if time runs out or there is much doubt."""
+    def cut_until_inside(self, outer: ExactPolytope) -> bool:
+        """Cut until every vertex is in P, or return False if time runs out or the gap is large."""
         while True:
-            outside = self._first_outside(solid)
+            violated = self._violated_cut(outer)
             if self._must_stop:
                 return False
-            if outside is None:
+            if violated is None:
                 return True
-            _, normal, bound = outside
-            progress.report(f"{len(solid.normals):,} facets and {len(solid.points):,} corners")
-            solid.cut(normal / normal.max(), bound / normal.max())
+            _, normal, bound = violated
+            progress.report(f"{len(outer.normals):,} facets and {len(outer.points):,} corners")
+            outer.cut(normal / normal.max(), bound / normal.max())
 
     @property
     def _must_stop(self) -> bool:
-        return self._deadline.expired or self.doubt > _MOST_DOUBT
+        return self._deadline.expired or self.gap > _LARGEST_GAP
 
-    def _first_outside(self, solid: Solid) -> Crossing | None:
-        """Try the outermost corners first, whose cuts take most away."""
-        outward = np.vstack([-np.eye(solid.points.shape[1]), solid.normals])
-        keys = solid.points.round(11) + 0.0
-        points = np.where(solid.points > SPLIT, solid.points, 0.0)
-        for corner in np.argsort(-solid.points.sum(axis=1), kind="stable").tolist():
-            point, key = points[corner], keys[corner].tobytes()
-            if key in self._inside or self._must_stop:
+    def _violated_cut(self, outer: ExactPolytope) -> RayExit | None:
+        """Return a cut that takes off a vertex, or None if no vertex can be cut off.
+
+        The outermost vertices are tried first, since their cuts take most away.
+        """
+        keys = outer.points.round(11) + 0.0  # Adding zero turns −0 into 0.
+        points = np.where(outer.points > SPLIT, outer.points, 0.0)
+        for vertex in np.argsort(-outer.points.sum(axis=1), kind="stable").tolist():
+            point, key = points[vertex], keys[vertex].tobytes()
+            if key in self._passed or not point.any() or self._must_stop:
                 continue
-            if not self._is_near_a_vertex(point, solid.touching[corner] @ outward):
-                scale, normal, bound = crossing = self._crossing(point)
-                if scale < 1 - TOLERANCE:
-                    if normal @ point > bound * (1 + TOLERANCE / 2):
-                        return crossing
-                    self.doubt = max(self.doubt, 1 / max(scale, TOLERANCE) - 1)
-                self._known.append(min(scale, 1.0) * point)
-            self._inside.add(key)
+            scale, normal, bound = ray_exit = self._ray_exit(point)
+            if scale < 1 - TOLERANCE:
+                if normal @ point > bound * (1 + TOLERANCE / 2):
+                    return ray_exit
+                self.gap = max(self.gap, 1 / max(scale, TOLERANCE) - 1)
+            self._passed.add(key)
         return None
-
-    def _is_near_a_vertex(self, point: Floats, outward: Floats) -> bool:
-        """A true vertex is the farthest point along the sum of its facets' normals."""
-        weights = np.maximum(outward, 0.0) * (point > 0)
-        if not weights.any():
-            return not point.any()
-        # Corners are tested in order of size, so any near twin was tested a moment ago.
-        if self._is_covered(point):
-            return True
-        self._known.append(self._farthest(weights).point)
-        return self._is_covered(point)
-
-    def _is_covered(self, point: Floats) -> bool:
-        known = np.reshape(self._known, (-1, len(point)))
-        return bool((known >= point - TOLERANCE / 2).all(axis=1).any())

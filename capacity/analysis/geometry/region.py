@@ -1,4 +1,7 @@
-"""The result of `region`, and its report."""
+"""`region`: the facets, vertices and volume of the region, whole or in a slice.
+
+The region is the product of its groups' regions, each of which `sections.py` finds.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,10 +13,10 @@ import numpy as np
 from capacity.analysis.budget import Budget
 from capacity.analysis.geometry.inner import MAX_DIMENSION
 from capacity.analysis.geometry.polytopes import HullTooLargeError
-from capacity.analysis.geometry.sections import Shape, shape_of
-from capacity.analysis.margins.bracket import OutsideError, find_anchor, require_servable
+from capacity.analysis.geometry.sections import GroupSection, section_of
+from capacity.analysis.margins.bracket import OutsideError, find_interior_point, require_servable
 from capacity.analysis.margins.evidence import Inequality
-from capacity.analysis.wording import share_of, why_open
+from capacity.analysis.wording import gap_figure, why_not_converged
 from capacity.lp.bounds import Cut
 from capacity.lp.methods import Methods, solver_for
 from capacity.model import Rates, Switch, values
@@ -107,19 +110,18 @@ class Region(Result):
         subject = f"The {self._what}"
         if not self.converged:
             subject = f"The part of the {self._what} that is proved servable"
-        corners = f"{len(self.vertices):,} {'vertex' if len(self.vertices) == 1 else 'vertices'}"
+        vertices = f"{len(self.vertices):,} {'vertex' if len(self.vertices) == 1 else 'vertices'}"
         sentences = [
-            f"{subject} has {count(len(self.facets), 'facet')}, {corners} and {self._size()}."
+            f"{subject} has {count(len(self.facets), 'facet')}, {vertices} and {self._size()}."
         ]
         if self._is_slice:
             sentences.append("The other rates are held as given.")
         if not self.converged:
             extent = "by an unknown amount"
             if math.isfinite(self.gap):
-                extent = f"by up to {share_of(self.gap)}"
-            sentences.append(
-                f"The whole may reach further {extent}, because {why_open(self.timed_out)}."
-            )
+                extent = f"by up to {gap_figure(self.gap)}"
+            cause = why_not_converged(self.timed_out)
+            sentences.append(f"The whole may reach further {extent}, because {cause}.")
         if self.note:
             sentences.append(f"It is flat: {self.note}")
         return " ".join(sentences)
@@ -160,7 +162,7 @@ def region(
     held = rate_vector(switch, known | dict.fromkeys(names, 0.0))
     budget = Budget(time_limit)
     try:
-        shapes = _shapes(switch, free, held, budget)
+        parts = _group_sections(switch, free, held, budget)
     except OutsideError as error:
         why = f"the other rates are outside the region by themselves: {error}"
         nowhere = np.empty((0, len(free)))
@@ -170,11 +172,11 @@ def region(
             f"the region is too large to write out: {error}. Take a slice through two or three "
             "request types with --axes."
         ) from None
-    flat = sorted(set(free).difference(*(shape.requests for shape in shapes)))
-    shapes += [Shape([i], [Cut(np.ones(1), 0.0)], np.zeros((1, 1)), 0.0) for i in flat]
-    facets, vertices = _facets(switch, free, shapes), _vertices(free, shapes)
-    volume = math.prod(shape.volume for shape in shapes)
-    gap = max(shape.gap for shape in shapes)
+    flat = sorted(set(free).difference(*(part.requests for part in parts)))
+    parts += [GroupSection([i], [Cut(np.ones(1), 0.0)], np.zeros((1, 1)), 0.0) for i in flat]
+    facets, vertices = _facets(switch, free, parts), _vertices(free, parts)
+    volume = math.prod(part.volume for part in parts)
+    gap = max(part.gap for part in parts)
     converged = gap <= _CONVERGED
     timed_out = not converged and budget.ran_out
     note = _why_flat(switch, flat, proved=math.isfinite(gap))
@@ -182,6 +184,7 @@ def region(
 
 
 def _positions(switch: Switch, axes: Sequence[str | int]) -> list[int]:
+    """Read `axes` as the positions of two or three different request types."""
     names = values.sequence(axes, "axes", '["alice-bob", "bob-carol"]')
     if len(names) not in (2, 3):
         raise InputError(f"axes must name two or three request types, not {len(names)}.")
@@ -204,50 +207,53 @@ def _position(switch: Switch, axis: object) -> int:
     return int(name)
 
 
-def _shapes(switch: Switch, free: list[int], held: Floats, budget: Budget) -> list[Shape]:
-    """Return a shape for each group that has some of the free types."""
-    methods, shapes = Methods(switch), []
+def _group_sections(
+    switch: Switch, free: list[int], held: Floats, budget: Budget
+) -> list[GroupSection]:
+    """Return the section of each group that has some `free` types, and check the others' `held`."""
+    methods, parts = Methods(switch), []
     require_servable(methods, held)
     live = {i for i in free if not switch.why_unservable(i)}
     groups = methods.groups([*live, *np.flatnonzero(held)])
-    parts = [(group, sorted(live.intersection(group.requests))) for group in groups]
-    most = max((len(own) for _, own in parts), default=0)
+    free_by_group = [(group, sorted(live.intersection(group.requests))) for group in groups]
+    most = max((len(own) for _, own in free_by_group), default=0)
     if most > MAX_DIMENSION:
         raise HullTooLargeError(f"{most:,} request types compete, and the limit is {MAX_DIMENSION}")
-    for done, (group, own) in enumerate(parts):
-        solver, time = solver_for(group), budget.part(1 / (len(parts) - done))
+    for done, (group, own) in enumerate(free_by_group):
+        solver, own_budget = solver_for(group), budget.part(1 / (len(groups) - done))
         if own:
-            shapes.append(shape_of(solver, own, group.take(held), time))
+            parts.append(section_of(solver, own, group.take(held), own_budget))
         else:
-            with time.spending(solver.exact) as deadline:
-                find_anchor(solver, group.take(held), deadline)
-        if math.prod(len(shape.vertices) for shape in shapes) > MAX_VERTICES:
+            with own_budget.spending(solver.exact) as deadline:
+                find_interior_point(solver, group.take(held), deadline)
+        if math.prod(len(part.vertices) for part in parts) > MAX_VERTICES:
             raise HullTooLargeError(f"it passes the limit of {MAX_VERTICES:,} vertices")
-    return shapes
+    return parts
 
 
-def _facets(switch: Switch, free: list[int], shapes: list[Shape]) -> tuple[Inequality, ...]:
-    """Groups compete for nothing, so the region's facets are theirs. The shortest come first."""
+def _facets(switch: Switch, free: list[int], parts: list[GroupSection]) -> tuple[Inequality, ...]:
+    """Return every group's facets, over all the free types, with the fewest terms first."""
     facets = [
-        Inequality(np.equal.outer(free, shape.requests) @ cut.weights, cut.bound, switch, (*free,))
-        for shape in shapes
-        for cut in shape.facets
+        Inequality(np.equal.outer(free, part.requests) @ cut.weights, cut.bound, switch, (*free,))
+        for part in parts
+        for cut in part.facets
     ]
     facets.sort(key=lambda f: (np.count_nonzero(f.weights), (f.weights == 0).tolist(), f.bound))
     return tuple(facets)
 
 
-def _vertices(free: list[int], shapes: list[Shape]) -> Floats:
+def _vertices(free: list[int], parts: list[GroupSection]) -> Floats:
     """Combine a vertex of each group in every way, and sort the result."""
-    order = [request for shape in shapes for request in shape.requests]
-    corners = np.array([np.concatenate(each) for each in product(*(s.vertices for s in shapes))])
-    vertices = corners[:, [order.index(request) for request in free]]
+    order = [request for part in parts for request in part.requests]
+    combined = np.array([np.concatenate(each) for each in product(*(s.vertices for s in parts))])
+    vertices = combined[:, [order.index(request) for request in free]]
     # Rounding keeps coordinates that differ only by noise from deciding the order.
     keys = (vertices / np.maximum(vertices.max(axis=0), np.finfo(float).tiny)).round(9)
     return vertices[np.lexsort(keys.T[::-1])]
 
 
 def _why_flat(switch: Switch, flat: list[int], proved: bool) -> str | None:
+    """Say why the types `flat` can have no rate. Unless `proved`, a longer search might differ."""
     if not flat:
         return None
     if why := switch.why_unservable(flat[0]):

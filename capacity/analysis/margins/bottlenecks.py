@@ -7,28 +7,23 @@ import numpy as np
 
 from capacity.analysis.margins.evidence import Inequality
 from capacity.analysis.wording import (
-    fidelity_columns,
-    foremost,
-    hardware_note,
-    limits_of,
+    largest_first,
+    link_table,
     request_table,
 )
-from capacity.lp.bounds import Cut
-from capacity.model import Switch, hardware_of
+from capacity.model import Switch
+from capacity.model.summaries import (
+    fidelity_columns,
+    has_plain_links,
+    limits_of,
+    one_swap_a_request,
+)
 from capacity.support.arrays import Floats
 from capacity.support.text import amount, figure, listing, paragraph, rounded_up, sections
-
-# A link that makes fewer pairs a slot than this is seldom up.
-_SELDOM = 0.2
 
 # Past this many digits a cut's bound holds only its allowance for rounding, which would turn a true
 # 0.704 into "at most 0.705".
 _SIGNIFICANT = 9
-
-
-def bottleneck_of(cut: Cut, switch: Switch) -> Inequality:
-    """Return a cut over all the switch's types as a public inequality."""
-    return Inequality(cut.weights, cut.bound, switch, tuple(range(len(switch.requests))))
 
 
 def explain(bottleneck: Inequality, rates: Floats | None) -> str:
@@ -38,10 +33,10 @@ def explain(bottleneck: Inequality, rates: Floats | None) -> str:
     if bottleneck.bound == 0:
         why = switch.why_unservable(int(used[0]))
         return paragraph(f"Bottleneck: {names} can never be served: {why}.")
-    cause = _contest(switch, used.tolist(), names)
+    cause = _competition(switch, used.tolist(), names)
     if limits := limits_of(switch):
         cause += f", with {listing(limits)}"
-    return paragraph(f"Bottleneck: {cause}. {_standing(bottleneck, rates)}")
+    return paragraph(f"Bottleneck: {cause}. {_demand_and_supply(bottleneck, rates)}")
 
 
 def bottleneck_tables(
@@ -50,37 +45,28 @@ def bottleneck_tables(
     load: Floats,
     lower_bound: str | None = None,
 ) -> str:
-    """Tabulate the types and the links. Of many, show those that weigh most in the bottleneck."""
+    """Tabulate the types and the links. Of many, show those that weigh most in the bottleneck.
+
+    `rates` are the columns by title, of which the one titled `lower_bound` is rounded down. A type
+    weighs its `load` times its weight in the bottleneck.
+    """
     switch = bottleneck.switch
     others = fidelity_columns(switch) if switch.purification else {}
-    if bottleneck.bound > 0 and not (tally := _tally(bottleneck)).alike:
-        others["weight"] = tally.weights.tolist()
+    if bottleneck.bound > 0 and not (units := _units_of(bottleneck)).equal_weights:
+        others["weight"] = units.weights.tolist()
     by_type, by_link = bottleneck.weights * load, np.zeros(len(switch.links))
     for request in np.flatnonzero(by_type).tolist():
         by_link[list(switch.request_links[request])] += by_type[request]
-    shown = foremost(by_type)
+    shown = largest_first(by_type)
     table = request_table(switch, others, rates, shown, lower_bound=lower_bound)
     if shown is not None:
         table = f"The types that weigh most in the bottleneck:\n{table}"
-    return sections(table, hardware_note(switch, foremost(by_link)))
+    links = "" if has_plain_links(switch) else link_table(switch, largest_first(by_link))
+    return sections(table, links)
 
 
-def storage_hint(bottleneck: Inequality) -> str:
-    """Point to memories, if users in the bottleneck must wait for rare links to be up together."""
-    switch = bottleneck.switch
-    if hardware_of(switch).keeps_pairs or switch.memories is not None or bottleneck.bound == 0:
-        return ""
-    if switch.purification and switch.purification.stage == "after":
-        return ""
-    needs = (switch.request_links[i] for i in np.flatnonzero(bottleneck.weights))
-    if not any(sum(switch.supplies[j].mean < _SELDOM for j in links) > 1 for links in needs):
-        return ""
-    return (
-        "Nothing is kept between slots here. If your switch has memories, give links a `lifetime`."
-    )
-
-
-def _contest(switch: Switch, requests: list[int], names: str) -> str:
+def _competition(switch: Switch, requests: list[int], names: str) -> str:
+    """Say which links the types at the positions `requests`, called `names`, compete for."""
     needs = [set(switch.request_links[i]) for i in requests]
     shared = set.intersection(*needs)
     if len(requests) == 1:
@@ -90,26 +76,26 @@ def _contest(switch: Switch, requests: list[int], names: str) -> str:
     return f"{names} compete for {_links(switch, set.union(*needs))}"
 
 
-def _standing(bottleneck: Inequality, rates: Floats | None) -> str:
+def _demand_and_supply(bottleneck: Inequality, rates: Floats | None) -> str:
     """Say how much the types can have and, given their rates, how much they need."""
-    tally = _tally(bottleneck)
+    units = _units_of(bottleneck)
     if np.count_nonzero(bottleneck.weights) == 1:
         who, verb = "It", "needs"
-    elif tally.alike:
+    elif units.equal_weights:
         who, verb = "Together they", "need"
     else:
         who, verb = "Counted by weight, they", "need"
     seconds = bottleneck.switch.slot_seconds
     per = "a slot" if seconds is None else "a second"
 
-    def counted(weight: float) -> float:
-        return float(f"{weight * tally.factor / (seconds or 1):.{_SIGNIFICANT}g}")
+    def in_units(weight: float) -> float:
+        return float(f"{weight * units.factor / (seconds or 1):.{_SIGNIFICANT}g}")
 
-    most = counted(bottleneck.bound)
+    most = in_units(bottleneck.bound)
     if rates is None:
-        return f"{who} can have at most {amount(rounded_up(most), tally.noun)} {per}."
-    need, limit = _need_and_limit(counted(float(bottleneck.weights @ rates)), most)
-    needed = f"{amount(need, tally.noun, _SIGNIFICANT)} {per}"
+        return f"{who} can have at most {amount(rounded_up(most), units.noun)} {per}."
+    need, limit = _need_and_limit(in_units(float(bottleneck.weights @ rates)), most)
+    needed = f"{amount(need, units.noun, _SIGNIFICANT)} {per}"
     possible = "1 is" if limit == 1 else f"{figure(limit, _SIGNIFICANT)} are"
     return f"{who} {verb} {needed}, and at most {possible} possible."
 
@@ -123,25 +109,31 @@ def _need_and_limit(need: float, most: float) -> tuple[float, float]:
     return shown, limit
 
 
-class _Tally(NamedTuple):
-    """The bottleneck times `factor` counts `noun`, those of each type at its entry of `weights`."""
+class _Units(NamedTuple):
+    """The units in which a report states a bottleneck.
+
+    Attributes:
+        noun: What is counted: swaps, or requests.
+        weights: How much one of those counts, for each type.
+        factor: What turns either side of the bottleneck's inequality into that count.
+    """
 
     noun: str
     weights: Floats
     factor: float
 
     @property
-    def alike(self) -> bool:
+    def equal_weights(self) -> bool:
+        """Whether every type in the bottleneck counts 1."""
         return bool(np.allclose(self.weights[self.weights > 0], 1.0, rtol=1e-6, atol=0))
 
 
-def _tally(bottleneck: Inequality) -> _Tally:
+def _units_of(bottleneck: Inequality) -> _Units:
     """Count swaps, unless some are purified: a rate then takes no fixed number of them."""
     switch, weights = bottleneck.switch, bottleneck.weights
-    hardware, used = hardware_of(switch), np.flatnonzero(weights)
-    if hardware.purifies_swaps and any(hardware.deliveries[i].successes for i in used):
-        return _Tally("request", weights / weights.max(), 1 / weights.max())
-    return _Tally("swap", weights * switch.q, 1.0)
+    if one_swap_a_request(switch, np.flatnonzero(weights).tolist()):
+        return _Units("swap", weights * switch.q, 1.0)
+    return _Units("request", weights / weights.max(), 1 / weights.max())
 
 
 def _links(switch: Switch, links: set[int]) -> str:

@@ -1,4 +1,14 @@
-"""The question under most others: how far can rates move along a direction and stay servable?"""
+"""Ray shooting for a whole switch, on which most other questions rest.
+
+    maximise ρ  such that  base + ρ·direction ∈ Λ
+
+Groups of links compete for nothing, so Λ is the product of their regions, and ρ is the least of
+their own. Each group's solver bounds its ρ from both sides.
+
+A base that is not zero needs care, since an LP solver's answer may fall just short of it. So an
+*interior point* is found first: a mixture that serves more than the base. A little of that, blended
+into the answer, makes up any shortfall.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capacity.analysis.budget import Budget
-from capacity.analysis.wording import why_open
+from capacity.analysis.wording import why_not_converged
 from capacity.lp.bounds import ROUNDING, Bracket, Cut, PolicyMixture, simple_weights
 from capacity.lp.groups import Group
 from capacity.lp.methods import Methods, first_unservable
@@ -18,12 +28,19 @@ from capacity.support.deadlines import NEVER, Deadline
 from capacity.support.errors import InputError, SolverError
 from capacity.support.text import ends
 
-# A start with less room than this counts as on the boundary: rounding could put it on either side.
+# A base with less relative slack than this is on the boundary: rounding could put it either side.
 EDGE = 1e-9
 
 
-class _Reach(NamedTuple):
-    """How far one group can move, with the evidence. A group that stays put has no cut."""
+class OutsideError(InputError):
+    """The point to start from is not in the region."""
+
+
+class _GroupBounds(NamedTuple):
+    """A lower bound on one group's ρ, the mixture that proves it, and the cut that bounds it above.
+
+    A group whose part of the direction is zero has no cut. `on_edge` is as in `Bracket`.
+    """
 
     lower: float
     mixture: PolicyMixture
@@ -34,34 +51,39 @@ class _Reach(NamedTuple):
 def bracket(
     methods: Methods, base: Floats, direction: Floats, stopping: StoppingRule, budget: Budget
 ) -> Bracket:
-    """Bound the margin along a direction that is not all zero, one group at a time."""
+    """Bound the largest ρ with base + ρ·direction in Λ. The direction is not all zero."""
     require_servable(methods, base)
-    blocked = first_unservable(methods.switch, direction)
-    moving = direction if blocked is None else np.zeros(len(direction))
+    # If the direction has a type that can never be served, ρ is 0, and only the base needs proof.
+    unservable = first_unservable(methods.switch, direction)
+    moving = direction if unservable is None else np.zeros(len(direction))
     groups = methods.groups(np.flatnonzero(base + moving))
-    reaches, upper = list[_Reach](), math.inf
-    tightest: tuple[Group, Cut] | None = None
-    for group in groups:
-        method, start, step = methods.of(group), group.take(base), group.take(moving)
-        with budget.spending(method.exact, share=1 / (len(groups) - len(reaches))) as deadline:
-            reach = _reach(
-                method, start, step, _beside(replace(stopping, deadline=deadline), upper)
-            )
-        reaches.append(reach)
-        if reach.cut is not None and reach.cut.step_length(start, step) < upper:
-            upper, tightest = reach.cut.step_length(start, step), (group, reach.cut)
 
-    mixtures = tuple(reach.mixture for reach in reaches)
-    on_edge = any(reach.on_edge for reach in reaches)
-    if tightest is None:
-        never = Cut(np.eye(1, len(direction), blocked or 0).ravel(), 0.0)
-        return Bracket(base, direction, 0.0, 0.0, mixtures, never, on_edge)
-    group, cut = tightest
+    by_group, upper = list[_GroupBounds](), math.inf
+    binding: tuple[Group, Cut] | None = None
+    for done, group in enumerate(groups):
+        method, start, step = methods.of(group), group.take(base), group.take(moving)
+        with budget.spending(method.exact, share=1 / (len(groups) - done)) as deadline:
+            own_stopping = _or_not_binding(replace(stopping, deadline=deadline), upper)
+            if start.any():
+                found = _shoot_from_base(method, start, step, own_stopping)
+            else:
+                outcome = method.shoot_ray(start, step, own_stopping)
+                found = _GroupBounds(outcome.lower, outcome.mixture, outcome.cut, on_edge=False)
+        by_group.append(found)
+        if found.cut is not None and found.cut.step_length(start, step) < upper:
+            upper, binding = found.cut.step_length(start, step), (group, found.cut)
+
+    mixtures = tuple(found.mixture for found in by_group)
+    on_edge = any(found.on_edge for found in by_group)
+    if binding is None:
+        never_served = Cut(np.eye(1, len(direction), unservable or 0).ravel(), 0.0)
+        return Bracket(base, direction, 0.0, 0.0, mixtures, never_served, on_edge)
+
+    group, cut = binding
     if not budget.spent:
         cut = simplest_cut(methods.of(group), cut, group.take(base), group.take(direction))
-    cut = _in_swaps(cut, group)
-    cut = replace(cut, weights=group.spread(cut.weights))
-    lower, upper = min(reach.lower for reach in reaches), cut.step_length(base, direction)
+    cut = _for_whole_switch(cut, group)
+    lower, upper = min(found.lower for found in by_group), cut.step_length(base, direction)
     if on_edge and upper * (cut.weights @ direction) < EDGE * cut.bound:
         upper = 0.0  # The direction leads straight out, and only rounding says otherwise.
     if lower > upper and not on_edge:
@@ -69,24 +91,8 @@ def bracket(
     return Bracket(base, direction, min(lower, upper), upper, mixtures, cut, on_edge)
 
 
-def _reach(method: Method, base: Floats, direction: Floats, stopping: StoppingRule) -> _Reach:
-    if not base.any():
-        outcome = method.shoot_ray(base, direction, stopping)
-        return _Reach(
-            float(outcome.amounts[0]) / outcome.overrun, outcome.mixture, outcome.cut, False
-        )
-    anchor = find_anchor(method, base, stopping.deadline)
-    if not direction.any():
-        return _Reach(math.inf, anchor.mixture, None, anchor.on_edge)
-    # Spend a tenth of the gap on the search, and leave the rest for securing the base.
-    finer = replace(stopping, gap=stopping.gap / 10)
-    outcome = method.shoot_ray(base * min(1.0, anchor.room), direction, finer)
-    kept, mixture = anchor.secure(outcome.mixture, outcome.overrun)
-    return _Reach(kept * float(outcome.amounts[0]), mixture, outcome.cut, anchor.on_edge)
-
-
-def _beside(stopping: StoppingRule, known_upper: float) -> StoppingRule:
-    """Let a group stop as soon as it is clear that another group is the bottleneck."""
+def _or_not_binding(stopping: StoppingRule, known_upper: float) -> StoppingRule:
+    """Also stop a group's search once its ρ passes `known_upper`, which bounds another group's."""
 
     def settled(lower: float, upper: float) -> bool:
         return lower >= known_upper or stopping.settled(lower, min(upper, known_upper))
@@ -97,7 +103,10 @@ def _beside(stopping: StoppingRule, known_upper: float) -> StoppingRule:
 def simplest_cut(
     method: Method, cut: Cut, base: Floats, direction: Floats, within: float = ROUNDING
 ) -> Cut:
-    """Prefer whole-number weights, if they prove as much to `within` a share."""
+    """Round a cut's weights to whole numbers, unless that raises its bound on the ray's ρ.
+
+    A relative rise of `within` is overlooked.
+    """
     weights = simple_weights(cut.weights, method.single_class.group.q, method.single_class.rates)
     if weights is None:
         return cut
@@ -106,38 +115,39 @@ def simplest_cut(
     return simple if as_good else cut
 
 
-def _in_swaps(cut: Cut, group: Group) -> Cut:
-    """Scale a cut so that a swap of its heaviest type counts 1."""
-    return cut.scaled(float((cut.weights * group.q).max()))
-
-
-class OutsideError(InputError):
-    """The point to start from is not in the region."""
+def _for_whole_switch(cut: Cut, group: Group) -> Cut:
+    """Extend a group's cut to all types, scaled so that a swap of its heaviest type counts 1."""
+    cut = cut.scaled(float((cut.weights * group.q).max()))
+    return replace(cut, weights=group.spread(cut.weights))
 
 
 @dataclass(frozen=True, eq=False)
-class Anchor:
-    """A plan that serves `room` times a group's part of the base."""
+class InteriorPoint:
+    """A mixture that serves `scale` times a group's base. If scale > 1, the base is interior."""
 
     mixture: PolicyMixture
-    room: float
+    scale: float
 
     @property
     def on_edge(self) -> bool:
         """Whether the base is on the boundary, as far as the arithmetic can tell."""
-        return self.room < 1 + EDGE
+        return self.scale < 1 + EDGE
 
-    def secure(self, mixture: PolicyMixture, overrun: float) -> tuple[float, PolicyMixture]:
-        """Mend a plan that serves (base + extra)/overrun so that it serves all of the base.
+    def served_part(self, base: Floats) -> Floats:
+        """Return the base, lowered to what the mixture serves if rounding left that just short."""
+        return base * min(1.0, self.scale)
 
-        A little of the anchor's surplus makes up the difference. Returns the share of `extra` that
-        is left, and the mended plan.
+    def restore_base(self, mixture: PolicyMixture, overrun: float) -> tuple[float, PolicyMixture]:
+        """Blend a mixture that serves (base + extra)/overrun with this one, to serve all the base.
+
+        Returns the fraction of `extra` that is still served, and the blend. On the boundary there
+        is no surplus to blend in, and the mixture is returned as it is.
         """
-        kept = 1 / overrun
+        served = 1 / overrun
         if self.on_edge:
-            return kept, mixture
-        share = (1 - kept) / (self.room - kept)
-        return (1 - share) * kept, mixture.blended(self.mixture, share)
+            return served, mixture
+        share = (1 - served) / (self.scale - served)  # (1 − share)·served + share·scale = 1.
+        return (1 - share) * served, mixture.blended(self.mixture, share)
 
 
 def require_servable(methods: Methods, base: Floats) -> None:
@@ -147,55 +157,66 @@ def require_servable(methods: Methods, base: Floats) -> None:
         raise OutsideError(f"{name} can never be served: {why}.")
 
 
-def find_anchor(method: Method, base: Floats, deadline: Deadline = NEVER) -> Anchor:
-    """Find a plan that serves `base` with a fair part of the room that there is."""
-    # Bounds that need not meet may never show half of the room.
+def find_interior_point(method: Method, base: Floats, deadline: Deadline = NEVER) -> InteriorPoint:
+    """Shoot a ray from zero through `base`, until a fair part of the slack beyond it is proved.
+
+    Raises OutsideError if the base is proved to be outside Λ, and SolverError if neither is shown.
+    """
+    # Bounds that need not meet may never prove half of the slack.
     fair_part = 0.5 if method.exact else 0.05
 
     def settled(lower: float, upper: float) -> bool:
         return upper < 1 or lower - 1 > fair_part * (upper - 1) > 0
 
-    stopping, nothing = StoppingRule(0.0, deadline, settled), np.zeros(len(base))
-    outcome = method.shoot_ray(nothing, base, stopping)
-    room, upper = (
-        float(outcome.amounts[0]) / outcome.overrun,
-        outcome.cut.step_length(nothing, base),
-    )
-    if room < 1 - 2 * EDGE and 1 - EDGE <= upper < 1:
+    zero = np.zeros(len(base))
+    outcome = method.shoot_ray(zero, base, StoppingRule(0.0, deadline, settled))
+    if outcome.lower < 1 - 2 * EDGE and 1 - EDGE <= outcome.cut.step_length(zero, base) < 1:
         # Just outside, and the search stopped as soon as it knew that.
-        outcome = method.shoot_ray(nothing, base, StoppingRule(EDGE / 2, deadline))
-        room, upper = (
-            float(outcome.amounts[0]) / outcome.overrun,
-            outcome.cut.step_length(nothing, base),
-        )
+        outcome = method.shoot_ray(zero, base, StoppingRule(EDGE / 2, deadline))
+    lower, upper = outcome.lower, outcome.cut.step_length(zero, base)
     if upper < 1 - EDGE:
         least, _ = ends(1 / upper, 1 / upper, percent=True)
         raise OutsideError(f"they are at least {least} of capacity.")
-    if room < 1 - 2 * EDGE:
-        least, most = ends(1 / upper, 1 / room if room else math.inf, percent=True)
-        loads = f"between {least} and {most}" if room else f"at least {least}"
-        cause = why_open(stopping.expired)
+    if lower < 1 - 2 * EDGE:
+        least, most = ends(1 / upper, 1 / lower if lower else math.inf, percent=True)
+        loads = f"between {least} and {most}" if lower else f"at least {least}"
+        cause = why_not_converged(deadline.expired)
         raise SolverError(
             f"the rates to be held were not shown to be servable, because {cause}."
             f" They are {loads} of capacity."
         )
-    return Anchor(outcome.mixture, room)
+    return InteriorPoint(outcome.mixture, lower)
 
 
-def without_room(method: Method, base: Floats, asked: Bools, deadline: Deadline) -> Bools:
-    """Mark those of the types `asked` about that are in a facet on which `base` lies.
+def _shoot_from_base(
+    method: Method, base: Floats, direction: Floats, stopping: StoppingRule
+) -> _GroupBounds:
+    """Bound one group's ρ from a base that is not zero, with a mixture that serves all the base."""
+    interior = find_interior_point(method, base, stopping.deadline)
+    if not direction.any():
+        return _GroupBounds(math.inf, interior.mixture, None, interior.on_edge)
+    # Spend a tenth of the gap on the search, and leave the rest for restoring the base.
+    finer = replace(stopping, gap=stopping.gap / 10)
+    outcome = method.shoot_ray(interior.served_part(base), direction, finer)
+    served, mixture = interior.restore_base(outcome.mixture, outcome.overrun)
+    return _GroupBounds(served * float(outcome.amounts[0]), mixture, outcome.cut, interior.on_edge)
 
-    Each round but the last marks at least one.
+
+def saturated_types(method: Method, base: Floats, asked: Bools, deadline: Deadline) -> Bools:
+    """Mark those of the types `asked` about that cannot rise, since `base` is on a facet of theirs.
+
+    It raises all the unmarked types together. If they cannot move, it marks those that weigh in
+    the cut which stops them, and tries again. Each round but the last marks at least one.
     """
-    stuck = np.zeros(len(base), dtype=bool)
+    saturated = np.zeros(len(base), dtype=bool)
     stopping = StoppingRule(
         0.0, deadline, lambda lower, upper: lower > 10 * EDGE or upper < 20 * EDGE
     )
-    while (asked & ~stuck).any():
-        direction = method.single_class.rates * (asked & ~stuck)
+    while (asked & ~saturated).any():
+        direction = method.single_class.rates * (asked & ~saturated)
         cut = method.shoot_ray(base, direction, stopping).cut
         if cut.step_length(base, direction) >= 20 * EDGE:
             break
-        felt = cut.weights * direction
-        stuck |= felt >= 1e-2 * felt.max()
-    return stuck
+        weighted_demand = cut.weights * direction
+        saturated |= weighted_demand >= 1e-2 * weighted_demand.max()
+    return saturated

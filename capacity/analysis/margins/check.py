@@ -1,18 +1,15 @@
-"""The results of `check` and `check_table`, and their reports."""
+"""`check`: is a load feasible? It is if the margin along it is at least 1/(1 − ε)."""
 
 import math
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
+
 from capacity.analysis.budget import Budget
-from capacity.analysis.margins.bottlenecks import (
-    bottleneck_of,
-    bottleneck_tables,
-    explain,
-    storage_hint,
-)
+from capacity.analysis.margins.bottlenecks import bottleneck_tables, explain
 from capacity.analysis.margins.bracket import bracket
-from capacity.analysis.margins.evidence import Inequality, Schedule
+from capacity.analysis.margins.evidence import Inequality, Schedule, bottleneck_of
 from capacity.analysis.margins.margin import GAP, fraction
 from capacity.analysis.margins.table_b import Table, strict_table
 from capacity.analysis.wording import percent
@@ -21,6 +18,7 @@ from capacity.lp.methods import MethodName, Methods
 from capacity.lp.stopping import StoppingRule
 from capacity.model import Rates, Switch
 from capacity.model.cautions import heralding_note, max_weight_note
+from capacity.model.summaries import storage_hint
 from capacity.model.vectors import rate_vector
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError
@@ -29,7 +27,7 @@ from capacity.support.text import columns, count, ends, figure, paragraph, secti
 
 Status = Literal["inside", "boundary", "outside", "undecided"]
 
-# Less room than this is no room to speak of.
+# A load with less relative slack than this is reported as on the boundary.
 _NEGLIGIBLE_SLACK = 2e-6
 
 _VERDICTS = {True: "Feasible", False: "Not feasible", None: "Undecided"}
@@ -85,19 +83,21 @@ class Check(Result):
         lines = [paragraph(f"{answer} {self._remark()}".strip())]
         if self.converged or self.upper < 1:
             lines.append(explain(self.bottleneck, self.rates))
-        if self.feasible is False and (hint := storage_hint(self.bottleneck)):
-            lines.append(hint)
+        if self.feasible is False and self.bottleneck.bound > 0:
+            competing = np.flatnonzero(self.bottleneck.weights).tolist()
+            lines.append(storage_hint(self.switch, competing))
         rates = {"rate": self.rates}
         if self.converged:
             rates["at capacity"] = self.rates * self.scale
         return sections(
-            "\n".join(lines),
+            "\n".join(filter(None, lines)),
             heralding_note(self.switch, self.rates),
             max_weight_note(self.switch, self.rates) if self.feasible is not False else "",
             bottleneck_tables(self.bottleneck, rates, self.rates),
         )
 
     def _remark(self) -> str:
+        """Return the sentence that qualifies the verdict, if it needs one."""
         if self.status == "undecided":
             return "The bounds reached do not settle the question."
         if self.status != "boundary":
@@ -165,8 +165,8 @@ def check(
 
     They are feasible when a table b serves them with Σ_π b[a,π] ≤ 1 − `epsilon` in every state.
     With `quick`, stop as soon as the bounds say yes or no. After `time_limit` seconds, `feasible`
-    is None unless they already do. Past the reach of the exact methods, a check is always quick,
-    and has 60 seconds unless it is given a limit.
+    is None unless they already do. If the switch is too large for the exact methods, a check is
+    always quick, and has 60 seconds unless it is given a limit.
 
     >>> switch = Switch.from_arrays(p=[0.5, 0.8], requests=[(0, 1)])
     >>> check(switch, [0.3]).feasible, check(switch, [0.4]).status
@@ -215,6 +215,7 @@ def check_by(
 
 
 def _status(lower: float, upper: float, epsilon: float) -> Status:
+    """Place a load whose margin lies between `lower` and `upper`. Inside, it has slack ε."""
     if lower * (1 - epsilon) >= 1:
         return "inside"
     if upper < 1:

@@ -1,4 +1,8 @@
-"""The schedule behind a lower bound, as a public object."""
+"""The evidence behind an answer, as public objects.
+
+A `Schedule` is the primal evidence for a lower bound, and an `Inequality` is the dual evidence for
+an upper bound.
+"""
 
 import re
 from collections.abc import Sequence
@@ -7,7 +11,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from capacity.lp.bounds import PolicyMixture, service_of
+from capacity.lp.bounds import Cut, PolicyMixture, service_of
 from capacity.lp.models.registry import model_of
 from capacity.model import DecisionTable, StoredPlan, Switch
 from capacity.support.arrays import Floats, frozen
@@ -20,7 +24,7 @@ _LATEX |= {char: f"\\{char}" for char in "&%$#_{}"}
 
 
 class Schedule:
-    """A randomised schedule that looks at the links but never at the queues.
+    """A static randomised policy: it depends on the links, but never on the queues.
 
     Attributes:
         switch: The switch that it is for.
@@ -35,7 +39,7 @@ class Schedule:
     def tables(self) -> tuple[DecisionTable | StoredPlan, ...]:
         """Write the schedule out state by state, a table for each independent group of links.
 
-        A group that keeps pairs has a plan for the simulator. Its layout may change.
+        A group that keeps pairs has a `StoredPlan` for the simulator, whose form may change.
         """
         return tuple(model_of(mixture.group).export(mixture) for mixture in self._mixtures)
 
@@ -81,14 +85,21 @@ class Inequality(Result):
         requests = [self.requests[k] for k in used]
         names = [self.switch.request_names[request] for request in requests]
         weights, ones = self.weights[used], np.ones(len(used))
-        forms = [(q, _whole(weights * q)) for q in (ones, self.switch.q[requests]) if q.all()]
-        whole = [(q, factors) for q, factors in forms if factors is not None]
-        q, factors = min(whole, key=lambda f: f[1].max(), default=(ones, weights / weights.max()))
+        divisors = [q for q in (ones, self.switch.q[requests]) if q.all()]
+        forms = [(q, _whole_numbers(weights * q)) for q in divisors]
+        whole_forms = [(q, factors) for q, factors in forms if factors is not None]
+        decimal_form = ones, weights / weights.max()
+        q, factors = min(whole_forms, key=lambda form: form[1].max(), default=decimal_form)
         bound = self.bound * float(factors[0] / q[0] / weights[0])
         return list(zip(factors.tolist(), names, q.tolist(), strict=True)), bound
 
 
-def _whole(factors: Floats) -> Floats | None:
+def bottleneck_of(cut: Cut, switch: Switch) -> Inequality:
+    """Return a cut over all the switch's types as a public inequality."""
+    return Inequality(cut.weights, cut.bound, switch, tuple(range(len(switch.requests))))
+
+
+def _whole_numbers(factors: Floats) -> Floats | None:
     """Return the smallest whole numbers in these proportions, if they are small."""
     shares = factors / factors.max()
     ratios = [Fraction(share).limit_denominator(60) for share in shares.tolist()]
@@ -103,4 +114,5 @@ def _number(value: float) -> str:
 
 
 def _latex_number(value: float) -> str:
+    """Write six digits, with any exponent as a power of ten."""
     return re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", f"{value:.6g}")

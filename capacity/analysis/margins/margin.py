@@ -1,4 +1,4 @@
-"""The result of `margin`, and its report."""
+"""`margin`: how far can a load scale? It checks the input, calls `bracket`, and writes a report."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,10 +6,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from capacity.analysis.budget import Budget
-from capacity.analysis.margins.bottlenecks import bottleneck_of, bottleneck_tables, explain
+from capacity.analysis.margins.bottlenecks import bottleneck_tables, explain
 from capacity.analysis.margins.bracket import OutsideError, bracket
-from capacity.analysis.margins.evidence import Inequality, Schedule
-from capacity.analysis.wording import have_met, margin_figure, percent, share_of, why_open
+from capacity.analysis.margins.evidence import Inequality, Schedule, bottleneck_of
+from capacity.analysis.wording import (
+    gap_figure,
+    have_met,
+    margin_figure,
+    percent,
+    why_not_converged,
+)
 from capacity.lp.bounds import Bracket, relative_gap
 from capacity.lp.methods import MethodName, Methods
 from capacity.lp.stopping import StoppingRule
@@ -30,10 +36,11 @@ from capacity.support.text import (
     sections,
 )
 
+# The relative gap between the bounds at which a margin counts as found.
 GAP = 1e-8
 
-# A guess is good to a few digits at most, so the searches behind it need no more than these.
-_GAP = 1e-6
+# An estimate is good to a few digits at most, so the searches behind it stop at this gap.
+_ESTIMATE_GAP = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,12 +76,12 @@ class Margin(Result):
 
     def _report(self) -> str:
         # Until the bounds meet, `boundary` is only a load that is proved servable.
-        reached = "boundary" if self._met else "servable"
+        title = "boundary" if self._met else "servable"
         if self.start.any():
-            rates = {"start": self.start, "direction": self.direction, reached: self.boundary}
+            rates = {"start": self.start, "direction": self.direction, title: self.boundary}
             why = explain(self.bottleneck, None)
         else:
-            rates = {"given": self.direction, reached: self.boundary}
+            rates = {"given": self.direction, title: self.boundary}
             why = explain(self.bottleneck, self.direction)
         return sections(
             f"{paragraph(self._headline())}\n{why}\n{self._proof()}",
@@ -96,14 +103,17 @@ class Margin(Result):
         return f"Margin: the rates can be scaled by {size}, {change} than given."
 
     def _proof(self) -> str:
+        """Say what is proved and, if the bounds have not met, why."""
         if self._bracket is not None and self._bracket.on_edge:
             return "The start is on the boundary, so the answer holds to within rounding."
         if self._met:
             lower, upper = rounded_down(self.lower, 10), rounded_up(self.upper, 10)
             return f"Proved to lie between {figure(lower, 10)} and {figure(upper, 10)}."
         gap = relative_gap(self.lower, self.upper)
-        width = f"{share_of(gap)} apart" if gap < 10 else "far apart"
-        cause = "that is as near as was asked" if self.converged else why_open(self.timed_out)
+        width = f"{gap_figure(gap)} apart" if gap < 10 else "far apart"
+        cause = (
+            "that is as near as was asked" if self.converged else why_not_converged(self.timed_out)
+        )
         text = (
             "Both ends are proved: a schedule reaches the first, and none passes the second. They "
             f"are {width}, because {cause}."
@@ -127,7 +137,7 @@ def margin(
 
     `start` defaults to zero and `direction` to the switch's rates. The search ends when its bounds
     are within `gap` of each other, relatively, or can get no nearer, or after `time_limit` seconds.
-    With no limit given, a switch past the reach of the exact methods has 60.
+    With no limit given, a switch too large for the exact methods has 60.
 
     >>> round(margin(Switch.from_arrays(p=[0.5, 0.8], requests=[(0, 1)]), [0.1]).scale, 9)
     4.0
@@ -157,7 +167,7 @@ def margin_by(
         scale=found.lower,
         lower=found.lower,
         upper=found.upper,
-        estimate=found.lower if converged else estimate(methods, found, budget),
+        estimate=found.lower if converged else _estimate(methods, found, budget),
         converged=converged,
         timed_out=timed_out,
         boundary=base + found.lower * step,
@@ -171,10 +181,11 @@ def margin_by(
     )
 
 
-def estimate(methods: Methods, found: Bracket, budget: Budget) -> float:
+def _estimate(methods: Methods, found: Bracket, budget: Budget) -> float:
     """Return the least of the groups' estimates, or the lower bound if no method supports one.
 
-    The bounds alone support none: either may be the loose one, by any factor.
+    The bounds alone support none: either may be the loose one, by any factor. An estimate is
+    never used to decide anything.
     """
     if budget.ran_out:
         return found.lower
@@ -182,25 +193,29 @@ def estimate(methods: Methods, found: Bracket, budget: Budget) -> float:
     for mixture in found.mixtures:
         base, direction = mixture.group.take(found.base), mixture.group.take(found.direction)
         moving = np.flatnonzero(direction)
-        lower = float(((mixture.service - base)[moving] / direction[moving]).min(initial=math.inf))
-        if lower >= found.upper:
+        steps = (mixture.service - base)[moving] / direction[moving]
+        lower = float(steps.min(initial=math.inf))
+        if lower >= found.upper:  # This group is not the bottleneck.
             continue
         method, own = methods.of(mixture.group), budget.part(1.0)
         with own.spending(method.exact) as deadline, progress.watch(None):
-            guess = method.estimate(lower, base, direction, StoppingRule(_GAP, deadline))
-        if guess is None or own.ran_out:
+            estimated = method.estimate(
+                lower, base, direction, StoppingRule(_ESTIMATE_GAP, deadline)
+            )
+        if estimated is None or own.ran_out:
             unestimated.append(lower)
         else:
-            estimates.append(guess)
+            estimates.append(estimated)
     if not estimates:
         return found.lower
     least = min(max(min(estimates), found.lower), found.upper)
     # A group with no estimate of its own may be the bottleneck, unless it is proved to reach this.
-    return least if all(lower * (1 + _GAP) >= least for lower in unestimated) else found.lower
+    others_suffice = all(lower * (1 + _ESTIMATE_GAP) >= least for lower in unestimated)
+    return least if others_suffice else found.lower
 
 
 def fraction(value: object, key: str, least: float) -> float:
-    """Read a number from `least` up to, but not including, 1."""
+    """Read the option called `key`: a number from `least` up to, but not including, 1."""
     result = values.number(value, key)
     if not least <= result < 1:
         raise InputError(f"{key} must be at least {least:g} and less than 1, not {quote(value)}.")

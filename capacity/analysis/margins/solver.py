@@ -1,4 +1,4 @@
-"""Many checks and margins of one switch, sharing their work."""
+"""`Solver` and `check_table`: many questions about one switch, sharing their columns and cuts."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -74,6 +74,7 @@ def check_table(
 
 
 def _rows(switch: Switch, table: object) -> list[tuple[str, Floats]]:
+    """Read any form of table that `check_table` takes, as a label and rates for each row."""
     if isinstance(table, str | os.PathLike):
         return read_rate_table(table, switch)
     if hasattr(table, "iterrows"):  # A pandas DataFrame, which would iterate over its columns.

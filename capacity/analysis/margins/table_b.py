@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
+from typing import cast
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from capacity.analysis.margins.evidence import Schedule
 from capacity.lp import combinatorics
 from capacity.lp.groups import Group, group_of
 from capacity.model import DecisionTable, Switch, hardware_of
+from capacity.model.summaries import require_t_states
 from capacity.model.vectors import require_switch
 from capacity.support.arrays import Bools, Floats, Ints, frozen
-from capacity.support.errors import InputError, LimitError
+from capacity.support.errors import LimitError
 from capacity.support.results import Result
 from capacity.support.text import columns, count
 
@@ -62,11 +64,12 @@ class Table(Result):
         r_i is q_i·π_i if every link of type i has the pairs that π asks of it, and 0 otherwise.
         With purification after the swap, it is the mean pairs that π_i swaps leave.
         """
-        needs = _whole(self.switch).needs
+        needs = _one_group(self.switch).needs
         asked, rates = self.matchings @ needs, np.zeros(len(needs))
         rewards = np.column_stack([self._rewards(request) for request in range(len(needs))])
         for state, chance, shares in zip(self.states, self.probabilities, self.b, strict=True):
-            served = ~((asked > state) @ needs.T)
+            short_links = asked > state
+            served = ~(short_links @ needs.T)
             rates += chance * (shares @ (rewards * served))
         return rates
 
@@ -104,22 +107,27 @@ def matchings(switch: Switch) -> Ints:
     [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1]]
     """
     _, most = _distributions(switch)
-    whole = _whole(switch)
+    whole = _one_group(switch)
     size = combinatorics.count_matchings(whole.needs, most, whole.max_swaps)
     _require_entries("the list of matchings", size * len(switch.requests))
     return frozen(combinatorics.all_matchings(whole.needs, most, whole.max_swaps))
 
 
 def strict_table(schedule: Schedule, epsilon: float) -> Table:
-    """Follow `schedule` for 1 − ε of the time, and spread ε/2 over all matchings."""
-    switch = schedule.switch
-    every = matchings(switch)
-    tables = [table for table in schedule.tables() if isinstance(table, DecisionTable)]
-    _, most = _distributions(switch)
-    widths = _whole(switch).widths
-    scheduled = [request for table in tables for request in table.requests]
-    within_groups = ~np.delete(every, scheduled, axis=1).any(axis=1)
+    """Return the table that follows `schedule` for 1 − ε of the time.
 
+    Another ε/2 is spread over all matchings, so that every b > 0 and every row adds up to under 1.
+    """
+    switch = schedule.switch
+    all_matchings = matchings(switch)
+    # `matchings` has refused any switch whose schedule takes another form.
+    tables = cast(tuple[DecisionTable, ...], schedule.tables())
+    _, most = _distributions(switch)
+    widths = _one_group(switch).widths
+    scheduled = [request for table in tables for request in table.requests]
+    within_groups = ~np.delete(all_matchings, scheduled, axis=1).any(axis=1)
+
+    # A block of rows for each way of giving out the memories: one choice from every group.
     blocks, entries = [], 0
     for trials in product(*(range(len(table.tried)) for table in tables)):
         memories, share = widths * (switch.memories is None), 1.0
@@ -129,38 +137,52 @@ def strict_table(schedule: Schedule, epsilon: float) -> Table:
             memories[links] = given * table.tried[trial]
             share *= table.trial_shares[trial]
         states = combinatorics.all_states(np.minimum(most, memories))
-        entries += len(states) * len(every)
+        entries += len(states) * len(all_matchings)
         _require_entries("the table b", entries)
+        # The groups decide independently, so the chances of their parts of a matching multiply.
         b = np.tile(within_groups.astype(float), (len(states), 1))
         for table, trial in zip(tables, trials, strict=True):
-            b *= _chances_in_group(table, trial, states, every)
-        chances = share * combinatorics.state_chances(_given(switch, memories), states)
+            b *= _chances_in_group(table, trial, states, all_matchings)
+        chances = share * combinatorics.state_chances(
+            _distributions_given(switch, memories), states
+        )
         blocks.append((states, chances, np.tile(memories, (len(states), 1)), b))
 
     states, chances, memories, b = (np.concatenate(part) for part in zip(*blocks, strict=True))
-    b = (1 - epsilon) * b + epsilon / 2 / len(every)
-    return Table(states, chances, memories > 0, every, b, switch, memories)
+    b = (1 - epsilon) * b + epsilon / 2 / len(all_matchings)
+    return Table(states, chances, memories > 0, all_matchings, b, switch, memories)
 
 
-def _given(switch: Switch, memories: Ints) -> list[Floats]:
+def _distributions_given(switch: Switch, memories: Ints) -> list[Floats]:
     """Return each link's chances of usable pairs when it has so many memories."""
     chances = hardware_of(switch).chances
     return [np.append(chances(link, given), 0.0) for link, given in enumerate(memories.tolist())]
 
 
-def _chances_in_group(table: DecisionTable, trial: int, states: Ints, every: Ints) -> Floats:
-    """For each state and matching of the switch, the chance that the group plays its part of it."""
+def _chances_in_group(
+    table: DecisionTable, trial: int, states: Ints, all_matchings: Ints
+) -> Floats:
+    """For each state and matching of the switch, the chance that a group plays its part of it.
+
+    `table` is the group's schedule, and `trial` numbers its way of giving out the memories.
+    """
     own_states, state_of = np.unique(states[:, table.links], axis=0, return_inverse=True)
-    own_matchings, matching_of = np.unique(every[:, table.requests], axis=0, return_inverse=True)
+    own_matchings, matching_of = np.unique(
+        all_matchings[:, table.requests], axis=0, return_inverse=True
+    )
     rows = table.trials == trial
     chances = np.zeros((len(own_states), len(own_matchings)))
-    at = _find(table.states[rows], own_states), _find(table.matchings[rows], own_matchings)
+    at = (
+        _row_numbers(table.states[rows], own_states),
+        _row_numbers(table.matchings[rows], own_matchings),
+    )
     chances[at] = table.shares[rows]
     chances[:, 0] = np.maximum(1 - chances.sum(axis=1), 0)  # Idle is the empty matching.
     return chances[np.ix_(state_of.ravel(), matching_of.ravel())]
 
 
-def _find(rows: Ints, among: Ints) -> list[int]:
+def _row_numbers(rows: Ints, among: Ints) -> list[int]:
+    """Return the position in `among` of each of `rows`."""
     position = {tuple(row): k for k, row in enumerate(among.tolist())}
     return [position[tuple(row)] for row in rows.tolist()]
 
@@ -168,23 +190,20 @@ def _find(rows: Ints, among: Ints) -> list[int]:
 def _distributions(switch: Switch) -> tuple[list[Floats], Ints]:
     """Return each link's chances and its most pairs. Even a dead link keeps its state "up"."""
     require_switch(switch)
-    if hardware_of(switch).keeps_pairs:
-        raise InputError(
-            "this switch keeps pairs between slots, so the paper's T-states, matchings and table b "
-            "do not describe it. A result's schedule.tables() gives its schedule, and "
-            'with_settings(cutoff="0 slots") the same switch keeping nothing.'
-        )
+    require_t_states(switch)
     most = [max(1, supply.most) for supply in switch.supplies]
     if (size := math.prod(pairs + 1 for pairs in most)) > MAX_STATES:
         raise LimitError(f"the switch has {count(size, 'T-state')}; {MAX_STATES:,} can be listed.")
     return [np.append(supply.distribution, 0.0) for supply in switch.supplies], np.array(most)
 
 
-def _whole(switch: Switch) -> Group:
+def _one_group(switch: Switch) -> Group:
+    """Return all the types and links as one group, whether or not they compete."""
     return group_of(switch, range(len(switch.requests)), range(len(switch.links)))
 
 
 def _require_entries(what: str, entries: float) -> None:
+    """Refuse to build `what` if it would have too many entries."""
     if entries > MAX_ENTRIES:
         raise LimitError(
             f"{what} would have {entries:.3g} entries, and the limit is {MAX_ENTRIES:,}. "
@@ -193,4 +212,5 @@ def _require_entries(what: str, entries: float) -> None:
 
 
 def _digits(counts: Sequence[int] | Ints) -> str:
+    """Write a state or a matching compactly, as in 101 or 12,0,3."""
     return ("," if max(counts) > 9 else "").join(map(str, counts))

@@ -14,7 +14,7 @@ from capacity.support.figures import BLUE, VERMILION
 
 _PIXELS = 280
 
-# Up to this many names fit level, and this many as rays.
+# Up to this many names fit horizontally, and this many along the spokes.
 _LEVEL_NAMES, _RAY_NAMES = 8, 36
 
 
@@ -27,13 +27,13 @@ class Diagram:
         self._angles = math.pi - 2 * math.pi * np.arange(size) / size
         self._links, self._names = ColumnDataSource(name="links"), ColumnDataSource()
         self.show(switch, None)
-        reach = 1.55 if self._level else 1.8
+        half_width = 1.55 if self._level else 1.8
         self.root = plot = figure(
             name="diagram",
             width=_PIXELS,
             height=_PIXELS,
-            x_range=Range1d(start=-reach, end=reach),
-            y_range=Range1d(start=-reach, end=reach),
+            x_range=Range1d(start=-half_width, end=half_width),
+            y_range=Range1d(start=-half_width, end=half_width),
             tools="",
             toolbar_location=None,
             outline_line_color=None,

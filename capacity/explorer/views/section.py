@@ -55,11 +55,11 @@ class Section:
             "x", "y", color=GREY, fill_alpha=0.07, line_alpha=0.4, source=self._first
         )
         now = plot.patch("x", "y", color=BLUE, fill_alpha=0.18, line_width=2, source=self._now)
-        corners = plot.scatter("x", "y", size=5, color=BLUE, source=self._now)
+        vertices = plot.scatter("x", "y", size=5, color=BLUE, source=self._now)
         plot.scatter([0], [0], alpha=0)  # With no slice, the axes still have a scale.
         load = plot.scatter("x", "y", size=13, color=GREY, line_color="white", source=self._load)
         tips = [("rates", "@rates")]
-        plot.add_tools(HoverTool(renderers=[corners, load], tooltips=tips, visible=False))
+        plot.add_tools(HoverTool(renderers=[vertices, load], tooltips=tips, visible=False))
         self._edge, self._dot = now.glyph, load.glyph
         self._now_item = _item("servable", now)
         self._first_item = _item("at first", first)
@@ -100,7 +100,7 @@ class Section:
         self.show_verdict(None)
 
     def show(self, region: Region | None) -> None:
-        """Draw the slice as it now is. One that may reach further has a broken edge."""
+        """Draw the slice as it now is. If it is only a part, its edge is dashed."""
         whole = region is None or region.converged
         self._now.data = self._outline(region)
         self._edge.update(line_dash="solid" if whole else "dashed", line_alpha=1.0)
@@ -125,11 +125,11 @@ class Section:
             return _columns(np.empty((0, 2)))
         # The first switch may differ from the present one in whether a slot has a length.
         seconds = (region.switch.slot_seconds or self._seconds) if self._seconds else 1
-        corners = region.vertices / seconds
+        vertices = region.vertices / seconds
         if self._flat:
-            return _columns(np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) * [corners.max(), 1], 1)
-        across, up = (corners - corners.mean(axis=0)).T
-        return _columns(corners[np.argsort(np.arctan2(up, across))])
+            return _columns(np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) * [vertices.max(), 1], 1)
+        across, up = (vertices - vertices.mean(axis=0)).T
+        return _columns(vertices[np.argsort(np.arctan2(up, across))])
 
 
 def _item(text: str, renderer: Any) -> LegendItem:

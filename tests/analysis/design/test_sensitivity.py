@@ -40,7 +40,7 @@ def test_derivatives_and_gains_equal_finite_differences(switch):
         assert scale_with(switch, key, value * 1.01) == near(result.scale * (1 + gain), 1e-8)
 
 
-def test_at_a_corner_one_improvement_alone_brings_nothing():
+def test_at_a_kink_one_improvement_alone_brings_nothing():
     twins = Switch.from_arrays([0.5, 0.5, 0.8], [(0, 2), (1, 2)], q=0.5, rates=[0.2, 0.1])
     result = capacity.sensitivity(twins)  # u1 <= 0.4 and u1 + u2 <= 0.6 both bind.
     assert result.corner
@@ -49,7 +49,7 @@ def test_at_a_corner_one_improvement_alone_brings_nothing():
     assert "Several facets bind" in " ".join(str(result).split())
 
 
-def test_a_corner_between_groups():
+def test_a_kink_between_groups():
     result = capacity.sensitivity(Switch.from_arrays([0.5, 0.5], [(0,), (1,)]), [1, 1])
     assert result.corner
     assert not np.concatenate([result.p, result.q, result.p_gain, result.q_gain]).any()

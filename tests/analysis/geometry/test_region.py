@@ -27,9 +27,9 @@ def test_the_papers_region(paper):
     expected = [[0, 0, 1, 0.336], [1, 0, 1, 0.56], [0, 1, 1, 0.48], [1, 1, 1, 0.704]]
     assert in_swaps == near(np.array(expected), 1e-12)
     # Each vertex serves some of the types in a fixed order of priority.
-    corners = [(0, 0, 0), (0, 0, 336), (0, 144, 336), (0, 480, 0), (224, 0, 336), (224, 144, 336)]
-    corners += [(224, 480, 0), (560, 0, 0), (560, 144, 0)]
-    assert region.vertices == near(np.array(corners) / 1000 * paper.q, 1e-12)
+    points = [(0, 0, 0), (0, 0, 336), (0, 144, 336), (0, 480, 0), (224, 0, 336), (224, 144, 336)]
+    points += [(224, 480, 0), (560, 0, 0), (560, 144, 0)]
+    assert region.vertices == near(np.array(points) / 1000 * paper.q, 1e-12)
     assert region.volume == near(0.019118260224, 1e-12)
 
 
@@ -70,8 +70,8 @@ def test_margins_from_a_slices_facets_equal_margin(switch, seed):
 
 def test_a_slice_of_the_papers_region(paper):
     region = capacity.region(paper, AXES[::-1], rates={"alice-bob-carol": 0.07})
-    corners = [(0, 0), (0, 0.46), (0.144, 0.46), (0.38, 0), (0.38, 0.224)]
-    assert region.vertices == near(np.array(corners) * [0.8, 0.9], 1e-9)
+    points = [(0, 0), (0, 0.46), (0.144, 0.46), (0.38, 0), (0.38, 0.224)]
+    assert region.vertices == near(np.array(points) * [0.8, 0.9], 1e-9)
     assert region.volume == near(0.72 * (0.46 * 0.38 - 0.236**2 / 2), 1e-9)
 
 
@@ -139,8 +139,8 @@ def test_a_region_whose_vertices_defeat_qhull():
     switch = hard_case("region-loop")
     region, solver = capacity.region(switch), capacity.Solver(switch)
     assert region.converged
-    corners = np.random.default_rng(0).integers(0, 2, (40, 6)) + np.eye(6)[0]
-    for direction in corners * region.vertices.max(axis=0):
+    points = np.random.default_rng(0).integers(0, 2, (40, 6)) + np.eye(6)[0]
+    for direction in points * region.vertices.max(axis=0):
         assert margin_from_facets(region, direction) == near(solver.margin(direction).scale)
 
 
@@ -152,7 +152,9 @@ def test_a_region_whose_vertices_defeat_qhull():
         (symmetric(4, 1.0), 8, 10, 8 / 720),
     ],
 )
-def test_carving_finds_what_the_hull_does(monkeypatch, switch, facets, vertices, volume):
+def test_outer_approximation_finds_what_inner_approximation_does(
+    monkeypatch, switch, facets, vertices, volume
+):
     hull, calls = scipy.spatial.ConvexHull, count()
 
     def frail(points, **options):
@@ -181,7 +183,7 @@ def test_at_the_time_limit_the_part_found_is_servable_and_its_gap_holds(ticks):
 
 @pytest.mark.parametrize("ticks", range(2, 40, 3))
 def test_a_search_cut_short_on_nearly_a_box_claims_no_more_than_it_found(ticks):
-    """The first reply is the far corner, whose hull with the axes has facets that lean inward."""
+    """The first point is the far vertex, whose hull with the axes has normals that lean inward."""
     switch = symmetric(3, 0.02)
     with ticking():
         region = capacity.region(switch, time_limit=ticks)
@@ -192,7 +194,7 @@ def test_a_search_cut_short_on_nearly_a_box_claims_no_more_than_it_found(ticks):
 
 
 @pytest.mark.parametrize(("p", "ticks"), [(1e-5, 700), (1e-5, 3000)])
-def test_the_facets_of_a_cut_short_search_that_defeats_qhull_admit_no_unservable_corner(p, ticks):
+def test_the_facets_of_a_cut_short_search_that_defeats_qhull_admit_no_unservable_vertex(p, ticks):
     switch = Switch.from_arrays(p * np.arange(1, 5), list(combinations(range(4), 2)), 0.9)
     with ticking():
         region = capacity.region(switch, time_limit=ticks)
@@ -200,8 +202,8 @@ def test_the_facets_of_a_cut_short_search_that_defeats_qhull_admit_no_unservable
     extent, solver = region.vertices.max(axis=0), capacity.Solver(switch)
     facets = np.array([facet.weights * extent / facet.bound for facet in region.facets])
     for weights in np.random.default_rng(0).random((40, 6)) ** 3:
-        corner = scipy.optimize.linprog(-weights, facets, np.ones(len(facets)), bounds=(0, 2)).x
-        direction = extent * corner.clip(min=0)
+        vertex = scipy.optimize.linprog(-weights, facets, np.ones(len(facets)), bounds=(0, 2)).x
+        direction = extent * vertex.clip(min=0)
         scale, truth = margin_from_facets(region, direction), solver.margin(direction)
         assert scale * (1 - 1e-9) <= truth.upper
         assert truth.lower <= scale * (1 + region.gap + 1e-9)

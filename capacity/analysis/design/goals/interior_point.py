@@ -1,8 +1,12 @@
-"""The mixture of given services that maximises Σ weight·log λ, by an interior-point method.
+"""The restricted master problem of proportional fairness, for given services S:
+
+    maximise Σ_i weight_i·log λ_i  such that  λ = shares·S ≥ floor,  Σ shares = 1,  shares ≥ 0
+
+It is solved by a primal-dual interior-point method (Boyd and Vandenberghe 2004, section 11.7).
 
 Conic solvers have absolute tolerances and give about six digits of a logarithm's optimum. Newton's
 method does not care how large each rate is, and here it works on differences between services, so
-it can tell apart rules that agree to seven digits.
+it can tell apart policies that agree to seven digits.
 """
 
 from typing import NamedTuple
@@ -14,111 +18,131 @@ from capacity.support.arrays import Floats
 # It usually ends in 15 to 30 steps.
 _MOST_STEPS = 100
 
-# How far a step may go toward a bound.
-_BOLDNESS = 0.995
+# The fraction-to-the-boundary rule: how far a step may go toward a bound.
+_TO_BOUNDARY = 0.995
 
 # The duality gap at which to stop, as a share of what all the rates are worth at their prices.
 _GAP = 1e-14
 
-# Where a rule is only just not worth using, the gap falls as the root of the barrier.
+# Where a policy is only just not worth using, the gap falls as the root of the barrier.
 _LEAST_BARRIER = 1e-20
 
 
-class Mixture(NamedTuple):
-    """The share of each service, and the price of each type's rate."""
+class FairShares(NamedTuple):
+    """The share of the time that each service gets, and the dual price of each type's rate."""
 
     shares: Floats
     prices: Floats
 
 
-def fairest_mixture(services: Floats, floor: Floats, weights: Floats, start: Floats) -> Mixture:
+def fairest_shares(services: Floats, floor: Floats, weights: Floats, start: Floats) -> FairShares:
     """Maximise Σ weight·log(shares·services), keeping every rate above its floor.
 
     The shares `start` are positive, add up to 1, and give each type more than its floor. So do
-    all those that follow, which makes any of them a usable answer.
+    all the iterates, which makes any of them a usable answer. The one of least gap is returned.
     """
-    path = _Path(services, floor, weights, start)
-    best, least_gap = path.mixture(), path.gap()
+    iterate = _Iterate(services, floor, weights, start)
+    best, least_gap = iterate.solution(), iterate.gap()
     for _ in range(_MOST_STEPS):
-        if least_gap <= _GAP or not path.step():
+        if least_gap <= _GAP or not iterate.step():
             break
-        if path.gap() < least_gap:
-            best, least_gap = path.mixture(), path.gap()
+        if iterate.gap() < least_gap:
+            best, least_gap = iterate.solution(), iterate.gap()
     return best
 
 
-class _Path:
-    """Primal-dual iterates. `room` holds the shares and then each floored rate's surplus."""
+class _Iterate:
+    """A strictly feasible primal-dual point.
+
+    There is a slack and a dual for each inequality: first each share ≥ 0, and then λ_i ≥ floor_i
+    for each type that has a floor.
+    """
 
     def __init__(self, services: Floats, floor: Floats, weights: Floats, start: Floats) -> None:
         self._services, self._weights = services, weights
         self._floored = np.flatnonzero(floor)
         self._rates = start @ services
-        self._room = np.append(start, (self._rates - floor)[self._floored])
-        self._duals = 1 / (self._room * len(self._room))
-        self._shrink = 0.1
+        self._slacks = np.append(start, (self._rates - floor)[self._floored])
+        self._duals = 1 / (self._slacks * len(self._slacks))
+        self._centring = 0.1  # σ: a step aims at σ times the present mean of slack × dual.
 
     @property
     def shares(self) -> Floats:
-        return self._room[: len(self._services)]
+        return self._slacks[: len(self._services)]
 
-    def mixture(self) -> Mixture:
-        return Mixture(self.shares / self.shares.sum(), self._prices())
+    def solution(self) -> FairShares:
+        return FairShares(self.shares / self.shares.sum(), self._prices())
 
     def _prices(self) -> Floats:
-        return self._with_floors(self._weights / self._rates, self._duals)
+        """Return each type's marginal utility weight/λ, plus the dual of its floor."""
+        return self._add_floor_terms(self._weights / self._rates, self._duals)
 
     def gap(self) -> float:
+        """Return the duality gap, as a share of prices·λ.
+
+        It is what the best service would gain at these prices, plus the floors' slack × dual.
+        """
         prices = self._prices()
         worth = prices @ self._rates
-        unused = (self._services @ prices).max() - worth
-        floors = (self._room * self._duals)[len(self._services) :].sum()
-        return float((unused + floors) / worth)
+        best_gain = (self._services @ prices).max() - worth
+        floors = (self._slacks * self._duals)[len(self._services) :].sum()
+        return float((best_gain + floors) / worth)
 
     def step(self) -> bool:
-        """Move toward the central path at a smaller gap, or return False if rounding forbids."""
-        room, duals = self._room, self._duals
-        target = self._shrink * (room @ duals) / len(room)
-        if target * len(room) < _LEAST_BARRIER:
+        """Take a damped Newton step toward the central path. Return False if rounding forbids."""
+        slacks, duals = self._slacks, self._duals
+        barrier = self._centring * (slacks @ duals) / len(slacks)
+        if barrier * len(slacks) < _LEAST_BARRIER:
             return False
         try:
-            moves, rises = self._newton(target / room, duals / room)
+            share_moves, rate_moves = self._newton_direction(barrier / slacks, duals / slacks)
         except np.linalg.LinAlgError:
             return False
-        room_moves = np.append(moves, rises[self._floored])
-        dual_moves = target / room - duals - duals / room * room_moves
-        # A logarithm's expansion is good only while no rate falls by much.
-        length = min(_longest(room, room_moves), _longest(self._rates / 2, rises))
-        dual_length = _longest(duals, dual_moves)
-        self._room = room + length * room_moves
+        slack_moves = np.append(share_moves, rate_moves[self._floored])
+        dual_moves = barrier / slacks - duals - duals / slacks * slack_moves
+
+        # A logarithm's expansion is good only while no rate falls by much, so none may halve.
+        length = min(_step_length(slacks, slack_moves), _step_length(self._rates / 2, rate_moves))
+        dual_length = _step_length(duals, dual_moves)
+        self._slacks = slacks + length * slack_moves
         self._rates = self.shares @ self._services
         self._duals = duals + dual_length * dual_moves
-        growth = float(np.abs(rises / self._rates)[self._weights > 0].max())
-        self._shrink = float(np.clip(max(1 - min(length, dual_length), growth) ** 2, 0.01, 0.9))
+
+        # Lower the barrier quickly only after a long step that changed the rates little.
+        rate_change = float(np.abs(rate_moves / self._rates)[self._weights > 0].max())
+        damping = 1 - min(length, dual_length)
+        self._centring = float(np.clip(max(damping, rate_change) ** 2, 0.01, 0.9))
         return True
 
-    def _newton(self, push: Floats, stiffness: Floats) -> tuple[Floats, Floats]:
-        """Return the change in the shares, and in the rates. The largest share makes up the sum."""
+    def _newton_direction(
+        self, barrier_slope: Floats, barrier_curvature: Floats
+    ) -> tuple[Floats, Floats]:
+        """Solve the Newton system, and return the change in the shares and in the rates.
+
+        The arguments are the barrier's terms for each slack: μ/slack and dual/slack. Σ shares = 1
+        is kept by eliminating the largest share, the pivot.
+        """
         from scipy.linalg import cho_factor, cho_solve
 
         count, pivot = len(self._services), int(self.shares.argmax())
         others = np.delete(np.arange(count), pivot)
         differences = self._services[others] - self._services[pivot]
-        slope = self._with_floors(self._weights / self._rates, push)
-        curvature = self._with_floors(self._weights / self._rates**2, stiffness)
-        gradient = differences @ slope + push[others] - push[pivot]
-        hessian = (differences * curvature) @ differences.T + stiffness[pivot]
+        slope = self._add_floor_terms(self._weights / self._rates, barrier_slope)
+        curvature = self._add_floor_terms(self._weights / self._rates**2, barrier_curvature)
+        gradient = differences @ slope + barrier_slope[others] - barrier_slope[pivot]
+        hessian = (differences * curvature) @ differences.T + barrier_curvature[pivot]
         diagonal = np.diag_indices(count - 1)
-        hessian[diagonal] = hessian[diagonal] * (1 + 1e-14) + stiffness[others]
+        hessian[diagonal] = hessian[diagonal] * (1 + 1e-14) + barrier_curvature[others]
         moves = cho_solve(cho_factor(hessian, check_finite=False), gradient, check_finite=False)
         return np.insert(moves, pivot, -moves.sum()), moves @ differences
 
-    def _with_floors(self, by_type: Floats, by_room: Floats) -> Floats:
-        by_type[self._floored] += by_room[len(self._services) :]
+    def _add_floor_terms(self, by_type: Floats, by_slack: Floats) -> Floats:
+        """Add to `by_type`, in place, the entries of `by_slack` that belong to floors."""
+        by_type[self._floored] += by_slack[len(self._services) :]
         return by_type
 
 
-def _longest(values: Floats, moves: Floats) -> float:
-    """Return the longest step, up to 1, that keeps the values positive."""
+def _step_length(values: Floats, moves: Floats) -> float:
+    """Return the longest step along `moves`, up to 1, that keeps the values safely positive."""
     steepest = float((-moves / values).max())
-    return _BOLDNESS / steepest if steepest > _BOLDNESS else 1.0
+    return _TO_BOUNDARY / steepest if steepest > _TO_BOUNDARY else 1.0

@@ -1,209 +1,223 @@
-"""The rates whose least λ/weight is largest, then the next least, and so on."""
+"""Weighted max-min fairness, by progressive filling (Bertsekas and Gallager 1992, section 6.5).
+
+    lexicographically maximise the sorted λ_i/weight_i  over λ in Λ with λ ≥ floor
+
+All types rise together, at λ_i = level·weight_i, until the ray meets a facet of Λ. The types in
+that facet are *stopped*, and the others go on. A type joins in when the level reaches its floor.
+
+When links are seldom up, types seldom meet, and Λ is a box with its corners barely cut. What takes
+time is then to prove each level, and an ascending auction finds the weights that do so. It is only
+a warm start: ray shooting holds it to its bounds, and goes on from it where it falls short.
+"""
 
 import math
 
 import numpy as np
 
-from capacity.analysis.design.goals.problem import Share, Terms
+from capacity.analysis.design.goals.problem import AllocationProblem, GroupAllocation
 from capacity.lp.bounds import ROUNDING, Cut, Outcome, PolicyMixture, relative_gap
 from capacity.lp.protocols import Priced
 from capacity.lp.stopping import StoppingRule
 from capacity.support import progress
 from capacity.support.arrays import Bools, Floats
 
-# Each level is found to this share of itself, or else is in doubt.
-_GAP, _DOUBTFUL = 1e-8, 1e-6
+# Each level is sought to the first relative gap, and is not proved if its gap is above the second.
+_GAP, _LOOSEST_GAP = 1e-8, 1e-6
 
 # A type that is a sliver of its bottleneck depends on the others' last digits. Its level is as sure
 # as it can be once the rates fill the bottleneck to within this share.
-_TIGHT, _TIGHT_IF_ITERATED = 1e-9, 1e-7
+_TIGHT, _TIGHT_IF_ITERATIVE = 1e-9, 1e-7
 
 # A type stops when it can gain no more than the first share of its rate, or the second share of
-# what it could have alone, which is as fine as the master can see.
-_OF_RATE, _OF_SOLO = 1e-7, 1e-9
+# its single-class capacity, which is as fine as the master can see.
+_OF_RATE, _OF_RATE_ALONE = 1e-7, 1e-9
 
-# Types that could have the same alone take turns to be the next to stop.
+# A master that has stalled, or whose overrun is above 1 by this much, usually does better when it
+# starts afresh and the stopped types give up a tiny share of their rates.
+_MOST_RETRIES, _MOST_OVERRUN, _GIVEN_UP = 5, 1e-7, 1e-10
+
+# Types of equal single-class capacity take turns to stop next, so a level may need several.
 _MOST_AUCTIONS = 4
 
-# A master that has stalled, or overstepped by this share, usually does better when it starts afresh
-# and the stopped types give way by a hair.
-_MOST_TRIES, _OVERSTEP, _EASING = 5, 1e-7, 1e-10
+# With every pair of 16 users requested, a level takes about 23 rounds of bidding on average.
+_MOST_BIDDING_ROUNDS = 120
 
-# Gains that span this many bits still add up with room to tell the smallest apart.
-_BITS = 40
-
-# With every pair of 16 users requested, a level takes about 23 rounds on average.
-_MOST_ROUNDS = 120
-
-# A stopped type may lose this share of its swaps, or of the next type's if those are fewer.
-_SHORT = 1e-11
+# In an auction a stopped type may lose this share of its swaps, or of the next type's if fewer.
+_AUCTION_TOLERANCE = 1e-11
 
 
-def max_min(terms: Terms) -> Share:
-    """Raise every λ/weight together, and leave behind the types in each bottleneck that is met.
-
-    A type joins in when the common level reaches its floor. Every few steps stop a type or let
-    one join, so the steps end.
-    """
-    filling = _Filling(terms)
+def max_min(problem: AllocationProblem) -> GroupAllocation:
+    """Fill until every type is stopped. Every few steps stop a type or let one join, so it ends."""
+    filling = _ProgressiveFilling(problem)
     while True:
         progress.report("Sharing out what is left", filling.stopped.mean())
         with progress.watch(None):
             filling.step()
-        if filling.stopped.all() or terms.deadline.expired:
-            return filling.share()
+        if filling.stopped.all() or problem.deadline.expired:
+            return filling.allocation()
 
 
-class _Filling:
-    """The rates so far, and which types can rise no further."""
+class _ProgressiveFilling:
+    """The level and the rates so far, and a mixture that serves them.
 
-    def __init__(self, terms: Terms) -> None:
-        self._terms, self._rate_alone = terms, terms.solver.single_class.rates
-        self._joins_at = np.full(len(terms.floor), math.inf)
-        np.divide(terms.floor, terms.weights, out=self._joins_at, where=terms.weights > 0)
-        self._rates, self._level = terms.floor, 0.0
-        self._least_at_most = math.inf
-        self._sure, self._tries = True, 0
-        self._tight = _TIGHT_IF_ITERATED if terms.solver.oracle.iterative else _TIGHT
-        self.stopped = terms.weights == 0
-        self._mixture = first_mixture(terms)
+    Attributes:
+        stopped: The types that can rise no further.
+    """
+
+    def __init__(self, problem: AllocationProblem) -> None:
+        self._problem, self._rate_alone = problem, problem.solver.single_class.rates
+        self._joins_at = np.full(len(problem.floor), math.inf)
+        np.divide(problem.floor, problem.weights, out=self._joins_at, where=problem.weights > 0)
+        self._rates, self._level = problem.floor, 0.0
+        self._first_level_bound = math.inf  # No rates have a larger least λ/weight.
+        self._all_proved, self._retries = True, 0
+        self._tight = _TIGHT_IF_ITERATIVE if problem.solver.oracle.iterative else _TIGHT
+        self.stopped = problem.weights == 0
+        self._mixture = _first_mixture(problem)
 
     def step(self) -> None:
         """Rise to the next bottleneck, or to the level at which another type joins."""
         self._level = max(self._level, self._joins_at[~self.stopped].min())
         rising = ~self.stopped & (self._joins_at <= self._level)
         next_join = self._joins_at[~self.stopped & ~rising].min(initial=math.inf)
-        direction = self._terms.weights * rising
-        if self._terms.solver.exact:
-            self._guess(direction)
+        direction = self._problem.weights * rising
+        if self._problem.solver.exact:
+            self._warm_start_by_auction(direction)
         outcome = self._shoot_ray(direction, next_join - self._level)
-        if outcome.overrun > 1 + _OVERSTEP and self._try_again():
+        if outcome.overrun > 1 + _MOST_OVERRUN and self._prepare_retry():
             return
-        self._sure &= outcome.overrun <= 1 + _DOUBTFUL
-        reached = self._level + float(outcome.amounts[0])
-        at_most = self._level + outcome.cut.step_length(self._rates, direction)
-        level = min(reached, next_join)
-        self._rates = np.minimum(
-            self._rates + (level - self._level) * direction, outcome.mixture.service
-        )
+        self._all_proved &= outcome.overrun <= 1 + _LOOSEST_GAP
+
+        lower = self._level + float(outcome.amounts[0])
+        upper = self._level + outcome.cut.step_length(self._rates, direction)
+        level = min(lower, next_join)
+        raised = self._rates + (level - self._level) * direction
+        self._rates = np.minimum(raised, outcome.mixture.service)
         self._level, self._mixture = level, outcome.mixture
-        if not self.stopped[self._terms.weights > 0].any():
-            self._least_at_most = min(self._least_at_most, at_most)
-        if reached < next_join:
-            proved = relative_gap(reached / outcome.overrun, at_most) <= _DOUBTFUL
-            self._stop_at(outcome.cut, direction, proved)
+        if not self.stopped[self._problem.weights > 0].any():
+            self._first_level_bound = min(self._first_level_bound, upper)
+        if lower < next_join:
+            bounds_met = relative_gap(lower / outcome.overrun, upper) <= _LOOSEST_GAP
+            self._stop_at(outcome.cut, direction, bounds_met)
 
-    def _stop_at(self, cut: Cut, direction: Floats, proved: bool) -> None:
-        """Stop the types in a bottleneck, or leave one that is in doubt for another try."""
-        sure = proved or self._room(cut) <= self._tight * cut.bound
-        if not sure and self._try_again():
-            return
-        self._sure, self._tries = self._sure and sure, 0
-        self.stopped |= self._stuck(cut) if sure else self._felt(cut)
-        self.stopped[(cut.weights * direction).argmax()] = True
-
-    def _try_again(self) -> bool:
-        """Give the next master a little room, unless there have been enough tries at this level."""
-        if self._tries == _MOST_TRIES or not self._terms.solver.exact:
-            return False
-        self._tries += 1
-        self._rates = self._rates * (1 - _EASING * self.stopped)
-        return True
-
-    def share(self) -> Share:
-        """Return the rates. If they are unfinished, every type gets all that the plan serves."""
-        weights, converged = self._terms.weights, self._sure and bool(self.stopped.all())
-        rates = (
-            self._rates if converged else np.where(weights > 0, self._mixture.service, self._rates)
-        )
+    def allocation(self) -> GroupAllocation:
+        """Return the rates. If they are unfinished, every type gets all that the mixture serves."""
+        weights, rates = self._problem.weights, self._rates
+        converged = self._all_proved and bool(self.stopped.all())
+        if not converged:
+            rates = np.where(weights > 0, self._mixture.service, rates)
         least = (rates[weights > 0] / weights[weights > 0]).min()
-        return Share(rates, self._mixture, relative_gap(least, self._least_at_most), converged)
+        gap = relative_gap(least, self._first_level_bound)
+        return GroupAllocation(rates, self._mixture, gap, converged)
 
     def _shoot_ray(self, direction: Floats, enough: float) -> Outcome:
+        """Find how far the level can rise from here, or that it can rise by `enough`."""
+
         def settled(lower: float, upper: float) -> bool:
             return lower >= enough or upper - lower <= _GAP * (self._level + lower)
 
-        solver = self._terms.solver
+        solver, stopping = self._problem.solver, StoppingRule(0.0, self._problem.deadline, settled)
         solver.warm.keep_mixture(self._mixture)
-        return solver.shoot_ray(
-            self._rates, direction, StoppingRule(0.0, self._terms.deadline, settled)
-        )
+        return solver.shoot_ray(self._rates, direction, stopping)
 
-    def _guess(self, direction: Floats) -> None:
-        """Hold an auction for the type that the plan would stop next, and follow a better rule."""
-        solver, tried = self._terms.solver, set[int]()
+    def _stop_at(self, cut: Cut, direction: Floats, bounds_met: bool) -> None:
+        """Stop the types in the bottleneck `cut`, unless an unproved level can be retried."""
+        proved = bounds_met or self._slack(cut) <= self._tight * cut.bound
+        if not proved and self._prepare_retry():
+            return
+        self._all_proved, self._retries = self._all_proved and proved, 0
+        self.stopped |= self._saturated(cut) if proved else self._weighing_in(cut)
+        self.stopped[(cut.weights * direction).argmax()] = True  # So that the filling ends.
+
+    def _prepare_retry(self) -> bool:
+        """Give the next master a little slack, or return False if this level has no retry left."""
+        if self._retries == _MOST_RETRIES or not self._problem.solver.exact:
+            return False
+        self._retries += 1
+        self._rates = self._rates * (1 - _GIVEN_UP * self.stopped)
+        return True
+
+    def _slack(self, cut: Cut) -> float:
+        """Return the cut's slack at the present rates, or its rounding error if that is more."""
+        return max(cut.bound - float(cut.weights @ self._rates), ROUNDING * cut.bound)
+
+    def _saturated(self, cut: Cut) -> Bools:
+        """Mark the types that would gain next to nothing even from all of the cut's slack."""
+        negligible = np.maximum(_OF_RATE * self._rates, _OF_RATE_ALONE * self._rate_alone)
+        saturated: Bools = cut.weights * negligible >= self._slack(cut)
+        return saturated
+
+    def _weighing_in(self, cut: Cut) -> Bools:
+        """Mark the types that have more than a negligible part of the cut's weighted demand."""
+        weighted_demand = cut.weights * self._rates
+        return weighted_demand > _LOOSEST_GAP * float(weighted_demand.sum())
+
+    def _warm_start_by_auction(self, direction: Floats) -> None:
+        """Hold an auction for the type that the mixture would stop next, and keep what it finds.
+
+        Its policy replaces the mixture if it lets the level rise as far. Without this, every pair
+        of 12 users at fibre loss took 13 times as long, and some levels were left unproved.
+        """
+        solver, tried = self._problem.solver, set[int]()
         while len(tried) < _MOST_AUCTIONS:
-            steps = _steps(self._mixture.service - self._rates, direction)
-            following = int(steps.argmin())
-            if following in tried:
+            steps = _step_lengths(self._mixture.service - self._rates, direction)
+            next_to_stop = int(steps.argmin())
+            if next_to_stop in tried:
                 return
-            tried.add(following)
-            priced = bid_up(self._terms, self._rates, self.stopped, following)
+            tried.add(next_to_stop)
+            priced = _auction(self._problem, self._rates, self.stopped, next_to_stop)
             if priced is None:
                 return
             solver.warm.keep(priced)
             service = priced.policy.service
-            keeps_floors = (service >= self._rates)[~self.stopped].all()
-            loss = steps.min() - _steps(service - self._rates, direction).min()
-            if keeps_floors and loss <= _GAP / 100 * self._level:
+            serves_the_rest = (service >= self._rates)[~self.stopped].all()
+            level_lost = steps.min() - _step_lengths(service - self._rates, direction).min()
+            if serves_the_rest and level_lost <= _GAP / 100 * self._level:
                 self._mixture = PolicyMixture(solver.group, (priced.policy,), np.ones(1))
                 self._rates = np.minimum(self._rates, service)
 
-    def _room(self, cut: Cut) -> float:
-        return max(cut.bound - float(cut.weights @ self._rates), ROUNDING * cut.bound)
 
-    def _stuck(self, cut: Cut) -> Bools:
-        """Mark the types that the cut proves to have no room."""
-        negligible = np.maximum(_OF_RATE * self._rates, _OF_SOLO * self._rate_alone)
-        stuck: Bools = cut.weights * negligible >= self._room(cut)
-        return stuck
-
-    def _felt(self, cut: Cut) -> Bools:
-        """Mark the types that count in a cut which the rates have not reached."""
-        felt = cut.weights * self._rates
-        return felt > _DOUBTFUL * float(felt.sum())
-
-
-def _steps(surplus: Floats, direction: Floats) -> Floats:
-    """Return how far each rising type could go on its surplus."""
-    steps: Floats = np.divide(
-        surplus, direction, out=np.full(len(surplus), math.inf), where=direction > 0
-    )
-    return steps
-
-
-def first_mixture(terms: Terms) -> PolicyMixture:
-    """Return the rule that puts the poorest types first, or a plan for the floor if that fails."""
-    solver, weights = terms.solver, terms.weights
-    rank = np.argsort(np.argsort(weights / solver.single_class.rates))
-    gains = (weights > 0) * 2.0 ** (rank * min(1.0, _BITS / len(rank)))
-    priced = solver.oracle.price(gains / solver.group.q)
+def _first_mixture(problem: AllocationProblem) -> PolicyMixture:
+    """Return the policy that makes most swaps of weighted types, unless it misses the floor."""
+    solver = problem.solver
+    priced = solver.oracle.price((problem.weights > 0) / solver.group.q)
     solver.warm.keep(priced)
-    if terms.anchor is None or (priced.policy.service >= terms.floor).all():
+    if problem.interior is None or (priced.policy.service >= problem.floor).all():
         return PolicyMixture(solver.group, (priced.policy,), np.ones(1))
-    return terms.anchor.mixture
+    return problem.interior.mixture
 
 
-def bid_up(terms: Terms, rates: Floats, stopped: Bools, following: int) -> Priced | None:
-    """Look for weights at which the best rule leaves the `stopped` types their `rates`.
+def _auction(
+    problem: AllocationProblem, rates: Floats, stopped: Bools, next_to_stop: int
+) -> Priced | None:
+    """Look for weights at which the best policy still gives the `stopped` types their `rates`.
 
-    The type `following` has a gain of 1. Each stopped type that is served too little raises its
-    own gain, the poorer by more, until none is. Returns None if that does not come about.
+    The type `next_to_stop` bids 1 for each swap. In each round, every stopped type that is served
+    too little raises its own bid, the poorer by more. Returns the pricing at which none is, or None
+    if that does not come about.
     """
-    solver, stopping = terms.solver, StoppingRule(0.0, terms.deadline)
+    oracle, q = problem.solver.oracle, problem.solver.group.q
     bidders = np.flatnonzero(stopped & (rates > 0))
-    raises = np.zeros(len(rates))
-    raises[bidders[np.argsort(rates[bidders])]] = np.linspace(2, 1, len(bidders), endpoint=False)
-    gains = raises.copy()
-    gains[following] = 1.0
-    swaps = rates / solver.group.q
-    enough = swaps - _SHORT * np.minimum(swaps, swaps[following])
-    for _ in range(min(_MOST_ROUNDS, 2 * len(bidders))):
-        priced = solver.oracle.price_without_idling(gains / solver.group.q)
-        short = stopped & (priced.policy.service / solver.group.q < enough)
-        if not short.any():
+    poorest_first = bidders[np.argsort(rates[bidders])]
+    increments = np.zeros(len(rates))
+    increments[poorest_first] = np.linspace(2, 1, len(bidders), endpoint=False)
+    bids = increments.copy()
+    bids[next_to_stop] = 1.0
+    swaps = rates / q
+    enough = swaps - _AUCTION_TOLERANCE * np.minimum(swaps, swaps[next_to_stop])
+    for _ in range(min(_MOST_BIDDING_ROUNDS, 2 * len(bidders))):
+        priced = oracle.price_without_idling(bids / q)
+        outbid = stopped & (priced.policy.service / q < enough)
+        if not outbid.any():
             return priced
-        if stopping.expired:
+        if problem.deadline.expired:
             break
-        gains += raises * short
+        bids += increments * outbid
     return None
+
+
+def _step_lengths(surplus: Floats, direction: Floats) -> Floats:
+    """Return how far along `direction` each type's surplus lasts: for ever, if it is not rising."""
+    steps = np.full(len(surplus), math.inf)
+    np.divide(surplus, direction, out=steps, where=direction > 0)
+    return steps

@@ -1,43 +1,41 @@
-"""What every goal is given, and what it gives back."""
+"""One group's allocation problem, which every goal is given, and the answer that it gives back."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from capacity.analysis.margins.bracket import Anchor
+from capacity.analysis.margins.bracket import InteriorPoint
 from capacity.lp.bounds import PolicyMixture
 from capacity.lp.column_generation import GroupSolver
 from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline
 
-# Rates whose value is proved to be this near the best are the answer.
+# Rates whose value is proved to be within this share of the best count as the best.
 CONVERGED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
-    """One group's share-out.
+class AllocationProblem:
+    """Maximise some goal over the rates λ in one group's region with λ ≥ floor.
 
     Attributes:
-        floor: The least rates.
-        anchor: Serves the floor, unless that is all zero.
-        weights: The largest is 1. A type of weight 0 gets its floor.
-        deadline: When to stop, by `time.monotonic`.
+        interior: A mixture that serves the floor, unless that is all zero.
+        weights: Each type's, in the goal. The largest is 1. A type of weight 0 gets its floor.
     """
 
     solver: GroupSolver
     floor: Floats
-    anchor: Anchor | None
+    interior: InteriorPoint | None
     weights: Floats
     deadline: Deadline
 
 
 @dataclass(frozen=True, eq=False)
-class Share:
-    """Rates, and how good they are.
+class GroupAllocation:
+    """Rates for one group, the mixture that serves them, and how good they are.
 
     Attributes:
-        rates: They may overstep the region by a solver's tolerance, which `plan` shows.
-        gap: The goal's value is proved to be at most 1 + gap times its value at `rates`.
+        rates: They may be above what `mixture` serves by an LP solver's tolerance.
+        gap: The goal's best value is proved to be at most 1 + gap times its value at `rates`.
         converged: Whether they are the best, as nearly as the arithmetic can tell.
     """
 
@@ -47,9 +45,9 @@ class Share:
     converged: bool
 
     @classmethod
-    def bounded(cls, rates: Floats, mixture: PolicyMixture, gap: float) -> "Share":
-        """Return a share whose gap says all there is to say."""
+    def within(cls, rates: Floats, mixture: PolicyMixture, gap: float) -> "GroupAllocation":
+        """Return an allocation that has converged exactly if its gap is small."""
         return cls(rates, mixture, gap, converged=gap <= CONVERGED)
 
 
-Allocator = Callable[[Terms], Share]
+Allocator = Callable[[AllocationProblem], GroupAllocation]

@@ -1,0 +1,145 @@
+"""What reports say about a switch's hardware, so that no analysis asks which hardware it has."""
+
+import math
+from collections.abc import Iterable
+
+from capacity.model.link import UNLIMITED, Link
+from capacity.model.settings import Key
+from capacity.model.switch import Switch, hardware_of
+from capacity.support.errors import InputError
+
+# A table, as its columns by title.
+Columns = dict[str, Iterable[object]]
+
+# A link that makes fewer pairs a slot than this is seldom up.
+_SELDOM = 0.2
+
+_MOST_LINK_PROBLEMS = 5
+
+# The keys that enter the choice of each link's rounds of purification.
+_KEYS_OF_ROUNDS = ("fidelity", "target", "channels", "buffer", "memories", "min_fidelity")
+
+
+def limits_of(switch: Switch) -> list[str]:
+    """Name the limits that the switch states."""
+    limits = {"memories": switch.memories, "max_swaps": switch.max_swaps}
+    return [f"{key} = {limit}" for key, limit in limits.items() if limit is not None]
+
+
+def has_plain_links(switch: Switch) -> bool:
+    """Tell whether each link is a stated p and nothing more, so that a table adds nothing."""
+    if switch.purification or hardware_of(switch).mentions_storage:
+        return False
+    return all(
+        link.p is not None and link.channels == 1 and not _retries(link) for link in switch.links
+    )
+
+
+def link_columns(switch: Switch) -> Columns:
+    """Return what each link works out to, leaving out the columns that would say nothing."""
+    supplies = switch.supplies
+    table: Columns = {"link": switch.link_names}
+    if any(map(_retries, switch.links)):
+        table["p of a try"] = [link.try_probability for link in switch.links]
+    table["p"] = switch.p.tolist()
+    if switch.purification:
+        table["rounds"] = [supply.rounds for supply in supplies]
+        table["yield"] = [supply.pair_yield for supply in supplies]
+        table["fidelity"] = [supply.fidelity for supply in supplies]
+    means = [supply.mean for supply in supplies]
+    if not all(map(math.isclose, means, switch.p)):
+        table["usable pairs a slot"] = means
+    if hardware_of(switch).mentions_storage:
+        table |= _storage_columns(switch)
+    return table
+
+
+def link_notes(switch: Switch) -> list[str]:
+    """Return the notes under the table of links: which give nothing, and what sets the cutoffs."""
+    problems = [supply.problem for supply in switch.supplies if supply.problem]
+    notes = [f"Note: {problem}." for problem in problems[:_MOST_LINK_PROBLEMS]]
+    hardware, states_a_cutoff = hardware_of(switch), any(link.cutoff for link in switch.links)
+    if switch.min_fidelity is not None:
+        notes += [
+            f"min_fidelity = {switch.min_fidelity:g} sets the cutoff of links that state none."
+        ]
+    elif hardware.mentions_storage and not hardware.keeps_pairs and not states_a_cutoff:
+        notes += ["Note: no pair is kept between slots. Give a link a buffer, lifetime or cutoff."]
+    return notes
+
+
+def fidelity_columns(switch: Switch) -> Columns:
+    """Return each type's fidelity, and its rounds after the swap; or nothing if all are perfect."""
+    if all(link.fidelity == 1 for link in switch.links):
+        return {}
+    hardware = hardware_of(switch)
+    table: Columns = {}
+    if hardware.purifies_swaps:
+        table["rounds"] = [len(delivery.successes) for delivery in hardware.deliveries]
+    table["fidelity"] = [delivery.fidelity for delivery in hardware.deliveries]
+    return table
+
+
+def one_swap_a_request(switch: Switch, requests: Iterable[int]) -> bool:
+    """Tell whether these types are served at q times their rate of swaps.
+
+    They are not if several swaps' pairs are purified into one.
+    """
+    hardware = hardware_of(switch)
+    return not (hardware.purifies_swaps and any(hardware.deliveries[i].successes for i in requests))
+
+
+def storage_hint(switch: Switch, requests: Iterable[int]) -> str:
+    """Suggest stored pairs, if one of these types must wait for rare links to be up together."""
+    if hardware_of(switch).keeps_pairs or switch.memories is not None:
+        return ""
+    if switch.purification and switch.purification.stage == "after":
+        return ""
+    seldom_up = {j for j, supply in enumerate(switch.supplies) if supply.mean < _SELDOM}
+    if not any(len(seldom_up.intersection(switch.request_links[i])) > 1 for i in requests):
+        return ""
+    return (
+        "Nothing is kept between slots here. If your switch has memories, give links a `lifetime`."
+    )
+
+
+def shifts_rounds(switch: Switch, key: Key) -> bool:
+    """Tell whether changing a key can move a round of purification from one link to another."""
+    purification = switch.purification
+    if purification is None or purification.stage == "after" or key.field not in _KEYS_OF_ROUNDS:
+        return False
+    if all(link.rounds is not None for link in switch.links):
+        return False
+    kinds = {(link.fidelity, link.most_pairs, link.rounds) for link in switch.links}
+    limited = key.field == "memories" or switch.memories is not None
+    return len(kinds) > 1 or key.position is not None or limited
+
+
+def require_t_states(switch: Switch) -> None:
+    """Refuse a switch whose state in a slot is more than the paper's T-state."""
+    if hardware_of(switch).keeps_pairs:
+        raise InputError(
+            "this switch keeps pairs between slots, so the paper's T-states, matchings and table b "
+            "do not describe it. A result's schedule.tables() gives its schedule, and "
+            'with_settings(cutoff="0 slots") the same switch keeping nothing.'
+        )
+
+
+def _retries(link: Link) -> bool:
+    """Tell whether a link's tries are other than one a slot."""
+    return link.attempts > 1 or link.period is not None
+
+
+def _storage_columns(switch: Switch) -> Columns:
+    """Return each link's buffer, and those of its durations that are finite for some link."""
+    storages = hardware_of(switch).storages
+    table: Columns = {"buffer": [each.buffer or UNLIMITED for each in storages]}
+    durations = {
+        "lifetime (slots)": [each.lifetime for each in storages],
+        "cutoff (slots)": [math.inf if each.cutoff is None else each.cutoff for each in storages],
+        "coherence (slots)": [each.coherence for each in storages],
+    }
+    for title, slots in durations.items():
+        if min(slots) < math.inf:
+            table[title] = [None if each == math.inf else each for each in slots]
+    return table
