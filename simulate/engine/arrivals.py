@@ -1,4 +1,8 @@
-"""How requests arrive. Each process draws a stretch of slots at a time."""
+"""The arrival processes of requests: Poisson, Bernoulli, bursty, or a user's own counts.
+
+A process draws a chunk of many slots at a time, as a list of events. It first draws how many
+requests the chunk holds and then places them, so that its cost follows the requests, not the slots.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -19,7 +23,7 @@ MAX_RATE = 100_000
 
 
 class ArrivalEvents(NamedTuple):
-    """`counts[k]` requests of type `types[k]` arrive in slot `slots[k]`."""
+    """A list of arrivals: `counts[k]` requests of type `types[k]` arrive in slot `slots[k]`."""
 
     slots: Ints
     types: Ints
@@ -27,17 +31,17 @@ class ArrivalEvents(NamedTuple):
 
     @classmethod
     def of(cls, counts: NDArray[Any]) -> "ArrivalEvents":
-        """List an array that has a row for each slot and a column for each type."""
+        """List the nonzero counts of an array indexed by slot and type."""
         slots, types = np.nonzero(counts)
         return cls(slots, types, counts[slots, types].astype(np.int64))
 
     @classmethod
     def empty(cls) -> "ArrivalEvents":
-        """Return a timetable in which nothing arrives."""
+        """Return a list in which nothing arrives."""
         return cls(*np.zeros((3, 0), np.int64))
 
     def in_order(self) -> "ArrivalEvents":
-        """Return the entries in order of time."""
+        """Return the events in order of time."""
         order = np.argsort(self.slots)
         return ArrivalEvents(self.slots[order], self.types[order], self.counts[order])
 
@@ -46,9 +50,9 @@ class Arrivals(ABC):
     """An arrival process. Each replication draws from a shallow copy of its own.
 
     Attributes:
-        rates: The mean arrivals a slot.
-        variances: The variance that each slot adds to the total so far, in the long run.
-        memory: For how many slots the process remembers its past.
+        rates: By type, the mean arrivals a slot.
+        variances: By type, the limit of Var(arrivals in n slots) / n.
+        memory: The correlation time, in slots; 0 if the slots are independent.
     """
 
     def __init__(self, rates: Floats, variances: Floats, memory: float = 0.0) -> None:
@@ -59,18 +63,18 @@ class Arrivals(ABC):
         """Return the arrivals of the next `slots` slots, in any order."""
 
 
-class Independent(Arrivals):
-    """A process with no memory, so that many slots can be counted in one draw."""
+class IndependentArrivals(Arrivals):
+    """A process whose slots are i.i.d., so that the total over many slots takes one draw."""
 
     @abstractmethod
     def totals(self, rng: Generator, slots: Ints) -> Ints:
         """Return the arrivals of each type (columns) in spans of these lengths (rows)."""
 
     def draw_in_bulk(self, rng: Generator, edges: Ints) -> ArrivalEvents:
-        """Return one entry for each type and span between `edges`.
+        """Aggregate each type's arrivals between the consecutive slots `edges` into one event.
 
-        The queues at the edges are exact in distribution. Giving each entry a uniformly random
-        slot of its span leaves the mean queue unbiased.
+        If service happens only at the edges, the queues there are exact in distribution. Giving
+        each event a uniformly random slot of its span leaves the mean queue unbiased.
         """
         totals = self.totals(rng, np.diff(edges))
         spans, types = np.nonzero(totals)
@@ -79,59 +83,76 @@ class Independent(Arrivals):
         )
 
 
-class Poisson(Independent):
+class Poisson(IndependentArrivals):
     """A Poisson number of each type in each slot."""
 
     def __init__(self, rates: Floats) -> None:
         super().__init__(rates, rates)
 
     def totals(self, rng: Generator, slots: Ints) -> Ints:
+        """Draw the arrivals of each type (columns) in spans of these many slots (rows)."""
         return randomness.poisson(rng, np.outer(slots, self.rates))
 
     def draw(self, rng: Generator, slots: int) -> ArrivalEvents:
+        """Draw each type's Poisson total over the slots, and give each request a uniform slot."""
         totals = rng.poisson(self.rates * slots)
-        return _singly(rng.integers(slots, size=totals.sum()), totals)
+        return _one_event_each(rng.integers(slots, size=totals.sum()), totals)
 
 
-class Bernoulli(Independent):
+class Bernoulli(IndependentArrivals):
     """At most one of each type in each slot."""
 
     def __init__(self, rates: Floats) -> None:
         super().__init__(rates, rates * (1 - rates))
 
     def totals(self, rng: Generator, slots: Ints) -> Ints:
+        """Draw the arrivals of each type (columns) in spans of these many slots (rows)."""
         return randomness.binomial(rng, slots[:, None], self.rates)
 
     def draw(self, rng: Generator, slots: int) -> ArrivalEvents:
+        """Draw each type's binomial total over the slots, and choose that many distinct slots."""
         totals = randomness.binomial(rng, slots, self.rates)
         chosen = [rng.choice(slots, total, replace=False, shuffle=False) for total in totals]
-        return _singly(np.concatenate(chosen), totals)
+        return _one_event_each(np.concatenate(chosen), totals)
 
 
 class Bursty(Arrivals):
-    """Each type is on and off for geometric spells of mean `burst`: Poisson at 2λ, then silent."""
+    """An interrupted Poisson process for each type: rate 2λ while it is on, and 0 while it is off.
+
+    The on and off periods are geometric, with a mean of `burst` slots.
+    """
 
     def __init__(self, rates: Floats, burst: float) -> None:
+        """Set the long-run variance, λ + λ²(burst − 1): Poisson noise plus that of the chain."""
         super().__init__(rates, rates + rates**2 * (burst - 1), memory=burst)
         self._on: NDArray[np.bool_] | None = None
 
     def draw(self, rng: Generator, slots: int) -> ArrivalEvents:
-        # Offer arrivals at the full rate throughout, and look at the on/off chain only where one
-        # is offered. The cost then follows the arrivals, however many spells pass between them.
+        """Draw the next `slots` slots by thinning (Lewis and Shedler 1979).
+
+        Offer Poisson arrivals at rate 2λ throughout, and accept those that find the on/off chain
+        on. The chain is sampled only at the offers, so the cost follows the arrivals, however many
+        periods pass between them.
+        """
         on = rng.random(len(self.rates)) < 0.5 if self._on is None else self._on
-        kept, last = [], []
+        accepted, ends_on = [], []
         for total, was_on in zip(rng.poisson(2 * self.rates * slots), on, strict=True):
             offered = np.sort(rng.integers(slots, size=total))
             gaps = np.diff(offered, prepend=0, append=slots)
             flipped = rng.random(total + 1) < self._flip_chance(gaps)
+            # Whether the chain is on at each offer, and then at the end of the chunk.
             states = np.logical_xor.accumulate(flipped) ^ was_on
-            kept.append(offered[states[:-1]])
-            last.append(states[-1])
-        self._on = np.array(last)
-        return _singly(np.concatenate(kept), np.array([len(each) for each in kept]))
+            accepted.append(offered[states[:-1]])
+            ends_on.append(states[-1])
+        self._on = np.array(ends_on)
+        return _one_event_each(np.concatenate(accepted), np.array([len(each) for each in accepted]))
 
     def _flip_chance(self, gaps: Ints) -> Floats:
-        """Return the chance that the chain is in its other state so many slots later."""
+        """Return the chance that the on/off chain is in its other state `gaps` slots later.
+
+        It flips with chance 1/burst a slot, so this is (1 − (1 − 2/burst)^gaps) / 2. The second
+        form keeps its digits when bursts are long.
+        """
         if self.memory <= 2:
             return (1 - (1 - 2 / self.memory) ** gaps) / 2
         chances: Floats = -np.expm1(gaps * np.log1p(-2 / self.memory)) / 2
@@ -139,21 +160,25 @@ class Bursty(Arrivals):
 
 
 class Recorded(Arrivals):
-    """A user's own counts, a row for each slot. Its yardstick for noise is a Poisson process."""
+    """A replay of a user's own counts, a row for each slot. Its variance is taken as Poisson's."""
 
     def __init__(self, counts: Ints) -> None:
         rates = counts.mean(axis=0)
         super().__init__(rates, rates)
-        self.counts, self._played = counts, 0
+        self.counts, self._next_slot = counts, 0
 
     def draw(self, rng: Generator, slots: int) -> ArrivalEvents:
-        counts = self.counts[self._played : self._played + slots]
-        self._played += slots
+        """Return the next `slots` rows of the counts, as events."""
+        counts = self.counts[self._next_slot : self._next_slot + slots]
+        self._next_slot += slots
         return ArrivalEvents.of(counts)
 
 
 def arrivals_for(switch: Switch, rates: Rates | None, given: object, burst: object) -> Arrivals:
-    """Return the process that a user's `arrivals` and `burst` describe."""
+    """Check a user's options and return the arrival process that they describe.
+
+    `given` is the option `arrivals`: the name of a process, or a table of counts.
+    """
     name = choose(given, NAMES, "kind of arrivals") if isinstance(given, str) else None
     if (name == "bursty") != (burst is not None):
         raise InputError(
@@ -163,7 +188,7 @@ def arrivals_for(switch: Switch, rates: Rates | None, given: object, burst: obje
     if name is None:
         if rates is not None:
             raise InputError("an array of arrivals has its own rates. Give one or the other.")
-        return Recorded(checked_counts(switch, given))
+        return Recorded(_checked_counts(switch, given))
     vector = rate_vector(switch, rates)
     if vector.sum() > MAX_RATE:
         raise LimitError(
@@ -182,17 +207,20 @@ def arrivals_for(switch: Switch, rates: Rates | None, given: object, burst: obje
     return Poisson(vector) if name == "poisson" else Bernoulli(vector)
 
 
-def _singly(slots: Ints, totals: Ints) -> ArrivalEvents:
-    """Return one entry for each request, from slots that are grouped by type."""
+def _one_event_each(slots: Ints, totals: Ints) -> ArrivalEvents:
+    """Return an event for each single request.
+
+    `slots` holds the arrival slots of the `totals[0]` requests of type 0, then those of type 1, ….
+    """
     return ArrivalEvents(slots, np.repeat(np.arange(len(totals)), totals), np.ones_like(slots))
 
 
-def checked_counts(switch: Switch, given: Any) -> Ints:
-    """Return the counts with a column for each request type, in the switch's order."""
+def _checked_counts(switch: Switch, given: Any) -> Ints:
+    """Check a user's table of arrivals, and return it as integers indexed by slot and type."""
     types = len(switch.requests)
     wanted = f"a row for each slot and {count(types, 'column')}, one for each request type"
     try:
-        counts = np.asarray(_in_order(switch, given) if hasattr(given, "items") else given)
+        counts = np.asarray(_columns_by_type(switch, given) if hasattr(given, "items") else given)
     except InputError:
         raise
     except ValueError:  # Rows of different lengths.
@@ -215,8 +243,8 @@ def checked_counts(switch: Switch, given: Any) -> Ints:
     return counts.astype(np.int64, copy=False)
 
 
-def _in_order(switch: Switch, table: Any) -> Any:
-    """Arrange the columns of a DataFrame, or of a mapping, by their labels."""
+def _columns_by_type(switch: Switch, table: Any) -> Any:
+    """Put the labelled columns of a DataFrame, or of a mapping, in the order of the types."""
     if getattr(table, "ndim", 2) != 2:
         return table
     names, labelled = switch.request_names, list(table.items())

@@ -1,7 +1,13 @@
-"""Drawing the links' state, and finding the types that are ready in it.
+"""One slot's randomness: the pairs that links make, which types are then ready, and the swaps.
 
-On a large switch of rare links, both take a time that follows the links that are up. The draw
-skips from one such link to the next, and each pair of them leads straight to its types.
+Links are independent, and each link's pairs are drawn by inverse transform. A type is *ready* if a
+request of it is waiting and each of its links has enough pairs to serve one.
+
+On a large switch of rare links, drawing and searching both take a time that follows the links that
+are up. The draw skips from one such link to the next, and an index leads from each two of them to
+their types.
+
+The last part serves links of several channels, which may share memories or purify after the swap.
 """
 
 from typing import NamedTuple
@@ -12,176 +18,227 @@ from numpy.typing import NDArray
 
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.compiling import subroutine
-from simulate.engine.queues import count_below
+from simulate.engine.randomness import count_below
 from simulate.engine.switch_arrays import Slot, SwitchArrays, link_positions
 
-ANY = -2
+# In place of the type whose links are given to be up: the link state is drawn with no condition.
+UNCONDITIONED = -2
 
-# A skip costs about as much as drawing this many links one by one.
+# A skip costs about as much as drawing this many links one by one. Skipping makes a whole run
+# 2.2 times faster on the benchmark city(100, 0.002).
 _LINKS_A_SKIP = 8
 
 # A link that is always up is given this hazard, and then fails once in 1e17 slots.
-_SURE = 40.0
+_MAX_HAZARD = 40.0
 
 
-class Finder(NamedTuple):
-    """Tables, and working space. Links have the positions that `Layout.order` is sorted by.
+class LinkIndex(NamedTuple):
+    """Tables and working space for drawing link states and finding the ready types.
+
+    The links are renumbered by *position*, which is what `SwitchArrays.order` is sorted by.
 
     Attributes:
         links, positions: The link at each position, and the position of each link.
-        hazards: The running total, by position, of −log(1 − the chance that the link is up). It is
-            empty if skipping does not pay.
-        buckets: The types whose first two links are at a ≤ b, where a = b for a type of one link,
-            are `order[buckets[k]:buckets[k + 1]]` with k = a·(the number of links) + b.
-        live: How many links are up, and then their positions in rising order.
-        phases, turns: By position, or empty. If given, a link that is drawn one by one takes its
-            uniform numbers from a rotation, and not at random.
+        hazards: The cumulative hazard: entry n sums −log P(the link is down) over the first n
+            positions. It is empty if too many links are up for skipping to pay.
+        buckets: The types whose first two links are at positions a ≤ b, where a = b for a type of
+            one link, are `order[buckets[k]:buckets[k + 1]]` with k = a·(the number of links) + b.
+        up: How many links are up, and then their positions in rising order.
+        points, increments: By position, a quasi-random sequence's latest point and its increment.
+            They are empty if links are drawn at random, and unused if they are drawn by skipping.
     """
 
     links: Ints
     positions: Ints
     hazards: Floats
     buckets: NDArray[np.uint32]
-    live: Ints
-    phases: Floats
-    turns: Floats
+    up: Ints
+    points: Floats
+    increments: Floats
 
-    def fresh(self) -> "Finder":
+    def for_replication(self) -> "LinkIndex":
         """Return a copy with working space of its own."""
-        return self._replace(live=np.zeros_like(self.live))
+        return self._replace(up=np.zeros_like(self.up))
 
 
-def finder_for(arrays: SwitchArrays) -> Finder:
-    """Index a switch."""
+def link_index_of(arrays: SwitchArrays) -> LinkIndex:
+    """Build the tables for drawing the links of a switch, and finding the types that are ready."""
     size = len(arrays.tails)
     groups = [arrays.links_of(request) for request in sorted(arrays.order)]
     positions = link_positions(groups, size)
     links = np.argsort(positions)
-    places = [sorted(positions[link] for link in group)[:2] for group in groups]
-    keys = np.array([two[0] * size + two[-1] + 1 for two in places], np.int64)
-    buckets = np.cumsum(np.bincount(keys, minlength=size * size + 1), dtype=np.uint32)
-    up = arrays.tails[links, 0]
+
+    first_twos = [sorted(positions[link] for link in group)[:2] for group in groups]
+    keys = np.array([two[0] * size + two[-1] for two in first_twos], np.int64)
+    buckets = np.cumsum(np.bincount(keys + 1, minlength=size * size + 1), dtype=np.uint32)
+
+    up_chances = arrays.tails[links, 0]
     with np.errstate(divide="ignore"):
-        hazards = np.append(0, np.cumsum(np.minimum(-np.log1p(-up), _SURE)))
-    if _LINKS_A_SKIP * up.sum() + 1 > size:
+        hazards = np.append(0, np.cumsum(np.minimum(-np.log1p(-up_chances), _MAX_HAZARD)))
+    if _LINKS_A_SKIP * up_chances.sum() + 1 > size:
         hazards = np.zeros(0)
-    live, none = np.zeros(size + 2, np.int64), np.zeros(0)
-    return Finder(links, np.array(positions), hazards, buckets, live, none, none)
+    return LinkIndex(
+        links=links,
+        positions=np.array(positions),
+        hazards=hazards,
+        buckets=buckets,
+        up=np.zeros(size + 2, np.int64),
+        points=np.zeros(0),
+        increments=np.zeros(0),
+    )
 
 
 @subroutine
-def bring_up_links(
-    arrays: SwitchArrays, finder: Finder, slot: Slot, given: int, rng: Generator
+def draw_link_state(
+    arrays: SwitchArrays, index: LinkIndex, slot: Slot, given: int, rng: Generator
 ) -> None:
-    """Draw every link's pairs, given that those of type `given` are up, unless that is ANY."""
-    if len(finder.hazards):
-        _skip_along(arrays.tails, finder, slot.pairs, rng)
+    """Draw each link's pairs for one slot into `slot.pairs`, and list the links that are up.
+
+    Unless `given` is UNCONDITIONED, condition on every link of that type having enough pairs to
+    serve it. Links are independent, so it is enough to redraw those of its links that fall short.
+    """
+    if len(index.hazards):
+        _draw_by_skipping(arrays.tails, index, slot.pairs, rng)
     else:
-        _draw_each(arrays.tails, finder, slot.pairs, rng)
-    if given != ANY:
+        _draw_each_link(arrays.tails, index, slot.pairs, rng)
+    if given != UNCONDITIONED:
         for link in arrays.links[arrays.starts[given] : arrays.starts[given + 1]]:
             if not slot.pairs[link]:
-                _add_live(finder, link)
+                _mark_up(index, link)
             if slot.pairs[link] < arrays.batches[given]:
-                slot.pairs[link] = pairs_if_up(arrays.tails, link, arrays.batches[given], rng)
+                slot.pairs[link] = draw_pairs_at_least(
+                    arrays.tails, link, arrays.batches[given], rng
+                )
 
 
 @subroutine
-def _draw_each(tails: Floats, finder: Finder, pairs: Ints, rng: Generator) -> None:
-    live = 0
+def _draw_each_link(tails: Floats, index: LinkIndex, pairs: Ints, rng: Generator) -> None:
+    """Draw every link's `pairs` in turn by inverse transform, and list those that are up.
+
+    `tails[j, k]` is P(link j makes more than k pairs). The list is `index.up`: a count, and then
+    positions. The uniform numbers are quasi-random if the index has increments for that.
+    """
+    up = 0
     for position in range(len(pairs)):
-        link = np.uint64(finder.links[position])
-        draw = rotate(finder.phases, finder.turns, position) if len(finder.turns) else rng.random()
-        pairs[link] = draw_pairs(tails, link, draw)
-        finder.live[np.uint64(live + 1)] = position
-        live += pairs[link] > 0
-    finder.live[0] = live
+        link = np.uint64(index.links[position])
+        if len(index.increments):
+            uniform = next_quasi_random(index.points, index.increments, position)
+        else:
+            uniform = rng.random()
+        pairs[link] = pairs_from_uniform(tails, link, uniform)
+        index.up[np.uint64(up + 1)] = position
+        up += pairs[link] > 0
+    index.up[0] = up
 
 
 @subroutine
-def rotate(phases: Floats, turns: Floats, place: int) -> float:
-    """Turn one point round the circle of length 1, and return where it stops."""
-    turned = phases[np.uint64(place)] + turns[np.uint64(place)]
-    phases[np.uint64(place)] = turned = turned - (turned >= 1)
-    return float(turned)
+def next_quasi_random(points: Floats, increments: Floats, place: int) -> float:
+    """Advance one coordinate of the Kronecker sequence x ← (x + α) mod 1, and return the new x.
+
+    `points[place]` is x, and `increments[place]` is the irrational α.
+    """
+    point = points[np.uint64(place)] + increments[np.uint64(place)]
+    point -= point >= 1
+    points[np.uint64(place)] = point
+    return float(point)
 
 
 @subroutine
-def _skip_along(tails: Floats, finder: Finder, pairs: Ints, rng: Generator) -> None:
-    for position in finder.live[1 : finder.live[0] + 1]:
-        pairs[finder.links[position]] = 0
-    hazards, live, passed = finder.hazards, 0, 0
+def _draw_by_skipping(tails: Floats, index: LinkIndex, pairs: Ints, rng: Generator) -> None:
+    """Draw every link's `pairs` by geometric skipping, visiting only the links that are up.
+
+    `index.hazards` is the running total of −log P(the link is down). The next link that is up is
+    the one at which that total has grown by an Exp(1) variate. `index.up` lists the links found: a
+    count, and then positions. On entry it lists those of the previous draw, which are cleared
+    first.
+    """
+    for position in index.up[1 : index.up[0] + 1]:
+        pairs[index.links[position]] = 0
+    hazards, up, passed = index.hazards, 0, 0
     while True:
-        reach = hazards[passed] + rng.standard_exponential()
-        if reach >= hazards[-1]:
+        next_hazard = hazards[passed] + rng.standard_exponential()
+        if next_hazard >= hazards[-1]:
             break
-        passed = max(passed + 1, count_below(hazards, reach))
-        live += 1
-        finder.live[live] = passed - 1
-        link = finder.links[passed - 1]
-        pairs[link] = pairs_if_up(tails, link, 1, rng)
-    finder.live[0] = live
+        passed = max(passed + 1, count_below(hazards, next_hazard))
+        up += 1
+        index.up[up] = passed - 1
+        link = index.links[passed - 1]
+        pairs[link] = draw_pairs_at_least(tails, link, 1, rng)
+    index.up[0] = up
 
 
 @subroutine
-def pairs_if_up(tails: Floats, link: int, least: int, rng: Generator) -> int:
-    """Draw a link's pairs, given that it has so many at least."""
-    if tails.shape[1] <= 2:
+def draw_pairs_at_least(tails: Floats, link: int, least: int, rng: Generator) -> int:
+    """Draw the pairs that a link makes, conditional on there being at least `least` ≥ 1.
+
+    `tails[link, k]` is P(more than k pairs). This is inverse transform on the upper tail alone.
+    """
+    if tails.shape[1] <= 2:  # No link makes more than one pair.
         return 1
-    return max(least, draw_pairs(tails, link, rng.random() * tails[link, least - 1]))
+    return max(least, pairs_from_uniform(tails, link, rng.random() * tails[link, least - 1]))
 
 
 @subroutine
-def draw_pairs(tails: Floats, link: int | np.uint64, draw: float) -> int:
-    """Turn a uniform draw into a link's pairs."""
+def pairs_from_uniform(tails: Floats, link: int | np.uint64, uniform: float) -> int:
+    """Return a link's pairs by inverse transform. `tails[link, k]` is P(more than k pairs)."""
     pairs = 0
     for more_than in range(tails.shape[1] - 1):
-        pairs += draw < tails[link, more_than]
+        pairs += uniform < tails[link, more_than]
     return pairs
 
 
 @subroutine
-def _add_live(finder: Finder, link: int) -> None:
-    """Put a link among those that are up."""
-    live, position = finder.live, finder.positions[link]
-    live[0] += 1
-    place = live[0]
-    while place > 1 and live[place - 1] > position:
-        live[place] = live[place - 1]
+def _mark_up(index: LinkIndex, link: int) -> None:
+    """Insert a link into `index.up`, which is a count and then sorted positions of up links."""
+    up, position = index.up, index.positions[link]
+    up[0] += 1
+    place = up[0]
+    while place > 1 and up[place - 1] > position:
+        up[place] = up[place - 1]
         place -= 1
-    live[place] = position
+    up[place] = position
 
 
 @subroutine
-def list_ready(arrays: SwitchArrays, finder: Finder, slot: Slot) -> int:
-    """List the types that have a request waiting and a batch on every link, in their order."""
-    ready = _list_live(arrays, finder, slot)
+def list_ready(arrays: SwitchArrays, index: LinkIndex, slot: Slot) -> int:
+    """Write the ready types at the start of `slot.ready`, in `arrays.order`. Return their number.
+
+    A type is ready if a request is waiting and each of its links has enough pairs to serve one: a
+    single pair, or `arrays.batches` if the type is purified after the swap.
+    """
+    ready = _list_with_links_up(arrays, index, slot)
     if not len(arrays.yields):
         return ready
-    kept = 0
+    listed = 0
     for request in slot.ready[:ready]:
         enough = True
         for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
             enough &= slot.pairs[link] >= arrays.batches[request]
-        slot.ready[kept] = request
-        kept += enough
-    return kept
+        slot.ready[listed] = request
+        listed += enough
+    return listed
 
 
 @subroutine
-def _list_live(arrays: SwitchArrays, finder: Finder, slot: Slot) -> int:
-    """List the types that have a request waiting and a pair on every link."""
-    live, ready = finder.live[0], 0
-    if live * (live + 1) > 2 * len(arrays.order):
+def _list_with_links_up(arrays: SwitchArrays, index: LinkIndex, slot: Slot) -> int:
+    """List in `slot.ready` the types with a request waiting and all links up. Return their number.
+
+    If many links are up, test every type. Otherwise take each two links that are up, and test only
+    the types that `index.buckets` files under those two. To avoid a branch, each type is written at
+    the end of the list, and the list grows only if it passes.
+    """
+    up, ready = index.up[0], 0
+    if up * (up + 1) > 2 * len(arrays.order):
         for request in arrays.order:
             slot.ready[np.uint64(ready)] = request
             ready += _is_ready(arrays, slot, np.uint64(request), 0)
         return ready
-    for first in range(1, live + 1):
-        row = finder.live[first] * len(finder.links)
-        for second in range(first, live + 1):
-            key = row + finder.live[np.uint64(second)]
-            for place in range(finder.buckets[np.uint64(key)], finder.buckets[np.uint64(key + 1)]):
+    # This makes a whole run 39 times faster on the benchmark city(100, 0.002).
+    for first in range(1, up + 1):
+        row = index.up[first] * len(index.links)
+        for second in range(first, up + 1):
+            key = row + index.up[np.uint64(second)]
+            for place in range(index.buckets[np.uint64(key)], index.buckets[np.uint64(key + 1)]):
                 request = arrays.order[place]
                 slot.ready[np.uint64(ready)] = request
                 ready += _is_ready(arrays, slot, np.uint64(request), 2)
@@ -190,7 +247,10 @@ def _list_live(arrays: SwitchArrays, finder: Finder, slot: Slot) -> int:
 
 @subroutine
 def _is_ready(arrays: SwitchArrays, slot: Slot, request: np.uint64, known: int) -> bool:
-    """Tell whether a type is ready, of whose links so many are known to be up."""
+    """Tell whether a type has a request waiting and a pair on each of its links.
+
+    The caller knows that `known` of its links are up, so a type with no more needs no link tested.
+    """
     least = slot.queues[request]
     begin, end = arrays.starts[request], arrays.starts[request + np.uint64(1)]
     if end - begin > known:
@@ -200,34 +260,38 @@ def _is_ready(arrays: SwitchArrays, slot: Slot, request: np.uint64, known: int) 
 
 
 @subroutine
-def search_steps(arrays: SwitchArrays, finder: Finder) -> int:
-    """Return a rough count of the nanoseconds that the latest state took to draw and to search."""
-    live = finder.live[0]
-    drawing = 30 * live if len(finder.hazards) else 4 * len(finder.links)
-    return int(40 + drawing + 2 * min(live * live, 2 * len(arrays.order)))
+def search_steps(arrays: SwitchArrays, index: LinkIndex) -> int:
+    """Estimate the nanoseconds spent drawing the latest link state and listing its ready types."""
+    up = index.up[0]
+    drawing = 30 * up if len(index.hazards) else 4 * len(index.links)
+    return int(40 + drawing + 2 * min(up * up, 2 * len(arrays.order)))
 
 
 @subroutine
 def thinned(portions: Floats, pairs: int, memories: int, rng: Generator) -> int:
-    """Turn the pairs of a link that has every memory it can use into those it makes with fewer.
+    """Given a link's `pairs` with all its memories, draw those that it makes with only `memories`.
 
-    `portions` is the link's part of `Layout.portions`. The uniform number behind `pairs` is drawn
-    again, within the range that gives them, and read against the smaller chances. So the answer
-    has the right distribution and is never more than `pairs`, which is all that a jump relies on.
+    `portions[m, k]` is P(more than k pairs with m memories). This is a monotone coupling by common
+    random numbers: draw again the uniform number behind `pairs`, within the range that gives them,
+    and invert the smaller distribution at it. So the answer has the right distribution and never
+    exceeds `pairs`, which is all that skipping idle slots relies on.
     """
     if not pairs or not memories:
         return 0
     if memories >= len(portions) - 1:
         return pairs
     least, most = portions[-1, pairs], portions[-1, pairs - 1]
-    draw, made = least + rng.random() * (most - least), 0
-    while made < pairs and draw < portions[memories, made]:
+    uniform, made = least + rng.random() * (most - least), 0
+    while made < pairs and uniform < portions[memories, made]:
         made += 1
     return made
 
 
 def fewest_memories(arrays: SwitchArrays) -> Ints:
-    """For each of `Layout.links`, return the fewest memories that can make its type's batch."""
+    """For each type and link of it, return the fewest memories with which it can serve a request.
+
+    The entries match those of `arrays.links`. There are none unless memories are short.
+    """
     if not arrays.short_of_memories:
         return np.zeros(0, np.int64)
     batches = np.repeat(arrays.batches, np.diff(arrays.starts))
@@ -237,7 +301,10 @@ def fewest_memories(arrays: SwitchArrays) -> Ints:
 
 @subroutine
 def deal_memories(given: Ints, widths: Ints, spare: int) -> None:
-    """Deal out spare memories, one at a time, among the links that have some and can use more."""
+    """Add `spare` memories to the allocation `given`, round robin, until none can be placed.
+
+    A link takes part only if it has some memories already, and fewer than `widths`, all it can use.
+    """
     before = 0
     while spare != before:
         before = spare
@@ -249,21 +316,31 @@ def deal_memories(given: Ints, widths: Ints, spare: int) -> None:
 
 @subroutine
 def useful_swaps(arrays: SwitchArrays, request: int, queue: int) -> int:
-    """Return the most swaps of a type that could not serve more requests than are waiting."""
+    """Return the most swaps of a type that cannot serve more than its `queue` of requests.
+
+    That is one swap for each request, or a batch if the type is purified, for up to `max_swaps`.
+    """
     return int(min(queue, arrays.max_swaps) * arrays.batches[np.uint64(request)])
 
 
 @subroutine
 def service_weight(arrays: SwitchArrays, request: int, swaps: int, queue: int) -> float:
-    """Return the mean requests that so many swaps of a type serve, times its queue."""
+    """Return the Max-Weight term of a type: its queue times the mean requests that `swaps` serve.
+
+    The mean is q·swaps, unless some type is purified after the swap, when it is tabulated.
+    """
     if len(arrays.yields):
         return float(arrays.yields[request, swaps] * queue)
     return float(swaps * (arrays.q[request] * queue))
 
 
 @subroutine
-def batch_at(arrays: SwitchArrays, slot: Slot, place: int, swaps: int) -> int:
-    """Count the swaps from `place` on whose pairs are purified together; 1 if none are."""
+def batch_size(arrays: SwitchArrays, slot: Slot, place: int, swaps: int) -> int:
+    """Count the swaps from `slot.swaps[place]` on that must be attempted as one batch.
+
+    `swaps` is the length of the list. Where the switch purifies after the swap, a batch is the run
+    of swaps of one type. Otherwise each swap stands alone.
+    """
     end = place + 1
     if len(arrays.yields):
         while end < swaps and slot.swaps[end] == slot.swaps[place]:
@@ -272,17 +349,22 @@ def batch_at(arrays: SwitchArrays, slot: Slot, place: int, swaps: int) -> int:
 
 
 @subroutine
-def delivered(arrays: SwitchArrays, request: int, swaps: int, rng: Generator) -> int:
-    """Attempt some swaps of a type, purify their pairs if it needs that, and count what is left."""
-    pairs = _successes(swaps, arrays.q[request], rng)
-    for level in range(arrays.successes.shape[1]):
-        if arrays.successes[request, level]:
-            pairs = _successes(pairs // 2, arrays.successes[request, level], rng)
+def attempt_swaps(arrays: SwitchArrays, request: int, swaps: int, rng: Generator) -> int:
+    """Attempt `swaps` swaps of one type, and return the number of requests that they serve.
+
+    Each succeeds with chance q. If the type is purified, each round then takes the surviving pairs
+    two at a time, and turns the two into one with that round's chance of success.
+    """
+    pairs = _count_successes(swaps, arrays.q[request], rng)
+    for round_number in range(arrays.successes.shape[1]):
+        if arrays.successes[request, round_number]:
+            pairs = _count_successes(pairs // 2, arrays.successes[request, round_number], rng)
     return pairs
 
 
 @subroutine
-def _successes(tries: int, chance: float, rng: Generator) -> int:
+def _count_successes(tries: int, chance: float, rng: Generator) -> int:
+    """Draw a Binomial(tries, chance) count, one trial at a time."""
     successes = 0
     for _ in range(tries):
         successes += rng.random() < chance

@@ -1,8 +1,12 @@
-"""The pairs that links hold: making, losing, expiring and spending them, from change to change.
+"""The pairs that links hold from slot to slot, by next-event simulation (Law 2015, chapter 1).
 
-A slot makes pairs, serves, discards and ages. So a link's *change* in slot t is first to shed what
+A slot makes pairs, serves, discards and ages. So a link's *event* in slot t is first to shed what
 did not survive the ageing of slot t − 1, and then to make pairs. The slots of the next pair made
-and the next lost are geometric. They have no memory, and are drawn again whenever that is handy.
+and the next lost are geometric. They have no memory, so they are simply drawn again whenever the
+link's state changes. A link is brought up to date only when a loop needs it.
+
+Pairs are spent oldest first. Their slots of birth, which give their ages, are in a ring buffer for
+each link. A pair whose birth is on record is called *dated*.
 """
 
 import math
@@ -18,26 +22,30 @@ from capacity.support.errors import LimitError
 from simulate.engine.compiling import lean_kernel, subroutine
 from simulate.engine.switch_arrays import SwitchArrays
 
-# Slots count from the start of a stretch. These leave room to add a wait, or a cutoff, to one.
-LONGEST_STRETCH, _LONGEST_WAIT, NEVER = 1 << 60, 1 << 61, 1 << 62
+# Slots count from the start of a chunk. These leave room to add a wait, or a cutoff, to one.
+LONGEST_CHUNK, _LONGEST_WAIT, NEVER = 1 << 60, 1 << 61, 1 << 62
 
-STEPS_A_CHANGE = 50
+_STEPS_AN_EVENT = 50
 
+# The most slots of birth on record, over all links. Each takes 8 bytes.
 MAX_DATED = 20_000_000
 
 # After this many coherence times a Werner parameter is 0 to within rounding.
 _FADED = 40.0
 
 
-class Rack(NamedTuple):
-    """The links' memories: what never changes, by link.
+class StorageArrays(NamedTuple):
+    """The parameters of the links' storage. What a link makes depends on its free memories.
 
     Attributes:
-        widths, first_rows: With f free memories a link's row is `first_rows + min(f, widths)`.
-        hazards: For each row, −log(the chance of no fresh pair).
-        row_starts, tails: For each row, the chances of more than 1, 2, … pairs, given one.
-        loss_rates, decay_rates, werners: 1/lifetime, 1/coherence, and W of a fresh pair.
-        ring_starts: Where each link's part of `Store.births` starts.
+        widths: For each link, the most free memories that a slot can use.
+        first_rows: With f free memories, link j has row `first_rows[j] + min(f, widths[j])`.
+        hazards: For each row, −log P(no fresh pair in a slot).
+        row_starts, tails: `tails[row_starts[r]:row_starts[r + 1]]` are row r's chances of more than
+            1, 2, … fresh pairs, given at least one.
+        loss_rates, decay_rates: For each link, 1/lifetime and 1/(coherence time), in slots.
+        werners: For each link, the Werner parameter of a fresh pair.
+        ring_starts: Where each link's ring buffer starts in `PairStore.births`.
     """
 
     widths: Ints
@@ -51,23 +59,26 @@ class Rack(NamedTuple):
     ring_starts: Ints
 
 
-class Store(NamedTuple):
-    """The state, by link unless stated.
+class PairStore(NamedTuple):
+    """The stored pairs of one replication. Arrays are by link unless stated.
 
     Attributes:
         buffers, cutoffs: Those in force, or NEVER. A link with a buffer of 0 is not in the store:
             any pair that it gives is fresh.
-        limits: The most pairs to hold, or NEVER. Fresh pairs beyond that push out the oldest.
+        limits: The most pairs that a schedule holds, or NEVER. Fresh pairs beyond that push out the
+            oldest, whereas a full buffer makes none.
         held, dated: The pairs, and how many of the newest have their slot of birth on record. The
             rest have no cutoff, and an age that no longer matters.
-        births, heads: A ring for each link, and the place in it of the oldest.
-        make_at, lose_at, change_at: The next slot to make a pair, to lose one, and to change.
+        births, heads: The ring buffers of slots of birth, and the offset of the oldest in each.
+        make_at, lose_at: The next slot in which a pair is made, and in which one is lost.
+        event_at: The next slot in which either happens, or a pair passes its cutoff.
         expired: The pairs lost to a cutoff or a lifetime.
-        fidelity, least: By type, the sum and the least of the fidelities delivered.
-        counters: The changes since this was last read, and whether a ring has overflowed.
+        fidelity, least: By type, the sum and the minimum of the fidelities delivered.
+        events: One number: the events processed since it was last read.
+        overflowed: One flag: whether a full ring has had to forget an age that mattered.
     """
 
-    rack: Rack
+    storage: StorageArrays
     buffers: Ints
     cutoffs: Ints
     limits: Ints
@@ -77,24 +88,30 @@ class Store(NamedTuple):
     heads: Ints
     make_at: Ints
     lose_at: Ints
-    change_at: Ints
+    event_at: Ints
     expired: Ints
     fidelity: Floats
     least: Floats
-    counters: Ints
+    events: Ints
+    overflowed: Ints
 
-    def close_stretch(self, slots: int, rng: Generator) -> None:
-        """Bring every link to the end of a stretch, and count slots from there."""
-        _rebase(self, slots, rng)
-        if self.counters[1]:
+    def end_chunk(self, slots: int, rng: Generator) -> None:
+        """Bring every link to the end of a chunk of so many slots, and count slots from there."""
+        _shift_time_origin(self, slots, rng)
+        if self.overflowed[0]:
             raise LimitError(
                 f"the links hold over {MAX_DATED:,} pairs whose ages matter. Give them a buffer."
             )
 
 
-def rack_of(switch: Switch, least_ring: int = 0) -> Rack:
-    """Flatten the links' storage. Each ring has room for `least_ring` pairs, if its buffer has."""
+def storage_arrays_of(switch: Switch, least_ring: int = 0) -> StorageArrays:
+    """Return the parameters of a switch's storage as arrays.
+
+    Each link's ring buffer of births has room for `least_ring` pairs, if its buffer has. Rings that
+    ask for more than an equal share of MAX_DATED are cut to an equal share among themselves.
+    """
     storages = hardware_of(switch).storages
+    # A distribution of fresh pairs for each link and number of free memories.
     rows = [each.fresh(free) for each in storages for free in range(each.width + 1)]
     at_least = [np.cumsum(row[:0:-1])[::-1] for row in rows]
     tails = [chances[1:] / chances[:1] for chances in at_least]
@@ -102,11 +119,12 @@ def rack_of(switch: Switch, least_ring: int = 0) -> Rack:
     with np.errstate(divide="ignore"):
         hazards = -np.log1p(-up)
     widths = np.array([each.width for each in storages], np.int64)
+
     means = [supply.mean for supply in switch.supplies]
     rings = np.array([_ring_size(*link, least_ring) for link in zip(storages, means, strict=True)])
     large = rings > MAX_DATED / len(rings)
     rings[large] = np.minimum(rings[large], MAX_DATED / max(1, large.sum()))
-    return Rack(
+    return StorageArrays(
         widths=widths,
         first_rows=np.cumsum(widths + 1) - widths - 1,
         hazards=hazards,
@@ -120,34 +138,40 @@ def rack_of(switch: Switch, least_ring: int = 0) -> Rack:
 
 
 def _ring_size(storage: Storage, mean: float, least: int) -> float:
-    """Return room for all the pairs whose ages matter, but for a chance far under 1e-30."""
+    """Return how many slots of birth to keep for a link that makes `mean` pairs a slot.
+
+    An age matters until the cutoff or, with none, until the pair has fully decohered. Allow twice
+    the mean number of such pairs and a margin, which is exceeded with a chance far under 1e-30.
+    Allow at least `least`, but never more than the buffer holds.
+    """
     if storage.cutoff is not None:
-        matters = storage.cutoff + 1.0
+        ages_that_matter = storage.cutoff + 1.0
     else:
-        matters = _FADED * storage.coherence + 1 if storage.coherence < math.inf else 0.0
-    usual = mean * min(matters, storage.lifetime + 1)
-    room = 2 * usual + 200 * storage.width if matters else 0.0
-    return float(min(storage.buffer or math.inf, max(1, least, room)))
+        ages_that_matter = _FADED * storage.coherence + 1 if storage.coherence < math.inf else 0.0
+    mean_held = mean * min(ages_that_matter, storage.lifetime + 1)
+    size = 2 * mean_held + 200 * storage.width if ages_that_matter else 0.0
+    return float(min(storage.buffer or math.inf, max(1, least, size)))
 
 
-def new_store(rack: Rack, types: int) -> Store:
-    """Return a store that has no link in it yet."""
-    links = len(rack.widths)
+def new_store(storage: StorageArrays, types: int) -> PairStore:
+    """Return an empty store for so many request types. Every buffer is 0 until a loop sets it."""
+    links = len(storage.widths)
     by_link = ("buffers", "cutoffs", "held", "dated", "heads", "expired")
-    clocks = ("make_at", "lose_at", "change_at")
-    return Store(
-        rack=rack,
+    clocks = ("make_at", "lose_at", "event_at")
+    return PairStore(
+        storage=storage,
         **{name: np.zeros(links, np.int64) for name in by_link + clocks},
         limits=np.full(links, NEVER),
-        births=np.zeros(rack.ring_starts[-1], np.int64),
+        births=np.zeros(storage.ring_starts[-1], np.int64),
         fidelity=np.zeros(types),
         least=np.full(types, math.inf),
-        counters=np.zeros(2, np.int64),
+        events=np.zeros(1, np.int64),
+        overflowed=np.zeros(1, np.int64),
     )
 
 
-def limits_of(switch: Switch) -> tuple[Ints, Ints]:
-    """Return each link's own buffer and cutoff."""
+def buffers_and_cutoffs(switch: Switch) -> tuple[Ints, Ints]:
+    """Return each link's own buffer and cutoff, with NEVER where it has no limit."""
     storages = hardware_of(switch).storages
     buffers = [NEVER if each.buffer is None else each.buffer for each in storages]
     cutoffs = [NEVER if each.cutoff is None else each.cutoff for each in storages]
@@ -155,63 +179,82 @@ def limits_of(switch: Switch) -> tuple[Ints, Ints]:
 
 
 @lean_kernel
-def wind_clocks(store: Store, rng: Generator) -> None:
-    """Draw every link's next change, at the start of a stretch."""
+def schedule_all_events(store: PairStore, rng: Generator) -> None:
+    """Draw every link's next event, counting from slot 0 of a chunk."""
     for link in range(len(store.held)):
-        restart(store, link, 0, rng)
+        schedule_events(store, link, 0, rng)
 
 
 @lean_kernel
-def _rebase(store: Store, slots: int, rng: Generator) -> None:
+def _shift_time_origin(store: PairStore, slots: int, rng: Generator) -> None:
+    """Run every link's events to the end of a chunk of `slots` slots, and make the next slot 0.
+
+    So subtract `slots` from each slot of birth, with a floor that prevents overflow.
+    """
     for link in range(len(store.held)):
         catch_up(store, link, slots - 1, rng)
         for rank in range(store.dated[link]):
-            place = _place(store, link, rank)
+            place = _ring_index(store, link, rank)
             store.births[place] = max(store.births[place] - slots, -_LONGEST_WAIT)
 
 
 @subroutine
-def catch_up(store: Store, link: int, now: int, rng: Generator) -> None:
-    """Bring a link to the moment in slot `now` when its fresh pairs have been made."""
-    while store.change_at[link] <= now:
-        slot, before = store.change_at[link], store.held[link]
+def catch_up(store: PairStore, link: int, now: int, rng: Generator) -> None:
+    """Process a link's events, in order, up to and including the making of pairs in slot `now`.
+
+    At each event, random losses come first, then pairs past their cutoff go, and then pairs are
+    made.
+    """
+    while store.event_at[link] <= now:
+        slot, before = store.event_at[link], store.held[link]
         if store.lose_at[link] == slot:
-            _lose(store, link, rng)
-        while store.dated[link] and slot - birth(store, link, 0) > store.cutoffs[link]:
-            drop(store, link, 1)
+            _lose_pairs(store, link, rng)
+        while store.dated[link] and slot - birth_slot(store, link, 0) > store.cutoffs[link]:
+            drop_oldest(store, link, 1)
         if store.held[link] < before:
             store.expired[link] += before - store.held[link]
-            store.make_at[link] = slot + _wait(store.rack.hazards[_row(store, link)], rng)
+            # Memories have been freed, which changes the chance of a pair in this very slot.
+            hazard = store.storage.hazards[_supply_row(store, link)]
+            store.make_at[link] = slot + _geometric_wait(hazard, rng)
         if store.make_at[link] == slot:
-            _make(store, link, slot, rng)
-        restart(store, link, slot + 1, rng)
-        store.counters[0] += 1
+            _make_pairs(store, link, slot, rng)
+        schedule_events(store, link, slot + 1, rng)
+        store.events[0] += 1
 
 
 @subroutine
-def restart(store: Store, link: int, slot: int, rng: Generator) -> None:
-    """Draw a link's next change, from `slot` on."""
-    rack = store.rack
-    store.make_at[link] = slot + _wait(rack.hazards[_row(store, link)], rng)
-    store.lose_at[link] = slot + _wait(store.held[link] * rack.loss_rates[link], rng)
-    change = min(store.make_at[link], store.lose_at[link])
+def schedule_events(store: PairStore, link: int, slot: int, rng: Generator) -> None:
+    """Draw when a link next makes a pair and next loses one, from `slot` on, given what it holds.
+
+    Its next event is the earliest of these and the slot in which its oldest pair passes the cutoff.
+    """
+    hazard = store.storage.hazards[_supply_row(store, link)]
+    store.make_at[link] = slot + _geometric_wait(hazard, rng)
+    loss_hazard = store.held[link] * store.storage.loss_rates[link]
+    store.lose_at[link] = slot + _geometric_wait(loss_hazard, rng)
+    event = min(store.make_at[link], store.lose_at[link])
     if store.dated[link]:
-        change = min(change, birth(store, link, 0) + store.cutoffs[link] + 1)
-    store.change_at[link] = change
+        event = min(event, birth_slot(store, link, 0) + store.cutoffs[link] + 1)
+    store.event_at[link] = event
 
 
 @subroutine
-def spend(store: Store, arrays: SwitchArrays, request: int, now: int) -> float:
-    """Take the oldest pair from each link of a type. Return the fidelity that they swap into."""
+def swap_oldest_pairs(store: PairStore, arrays: SwitchArrays, request: int, now: int) -> float:
+    """Spend the oldest pair on each link of a type. Return the fidelity after the swap.
+
+    A pair's Werner parameter W decays exponentially with its age in slot `now`. Werner pairs swap
+    into a Bell or GHZ state of fidelity (Π (1 + W)/2 + Π (1 − W)/2 + Π W) / 2. A link that stores
+    nothing gives a fresh pair, and a pair too old to have its birth on record has W = 0.
+    """
     unflipped = flipped = product = 1.0
     for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
-        werner, decay = store.rack.werners[link], store.rack.decay_rates[link]
+        werner, decay = store.storage.werners[link], store.storage.decay_rates[link]
         if store.buffers[link]:
             if decay and store.held[link] > store.dated[link]:
                 werner = 0.0
             elif decay:
-                werner *= math.exp(-decay * (now - birth(store, link, 0)))
-            drop(store, link, 1)
+                werner *= math.exp(-decay * (now - birth_slot(store, link, 0)))
+            drop_oldest(store, link, 1)
         unflipped *= (1 + werner) / 2
         flipped *= (1 - werner) / 2
         product *= werner
@@ -219,95 +262,109 @@ def spend(store: Store, arrays: SwitchArrays, request: int, now: int) -> float:
 
 
 @subroutine
-def deliver(store: Store, request: int, fidelity: float) -> None:
-    """Record the fidelity that a request was given."""
+def record_fidelity(store: PairStore, request: int, fidelity: float) -> None:
+    """Add the fidelity of a request that was served to the sum and the minimum for its type."""
     store.fidelity[request] += fidelity
     store.least[request] = min(store.least[request], fidelity)
 
 
 @subroutine
-def drop(store: Store, link: int, pairs: int) -> None:
-    """Take away a link's oldest pairs. Its clocks must be restarted afterwards."""
+def drop_oldest(store: PairStore, link: int, pairs: int) -> None:
+    """Remove so many of a link's oldest pairs. The caller must then redraw the link's events."""
     store.held[link] -= pairs
     if store.dated[link] > store.held[link]:
-        _forget(store, link, store.dated[link] - store.held[link])
+        _forget_oldest_births(store, link, store.dated[link] - store.held[link])
 
 
 @subroutine
-def birth(store: Store, link: int, rank: int) -> int:
-    """Return the slot in which a dated pair was made. The oldest has rank 0."""
-    return int(store.births[_place(store, link, rank)])
+def birth_slot(store: PairStore, link: int, rank: int) -> int:
+    """Return the slot in which a pair was made. `rank` 0 is the oldest whose birth is on record."""
+    return int(store.births[_ring_index(store, link, rank)])
 
 
 @subroutine
-def read_steps(store: Store) -> int:
-    """Return the work that the links' changes have taken since this was last asked."""
-    changes, store.counters[0] = store.counters[0], 0
-    return int(STEPS_A_CHANGE * changes)
+def collect_steps(store: PairStore) -> int:
+    """Estimate the nanoseconds spent on links' events since the last call, and reset the count."""
+    events, store.events[0] = store.events[0], 0
+    return int(_STEPS_AN_EVENT * events)
 
 
 @subroutine
-def _make(store: Store, link: int, slot: int, rng: Generator) -> None:
-    rack, row, pairs = store.rack, _row(store, link), 1
-    begin, end = rack.row_starts[row], rack.row_starts[row + 1]
+def _make_pairs(store: PairStore, link: int, slot: int, rng: Generator) -> None:
+    """Store the pairs that a link makes in `slot`, given that it makes at least one.
+
+    Their number is drawn by inverse transform. At the link's limit, each pushes out the oldest
+    pair. If the ring buffer of births is full, the oldest birth is forgotten; that is flagged as an
+    overflow unless that pair's age has ceased to matter.
+    """
+    storage, row, pairs = store.storage, _supply_row(store, link), 1
+    begin, end = storage.row_starts[row], storage.row_starts[row + 1]
     if begin < end:
         draw = rng.random()
-        while begin + pairs <= end and draw < rack.tails[begin + pairs - 1]:
+        while begin + pairs <= end and draw < storage.tails[begin + pairs - 1]:
             pairs += 1
-    decay = rack.decay_rates[link]
+    decay = storage.decay_rates[link]
     for _ in range(pairs):
         if store.held[link] == store.limits[link]:
-            drop(store, link, 1)
-        if store.dated[link] == rack.ring_starts[link + 1] - rack.ring_starts[link]:
-            faded = not decay or decay * (slot - birth(store, link, 0)) >= _FADED
+            drop_oldest(store, link, 1)
+        if store.dated[link] == storage.ring_starts[link + 1] - storage.ring_starts[link]:
+            faded = not decay or decay * (slot - birth_slot(store, link, 0)) >= _FADED
             if store.cutoffs[link] != NEVER or not faded:
-                store.counters[1] = 1
-            _forget(store, link, 1)
-        store.births[_place(store, link, store.dated[link])] = slot
+                store.overflowed[0] = 1
+            _forget_oldest_births(store, link, 1)
+        store.births[_ring_index(store, link, store.dated[link])] = slot
         store.dated[link] += 1
         store.held[link] += 1
 
 
 @subroutine
-def _lose(store: Store, link: int, rng: Generator) -> None:
-    """Lose each pair with its own chance, given that one at least is lost."""
-    rate, held = store.rack.loss_rates[link], store.held[link]
-    rank = min(held - 1, int(-math.log1p(rng.random() * math.expm1(-held * rate)) / rate))
+def _lose_pairs(store: PairStore, link: int, rng: Generator) -> None:
+    """Lose each of a link's pairs with chance 1 − exp(−loss rate), given that at least one is lost.
+
+    Pairs are ranked from the oldest. The rank of the first loss is a truncated geometric, drawn by
+    inverse transform, and later losses follow at geometric gaps. The oldest pairs may be undated:
+    they have no entry in the ring buffer of births.
+    """
+    rate, held = store.storage.loss_rates[link], store.held[link]
+    any_lost = -math.expm1(-held * rate)
+    rank = min(held - 1, int(-math.log1p(-rng.random() * any_lost) / rate))
     while rank < store.held[link]:
         # The older pairs move up to close the gap, so the next pair comes to have this rank.
         undated = store.held[link] - store.dated[link]
         if rank >= undated:
             for older in range(rank - undated, 0, -1):
-                store.births[_place(store, link, older)] = birth(store, link, older - 1)
-            _forget(store, link, 1)
+                store.births[_ring_index(store, link, older)] = birth_slot(store, link, older - 1)
+            _forget_oldest_births(store, link, 1)
         store.held[link] -= 1
         if rank < store.held[link]:
-            rank += _wait(rate, rng)
+            rank += _geometric_wait(rate, rng)
 
 
 @subroutine
-def _forget(store: Store, link: int, pairs: int) -> None:
-    """Take the oldest births off the record."""
+def _forget_oldest_births(store: PairStore, link: int, pairs: int) -> None:
+    """Remove a link's oldest entries from its ring buffer of births. The pairs stay held."""
     store.dated[link] -= pairs
-    head = _place(store, link, pairs) - store.rack.ring_starts[link]
+    head = _ring_index(store, link, pairs) - store.storage.ring_starts[link]
     store.heads[link] = head if store.dated[link] else 0
 
 
 @subroutine
-def _place(store: Store, link: int, rank: int) -> int:
-    begin, end = store.rack.ring_starts[link], store.rack.ring_starts[link + 1]
+def _ring_index(store: PairStore, link: int, rank: int) -> int:
+    """Return the index in `store.births` of the entry `rank` places after a link's oldest."""
+    begin, end = store.storage.ring_starts[link], store.storage.ring_starts[link + 1]
     place = begin + store.heads[link] + rank
     return int(place if place < end else place - (end - begin))
 
 
 @subroutine
-def _row(store: Store, link: int) -> int:
-    free = min(store.buffers[link] - store.held[link], store.rack.widths[link])
-    return int(store.rack.first_rows[link] + free)
+def _supply_row(store: PairStore, link: int) -> int:
+    """Return the row of the storage tables for what a link makes with the memories now free."""
+    free = min(store.buffers[link] - store.held[link], store.storage.widths[link])
+    return int(store.storage.first_rows[link] + free)
 
 
 @subroutine
-def _wait(hazard: float, rng: Generator) -> int:
+def _geometric_wait(hazard: float, rng: Generator) -> int:
     """Draw the slots that pass before an event, which each slot avoids with chance exp(−hazard)."""
     if not hazard:
         return _LONGEST_WAIT

@@ -1,29 +1,36 @@
-"""The queues' accounts, which every slot loop keeps in the same way."""
+"""The request queues: the counters that every loop keeps, and recorders of traces and waits.
+
+A request that arrives in slot t, or is served in it, changes its queue from the start of slot t +
+1. Time averages come from the area under each queue's length, which is brought up to date only when
+that length changes. Recorders are optional, and never change a run.
+"""
 
 import math
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
-from numpy.typing import NDArray
 
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import LimitError
 from simulate.engine.arrivals import ArrivalEvents
 from simulate.engine.compiling import subroutine
-from simulate.engine.switch_arrays import NONE
+
+TRACE_POINTS = 1000
+
+# The most arrival events whose requests may be waiting, when waits are recorded.
+MAX_REMEMBERED = 50_000_000
 
 
 class QueueCounters(NamedTuple):
-    """What has happened so far.
+    """The statistical counters of one replication, by type.
 
     Attributes:
-        arrived, served: Requests, by type.
-        area: Each queue's length at the start of a slot, summed over slots up to `since`.
-        since: The slot from which each queue has had its present length.
-        departure_slots, departure_types: The requests served in the latest call.
+        arrived, served: The requests so far.
+        area: The queue's length at the start of a slot, summed over the slots before `since`.
+        since: The slot from which the queue has had its present length.
+        departure_slots, departure_types: A log of the requests served in the latest kernel call.
     """
 
     arrived: Ints
@@ -35,144 +42,101 @@ class QueueCounters(NamedTuple):
 
 
 def new_counters(types: int, departures: int) -> QueueCounters:
-    """Return an empty ledger that can log so many departures."""
+    """Return counters at zero for so many types, with room to log so many departures."""
     arrived, served, since = np.zeros((3, types), np.int64)
     return QueueCounters(
         arrived, served, np.zeros(types), since, *np.zeros((2, departures), np.int64)
     )
 
 
-def new_tree(chances: Floats) -> Floats:
-    """Return a tree of sums, in which one chance can be changed or picked in log time.
-
-    Node k is the sum of nodes 2k and 2k + 1. The chances are the second half, and node 1 is their
-    total. A sum is always added up afresh, so rounding errors cannot gather.
-    """
-    size = 1 << (len(chances) - 1).bit_length()
-    levels = [np.pad(chances, (0, size - len(chances)))]
-    while len(levels[-1]) > 1:
-        levels.append(levels[-1][::2] + levels[-1][1::2])
-    return np.concatenate([np.zeros(1), *reversed(levels)])
-
-
 @subroutine
-def set_chance(tree: Floats, request: int, chance: float) -> None:
-    """Change one type's chance."""
-    node = len(tree) // 2 + request
-    tree[np.uint64(node)] = chance
-    while node > 1:
-        chance += tree[np.uint64(node ^ 1)]
-        node >>= 1
-        tree[np.uint64(node)] = chance
-
-
-@subroutine
-def pick(tree: Floats, point: float) -> int:
-    """Lay the chances end to end, and return the type at `point`; NONE if it is past them all."""
-    if point >= tree[1]:
-        return NONE
-    node = 1
-    while node < len(tree) // 2:
-        left, right = tree[np.uint64(2 * node)], tree[np.uint64(2 * node + 1)]
-        further = (point >= left) & (right > 0)
-        point -= left * further
-        node = 2 * node + further
-    return node - len(tree) // 2
-
-
-@subroutine
-def join(queues: Ints, counters: QueueCounters, arrivals: ArrivalEvents, entry: int) -> int:
-    """Let one entry of a timetable join its queue. Return its type."""
-    request, number = arrivals.types[entry], arrivals.counts[entry]
-    _change(queues, counters, request, number, arrivals.slots[entry] + 1)
+def join(queues: Ints, counters: QueueCounters, arrivals: ArrivalEvents, event: int) -> int:
+    """Add arrival number `event` to its queue and to the counters. Return its type."""
+    request, number = arrivals.types[event], arrivals.counts[event]
+    _change_queue(queues, counters, request, number, arrivals.slots[event] + 1)
     counters.arrived[request] += number
     return int(request)
 
 
 @subroutine
 def depart(queues: Ints, counters: QueueCounters, request: int, now: int, logged: int) -> None:
-    """Let a request leave in slot `now`, after `logged` others in this call."""
-    _change(queues, counters, request, -1, now + 1)
+    """Take a request of type `request`, served in slot `now`, from its queue and count it.
+
+    `logged` is the length of the log of departures, to which this one is added.
+    """
+    _change_queue(queues, counters, request, -1, now + 1)
     counters.served[request] += 1
     counters.departure_slots[logged] = now
     counters.departure_types[logged] = request
 
 
 @subroutine
-def _change(queues: Ints, counters: QueueCounters, request: int, by: int, start: int) -> None:
-    """Change a queue's length, as seen from the beginning of slot `start`."""
+def _change_queue(queues: Ints, counters: QueueCounters, request: int, by: int, start: int) -> None:
+    """Change a type's queue by `by` requests, from the beginning of slot `start`.
+
+    First add the time that it spent at its old length to the area under the queue.
+    """
     counters.area[request] += float(queues[request]) * (start - counters.since[request])
     counters.since[request] = start
     queues[request] += by
 
 
-@subroutine
-def failures(chance: float, rng: Generator) -> float:
-    """Draw the number of slots before the first in which something of this chance happens."""
-    if chance >= 1:
-        return 0.0
-    if chance <= 0:
-        return np.inf
-    return float(np.floor(rng.standard_exponential() / -np.log1p(-chance)))
-
-
-@subroutine
-def count_below(rising: NDArray[Any], value: Any) -> int:
-    """Do what np.searchsorted does, in a tenth of its time to compile."""
-    low, high = 0, len(rising)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if rising[np.uint64(middle)] < value else (low, middle)
-    return low
-
-
-TRACE_POINTS = 1000
-MAX_REMEMBERED = 50_000_000
-
-
 class TraceRecorder:
-    """The queues at evenly spaced slots."""
+    """Records the queues at about TRACE_POINTS evenly spaced slots of a run.
+
+    Attributes:
+        slots: The slots at which they are recorded.
+    """
 
     def __init__(self, slots: int, backlog: Ints) -> None:
-        self._spacing = -(-slots // TRACE_POINTS)
+        self._spacing = -(-slots // TRACE_POINTS)  # Rounded up.
         self.slots = np.array([*range(0, slots, self._spacing), slots], float)
         self._changes = np.zeros((len(self.slots), len(backlog)), np.int64)
         self._changes[0] = backlog
 
     def arrive(self, start: int, arrivals: ArrivalEvents) -> None:
+        """Record the arrivals of a chunk whose slot 0 is slot `start` of the run."""
         self._add(start, *arrivals)
 
     def depart(self, start: int, slots: Ints, types: Ints) -> None:
+        """Record one departure of each of `types`, in `slots` counted from slot `start`."""
         self._add(start, slots, types, -1)
 
     def queues(self) -> Ints:
-        """Return a row for each of `slots`."""
+        """Return the queues, with a row for each recorded slot and a column for each type."""
         return np.cumsum(self._changes, axis=0)
 
     def _add(self, start: int, slots: Ints, types: Ints, changes: Ints | int) -> None:
+        """Add `changes` in the queues of `types` to the first recorded slot after each happened.
+
+        They happened in `slots`, counted from slot `start` of the run.
+        """
         points, width = self._changes.shape
         rows = ((slots + float(start)) / float(self._spacing)).astype(np.int64) + 1
-        np.add.at(self._changes.reshape(-1), rows.clip(max=points - 1) * width + types, changes)
+        cells = rows.clip(max=points - 1) * width + types
+        np.add.at(self._changes.reshape(-1), cells, changes)
 
 
 class WaitRecorder:
-    """The waits, first come, first served, of the requests that leave from slot `warm_up` on.
+    """Records the waits, first come, first served, of requests that leave from slot `warm_up` on.
 
     Attributes:
-        waits: For each type, how often each wait occurred, to three significant digits.
+        waits: For each type, a histogram of the waits in slots, to three significant digits.
     """
 
     def __init__(self, warm_up: int, backlog: Ints) -> None:
         self._warm_up = warm_up
         self.waits = [Counter[int]() for _ in backlog]
         # For each type, blocks of two rows: slots of arrival, and the requests left from each.
-        self._lines = [deque([np.array([[-1], [queue]])] if queue else []) for queue in backlog]
+        # The initial backlog counts as having arrived in slot −1.
+        self._fifos = [deque([np.array([[-1], [queue]])] if queue else []) for queue in backlog]
         self._remembered = int(np.count_nonzero(backlog))
 
     def arrive(self, start: int, arrivals: ArrivalEvents) -> None:
+        """Append arrivals, whose slots count from slot `start`, to their types' FIFO queues."""
         slots, types, counts = arrivals.in_order()
         for request, places in _by_type(types):
-            self._lines[request].append(np.array([slots[places] + start, counts[places]]))
+            self._fifos[request].append(np.array([slots[places] + start, counts[places]]))
         self._remembered += len(slots)
         if self._remembered > MAX_REMEMBERED:
             raise LimitError(
@@ -181,18 +145,28 @@ class WaitRecorder:
             )
 
     def depart(self, start: int, slots: Ints, types: Ints) -> None:
+        """Match departures with the oldest requests of their types, and record their waits.
+
+        One request of each of `types` left, in `slots` counted from slot `start` of the run.
+        """
         for request, places in _by_type(types):
-            left = slots[places] + start
-            waits = (left - self._oldest(request, len(left)))[left >= self._warm_up]
+            left_at = slots[places] + start
+            arrived_at = self._pop_arrival_slots(request, len(left_at))
+            waits = (left_at - arrived_at)[left_at >= self._warm_up]
             unit = 10 ** np.maximum(0, np.log10(waits).astype(np.int64) - 2)
-            lengths, times = np.unique((waits + unit // 2) // unit * unit, return_counts=True)
+            rounded = (waits + unit // 2) // unit * unit  # To three significant digits.
+            lengths, times = np.unique(rounded, return_counts=True)
             self.waits[request].update(dict(zip(lengths.tolist(), times.tolist(), strict=True)))
 
-    def _oldest(self, request: int, number: int) -> Ints:
-        """Take requests from the head of a line, and return the slots in which they arrived."""
-        line, slots = self._lines[request], []
+    def _pop_arrival_slots(self, request: int, number: int) -> Ints:
+        """Pop the `number` oldest requests from a type's FIFO queue. Return their arrival slots.
+
+        The queue is a deque of blocks. Row 0 of a block holds slots of arrival, and row 1 how many
+        requests from each slot are still waiting.
+        """
+        fifo, slots = self._fifos[request], []
         while number:
-            block = line.popleft()
+            block = fifo.popleft()
             taken = np.diff(np.minimum(np.cumsum(block[1]), number), prepend=0)
             slots.append(np.repeat(block[0], taken))
             number -= len(slots[-1])
@@ -200,12 +174,15 @@ class WaitRecorder:
             finished = block.shape[1] - np.count_nonzero(block[1])
             self._remembered -= int(finished)
             if finished < block.shape[1]:
-                line.appendleft(block[:, finished:])
+                fifo.appendleft(block[:, finished:])
         return np.concatenate(slots)
 
 
 def wait_percentiles(recorders: Sequence[WaitRecorder], percents: Sequence[float]) -> Floats:
-    """Return a row for each percent: the least wait that so many did not exceed, by type."""
+    """Return percentiles of the waits of all recorders together, indexed by percent and type.
+
+    Each is the least wait that so many percent did not exceed; NaN for a type never served.
+    """
     table = np.full((len(percents), len(recorders[0].waits)), math.nan)
     for request, column in enumerate(table.T):
         if waits := sum((recorder.waits[request] for recorder in recorders), Counter[int]()):
@@ -216,7 +193,7 @@ def wait_percentiles(recorders: Sequence[WaitRecorder], percents: Sequence[float
 
 
 def _by_type(types: Ints) -> Iterator[tuple[int, Ints]]:
-    """Yield each type that occurs, and its places in order."""
+    """Group an array of types: yield each type that occurs, and its indices in rising order."""
     order = np.argsort(types, kind="stable")
     present, firsts = np.unique(types[order], return_index=True)
     return zip(present.tolist(), np.split(order, firsts[1:]), strict=False)

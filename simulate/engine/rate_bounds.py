@@ -1,4 +1,12 @@
-"""Rates that no policy can pass, which follow from one type or one link taken alone."""
+"""Closed-form bounds on the capacity region, from one request type or one link taken alone.
+
+No policy serves a type faster than its single-class capacity, the rate that it would have with the
+switch to itself. Nor can a link spend more pairs than it makes. So a stable λ satisfies
+
+    λ_i ≤ single-class capacity of i,    Σ_{i needs link j} λ_i / y_i ≤ mean pairs a slot of j,
+
+where y_i is the most requests that a swap of type i serves on average: q_i, unless it is purified.
+"""
 
 from itertools import pairwise
 
@@ -8,10 +16,10 @@ from capacity.support.arrays import Bools, Floats
 from simulate.engine.link_states import deal_memories, fewest_memories
 from simulate.engine.switch_arrays import SwitchArrays
 
-# The ceilings are often the boundary itself, so they must clear any rounding.
-_ROOM = 1 + 1e-9
+# The bounds are often the boundary itself, so they must clear any rounding.
+_ROUND_UP = 1 + 1e-9
 
-# A policy that cannot carry this share of the ceiling is taken to carry nothing.
+# A policy that cannot carry this share of the upper bound is taken to carry nothing.
 NEGLIGIBLE = 1e-6
 
 
@@ -21,57 +29,70 @@ def single_class_rates(arrays: SwitchArrays) -> Floats:
     This is only an upper bound where channels share memories, and for a type with a link that keeps
     pairs, which is given its slowest link's rate.
     """
-    slowest = np.minimum.reduceat(arrays.tails.sum(axis=1)[arrays.links], arrays.starts[:-1])
-    stores = np.logical_or.reduceat(arrays.keeps[arrays.links], arrays.starts[:-1])
-    stored = arrays.q * slowest.clip(max=arrays.max_swaps) * (arrays.chances > 0)
-    return np.where(stores, stored, _served(arrays, arrays.tails[arrays.links]))
+    mean_pairs = arrays.tails.sum(axis=1)
+    slowest = np.minimum.reduceat(mean_pairs[arrays.links], arrays.starts[:-1])
+    uses_storage = np.logical_or.reduceat(arrays.keeps[arrays.links], arrays.starts[:-1])
+    with_storage = arrays.q * slowest.clip(max=arrays.max_swaps) * (arrays.chances > 0)
+    return np.where(uses_storage, with_storage, _service_alone(arrays, arrays.tails[arrays.links]))
 
 
 def guaranteed_rates(arrays: SwitchArrays) -> Floats:
-    """Return a rate that each type can surely have alone, on links that keep nothing."""
+    """Return a lower bound on each type's rate with the switch to itself, if links keep no pairs.
+
+    It is exact unless memories are short. Then it is the rate under one fixed allocation: the
+    fewest memories that the type needs on each of its links, and the rest dealt evenly among them.
+    """
     if not arrays.short_of_memories:
         return single_class_rates(arrays)
     given, widths = fewest_memories(arrays), arrays.widths[arrays.links]
     for begin, end in pairwise(arrays.starts):
         spare = arrays.memories - given[begin:end].sum()
-        given[begin:end] *= spare >= 0
+        given[begin:end] *= spare >= 0  # A type that needs more than there are gets none.
         deal_memories(given[begin:end], widths[begin:end], spare)
-    return _served(arrays, arrays.portions[arrays.links, given])
+    return _service_alone(arrays, arrays.portions[arrays.links, given])
 
 
-def _served(arrays: SwitchArrays, tails: Floats) -> Floats:
-    """Return each type's service alone, if each of `Layout.links` makes pairs by its row."""
-    swaps = np.multiply.reduceat(tails[:, :-1], arrays.starts[:-1])
-    gains = np.diff(arrays.yields) if len(arrays.yields) else arrays.q[:, None]
-    rates = (swaps * gains)[:, : arrays.max_swaps].sum(axis=1)
+def _service_alone(arrays: SwitchArrays, tails: Floats) -> Floats:
+    """Return each type's mean service a slot, if it swaps as often as its links' pairs allow.
+
+    `tails` has a row of P(more than k pairs) for each entry of `arrays.links`. A type can make a (k
+    + 1)th swap if each of its links has more than k pairs, which has the product of their chances.
+    """
+    swap_chances = np.multiply.reduceat(tails[:, :-1], arrays.starts[:-1])
+    marginal_yields = np.diff(arrays.yields) if len(arrays.yields) else arrays.q[:, None]
+    rates = (swap_chances * marginal_yields)[:, : arrays.max_swaps].sum(axis=1)
     return np.where(arrays.chances > 0, rates, 0.0)
 
 
 def relative_loads(arrays: SwitchArrays, direction: Floats) -> Floats:
-    """Return each type's rate as a share of its solo rate."""
+    """Return each type's rate in `direction` as a share of its single-class capacity."""
     return np.divide(
         direction, single_class_rates(arrays), out=np.zeros(len(direction)), where=direction > 0
     )
 
 
 def margin_upper_bound(arrays: SwitchArrays, direction: Floats) -> float:
-    """Return a multiple of `direction` that no policy can pass."""
-    return float(_ceilings(arrays, direction).min())
+    """Return a ρ such that no policy is stable at rates beyond ρ·direction."""
+    return float(_bounds_by_type(arrays, direction).min())
 
 
 def overloaded_types(arrays: SwitchArrays, rates: Floats) -> Bools:
-    """Tell which types come too fast for themselves, or for one of their links."""
-    return _ceilings(arrays, rates) < 1
+    """Tell which types exceed their single-class capacity, or need a link that is overloaded."""
+    return _bounds_by_type(arrays, rates) < 1
 
 
-def _ceilings(arrays: SwitchArrays, direction: Floats) -> Floats:
-    """Return, for each type, the least of its own ceiling and those of its links."""
+def _bounds_by_type(arrays: SwitchArrays, direction: Floats) -> Floats:
+    """For each type, bound the ρ at which the rates ρ·direction can be served.
+
+    The bound is the least of what the type's single-class capacity allows, and what each of its
+    links allows by making as many pairs as all types spend. It is infinite for a type with no load.
+    """
     loaded = direction > 0
     with np.errstate(divide="ignore", invalid="ignore"):
-        swaps = np.where(loaded, direction / arrays.best_yields, 0.0)
-        spent = np.repeat(swaps, np.diff(arrays.starts))
-        by_link = arrays.tails.sum(axis=1) / np.bincount(arrays.links, spent, len(arrays.tails))
-        least = np.minimum.reduceat(by_link[arrays.links], arrays.starts[:-1])
-        return np.where(
-            loaded, _ROOM * np.minimum(least, single_class_rates(arrays) / direction), np.inf
-        )
+        swap_rates = np.where(loaded, direction / arrays.best_yields, 0.0)
+        on_each_link = np.repeat(swap_rates, np.diff(arrays.starts))
+        pairs_spent = np.bincount(arrays.links, on_each_link, len(arrays.tails))
+        by_link = arrays.tails.sum(axis=1) / pairs_spent
+        by_tightest_link = np.minimum.reduceat(by_link[arrays.links], arrays.starts[:-1])
+        by_type = single_class_rates(arrays) / direction
+        return np.where(loaded, _ROUND_UP * np.minimum(by_tightest_link, by_type), np.inf)

@@ -1,4 +1,8 @@
-"""One history of a switch, advanced a stretch at a time so that memory stays flat."""
+"""One replication: a sample path of the switch, from its own random stream.
+
+The path is simulated a *chunk* of slots at a time, so that memory stays flat. A chunk's arrivals
+are drawn with numpy, and then a compiled loop from `loops/` runs through its slots.
+"""
 
 import copy
 import math
@@ -10,21 +14,24 @@ from numpy.random import SFC64, Generator, SeedSequence
 
 from capacity.support.arrays import Floats, Ints
 from simulate.engine import lookup, randomness
-from simulate.engine.arrivals import ArrivalEvents, Arrivals, Independent
-from simulate.engine.loops import scheduled, slots, stored
+from simulate.engine.arrivals import ArrivalEvents, Arrivals, IndependentArrivals
+from simulate.engine.loops.scheduled import ScheduledLoop
+from simulate.engine.loops.slots import OneSlotLoop
+from simulate.engine.loops.stored import StoredLoop
 from simulate.engine.pacing import Pacer
-from simulate.engine.pair_store import LONGEST_STRETCH, Store
+from simulate.engine.pair_store import LONGEST_CHUNK, PairStore
 from simulate.engine.queues import new_counters
 from simulate.engine.setup import Engine
 from simulate.engine.switch_arrays import new_slot
 
+# The fixed cost of drawing and starting a chunk, in steps of about a nanosecond.
 STEPS_A_CHUNK = 200_000
 
-# Drawing a stretch visits every type, so it must bring enough arrivals to be worth that.
-_ARRIVALS_A_STRETCH, _ARRIVALS_A_TYPE = 1 << 15, 32
+# Drawing a chunk visits every type, so it must bring enough arrivals to be worth that.
+_ARRIVALS_A_CHUNK, _ARRIVALS_A_TYPE = 1 << 15, 32
 
-# A link that nothing looks at catches up with a whole stretch at once, deaf to Ctrl-C.
-_PAIRS_A_STRETCH = 1 << 20
+# A link that nothing reads catches up with a whole chunk at once, deaf to Ctrl-C.
+_PAIRS_A_CHUNK = 1 << 20
 
 # The table has no jumps, so it pays only if requests come at least this often.
 _BUSY = 0.05
@@ -48,34 +55,46 @@ class Tally(NamedTuple):
 
 
 class Observer(Protocol):
-    """Told of every request that comes and goes. Slots count from the start of the stretch."""
+    """A recorder that is told of every request that arrives or leaves."""
 
-    def arrive(self, start: int, arrivals: ArrivalEvents) -> None: ...
+    def arrive(self, start: int, arrivals: ArrivalEvents) -> None:
+        """Take note of arrivals, whose slots count from slot `start` of the run."""
 
-    def depart(self, start: int, slots: Ints, types: Ints) -> None: ...
+    def depart(self, start: int, slots: Ints, types: Ints) -> None:
+        """Take note of one departure of each of `types`, in `slots` counted from `start`."""
 
 
-class _Loop(Protocol):
-    """A loop over slots. A stretch from slot `start` is opened, and resumed until it ends."""
+class SlotLoop(Protocol):
+    """A loop over slots. A chunk is started, and then resumed until it ends."""
 
     @property
-    def store(self) -> Store | None: ...
+    def store(self) -> PairStore | None:
+        """The stored pairs, if links keep any."""
 
-    def longest(self, start: int) -> float: ...
+    def max_chunk(self, start: int) -> float:
+        """Return the most slots that a chunk from slot `start` of the run may have."""
 
-    def open(self, start: int, slots: int, arrivals: ArrivalEvents, candidates: Ints) -> None: ...
+    def start_chunk(
+        self, start: int, slots: int, arrivals: ArrivalEvents, candidates: Ints
+    ) -> None:
+        """Begin a chunk. `candidates` are the only slots that may serve, if it is not empty."""
 
-    def resume(self, now: int) -> tuple[int, int, int, bool]: ...
+    def resume(self, now: int) -> tuple[int, int, int, bool]:
+        """Run for a while from slot `now` of the chunk.
 
-    def failure(self) -> BaseException: ...
+        Returns the slot reached, the departures logged, the steps, and whether the policy failed.
+        """
+
+    def failure(self) -> BaseException:
+        """Return the error to raise when the policy has failed."""
 
 
 class Replication:
-    """One history.
+    """One sample path of a switch under a policy, from the initial queues `backlog`.
 
     Attributes:
         queues: The requests waiting now.
-        store: The pairs held now, if any are kept.
+        store: The pairs held now, if links keep any.
         now: The slots run so far.
         steps: The work done so far. A step is about a nanosecond, but is counted and not timed, so
             that whatever is decided by it can be repeated.
@@ -89,62 +108,78 @@ class Replication:
         backlog: Ints,
         observers: Sequence[Observer] = (),
     ) -> None:
+        """Start at slot 0, and choose the loop and the length of a chunk."""
         self._engine, self._arrivals, self._observers = engine, copy.copy(arrivals), observers
         self._rng = Generator(SFC64(seed))
         self._slot = new_slot(engine.arrays, backlog)
-        self._ledger = new_counters(len(backlog), _ARRIVALS_A_STRETCH + engine.arrays.max_swaps)
+        self._counters = new_counters(len(backlog), _ARRIVALS_A_CHUNK + engine.arrays.max_swaps)
         self.queues, self.now, self.steps = self._slot.queues, 0, 0
-        self._flooded, pace = engine.is_flooded(arrivals), engine.event_rate(arrivals)
-        self._loop = self._choose_loop(pace)
+        self._in_bulk, event_rate = engine.arrives_in_bulk(arrivals), engine.event_rate(arrivals)
+        self._loop = self._choose_loop(event_rate)
         if isinstance(self._loop, lookup.Loop):
-            self._longest, self.store = self._loop.longest, None
+            self._chunk_slots, self.store = self._loop.longest, None
         else:
-            entries = max(_ARRIVALS_A_STRETCH, _ARRIVALS_A_TYPE * len(backlog))
-            fullness = max(pace / entries, engine.pair_rate / _PAIRS_A_STRETCH, 1 / LONGEST_STRETCH)
-            self._longest, self.store = math.ceil(1 / fullness), self._loop.store
+            # A chunk ends when it has enough arrivals, or enough pairs, or too many slots.
+            events = max(_ARRIVALS_A_CHUNK, _ARRIVALS_A_TYPE * len(backlog))
+            chunks_a_slot = max(
+                event_rate / events, engine.pair_rate / _PAIRS_A_CHUNK, 1 / LONGEST_CHUNK
+            )
+            self._chunk_slots, self.store = math.ceil(1 / chunks_a_slot), self._loop.store
 
     def advance(self, slots: int, pacer: Pacer) -> Tally:
-        """Run some more slots."""
-        counters, end, before = self._ledger, self.now + slots, self._stock()
+        """Simulate so many more slots, chunk by chunk, and return the totals over them."""
+        counters, end = self._counters, self.now + slots
+        pairs_before = self._pair_counts()
         for counts in (counters.arrived, counters.served, counters.area):
             counts.fill(0)
         if self.store:
             self.store.fidelity.fill(0)
         while self.now < end:
-            length = min(self._longest, end - self.now)
+            length = min(self._chunk_slots, end - self.now)
             if isinstance(self._loop, lookup.Loop):
                 self._run_table(self._loop, length, pacer)
             else:
-                length = int(min(length, self._loop.longest(self.now)))
-                self._run_general(self._loop, length, pacer)
+                length = int(min(length, self._loop.max_chunk(self.now)))
+                self._run_chunk(self._loop, length, pacer)
             self.now += length
         fidelity = self.store.fidelity.copy() if self.store else np.zeros(0)
-        expired, stocked = self._stock() - before
-        counted = counters.arrived.copy(), counters.served.copy(), counters.area.copy()
-        return Tally(*counted, fidelity, expired, stocked)
+        expired, stocked = self._pair_counts() - pairs_before
+        return Tally(
+            arrived=counters.arrived.copy(),
+            served=counters.served.copy(),
+            area=counters.area.copy(),
+            fidelity=fidelity,
+            expired=expired,
+            stocked=stocked,
+        )
 
-    def _choose_loop(self, pace: float) -> _Loop | lookup.Loop:
-        engine, working_space = self._engine, (self._slot, self._ledger, self._rng)
+    def _choose_loop(self, event_rate: float) -> SlotLoop | lookup.Loop:
+        """Return the loop that suits the switch, the policy, and the arrival events a slot."""
+        engine, working_space = self._engine, (self._slot, self._counters, self._rng)
         if engine.schedule:
-            return scheduled.Loop(engine, engine.schedule, *working_space)
+            return ScheduledLoop(engine, engine.schedule, *working_space)
         if engine.stores:
-            return stored.Loop(engine, *working_space)
-        if min(pace, engine.candidate_chance) >= _BUSY and not self._flooded and engine.table:
+            return StoredLoop(engine, *working_space)
+        if min(event_rate, engine.candidate_chance) >= _BUSY and not self._in_bulk and engine.table:
             return lookup.Loop(engine.table, engine.chooser.ranking, self._arrivals, self._rng)
         # A jump ends at the next arrival, so where most slots have one it is not worth the upkeep.
-        jumps = engine.candidate_chance < 1 if self._flooded else pace < 1
-        return slots.Loop(engine, *working_space, jumps=jumps)
+        jumps = engine.candidate_chance < 1 if self._in_bulk else event_rate < 1
+        return OneSlotLoop(engine, *working_space, jumps=jumps)
 
-    def _stock(self) -> Ints:
-        """Return two rows by link: the pairs that have expired, and those that are held."""
+    def _pair_counts(self) -> Ints:
+        """Return two rows by link: the pairs that have expired so far, and those now held."""
         if self.store is None:
             return np.zeros((2, 0), np.int64)
         return np.array([self.store.expired, self.store.held])
 
-    def _run_general(self, loop: _Loop, slots: int, pacer: Pacer) -> None:
-        counters = self._ledger
-        arrivals, candidates = self._draw(slots)
-        loop.open(self.now, slots, arrivals.in_order(), candidates)
+    def _run_chunk(self, loop: SlotLoop, slots: int, pacer: Pacer) -> None:
+        """Simulate one chunk of so many slots: draw its arrivals, and resume `loop` until it ends.
+
+        In each of the loop's pauses, pass its departures to the observers and report progress.
+        """
+        counters = self._counters
+        arrivals, candidates = self._draw_arrivals(slots)
+        loop.start_chunk(self.now, slots, arrivals.in_order(), candidates)
         now = 0
         while now < slots:
             reached, departures, steps, failed = loop.resume(now)
@@ -156,13 +191,15 @@ class Replication:
             pacer.tick(int(reached - now))
             now, self.steps = reached, self.steps + int(steps)
         if self.store:
-            self.store.close_stretch(slots, self._rng)
+            self.store.end_chunk(slots, self._rng)
+        # Bring the area under each queue up to the end of the chunk.
         counters.area[:] += self.queues * (slots - counters.since).astype(float)
         counters.since.fill(0)
         self.steps += STEPS_A_CHUNK + 50 * len(arrivals.slots)
 
     def _run_table(self, loop: lookup.Loop, slots: int, pacer: Pacer) -> None:
-        self.steps += loop.advance(self.queues, slots, self._ledger)
+        """Simulate one chunk by a small switch's lookup table, whose loop draws the arrivals."""
+        self.steps += loop.advance(self.queues, slots, self._counters)
         if self._observers:
             arrivals, *departures = loop.history(slots)
             for observer in self._observers:
@@ -170,11 +207,15 @@ class Replication:
                 observer.depart(self.now, *departures)
         pacer.tick(slots)
 
-    def _draw(self, slots: int) -> tuple[ArrivalEvents, Ints]:
-        """Return the next arrivals, and the candidate slots if those have to come first."""
+    def _draw_arrivals(self, slots: int) -> tuple[ArrivalEvents, Ints]:
+        """Draw a chunk's arrivals and tell the observers. Return them, and any candidate slots.
+
+        Usually there are no candidates. But where arrivals far outnumber the slots that could serve
+        them, those candidate slots are drawn first, and the arrivals between them are aggregated.
+        """
         process, candidates = self._arrivals, np.zeros(0, np.int64)
         chance = self._engine.candidate_chance
-        if not (self._flooded and isinstance(process, Independent)):
+        if not (self._in_bulk and isinstance(process, IndependentArrivals)):
             arrivals = process.draw(self._rng, slots)
         elif chance == 1:
             arrivals = process.draw_in_bulk(self._rng, np.arange(slots + 1))

@@ -1,18 +1,21 @@
-"""Max-Weight's service, measured on states that are drawn for the purpose and not slot by slot.
+"""A policy's mean service, by importance sampling of link states in place of slot-by-slot runs.
 
-A rare type is ready in too few slots to be measured. So a type i is picked with a share π_i of our
-choosing, and the links are drawn given that its own are up, which has the known chance a_i. With
-share π_0 they are drawn freely. A state is then met
+A rare type is ready in too few slots to be measured. So states come from a defensive mixture
+(Hesterberg 1995). With a probability π_i of our choosing, the links are drawn given that those of
+type i are up, which has the known chance a_i. With probability π_0 they are drawn with no
+condition. The likelihood ratio of a state, against a real slot, is then
 
     π_0 + Σ π_i / a_i, over the types that are ready in it,
 
-times as often as in a real slot, and what is served in it counts for that much less. The mean is
-the policy's service a slot, with no bias, and every type is seen as often as we please.
+and what is served in it is divided by that. The mean is the policy's service a slot, with no bias,
+and every type is seen as often as we please.
 
-The uniform numbers for the type, and for each link, come from points that turn round a circle by
-irrational steps. That meets each state within a few times of its share, where random draws would
-stray by the square root of their number. Every batch starts at fresh random points, so the batches
-stay independent and unbiased.
+The uniform numbers for the type, and for each link, are randomised quasi-Monte Carlo: a Kronecker
+sequence x ← (x + α) mod 1, with a random shift (Cranley and Patterson 1976). That meets each state
+within a few times of its share, where random draws would stray by the square root of their number.
+Every batch has a fresh shift, so the batches stay independent and unbiased. In the same time,
+`boundary` is half as wide for it on the paper's switch, and 25 times narrower with a very rare
+type.
 
 The links must keep nothing between slots, since the states are independent.
 """
@@ -27,47 +30,53 @@ from numpy.random import SFC64, Generator, SeedSequence
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.compiling import STEPS_A_CALL, compiled_with, lean_kernel, subroutine
 from simulate.engine.link_states import (
-    ANY,
-    Finder,
-    batch_at,
-    bring_up_links,
+    UNCONDITIONED,
+    LinkIndex,
+    batch_size,
+    draw_link_state,
     list_ready,
-    rotate,
+    next_quasi_random,
     search_steps,
     service_weight,
 )
 from simulate.engine.pacing import Pacer
 from simulate.engine.policies.chooser import Choose
-from simulate.engine.queues import count_below
+from simulate.engine.randomness import count_below
 from simulate.engine.setup import Engine
 from simulate.engine.switch_arrays import Slot, SwitchArrays, new_slot
 
 # A policy reads weights as queues. The shortest is longer than any matching, so none runs empty.
-_SHORTEST, _LONGEST = 1 << 10, 2.0**56
+_MIN_QUEUE, _MAX_QUEUE = 1 << 10, 2.0**56
 
 
 class Proposal(NamedTuple):
-    """How states are drawn.
+    """The mixture from which link states are drawn.
 
     Attributes:
-        free: π_0.
-        totals: The running total of π_i.
-        boosts: π_i / a_i.
+        free: π_0, the probability of drawing with no condition.
+        cumulative: The running total of π_i, the probability of drawing given that type i's links
+            are up.
+        boosts: π_i / a_i, type i's term in the likelihood ratio, where a_i is the chance that its
+            links are up in a real slot.
     """
 
     free: float
-    totals: Floats
+    cumulative: Floats
     boosts: Floats
 
     @classmethod
     def favouring(cls, arrays: SwitchArrays, interest: Floats) -> "Proposal":
-        """Pick the types in proportion to `interest`, and draw freely too if that often serves."""
+        """Return the mixture that conditions on each type in proportion to its `interest`.
+
+        If a real slot has on average one or more such types with their links up, half the states
+        are drawn with no condition.
+        """
         wanted = interest > 0
         free = 0.5 if arrays.chances[wanted].sum() >= 1 else 0.0
         shares = (1 - free) * interest / interest.sum()
-        totals = np.cumsum(shares)
+        running = np.cumsum(shares)
         boosts = np.divide(shares, arrays.chances, out=np.zeros_like(shares), where=wanted)
-        return cls(free, totals / totals[-1] * (1 - free), boosts)
+        return cls(free, running / running[-1] * (1 - free), boosts)
 
     @property
     def scales(self) -> Floats:
@@ -76,13 +85,13 @@ class Proposal(NamedTuple):
 
 
 class Backlog(NamedTuple):
-    """Requests as a fluid, whose amounts set Max-Weight's weights.
+    """Fluid queues, from which Max-Weight takes its weights while states are sampled.
 
     Attributes:
         amounts, scales: A type's weight is their product. An amount is in requests times `scales`,
             so that a swap takes about 1 from it however rare the type is.
-        inflow: What is added to the amounts, as often as it takes to keep their vector `length`
-            long. If `length` is 0 the amounts never change.
+        inflow: The direction in which fluid is added, to keep the Euclidean norm of the amounts at
+            `length`. If `length` is 0 the amounts never change.
     """
 
     amounts: Floats
@@ -92,89 +101,111 @@ class Backlog(NamedTuple):
 
     @classmethod
     def still(cls, weights: Floats) -> "Backlog":
-        """Return a backlog that keeps these weights."""
+        """Return fluid queues that stay at these weights, whatever is served."""
         return cls(weights, np.ones_like(weights), np.zeros_like(weights), length=0.0)
 
 
-class _Record(NamedTuple):
-    """Service and sightings, by type."""
+class _Totals(NamedTuple):
+    """A batch's totals by type: importance-weighted service, and states in which it was ready."""
 
     served: Floats
-    sightings: Ints
+    times_ready: Ints
 
 
 class Sampler:
-    """One stream of states.
+    """One independent stream of link states from a proposal, and a policy's service in them.
 
     Attributes:
-        steps: The work done so far, as in `Replication`.
+        backlog: Its own copy of the fluid queues.
+        steps: The work done so far, in steps of about a nanosecond.
     """
 
     def __init__(
         self, engine: Engine, proposal: Proposal, backlog: Backlog, seed: SeedSequence
     ) -> None:
+        """Compile the sampling kernel. Only types that `proposal` favours get a queue."""
         self._chooser, self._rng, self.steps = engine.chooser, Generator(SFC64(seed)), 0
         self.backlog = backlog._replace(amounts=backlog.amounts.copy())
         types = len(backlog.amounts)
-        self._record = _Record(np.zeros(types), np.zeros(types, np.int64))
-        # What comes next must be no clue to a policy that chooses its links unseen.
-        turns = _turns(0 if engine.arrays.short_of_memories else len(engine.arrays.tails) + 1)
-        self._finder = engine.finder.fresh()._replace(phases=np.zeros_like(turns), turns=turns)
+        self._totals = _Totals(np.zeros(types), np.zeros(types, np.int64))
+        # A policy that allocates memories does so before it sees the links. A quasi-random
+        # sequence would tie the next state to its past, so such a policy gets random draws.
+        increments = _kronecker_increments(
+            0 if engine.arrays.short_of_memories else len(engine.arrays.tails) + 1
+        )
+        self._index = engine.link_index.for_replication()._replace(
+            points=np.zeros_like(increments), increments=increments
+        )
         self._arguments = (
             engine.chooser.choose,
             engine.chooser.new_workspace(),
             engine.arrays,
-            new_slot(engine.arrays, (proposal.boosts > 0) * _SHORTEST),
-            self._finder,
+            new_slot(engine.arrays, (proposal.boosts > 0) * _MIN_QUEUE),
+            self._index,
             proposal,
             self.backlog,
-            self._record,
+            self._totals,
         )
         self._loop = compiled_with(_sample, *self._arguments, 0, self._rng)
 
     def sample(self, states: int, pacer: Pacer) -> tuple[Floats, Ints]:
-        """Return each type's service, summed over more states, and how often it was ready."""
-        served, sightings = self._record
-        self._finder.phases[:] = self._rng.random(len(self._finder.phases))
+        """Draw a batch of `states` link states, with a fresh shift of the quasi-random points.
+
+        Returns each type's importance-weighted service, summed over the batch, and how often it was
+        ready.
+        """
+        served, times_ready = self._totals
+        self._index.points[:] = self._rng.random(len(self._index.points))
         served.fill(0)
-        sightings.fill(0)
+        times_ready.fill(0)
         while states:
             states, steps, failed = self._loop(*self._arguments, states, self._rng)
             if failed:
                 raise self._chooser.failure()
             self.steps += steps
             pacer.tick()
-        return served.copy(), sightings.copy()
+        return served.copy(), times_ready.copy()
 
 
 @cache
-def _turns(count: int) -> Floats:
-    """Return the fractional parts of the roots of the first primes, which are all unrelated."""
+def _kronecker_increments(count: int) -> Floats:
+    """Return the α of a Kronecker sequence x ← (x + α) mod 1 in `count` dimensions.
+
+    They are the fractional parts of the square roots of the first primes (Richtmyer's choice),
+    which are linearly independent over the rationals.
+    """
     primes: list[int] = []
     number = 2
     while len(primes) < count:
         if all(number % divisor for divisor in range(2, math.isqrt(number) + 1)):
             primes.append(number)
         number += 1
-    turns: Floats = np.sqrt(np.array(primes[::-1], float)) % 1
-    return turns
+    increments: Floats = np.sqrt(np.array(primes[::-1], float)) % 1
+    return increments
 
 
 @lean_kernel
 def _sample(
     choose: Choose,
-    plan: Any,
+    workspace: Any,
     arrays: SwitchArrays,
     slot: Slot,
-    finder: Finder,
+    index: LinkIndex,
     proposal: Proposal,
     backlog: Backlog,
-    record: _Record,
+    totals: _Totals,
     states: int,
     rng: Generator,
 ) -> tuple[int, int, bool]:
-    """Sample for a while. Return the states left, the steps, and whether the policy failed."""
-    blind = arrays.memories > 0
+    """Draw up to `states` link states from `proposal`, and add the policy's service to `totals`.
+
+    In each state the policy `choose` (with its own data, `workspace`) sees the fluid `backlog` as
+    its queues. The mean service of its swaps is divided by the state's likelihood ratio, and is
+    drained from the backlog unless that is fixed. It pauses when Ctrl-C is due a hearing.
+
+    Returns the states still to draw, the work in steps, and whether the policy failed.
+    """
+    allocates_memories = arrays.memories > 0
     steps, refilled = 0, -STEPS_A_CALL
     while states and steps < STEPS_A_CALL:
         # Refilling visits every type, so it waits until as much other work has been done.
@@ -182,29 +213,36 @@ def _sample(
             _refill(backlog)
             refilled = steps
         states -= 1
-        point = rng.random() if blind else rotate(finder.phases, finder.turns, len(slot.pairs))
-        given = count_below(proposal.totals, 1 - point)
-        bring_up_links(arrays, finder, slot, given if given < len(arrays.q) else ANY, rng)
-        ready = list_ready(arrays, finder, slot)
-        steps += 60 + 4 * ready + search_steps(arrays, finder)
+        if len(index.increments):
+            point = next_quasi_random(index.points, index.increments, len(slot.pairs))
+        else:
+            point = rng.random()
+        given = count_below(proposal.cumulative, 1 - point)
+        if given >= len(arrays.q):
+            given = UNCONDITIONED
+        draw_link_state(arrays, index, slot, given, rng)
+        ready = list_ready(arrays, index, slot)
+        steps += 60 + 4 * ready + search_steps(arrays, index)
         if not ready:
             continue
 
-        frequency = proposal.free
+        likelihood_ratio = proposal.free
         for request in slot.ready[:ready]:
-            frequency += proposal.boosts[np.uint64(request)]
-            record.sightings[np.uint64(request)] += 1
-        _write_weights(backlog, slot.queues, arrays.order if blind else slot.ready[:ready])
-        swaps, effort = choose(plan, arrays, slot, ready, rng)
+            likelihood_ratio += proposal.boosts[np.uint64(request)]
+            totals.times_ready[np.uint64(request)] += 1
+        _write_weights(
+            backlog, slot.queues, arrays.order if allocates_memories else slot.ready[:ready]
+        )
+        swaps, policy_steps = choose(workspace, arrays, slot, ready, rng)
         if swaps < 0:
             return states, steps, True
-        steps += effort
+        steps += policy_steps
         place = 0
         while place < swaps:
-            request, together = slot.swaps[place], batch_at(arrays, slot, place, swaps)
-            service = service_weight(arrays, request, together, 1) / frequency
-            place += together
-            record.served[request] += service
+            request, batch = slot.swaps[place], batch_size(arrays, slot, place, swaps)
+            service = service_weight(arrays, request, batch, 1) / likelihood_ratio
+            place += batch
+            totals.served[request] += service
             if backlog.length:
                 left = backlog.amounts[request] - service * backlog.scales[request]
                 backlog.amounts[request] = max(0.0, left)
@@ -213,7 +251,10 @@ def _sample(
 
 @subroutine
 def _refill(backlog: Backlog) -> None:
-    """Add the multiple of the inflow that brings the amounts back to their length."""
+    """Add t·inflow to the fluid amounts, with the t ≥ 0 that restores their Euclidean norm.
+
+    t is the positive root of ‖amounts + t·inflow‖² = length², in the form that does not cancel.
+    """
     amounts, inflow = backlog.amounts, backlog.inflow
     missing, along, squares = backlog.length**2, 0.0, 0.0
     for request in range(len(amounts)):
@@ -228,13 +269,17 @@ def _refill(backlog: Backlog) -> None:
 
 @subroutine
 def _write_weights(backlog: Backlog, queues: Ints, requests: Ints) -> None:
-    """Give those of these types that are sampled a queue in proportion to their weight."""
+    """Write the fluid weights of the types `requests` into `queues`, as integers for a policy.
+
+    The heaviest is scaled to _MAX_QUEUE. A type whose queue is 0 is not being sampled, and stays
+    so.
+    """
     heaviest = 0.0
     for request in requests:
         place = np.uint64(request)
         heaviest = max(heaviest, backlog.amounts[place] * backlog.scales[place])
-    unit = _LONGEST / heaviest if heaviest else 0.0
+    unit = _MAX_QUEUE / heaviest if heaviest else 0.0
     for request in requests:
         place = np.uint64(request)
         if queues[place]:
-            queues[place] = _SHORTEST + int(backlog.amounts[place] * backlog.scales[place] * unit)
+            queues[place] = _MIN_QUEUE + int(backlog.amounts[place] * backlog.scales[place] * unit)

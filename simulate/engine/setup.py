@@ -6,34 +6,43 @@ from functools import cached_property
 
 from capacity.model import StoredPlan, Switch, hardware_of
 from simulate.engine import lookup
-from simulate.engine.arrivals import Arrivals, Independent
-from simulate.engine.link_states import finder_for
+from simulate.engine.arrivals import Arrivals, IndependentArrivals
+from simulate.engine.link_states import link_index_of
 from simulate.engine.pacing import Pacer
-from simulate.engine.pair_store import Rack, rack_of
+from simulate.engine.pair_store import StorageArrays, storage_arrays_of
 from simulate.engine.policies import Policy, chooser_for
-from simulate.engine.schedule_arrays import Programme, programme_of
+from simulate.engine.schedule_arrays import CompiledSchedule, compile_schedule
 from simulate.engine.switch_arrays import switch_arrays_of
 
-# Above this chance that a slot is of any use, a jump costs more than it saves.
+# Above this chance that a slot is of any use, a jump costs more than it saves. Jumping
+# is 990 times faster on the paper's switch at p = 1e-3, and 160 times if one link there stores.
 JUMP_BELOW = 0.25
+
+# Arrivals are aggregated once each aggregate would hold this many requests, on average. One
+# aggregate costs more to draw than one request. It is 600 times faster with the paper's rates
+# on its switch at p = 1e-3.
+_BULK_SIZE = 20
 
 
 class Engine:
     """A switch under a policy: what all its replications share.
 
     Attributes:
+        arrays, link_index: The switch, in the form that kernels read.
+        chooser: The policy, in that form.
         stores: Whether the switch, or the schedule, keeps pairs from slot to slot.
-        is_optimal: Whether the policy reaches the edge of the capacity region in every direction.
-        programme: The schedule, if the policy is one and `stores` is true.
+        is_optimal: Whether the policy is known to be throughput-optimal.
+        schedule: The schedule, if the policy is one and `stores` is true.
         cycle: The slots in which such a schedule goes through all its phases; else 0.
     """
 
     def __init__(
         self, switch: Switch, policy: Policy = "max-weight", priority: Sequence[str] | None = None
     ) -> None:
+        """Turn the switch and the policy into arrays and kernels, and see if pairs are stored."""
         self.switch = switch
         self.arrays = switch_arrays_of(switch)
-        self.finder = finder_for(self.arrays)
+        self.link_index = link_index_of(self.arrays)
         self.chooser = chooser_for(switch, self.arrays, policy, priority)
         self.is_max_weight = self.chooser.name == "max-weight"
         self.jump_below = JUMP_BELOW
@@ -42,20 +51,24 @@ class Engine:
             isinstance(p, StoredPlan) for p in plans or ()
         )
         self.is_optimal = self.is_max_weight and not self.stores
-        self.schedule: Programme | None = None
+        self.schedule: CompiledSchedule | None = None
         if self.stores and plans is not None:
-            self.schedule = programme_of(switch, self.arrays, plans)
+            self.schedule = compile_schedule(switch, self.arrays, plans)
         self.cycle = self.schedule.cycle if self.schedule else 0
 
     @cached_property
-    def rack(self) -> Rack:
-        """The links' storage."""
-        parts = self.schedule.parts if self.schedule else []
-        return rack_of(self.switch, max((part.buffers.max(initial=0) for part in parts), default=0))
+    def storage(self) -> StorageArrays:
+        """The links' storage, with room to record the birth of every pair that a schedule holds."""
+        tables = self.schedule.settings if self.schedule else []
+        largest_buffer = max((table.buffers.max(initial=0) for table in tables), default=0)
+        return storage_arrays_of(self.switch, largest_buffer)
 
     @cached_property
     def pair_rate(self) -> float:
-        """The most stored pairs that links make in a slot, on average, if none is spent."""
+        """About the most stored pairs that links make in a slot, on average, if none is spent.
+
+        A link with a full buffer makes pairs only as fast as old ones expire.
+        """
         if not self.stores:
             return 0.0
         total = 0.0
@@ -75,7 +88,11 @@ class Engine:
 
     @cached_property
     def candidate_chance(self) -> float:
-        """The share of slots that must be looked at when every type is waiting."""
+        """The share of slots that the loop must visit when every type is waiting.
+
+        It is the sum over types of the chance that their links are up, or 1 if the loop would not
+        jump.
+        """
         chance = float(self.arrays.chances.sum())
         return chance if chance < self.jump_below and not self.stores else 1.0
 
@@ -84,13 +101,16 @@ class Engine:
         pacer = Pacer(workers)
         return pacer if self.chooser.thread_safe else Pacer(1)
 
-    def is_flooded(self, arrivals: Arrivals) -> bool:
-        """Tell whether requests so outnumber chances to serve them that they come in bulk."""
-        many = arrivals.rates.sum() > 20 * len(arrivals.rates) * self.candidate_chance
-        return bool(many) and isinstance(arrivals, Independent)
+    def arrives_in_bulk(self, arrivals: Arrivals) -> bool:
+        """Tell whether to aggregate the arrivals between the slots that could serve them.
+
+        That pays where requests far outnumber such slots, and is exact only if slots are i.i.d.
+        """
+        many = arrivals.rates.sum() > _BULK_SIZE * len(arrivals.rates) * self.candidate_chance
+        return bool(many) and isinstance(arrivals, IndependentArrivals)
 
     def event_rate(self, arrivals: Arrivals) -> float:
-        """Return the entries of a timetable a slot, on average: the pace of the simulation."""
-        if self.is_flooded(arrivals):
+        """Return the mean number of arrival events a slot, counting an aggregate as one."""
+        if self.arrives_in_bulk(arrivals):
             return len(arrivals.rates) * self.candidate_chance
         return float(arrivals.rates.sum())

@@ -1,4 +1,8 @@
-"""The switch and the state of a slot as plain arrays, which is all that a kernel can read."""
+"""The switch and the state of a slot as plain arrays, which is all that a numba kernel can read.
+
+A link is *up* in a slot if it has a pair. A request type is *ready* if a request of it is waiting
+and each of its links has enough pairs to serve one.
+"""
 
 from collections import deque
 from collections.abc import Sequence
@@ -18,21 +22,23 @@ NONE = -1
 
 
 class SwitchArrays(NamedTuple):
-    """What never changes.
+    """The parameters of a switch. i is a request type, and j is a link.
 
     Attributes:
         starts, links: Type i needs the links `links[starts[i]:starts[i + 1]]`.
         q: The chance that each type's swap succeeds.
-        tails: `tails[j, k]` is the chance that link j makes more than k pairs. Rows end in 0.
-        chances: For each type, the chance that all its links come up, each with a batch of pairs;
-            0 if it is never served.
+        tails: `tails[j, k]` is P(link j makes more than k pairs in a slot). Rows end in 0.
+        chances: a_i, the chance that each link of type i makes at least `batches[i]` pairs in a
+            slot; 0 if the type can never be served.
         order: The types that can ever be served, with those that share links close together.
-        keeps, most_pairs: Whether each link keeps pairs, and the most that it can offer in a slot.
+        keeps: Whether each link keeps pairs from slot to slot.
+        most_pairs: The most pairs that each link can offer in a slot.
         memories: The memories to share out in each slot; 0 if there are enough for every channel.
         max_swaps: The most swaps in a slot; the most pairs in a slot if there is no limit.
-        batches: For each type, the fewest swaps in a slot that can serve a request. It is more than
-            1 only if the type is purified after the swap.
-        successes: For each type and round of that, a couple's chance; 0 past the type's last round.
+        batches: For each type, the fewest swaps in a slot that can serve a request. It is 2^r if
+            the type is purified in r rounds after the swap, and so usually 1.
+        successes: `successes[i, r]` is the chance that round r of that purification turns two pairs
+            into one; 0 past the type's last round.
         yields: `yields[i, n]` is the mean requests that n swaps of type i serve. It is empty if no
             type is purified, for then that is q·n.
         portions: `portions[j, m]` is `tails[j]` when link j is given m memories. It is empty unless
@@ -56,18 +62,21 @@ class SwitchArrays(NamedTuple):
 
     @property
     def short_of_memories(self) -> bool:
-        """Whether some channels must be left untried."""
+        """Whether the switch has fewer memories than channels, so that some go untried."""
         return self.memories > 0
 
     @property
     def widths(self) -> Ints:
-        """If memories are short, the most that are of any use to each link."""
+        """If memories are short, the most that are of any use to each link.
+
+        That is how many allocations 0, 1, 2, … give other chances of pairs than the largest does.
+        """
         widths: Ints = (self.portions != self.portions[:, -1:]).any(axis=2).sum(axis=1)
         return widths
 
     @property
     def best_yields(self) -> Floats:
-        """For each type, the most requests that a swap serves on average."""
+        """For each type, the mean requests served per swap, at the best number of swaps a slot."""
         if not len(self.yields):
             return self.q
         best: Floats = (self.yields[:, 1:] / np.arange(1, self.yields.shape[1])).max(axis=1)
@@ -80,13 +89,13 @@ class SwitchArrays(NamedTuple):
 
 
 class Slot(NamedTuple):
-    """What a policy sees, and where it writes its answer.
+    """The state of one slot: what a policy sees, and where it writes its decision.
 
     Attributes:
         queues: The requests waiting, by type.
         pairs: The pairs on each link. When memories are short this is what each link would hold
-            if it had all that it can use, and a policy must share them out before it looks.
-        ready: Starts with the types that have a request waiting and a batch on every link.
+            if it had all that it can use, and a policy must share them out before it reads this.
+        ready: Its first entries are the types that are ready. Their number is passed separately.
         swaps: The policy writes one type here for each swap to attempt. If any type is purified
             after the swap, those of a type stand together.
     """
@@ -98,9 +107,10 @@ class Slot(NamedTuple):
 
 
 def switch_arrays_of(switch: Switch) -> SwitchArrays:
-    """Flatten a switch."""
+    """Return a switch's parameters as arrays."""
     hardware, groups, supplies = hardware_of(switch), switch.request_links, switch.supplies
     tails = _tails([supply.distribution for supply in supplies])
+
     servable = [i for i in range(len(groups)) if not switch.why_unservable(i)]
     batches, chances = np.ones(len(groups), np.int64), np.zeros(len(groups))
     for i in servable:
@@ -109,10 +119,11 @@ def switch_arrays_of(switch: Switch) -> SwitchArrays:
     servable = [i for i in servable if chances[i]]
     position = link_positions([groups[i] for i in servable], len(supplies))
     servable.sort(key=lambda i: sorted(position[link] for link in groups[i]))
-    pairs = zip(hardware.storages, supplies, strict=True)
-    most_pairs = np.array([_most_held(storage, supply.most) for storage, supply in pairs], np.int64)
+
+    by_link = zip(hardware.storages, supplies, strict=True)
+    most_pairs = np.array([_most_held(storage, each.most) for storage, each in by_link], np.int64)
     all_pairs = max(1, int(most_pairs.sum()))
-    successes, yields = _after_the_swap(switch, batches, tails.shape[1] - 1)
+    successes, yields = _purification_tables(switch, batches, tails.shape[1] - 1)
     short = switch.memories is not None and switch.memories < sum(_widths(switch))
     return SwitchArrays(
         starts=np.cumsum([0, *map(len, groups)], dtype=np.int64),
@@ -133,7 +144,7 @@ def switch_arrays_of(switch: Switch) -> SwitchArrays:
 
 
 def portions_of(switch: Switch) -> Floats:
-    """Return each link's `tails` when it is given 0, 1, 2, … memories."""
+    """Return the array of [j, m, k] = P(link j makes more than k pairs with m memories)."""
     hardware, widths = hardware_of(switch), _widths(switch)
     most = min(max(widths), switch.memories or max(widths))
     rows = [
@@ -145,19 +156,26 @@ def portions_of(switch: Switch) -> Floats:
 
 
 def _widths(switch: Switch) -> list[int]:
+    """Return the most memories that each link can use in a slot."""
     return [link.most_pairs for link in switch.links]
 
 
 def _tails(distributions: Sequence[Floats]) -> Floats:
+    """Turn distributions of a count X into rows of P(X > k) for k = 0, 1, …, padded with zeros."""
     tails = np.zeros((len(distributions), max(map(len, distributions))))
     for row, chances in zip(tails, distributions, strict=True):
         row[: len(chances) - 1] = np.cumsum(chances[:0:-1])[::-1].clip(max=1.0)
     return tails
 
 
-def _after_the_swap(switch: Switch, batches: Ints, most: int) -> tuple[Floats, Floats]:
-    """Return `Layout.successes` and `Layout.yields`."""
-    successes = np.zeros((len(batches), int(batches.max()).bit_length() - 1))
+def _purification_tables(switch: Switch, batches: Ints, most: int) -> tuple[Floats, Floats]:
+    """Tabulate purification after the swap, for the types whose `batches` exceed one swap.
+
+    Returns each round's chance of success, by type and round; and the mean requests served, by type
+    and number of swaps up to `most`. Both are empty if no type is purified.
+    """
+    rounds = int(batches.max()).bit_length() - 1  # A batch is 2^rounds swaps.
+    successes = np.zeros((len(batches), rounds))
     if not successes.size:
         return successes, np.zeros((0, 0))
     deliveries = hardware_of(switch).deliveries
@@ -168,30 +186,42 @@ def _after_the_swap(switch: Switch, batches: Ints, most: int) -> tuple[Floats, F
 
 
 def _most_held(storage: Storage, most_made: int) -> int:
+    """Return the most pairs that a link can offer in a slot, if it makes `most_made` in each.
+
+    Its cutoff, its buffer and MAX_OFFERED each limit that.
+    """
     slots = MAX_OFFERED if storage.cutoff is None else storage.cutoff + 1
     return min(most_made * slots, storage.buffer or MAX_OFFERED, MAX_OFFERED)
 
 
 def new_slot(arrays: SwitchArrays, backlog: Ints) -> Slot:
-    """Return a slot whose queues start at `backlog`."""
-    sizes = len(arrays.tails), len(arrays.q) + 1, arrays.max_swaps
-    return Slot(backlog.astype(np.int64), *(np.zeros(size, np.int64) for size in sizes))
+    """Return the state of a slot with no pairs, whose queues start at `backlog`."""
+    return Slot(
+        queues=backlog.astype(np.int64),
+        pairs=np.zeros(len(arrays.tails), np.int64),
+        ready=np.zeros(len(arrays.q) + 1, np.int64),  # Kernels write one past the last ready type.
+        swaps=np.zeros(arrays.max_swaps, np.int64),
+    )
 
 
 def link_positions(groups: Sequence[Sequence[int]], links: int) -> list[int]:
-    """Number the links breadth first, from the least used, so that neighbours stay close."""
-    uses: list[list[int]] = [[] for _ in range(links)]
+    """Number the links so that those which share a request type get numbers close together.
+
+    `groups` holds each type's links, and `links` is how many links there are. This is breadth-first
+    search from the least used link, as in the ordering of Cuthill and McKee (1969).
+    """
+    types_using: list[list[int]] = [[] for _ in range(links)]
     for number, group in enumerate(groups):
         for link in group:
-            uses[link].append(number)
+            types_using[link].append(number)
     position: dict[int, int] = {}
-    unseen = dict(enumerate(groups))
-    for root in sorted(range(links), key=lambda link: len(uses[link])):
-        waiting = deque([root])
-        while waiting:
-            link = waiting.popleft()
+    unvisited = dict(enumerate(groups))
+    for root in sorted(range(links), key=lambda link: len(types_using[link])):
+        frontier = deque([root])
+        while frontier:
+            link = frontier.popleft()
             if link not in position:
                 position[link] = len(position)
-                for number in uses[link]:
-                    waiting.extend(unseen.pop(number, ()))
+                for number in types_using[link]:
+                    frontier.extend(unvisited.pop(number, ()))
     return [position[link] for link in range(links)]

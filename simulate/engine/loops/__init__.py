@@ -1,1 +1,6 @@
-"""The loops over slots: where nothing is kept, and where pairs are, by queues or by a schedule."""
+"""The loops over slots.
+
+- `slots`: links that keep no pairs, under any policy.
+- `stored`: links that keep pairs, under a policy that looks at the queues.
+- `scheduled`: links that keep pairs, under a static randomised schedule.
+"""

@@ -2,15 +2,21 @@
 
 Within a slot: links come up, the policy picks a matching, swaps succeed or fail, arrivals join.
 
-When pairs are rare the loop jumps. Let a_i be the chance that all the links of type i are up, and
-A the sum of a_i over the types that are waiting. If A < 1, make each slot a candidate with chance
-A, so that the gap to the next is geometric. At a candidate, pick a waiting type in proportion to
-a_i, draw the links given that this type's are up, and go on only if it is the first type that is
-ready. A state s in which anything is ready then occurs with chance
+When pairs are rare the loop jumps over idle slots, by geometric skipping. A type is *ready* if a
+request of it is waiting and its links are up. Let a_i be the chance that all the links of type i
+are up, and A the sum of a_i over the types that are waiting. If A < 1, make each slot a candidate
+with chance A, so that the gap to the next is geometric. At a candidate, pick a waiting type in
+proportion to a_i, draw the links given that this type's are up, and go on only if it is the first
+type that is ready. This is how Karp and Luby (1983) sample from a union of events. A state s in
+which anything is ready then occurs with chance
 
     Σ_i a_i · P(s | i is ready) · [i is the first ready in s] = P(s),
 
 exactly as it would slot by slot, and in every other state no policy can serve anything.
+
+A jump ends at the next arrival. So where arrivals far outnumber the candidates, the candidates are
+drawn in advance as if every type were waiting, and the arrivals between them are aggregated. A
+candidate is then thinned: it is used with chance A / Σ_i a_i.
 """
 
 from typing import Any, NamedTuple
@@ -22,39 +28,32 @@ from capacity.support.arrays import Floats, Ints
 from simulate.engine.arrivals import ArrivalEvents
 from simulate.engine.compiling import STEPS_A_CALL, compiled_with, lean_kernel, subroutine
 from simulate.engine.link_states import (
-    ANY,
-    Finder,
-    batch_at,
-    bring_up_links,
-    delivered,
+    UNCONDITIONED,
+    LinkIndex,
+    attempt_swaps,
+    batch_size,
+    draw_link_state,
     list_ready,
     search_steps,
 )
 from simulate.engine.policies.chooser import Choose
-from simulate.engine.queues import (
-    QueueCounters,
-    count_below,
-    depart,
-    failures,
-    join,
-    new_tree,
-    pick,
-    set_chance,
-)
+from simulate.engine.queues import QueueCounters, depart, join
+from simulate.engine.randomness import count_below, find_leaf, geometric, new_sum_tree, set_leaf
 from simulate.engine.setup import Engine
 from simulate.engine.switch_arrays import NONE, Slot, SwitchArrays
 
 
-class Stretch(NamedTuple):
-    """Some slots, numbered from 0, and the traffic in them.
+class Chunk(NamedTuple):
+    """A run of consecutive slots, numbered from 0, whose arrivals have been drawn.
 
     Attributes:
         end: How many slots.
         arrivals: In order of time.
-        waiting: The tree of a_i, with 0 for a type that is not waiting. Empty if it never jumps.
-        jump_below: Jump when the chance that a slot is of any use is less than this.
+        waiting: A sum tree of a_i, the chance that the links of type i are up, with 0 for a type
+            that is not waiting. It is empty if the loop never jumps.
+        jump_below: Jump only while the tree's total is less than this.
         candidates: The candidate slots and then `end`, if they were drawn in advance; else empty.
-        candidate_chance: The chance with which they were drawn.
+        candidate_chance: The chance with which each slot was then made a candidate.
     """
 
     end: int
@@ -65,122 +64,149 @@ class Stretch(NamedTuple):
     candidate_chance: float
 
 
-class Loop:
-    """One replication's working space."""
+class OneSlotLoop:
+    """One replication's arguments for the kernel `advance`. It is a `replication.SlotLoop`."""
 
     store = None
 
     def __init__(
         self, engine: Engine, slot: Slot, counters: QueueCounters, rng: Generator, *, jumps: bool
     ) -> None:
+        """Compile the kernel for the policy. Only a loop that `jumps` tracks the waiting types."""
         arrays, chooser = engine.arrays, engine.chooser
-        self._stretch = Stretch(
+        self._chunk = Chunk(
             end=0,
             arrivals=ArrivalEvents.empty(),
-            waiting=new_tree(arrays.chances * (slot.queues > 0)) if jumps else np.zeros(0),
+            waiting=new_sum_tree(arrays.chances * (slot.queues > 0)) if jumps else np.zeros(0),
             jump_below=float(engine.jump_below),
             candidates=np.zeros(0, np.int64),
             candidate_chance=engine.candidate_chance,
         )
-        finder, self._rng = engine.finder.fresh(), rng
-        self._arguments = chooser.choose, chooser.new_workspace(), arrays, slot, finder, counters
-        self._advance = compiled_with(advance, *self._arguments, self._stretch, 0, rng)
+        index, self._rng = engine.link_index.for_replication(), rng
+        self._arguments = chooser.choose, chooser.new_workspace(), arrays, slot, index, counters
+        self._advance = compiled_with(advance, *self._arguments, self._chunk, 0, rng)
         self.failure = chooser.failure
 
-    def longest(self, start: int) -> float:
+    def max_chunk(self, start: int) -> float:
+        """Return the most slots that a chunk from slot `start` may have: there is no limit."""
         return np.inf
 
-    def open(self, start: int, slots: int, arrivals: ArrivalEvents, candidates: Ints) -> None:
-        self._stretch = self._stretch._replace(end=slots, arrivals=arrivals, candidates=candidates)
+    def start_chunk(
+        self, start: int, slots: int, arrivals: ArrivalEvents, candidates: Ints
+    ) -> None:
+        """Begin a chunk of so many slots, with its arrivals and any candidate slots."""
+        self._chunk = self._chunk._replace(end=slots, arrivals=arrivals, candidates=candidates)
 
     def resume(self, now: int) -> Any:
-        return self._advance(*self._arguments, self._stretch, now, self._rng)
+        """Run the kernel from slot `now` of the chunk, and return what it returns."""
+        return self._advance(*self._arguments, self._chunk, now, self._rng)
 
 
 @lean_kernel
 def advance(
     choose: Choose,
-    plan: Any,
+    workspace: Any,
     arrays: SwitchArrays,
     slot: Slot,
-    finder: Finder,
+    index: LinkIndex,
     counters: QueueCounters,
-    stretch: Stretch,
+    chunk: Chunk,
     now: int,
     rng: Generator,
 ) -> tuple[int, int, int, bool]:
-    """Run from slot `now` for a while. Where the pauses fall changes nothing.
+    """Simulate from slot `now` until the chunk ends, or it is time to pause.
 
-    Returns the slot reached, the departures logged, the steps taken, and whether the policy failed.
+    Each pass goes to the next slot in which a type may be ready, draws the links, lets the policy
+    `choose` the swaps (with its own data, `workspace`), attempts them, and admits the arrivals. It
+    pauses when the log of departures is full or Ctrl-C is due a hearing, which changes no result.
+
+    Returns the slot reached, the departures logged, the work in steps, and whether the policy
+    failed.
     """
-    joined = count_below(stretch.arrivals.slots, now)
-    candidate = count_below(stretch.candidates, now)
+    arrival_slots = chunk.arrivals.slots
+    joined = count_below(arrival_slots, now)
+    candidate = count_below(chunk.candidates, now)
     departures, steps = 0, 0
-    room = len(counters.departure_slots) - len(slot.swaps)
-    while now < stretch.end and steps < STEPS_A_CALL and departures <= room:
+    log_capacity = len(counters.departure_slots) - len(slot.swaps)
+    while now < chunk.end and steps < STEPS_A_CALL and departures <= log_capacity:
         steps += 30
-        if len(stretch.candidates):
-            now = stretch.candidates[candidate]
+        if len(chunk.candidates):
+            now = chunk.candidates[candidate]
             candidate += 1
-            joined = _join_before(now, arrays, slot.queues, stretch, counters, joined)
-            if now == stretch.end:
+            joined = _join_before(now, arrays, slot.queues, chunk, counters, joined)
+            if now == chunk.end:
                 break
-            given = pick(stretch.waiting, rng.random() * stretch.candidate_chance)
+            # This is NONE with the share of the types that are not waiting.
+            given = find_leaf(chunk.waiting, rng.random() * chunk.candidate_chance)
         else:
-            now, given = _jump(stretch, joined, now, rng)
+            # An arrival can change which types are waiting, so a jump stops there.
+            last = arrival_slots[joined] if joined < len(arrival_slots) else chunk.end - 1
+            now, given = jump(chunk.waiting, chunk.jump_below, now, last, rng)
 
         if given != NONE:
-            bring_up_links(arrays, finder, slot, given, rng)
-            ready = list_ready(arrays, finder, slot)
-            steps += search_steps(arrays, finder)
-            if ready and (given == ANY or given == slot.ready[0]):
-                swaps, effort = choose(plan, arrays, slot, ready, rng)
+            draw_link_state(arrays, index, slot, given, rng)
+            ready = list_ready(arrays, index, slot)
+            steps += search_steps(arrays, index)
+            # A state drawn given one type counts only if that type is the first ready in it.
+            if ready and (given == UNCONDITIONED or given == slot.ready[0]):
+                swaps, policy_steps = choose(workspace, arrays, slot, ready, rng)
                 if swaps < 0:
                     return now, departures, steps, True
-                steps += effort
-                departures = _swap(arrays, slot, swaps, stretch, counters, now, departures, rng)
+                steps += policy_steps
+                departures = _serve(arrays, slot, swaps, chunk, counters, now, departures, rng)
         now += 1
-        joined = _join_before(now, arrays, slot.queues, stretch, counters, joined)
+        joined = _join_before(now, arrays, slot.queues, chunk, counters, joined)
     return now, departures, steps, False
 
 
 @subroutine
-def _swap(
+def _serve(
     arrays: SwitchArrays,
     slot: Slot,
     swaps: int,
-    stretch: Stretch,
+    chunk: Chunk,
     counters: QueueCounters,
     now: int,
     departures: int,
     rng: Generator,
 ) -> int:
-    """Attempt the slot's swaps. Return the departures logged, with those that came before."""
+    """Attempt the first `swaps` swaps of `slot.swaps`. Requests served leave in slot `now`.
+
+    A type whose queue empties is taken out of the tree of waiting types. `departures` is the length
+    of the log of departures, and its new length is returned.
+    """
     place = 0
     while place < swaps:
-        request, together = slot.swaps[place], batch_at(arrays, slot, place, swaps)
-        for _ in range(delivered(arrays, request, together, rng)):
+        request, batch = slot.swaps[place], batch_size(arrays, slot, place, swaps)
+        for _ in range(attempt_swaps(arrays, request, batch, rng)):
             depart(slot.queues, counters, request, now, departures)
             departures += 1
-            if len(stretch.waiting) and not slot.queues[request]:
-                set_chance(stretch.waiting, request, 0.0)
-        place += together
+            if len(chunk.waiting) and not slot.queues[request]:
+                set_leaf(chunk.waiting, request, 0.0)
+        place += batch
     return departures
 
 
 @subroutine
-def _jump(stretch: Stretch, joined: int, now: int, rng: Generator) -> tuple[int, int]:
-    """Return the next slot to look at, and the type whose links are given to be up in it."""
-    if not len(stretch.waiting) or stretch.waiting[1] >= stretch.jump_below:
-        return now, ANY
-    chance = stretch.waiting[1]
-    gap = failures(chance, rng)
-    # An arrival can change the chance, so a jump stops there. The gap has no memory.
-    arrivals = stretch.arrivals.slots
-    last = arrivals[joined] if joined < len(arrivals) else stretch.end - 1
+def jump(
+    waiting: Floats, jump_below: float, now: int, last: int, rng: Generator
+) -> tuple[int, int]:
+    """Skip geometrically to the next slot, from `now` to `last`, in which a type may be ready.
+
+    `waiting` is a sum tree of each waiting type's chance that its links are up. It holds only up to
+    slot `last`, and the jump can stop there because a geometric gap has no memory.
+
+    Returns the slot, and the type whose links are given to be up in it. That is NONE if `last` was
+    reached with no candidate. It is UNCONDITIONED, and no slot is skipped, if the tree is empty or
+    its total is at least `jump_below`.
+    """
+    if not len(waiting) or waiting[1] >= jump_below:
+        return now, UNCONDITIONED
+    total = waiting[1]
+    gap = geometric(total, rng)
     if gap >= last - now + 1:
         return last, NONE
-    return now + int(gap), pick(stretch.waiting, rng.random() * chance)
+    return now + int(gap), find_leaf(waiting, rng.random() * total)
 
 
 @subroutine
@@ -188,15 +214,21 @@ def _join_before(
     now: int,
     arrays: SwitchArrays,
     queues: Ints,
-    stretch: Stretch,
+    chunk: Chunk,
     counters: QueueCounters,
     joined: int,
 ) -> int:
-    """Let the arrivals of the slots before `now` join. Return how many entries have, in all."""
-    arrivals = stretch.arrivals
+    """Add to the queues all arrivals of the slots before `now`.
+
+    `joined` counts the chunk's arrival events that have been added, and its new value is returned.
+    A type whose queue was empty enters the tree of waiting types, with the chance that its links
+    are up.
+    """
+    arrivals = chunk.arrivals
     while joined < len(arrivals.slots) and arrivals.slots[joined] < now:
         request = join(queues, counters, arrivals, joined)
-        if len(stretch.waiting) and queues[request] == arrivals.counts[joined]:
-            set_chance(stretch.waiting, request, arrays.chances[request])
+        was_empty = queues[request] == arrivals.counts[joined]
+        if len(chunk.waiting) and was_empty:
+            set_leaf(chunk.waiting, request, arrays.chances[request])
         joined += 1
     return joined

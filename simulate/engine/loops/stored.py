@@ -1,8 +1,11 @@
 """The loop over slots where links keep pairs, for a policy that looks at the queues.
 
-Between two changes of the store or arrivals, the switch is one that keeps nothing, in which a link
-that holds a pair is always up. So the loop jumps as that of `slots` does, with a_i the chance that
-the other links of type i come up. The policy never discards.
+Within a slot: stored pairs expire, links make pairs, the policy picks a matching, swaps spend the
+oldest pairs and succeed or fail, arrivals join. The policy never discards a pair.
+
+This is next-event simulation. Between two events (a stored pair made or lost, a swap, an arrival)
+the switch is like one that keeps nothing, in which a link that holds a pair is always up. So the
+loop jumps as that of `slots` does, with a_i the chance that the other links of type i come up.
 """
 
 from typing import Any, NamedTuple
@@ -14,49 +17,43 @@ from capacity.support.arrays import Bools, Floats, Ints
 from simulate.engine.arrivals import ArrivalEvents
 from simulate.engine.compiling import STEPS_A_CALL, compiled_with, lean_kernel, subroutine
 from simulate.engine.link_states import (
-    ANY,
-    Finder,
-    draw_pairs,
+    UNCONDITIONED,
+    LinkIndex,
+    draw_pairs_at_least,
     list_ready,
-    pairs_if_up,
+    pairs_from_uniform,
     search_steps,
 )
+from simulate.engine.loops.slots import jump
 from simulate.engine.pair_store import (
-    Store,
+    PairStore,
+    buffers_and_cutoffs,
     catch_up,
-    deliver,
-    limits_of,
+    collect_steps,
     new_store,
-    read_steps,
-    restart,
-    spend,
-    wind_clocks,
+    record_fidelity,
+    schedule_all_events,
+    schedule_events,
+    swap_oldest_pairs,
 )
 from simulate.engine.policies.chooser import Choose
-from simulate.engine.queues import (
-    QueueCounters,
-    count_below,
-    depart,
-    failures,
-    join,
-    new_tree,
-    pick,
-    set_chance,
-)
+from simulate.engine.queues import QueueCounters, depart, join
+from simulate.engine.randomness import count_below, new_sum_tree, set_leaf
 from simulate.engine.setup import Engine
 from simulate.engine.switch_arrays import NONE, Slot, SwitchArrays
 
 
-class _Watch(NamedTuple):
-    """What tells the loop when a slot may be of use.
+class _Readiness(NamedTuple):
+    """Each type's chance of being ready in a slot, updated as queues and stored pairs change.
 
     Attributes:
-        chances: For each type, a_i.
-        waiting: The tree of a_i, with 0 for a type that lacks a request or a stored pair.
-        jump_below: Jump when their sum is less than this.
+        chances: For each type, a_i: the chance that all its links that keep nothing are up.
+        waiting: A sum tree of a_i, with 0 for a type that lacks a request or a stored pair.
+        jump_below: Jump only while the tree's total is less than this.
         starts, requests: Link j is needed by the types `requests[starts[j]:starts[j + 1]]`.
-        holding: Whether each link held a pair when the tree was last told.
-        trims, usable: Whether to hide the pairs that no request could use; and working space.
+        holding: Whether each link held a pair when the tree was last updated.
+        hides_pairs: Whether to hide from the policy the pairs that no request could use.
+        usable: Working space for that, by link.
     """
 
     chances: Floats
@@ -65,51 +62,68 @@ class _Watch(NamedTuple):
     starts: Ints
     requests: Ints
     holding: Bools
-    trims: bool
+    hides_pairs: bool
     usable: Ints
 
 
-class Loop:
-    """One replication's store, under a policy."""
+class StoredLoop:
+    """One replication's stored pairs and kernel arguments. It is a `replication.SlotLoop`."""
 
     def __init__(self, engine: Engine, slot: Slot, counters: QueueCounters, rng: Generator) -> None:
+        """Make an empty store with the links' own limits, and compile the kernel for the policy."""
         arrays, chooser = engine.arrays, engine.chooser
-        self.store, self._rng = new_store(engine.rack, len(arrays.q)), rng
-        self.store.buffers[:], self.store.cutoffs[:] = limits_of(engine.switch)
+        self.store, self._rng = new_store(engine.storage, len(arrays.q)), rng
+        self.store.buffers[:], self.store.cutoffs[:] = buffers_and_cutoffs(engine.switch)
         self.store.buffers[~arrays.keeps] = 0
         self._arguments = (
-            *(chooser.choose, chooser.new_workspace(), arrays, slot, engine.finder.fresh()),
-            *(self.store, _watch(engine, slot.queues), counters),
+            chooser.choose,
+            chooser.new_workspace(),
+            arrays,
+            slot,
+            engine.link_index.for_replication(),
+            self.store,
+            _new_readiness(engine, slot.queues),
+            counters,
         )
-        self._stretch = ArrivalEvents.empty(), 0
-        self._advance = compiled_with(_advance, *self._arguments, *self._stretch, 0, rng)
+        self._chunk = ArrivalEvents.empty(), 0
+        self._advance = compiled_with(_advance, *self._arguments, *self._chunk, 0, rng)
         self.failure = chooser.failure
 
-    def longest(self, start: int) -> float:
+    def max_chunk(self, start: int) -> float:
+        """Return the most slots that a chunk from slot `start` may have: there is no limit."""
         return np.inf
 
-    def open(self, start: int, slots: int, arrivals: ArrivalEvents, candidates: Ints) -> None:
-        self._stretch = arrivals, slots
-        wind_clocks(self.store, self._rng)
+    def start_chunk(
+        self, start: int, slots: int, arrivals: ArrivalEvents, candidates: Ints
+    ) -> None:
+        """Begin a chunk of so many slots with these arrivals, and draw each link's first event."""
+        self._chunk = arrivals, slots
+        schedule_all_events(self.store, self._rng)
 
     def resume(self, now: int) -> Any:
-        return self._advance(*self._arguments, *self._stretch, now, self._rng)
+        """Run the kernel from slot `now` of the chunk, and return what it returns."""
+        return self._advance(*self._arguments, *self._chunk, now, self._rng)
 
 
-def _watch(engine: Engine, queues: Ints) -> _Watch:
+def _new_readiness(engine: Engine, queues: Ints) -> _Readiness:
+    """Return each type's chance of being ready, with these queues and no pair stored yet.
+
+    Until a pair is stored, that is 0 for every type with a link that keeps pairs.
+    """
     arrays, links = engine.arrays, len(engine.arrays.tails)
-    up = np.where(arrays.keeps, 1.0, arrays.tails[:, 0])
-    chances = np.multiply.reduceat(up[arrays.links], arrays.starts[:-1]) * (arrays.chances > 0)
+    up_chances = np.where(arrays.keeps, 1.0, arrays.tails[:, 0])
+    chances = np.multiply.reduceat(up_chances[arrays.links], arrays.starts[:-1])
+    chances *= arrays.chances > 0
     needs_store = np.logical_or.reduceat(arrays.keeps[arrays.links], arrays.starts[:-1])
-    owners = np.repeat(np.arange(len(queues)), np.diff(arrays.starts))
-    return _Watch(
+    type_of_entry = np.repeat(np.arange(len(queues)), np.diff(arrays.starts))
+    return _Readiness(
         chances=chances,
-        waiting=new_tree(chances * (queues > 0) * ~needs_store),
+        waiting=new_sum_tree(chances * (queues > 0) * ~needs_store),
         jump_below=float(engine.jump_below),
         starts=np.append(0, np.cumsum(np.bincount(arrays.links, minlength=links))),
-        requests=owners[np.argsort(arrays.links, kind="stable")],
+        requests=type_of_entry[np.argsort(arrays.links, kind="stable")],
         holding=np.zeros(links, np.bool_),
-        trims=engine.is_max_weight,
+        hides_pairs=engine.is_max_weight,
         usable=np.zeros(links, np.int64),
     )
 
@@ -117,104 +131,123 @@ def _watch(engine: Engine, queues: Ints) -> _Watch:
 @lean_kernel
 def _advance(
     choose: Choose,
-    plan: Any,
+    workspace: Any,
     arrays: SwitchArrays,
     slot: Slot,
-    finder: Finder,
-    store: Store,
-    watch: _Watch,
+    index: LinkIndex,
+    store: PairStore,
+    readiness: _Readiness,
     counters: QueueCounters,
     arrivals: ArrivalEvents,
     end: int,
     now: int,
     rng: Generator,
 ) -> tuple[int, int, int, bool]:
-    """Run from slot `now` for a while, and answer as `slots.advance` does."""
+    """Simulate links that keep pairs, from slot `now` until slot `end` or it is time to pause.
+
+    Each pass applies the links' events that are due, and jumps towards the next event or arrival.
+    If a type is ready on the way, the policy `choose` picks swaps (with its own data, `workspace`),
+    and they spend the oldest pairs. It pauses when the log of departures is full or Ctrl-C is due a
+    hearing.
+
+    Returns the slot reached, the departures logged, the work in steps, and whether the policy
+    failed.
+    """
     joined, departures, steps = count_below(arrivals.slots, now), 0, 0
-    room = len(counters.departure_slots) - len(slot.swaps)
-    while now < end and steps < STEPS_A_CALL and departures <= room:
-        last = min(end, _change_links(arrays, slot.queues, store, watch, now, rng)) - 1
+    log_capacity = len(counters.departure_slots) - len(slot.swaps)
+    while now < end and steps < STEPS_A_CALL and departures <= log_capacity:
+        next_event = _run_link_events(arrays, slot.queues, store, readiness, now, rng)
+        # The last slot in which the stored pairs and the queues are sure to be as they are now.
+        last = min(end, next_event) - 1
         if joined < len(arrivals.slots):
             last = min(last, arrivals.slots[joined])
-        now, given = _jump(watch, now, last, rng)
-        steps += 30 + 2 * len(slot.pairs) + read_steps(store)
+        now, given = jump(readiness.waiting, readiness.jump_below, now, last, rng)
+        steps += 30 + 2 * len(slot.pairs) + collect_steps(store)
 
         if given != NONE:
-            _show_pairs(arrays, finder, slot, store, given, rng)
-            ready = list_ready(arrays, finder, slot)
-            steps += search_steps(arrays, finder)
-            if ready and (given == ANY or given == slot.ready[0]):
-                if watch.trims:
-                    _trim(arrays, slot, ready, watch.usable)
-                swaps, effort = choose(plan, arrays, slot, ready, rng)
+            _draw_link_state(arrays, index, slot, store, given, rng)
+            ready = list_ready(arrays, index, slot)
+            steps += search_steps(arrays, index)
+            # A state drawn given one type counts only if that type is the first ready in it.
+            if ready and (given == UNCONDITIONED or given == slot.ready[0]):
+                if readiness.hides_pairs:
+                    _hide_unusable_pairs(arrays, slot, ready, readiness.usable)
+                swaps, policy_steps = choose(workspace, arrays, slot, ready, rng)
                 if swaps < 0:
                     return now, departures, steps, True
-                steps += effort + 100 * swaps
+                steps += policy_steps + 100 * swaps
                 for request in slot.swaps[:swaps]:
-                    fidelity = spend(store, arrays, request, now)
+                    fidelity = swap_oldest_pairs(store, arrays, request, now)
                     if rng.random() < arrays.q[request]:
                         depart(slot.queues, counters, request, now, departures)
-                        deliver(store, request, fidelity)
+                        record_fidelity(store, request, fidelity)
                         departures += 1
-                    _note_swap(arrays, slot.queues, store, watch, request, now, rng)
+                    _update_after_swap(arrays, slot.queues, store, readiness, request, now, rng)
         now += 1
         while joined < len(arrivals.slots) and arrivals.slots[joined] < now:
-            _note_type(arrays, slot.queues, watch, join(slot.queues, counters, arrivals, joined))
+            request = join(slot.queues, counters, arrivals, joined)
+            _update_type(arrays, slot.queues, readiness, request)
             joined += 1
     return now, departures, steps, False
 
 
 @subroutine
-def _change_links(
-    arrays: SwitchArrays, queues: Ints, store: Store, watch: _Watch, now: int, rng: Generator
+def _run_link_events(
+    arrays: SwitchArrays,
+    queues: Ints,
+    store: PairStore,
+    readiness: _Readiness,
+    now: int,
+    rng: Generator,
 ) -> int:
-    """Make this slot's changes to the store, and return the slot of the next."""
+    """Make, lose and expire the stored pairs that are due by slot `now`. Return the next such slot.
+
+    The chances of being ready are updated for the types whose links change.
+    """
     for link in range(len(store.held)):
-        if store.change_at[link] <= now:
+        if store.event_at[link] <= now:
             catch_up(store, link, now, rng)
-            _note_link(arrays, queues, store, watch, link)
-    soonest = store.change_at[0]
+            _update_link(arrays, queues, store, readiness, link)
+    soonest = store.event_at[0]
     for link in range(len(store.held)):
-        soonest = min(soonest, store.change_at[link])
+        soonest = min(soonest, store.event_at[link])
     return int(soonest)
 
 
 @subroutine
-def _jump(watch: _Watch, now: int, last: int, rng: Generator) -> tuple[int, int]:
-    """Return the next slot to look at, up to `last`, and the type whose links are up in it."""
-    chance = watch.waiting[1]
-    if chance >= watch.jump_below:
-        return now, ANY
-    gap = failures(chance, rng)
-    if gap >= last - now + 1:
-        return last, NONE
-    return now + int(gap), pick(watch.waiting, rng.random() * chance)
-
-
-@subroutine
-def _show_pairs(
-    arrays: SwitchArrays, finder: Finder, slot: Slot, store: Store, given: int, rng: Generator
+def _draw_link_state(
+    arrays: SwitchArrays, index: LinkIndex, slot: Slot, store: PairStore, given: int, rng: Generator
 ) -> None:
-    """Write the stored pairs, and draw those of the other links given that this type's are up."""
+    """Fill `slot.pairs`: from the store for links that keep pairs, and by a draw for the rest.
+
+    Unless `given` is UNCONDITIONED, condition on the links of that type being up. Then list the
+    links that are up in `index.up`, as a count and their positions.
+    """
     for link in range(len(slot.pairs)):
         if arrays.keeps[link]:
             slot.pairs[link] = min(store.held[link], arrays.most_pairs[link])
         else:
-            slot.pairs[link] = draw_pairs(arrays.tails, link, rng.random())
-    if given != ANY:
+            slot.pairs[link] = pairs_from_uniform(arrays.tails, link, rng.random())
+    if given != UNCONDITIONED:
         for link in arrays.links[arrays.starts[given] : arrays.starts[given + 1]]:
             if not slot.pairs[link]:
-                slot.pairs[link] = pairs_if_up(arrays.tails, link, 1, rng)
-    live = 0
+                slot.pairs[link] = draw_pairs_at_least(arrays.tails, link, 1, rng)
+    up = 0
     for position in range(len(slot.pairs)):
-        finder.live[live + 1] = position
-        live += slot.pairs[finder.links[position]] > 0
-    finder.live[0] = live
+        index.up[up + 1] = position
+        up += slot.pairs[index.links[position]] > 0
+    index.up[0] = up
 
 
 @subroutine
-def _trim(arrays: SwitchArrays, slot: Slot, ready: int, usable: Ints) -> None:
-    """Hide the pairs that no matching could use, which would only slow the search for the best."""
+def _hide_unusable_pairs(arrays: SwitchArrays, slot: Slot, ready: int, usable: Ints) -> None:
+    """Cap each link's `slot.pairs` at the most that the `ready` ready types could spend together.
+
+    A type can swap no more often than its queue, or the pairs on its emptiest link. The cap removes
+    no matching, and shrinks Max-Weight's search. `usable` is working space.
+
+    A run is 310 times faster for it on all pairs of 8 links with unlimited buffers.
+    """
     usable[:] = 0
     for request in slot.ready[:ready]:
         links = arrays.links[arrays.starts[request] : arrays.starts[request + 1]]
@@ -228,35 +261,47 @@ def _trim(arrays: SwitchArrays, slot: Slot, ready: int, usable: Ints) -> None:
 
 
 @subroutine
-def _note_swap(
+def _update_after_swap(
     arrays: SwitchArrays,
     queues: Ints,
-    store: Store,
-    watch: _Watch,
+    store: PairStore,
+    readiness: _Readiness,
     request: int,
     now: int,
     rng: Generator,
 ) -> None:
+    """After a swap of type `request` in slot `now`, redraw the next events of its storing links.
+
+    Also update the chances of being ready, since a link or the type's queue may have emptied.
+    """
     for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
         if arrays.keeps[link]:
-            restart(store, link, now + 1, rng)
-            _note_link(arrays, queues, store, watch, link)
-    _note_type(arrays, queues, watch, request)
+            schedule_events(store, link, now + 1, rng)
+            _update_link(arrays, queues, store, readiness, link)
+    _update_type(arrays, queues, readiness, request)
 
 
 @subroutine
-def _note_link(arrays: SwitchArrays, queues: Ints, store: Store, watch: _Watch, link: int) -> None:
-    if watch.holding[link] != (store.held[link] > 0):
-        watch.holding[link] = store.held[link] > 0
-        for request in watch.requests[watch.starts[link] : watch.starts[link + 1]]:
-            _note_type(arrays, queues, watch, request)
+def _update_link(
+    arrays: SwitchArrays, queues: Ints, store: PairStore, readiness: _Readiness, link: int
+) -> None:
+    """If a link has become empty or nonempty, update its types' chances of being ready."""
+    if readiness.holding[link] != (store.held[link] > 0):
+        readiness.holding[link] = store.held[link] > 0
+        for request in readiness.requests[readiness.starts[link] : readiness.starts[link + 1]]:
+            _update_type(arrays, queues, readiness, request)
 
 
 @subroutine
-def _note_type(arrays: SwitchArrays, queues: Ints, watch: _Watch, request: int) -> None:
-    hopeful = queues[request] > 0
+def _update_type(arrays: SwitchArrays, queues: Ints, readiness: _Readiness, request: int) -> None:
+    """Update one type's chance of being ready, its leaf in the sum tree `readiness.waiting`.
+
+    It is 0 unless a request is waiting and each of its storing links holds a pair. Then it is the
+    chance that its other links come up.
+    """
+    possible = queues[request] > 0
     for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
-        hopeful &= watch.holding[link] | (not arrays.keeps[link])
-    chance = watch.chances[request] * hopeful
-    if chance != watch.waiting[len(watch.waiting) // 2 + request]:
-        set_chance(watch.waiting, request, chance)
+        possible &= readiness.holding[link] | (not arrays.keeps[link])
+    chance = readiness.chances[request] * possible
+    if chance != readiness.waiting[len(readiness.waiting) // 2 + request]:
+        set_leaf(readiness.waiting, request, chance)

@@ -22,7 +22,7 @@ def test_three_memories_for_two_links_of_two_channels(policy):
 @pytest.mark.parametrize("policy", ["max-weight", *CHEAP_POLICIES])
 @pytest.mark.parametrize(("p", "slots"), [(0.9, 2e5), (0.01, 5e13)])
 def test_one_round_after_the_swap(policy, p, slots):
-    """Both links must fill both channels, both swaps succeed, and so must the couple."""
+    """Both links must fill both channels, both swaps succeed, and so must the purification."""
     (success,), _ = brute_force.purified("dejmps", 0.81 + 0.01 / 3, 1)
     switch = three_equal_links(2, 0.9, 0.85, "after", p=p, q=0.5)
     result = saturated(switch, policy, slots=slots, backlog=[10**9, 0])

@@ -28,11 +28,11 @@ def swap_at_once(links=(0, 1), request=0, stride=1, share=1.0):
 def schedule(switch, phases, shares=(1.0,), cycle=1, pooled=(), rates=None):
     links, requests = (tuple(range(len(each))) for each in (switch.links, switch.requests))
     rates = np.array(rates or [1.0] * len(requests))
-    plan = StoredPlan(links, requests, phases, np.array(shares), cycle, pooled, rates)
-    return SimpleNamespace(tables=lambda: (plan,))
+    group = StoredPlan(links, requests, phases, np.array(shares), cycle, pooled, rates)
+    return SimpleNamespace(tables=lambda: (group,))
 
 
-def test_a_table_is_consulted_once_in_a_stride():
+def test_a_table_acts_only_at_its_decision_epochs():
     switch = two_links((0.01, 0.02), buffer=1)
     result = saturated(switch, schedule(switch, ((swap_at_once(stride=50),),)), slots=2e7)
     grouped = 1 - np.array([0.99, 0.98]) ** 50
@@ -52,11 +52,11 @@ def test_phases_take_turns():
     assert result.served.tolist() == [320, 700]
 
 
-def test_pooled_links_serve_by_credits_within_max_swaps():
+def test_unlimited_links_serve_by_token_bucket_within_max_swaps():
     switch = Switch.from_arrays([1.0, 1.0, 0.1], [(0,), (1,), (2,)], max_swaps=1)
     switch = switch.with_settings(buffer="unlimited")
-    plan = schedule(switch, ((),), pooled=(0, 1, 2), rates=[0.25, 0.5, 0.2])
-    result = saturated(switch, plan, slots=1e5)
+    group = schedule(switch, ((),), pooled=(0, 1, 2), rates=[0.25, 0.5, 0.2])
+    result = saturated(switch, group, slots=1e5)
     assert result.served.tolist() == pytest.approx([25_000, 50_000, 10_000], rel=0.04)
     assert result.served[:2].tolist() == pytest.approx([25_000, 50_000], abs=2)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from capacity import Link, Request, Switch
-from simulate.engine import link_states, queues
+from simulate.engine import link_states
 from simulate.engine.switch_arrays import new_slot, switch_arrays_of
 
 
@@ -21,28 +21,17 @@ def test_links_have_their_chances_and_every_ready_type_is_listed(links, most_p, 
     rng, draws = np.random.default_rng(0), 3000
     switch = drawn_switch(rng, links, most_p)
     arrays = switch_arrays_of(switch)
-    finder, slot = link_states.finder_for(arrays), new_slot(arrays, rng.integers(3, size=300))
-    assert bool(len(finder.hazards)) == skips
+    index, slot = link_states.link_index_of(arrays), new_slot(arrays, rng.integers(3, size=300))
+    assert bool(len(index.hazards)) == skips
     given, seen = int(arrays.order[-1]), []
     for _ in range(draws):
-        link_states.bring_up_links(arrays, finder, slot, given, rng)
+        link_states.draw_link_state(arrays, index, slot, given, rng)
         seen.append(slot.pairs.copy())
         if len(seen) % 30 == 0:
             up = [i for i in arrays.order if slot.pairs[arrays.links_of(i)].all()]
-            ready = slot.ready[: link_states.list_ready(arrays, finder, slot)]
+            ready = slot.ready[: link_states.list_ready(arrays, index, slot)]
             assert ready.tolist() == [i for i in up if slot.queues[i]]
     tails = arrays.tails.copy()
     tails[arrays.links_of(given)] /= tails[arrays.links_of(given), :1]
     measured = (np.array(seen)[:, :, None] > np.arange(3)).mean(axis=0)
     assert (abs(measured - tails) <= 4.5 * np.sqrt(tails * (1 - tails) / draws) + 3 / draws).all()
-
-
-def test_the_tree_picks_as_a_running_total_does():
-    rng = np.random.default_rng(0)
-    chances = rng.integers(3, size=37).astype(float)
-    tree = queues.new_tree(chances)
-    for request in rng.integers(37, size=50):
-        chances[request] = rng.integers(3)
-        queues.set_chance(tree, request, chances[request])
-    picks = [queues.pick(tree, point + 0.5) for point in range(int(chances.sum()) + 1)]
-    assert picks == [*np.repeat(np.arange(37), chances.astype(int)), queues.NONE]

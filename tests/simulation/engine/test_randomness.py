@@ -1,4 +1,4 @@
-"""Counts at the sizes where numpy's own samplers lose their digits."""
+"""Counts at the sizes where numpy's own samplers lose their digits, and the sum tree."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ import simulate
 from capacity import Switch
 from simulate.engine import randomness
 from simulate.engine.arrivals import Bursty
+from simulate.engine.switch_arrays import NONE
 
 SAMPLES = 40_000
 
@@ -42,7 +43,18 @@ def test_the_longest_bursts_keep_their_length():
     assert flips[0] == pytest.approx((1 - np.exp(-2)) / 2, rel=1e-9)
 
 
-def test_a_flood_on_links_that_are_up_together_once_in_1e18_slots():
+def test_bulk_arrivals_on_links_that_are_up_together_once_in_1e18_slots():
     switch = Switch.from_arrays([1e-6] * 3, [(0, 1, 2)])
     result = simulate.run(switch, [1e-16], slots=4e20, seed=0)
     assert result.served[0] == pytest.approx(400, abs=4 * 20)
+
+
+def test_the_sum_tree_picks_as_a_running_total_does():
+    rng = np.random.default_rng(0)
+    chances = rng.integers(3, size=37).astype(float)
+    tree = randomness.new_sum_tree(chances)
+    for request in rng.integers(37, size=50):
+        chances[request] = rng.integers(3)
+        randomness.set_leaf(tree, request, chances[request])
+    picks = [randomness.find_leaf(tree, point + 0.5) for point in range(int(chances.sum()) + 1)]
+    assert picks == [*np.repeat(np.arange(37), chances.astype(int)), NONE]
