@@ -13,7 +13,7 @@ from capacity.certificates.verification import _Verifier
 
 _AS_IF = {
     "small": {},
-    # Still exact, but by way of window rules, and with certificates that hold no tables.
+    # Still exact, but by way of window policies, and with certificates that hold no tables.
     "medium": {
         "lp.models.window.model._EXPENSIVE_FROM": 0,
         "lp.models.one_slot.policies.TABLE_STATES": 0,
@@ -24,10 +24,10 @@ _AS_IF = {
     # Past the exact oracles: narrow windows, witnesses, and stored pairs in coarse models.
     "large": {
         "lp.models.one_slot.matcher.is_reachable": lambda group: False,
-        "lp.models.window.escalation._MOST_CORNER_STATES": 0,
-        "lp.models.window.oracle._CORNER_STATES": 0,
+        "lp.models.window.escalation._MOST_SUBSWITCH_STATES": 0,
+        "lp.models.window.oracle._SUBSWITCH_STATES": 0,
         "lp.models.window.oracle.WindowOracle._wider": lambda self, work=0: None,
-        "lp.models.window.parts._FACTOR_FROM": 2,
+        "lp.models.window.bundles._FACTOR_FROM": 2,
         "lp.models.stored.sources.EXACT_WORK": 0,
         "lp.models.stored.sources._FINEST_WORK": 300,
     },

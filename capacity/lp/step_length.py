@@ -1,4 +1,18 @@
-"""How far along a direction a mixture of rules provably reaches, if solo rules mend its gaps."""
+"""The lower bound on a margin that a policy mixture gives, for searches that have no master LP.
+
+A mixture runs for a time t and serves s. To serve base + a·direction in full, each type i that
+falls short is then served alone, at its single-class rate r_i. That takes the total time
+
+    T(a) = t + Σ_i max(0, base_i + a·direction_i − s_i)/r_i,
+
+which is convex and piecewise linear in a. If the *overrun* T is above 1, the schedule is scaled
+down by it, and so no longer serves the base. An *interior mixture*, which serves m·base for some
+m > 1, is blended in to make that up. The step length is then
+
+    ρ = a/(T + (T − 1)/(m − 1)),
+
+which is a/T for a base of zero. The best a is at a breakpoint of T, or where T = 1.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,77 +30,91 @@ from capacity.lp.bounds import (
 )
 from capacity.support.arrays import Floats
 
-# A base with less room than this is taken to have this much, and is then served only that nearly.
-_LEAST_ROOM = 1 + 1e-10
+# The least m. A base nearer to the boundary than this is served only to within this factor.
+_LEAST_BASE_MULTIPLE = 1 + 1e-10
 
 
-class Reach:
-    """The best of the mixtures offered so far.
+class Incumbent:
+    """Of the mixtures offered so far, the one with the largest step length ρ along a ray.
 
     Attributes:
-        lower: The ρ that it reaches, but for rounding. Only `outcome` proves anything.
+        lower: That ρ, but for rounding. Only `outcome` proves anything.
     """
 
     def __init__(
-        self, single_class: SingleClass, base: Floats, direction: Floats, safe: PolicyMixture | None
+        self,
+        single_class: SingleClass,
+        base: Floats,
+        direction: Floats,
+        interior: PolicyMixture | None,
     ) -> None:
-        """`safe` serves the base, and is needed unless that is zero."""
-        self._single_class, self._base, self._direction, self._safe = (
-            single_class,
-            base,
-            direction,
-            safe,
-        )
-        self._room = math.inf if safe is None else max(room_of(safe, base), _LEAST_ROOM)
+        """`interior` serves the base, ideally with a surplus. It may be None if the base is 0."""
+        self._single_class, self._interior = single_class, interior
+        self._base, self._direction = base, direction
+        self._base_multiple = math.inf
+        if interior is not None:
+            self._base_multiple = max(multiple_served(interior, base), _LEAST_BASE_MULTIPLE)
         self.lower = self._amount = 0.0
         self._policies: Sequence[Policy] = ()
         self._times = np.empty(0)
-        self.offer((), np.empty(0), np.zeros(len(base)))
+        self.offer((), np.empty(0), np.zeros(len(base)))  # Serve every type alone, in turn.
 
     def offer(self, policies: Sequence[Policy], shares: Floats, service: Floats) -> None:
-        """Keep this mixture if it reaches further. To cover a base, it may be run for longer."""
-        served = (self._base > 0) & (service > self._base / 2)
-        most = float((self._base[served] / service[served]).max(initial=1.0))
-        for time in {1.0, most, 1 + (most - 1) / 4}:
-            lower, amount = self._best_amount(time * service, time * len(policies[:1]))
+        """Make the mixture with these shares and this service the incumbent, if its ρ is larger.
+
+        Where it nearly serves the base, running it for a time over 1 may be cheaper than serving
+        the shortfalls one type at a time. So up to three running times are tried.
+        """
+        nearly_served = (self._base > 0) & (service > self._base / 2)
+        longest = float((self._base[nearly_served] / service[nearly_served]).max(initial=1.0))
+        for time in {1.0, longest, 1 + (longest - 1) / 4}:
+            lower, amount = self._best_step(time * service, time if policies else 0.0)
             if lower > self.lower:
                 self.lower, self._amount = lower, amount
                 self._policies, self._times = tuple(policies), time * shares
 
     def outcome(self, cut: Cut) -> Outcome:
-        """Return the plan, with what it is proved to serve."""
-        amount, wanted = self._amount, self._base + self._amount * self._direction
+        """Repair the incumbent's shortfalls, and return it with its proved ρ and with `cut`."""
+        amount = self._amount
+        wanted = self._base + amount * self._direction
         mixture, overrun = covering_mixture(self._single_class, self._policies, self._times, wanted)
-        if self._safe is None:
+        if self._interior is None:
             return Outcome(np.array([amount]), mixture, overrun, cut)
-        # The safe plan's surplus makes up for what the overrun takes from the base.
-        share = (overrun - 1) / (self._room * overrun - 1) if amount else 1.0
-        mixture, amount = mixture.blended(self._safe, share), amount * (1 - share) / overrun
-        room = room_of(mixture, self._base + amount * self._direction)
-        return Outcome(np.array([amount]), mixture, max(1 / room, 1.0) * (1 + ROUNDING), cut)
 
-    def _best_amount(self, service: Floats, time: float) -> tuple[float, float]:
-        """Return the best ρ once the overrun is paid for, and the ρ to mend the service up to."""
+        # The interior mixture's surplus makes up for what the overrun takes from the base.
+        share = (overrun - 1) / (self._base_multiple * overrun - 1) if amount else 1.0
+        mixture = mixture.blended(self._interior, share)
+        amount = amount * (1 - share) / overrun
+        served = multiple_served(mixture, self._base + amount * self._direction)
+        return Outcome(np.array([amount]), mixture, max(1 / served, 1.0) * (1 + ROUNDING), cut)
+
+    def _best_step(self, service: Floats, time: float) -> tuple[float, float]:
+        """Return the best ρ, and its a, for a mixture that takes `time` to give `service`.
+
+        Shortfalls from base + a·direction are served alone, which brings the total time to T(a).
+        Then ρ = a/(T + (T − 1)/(m − 1)), where the interior mixture serves m·base.
+        """
         rate_alone, moving = self._single_class.rates, self._direction > 0
-        spare, cost = (
-            (service - self._base) / rate_alone,
-            self._direction[moving] / rate_alone[moving],
-        )
-        amounts = spare[moving] / cost
-        order = np.argsort(amounts)
-        amounts, cost = np.maximum(amounts[order], 0.0), cost[order]
-        # The overrun is linear in ρ between the amounts at which one more type falls short.
-        time -= spare[spare < 0].sum()
-        slopes = np.cumsum(cost)
-        overruns = time + np.append(0.0, np.cumsum(slopes[:-1] * np.diff(amounts)))
-        if overruns[-1] < 1:
-            amounts, overruns = amounts[-1:] + (1 - overruns[-1]) / slopes[-1], np.ones(1)
+        surplus = (service - self._base) / rate_alone
+        cost = self._direction[moving] / rate_alone[moving]
+
+        # T is linear between the breakpoints: the amounts a at which one more type falls short.
+        breakpoints = surplus[moving] / cost
+        order = np.argsort(breakpoints)
+        amounts = np.maximum(breakpoints[order], 0.0)
+        slopes = np.cumsum(cost[order])
+        time_for_base = time - surplus[surplus < 0].sum()
+        overruns = time_for_base + np.append(0.0, np.cumsum(slopes[:-1] * np.diff(amounts)))
+        if overruns[-1] < 1:  # Time is left at the last breakpoint, so go on to T = 1.
+            amounts = amounts[-1:] + (1 - overruns[-1]) / slopes[-1]
+            overruns = np.ones(1)
+
         overruns = np.maximum(overruns, 1.0)
-        lowers = amounts / (overruns + (overruns - 1) / (self._room - 1))
-        return float(lowers.max()), float(amounts[lowers.argmax()])
+        steps = amounts / (overruns + (overruns - 1) / (self._base_multiple - 1))
+        return float(steps.max()), float(amounts[steps.argmax()])
 
 
-def room_of(mixture: PolicyMixture, rates: Floats) -> float:
-    """Return the largest multiple of `rates` that a plan serves."""
+def multiple_served(mixture: PolicyMixture, rates: Floats) -> float:
+    """Return the largest m such that the mixture serves m·rates."""
     wanted = rates > 0
     return float((mixture.service[wanted] / rates[wanted]).min(initial=math.inf))

@@ -70,3 +70,26 @@ class BoundStalling:
     def reset(self) -> None:
         """Start counting idle iterations from zero."""
         self._left = self._rounds
+
+
+class TailingOff:
+    """Detects that an error, such as a gap, has almost stopped falling.
+
+    That is when it has not fallen by the share `least_fall` over the last `rounds` iterations. With
+    `last_third`, it is judged over the last third of all iterations, once that is longer.
+
+    >>> tailing = TailingOff(rounds=2, least_fall=0.5)
+    >>> [tailing.stalled_at(error) for error in (8.0, 4.0, 3.0, 2.5)]
+    [False, False, False, True]
+    """
+
+    def __init__(self, rounds: int, least_fall: float, last_third: bool = False) -> None:
+        self._rounds, self._least_fall, self._last_third = rounds, least_fall, last_third
+        self._errors: list[float] = []
+
+    def stalled_at(self, error: float) -> bool:
+        """Record an iteration's error, and tell whether it is falling too slowly to go on."""
+        errors = self._errors
+        errors.append(error)
+        span = max(self._rounds, len(errors) // 3) if self._last_third else self._rounds
+        return len(errors) > span and error >= (1 - self._least_fall) * errors[-1 - span]

@@ -16,9 +16,9 @@ from capacity import InputError, LimitError
 from capacity.certificates import kinds
 from capacity.lp.groups import group_of
 from capacity.lp.methods import servable
-from capacity.lp.models.window.ceilings import Apart, ceilings_for
-from capacity.lp.models.window.hubs import hubs_cut
+from capacity.lp.models.window.hubs import hub_cut
 from capacity.lp.models.window.oracle import WindowOracle
+from capacity.lp.models.window.relaxations import SingleClassWitness, tabulated_witnesses
 
 PURIFIED = {"purification.protocol": "dejmps", "purification.target": 0.85, "fidelity": 0.9}
 LARGE = {
@@ -72,16 +72,18 @@ def test_each_witness_proves_the_solvers_bound_which_is_above_h(seed):
     switch = random_switch(seed, hardware=True, most_links=5, most_types=5)
     group = group_of(switch, servable(switch))
     oracle = WindowOracle(group)
-    layout, weights = oracle.layout, np.random.default_rng(seed).random(len(group.requests)) + 0.1
-    tabled = [each for work in (30, 300, 1e6) for each in ceilings_for(layout, weights, work)]
+    bundled, weights = oracle.bundled, np.random.default_rng(seed).random(len(group.requests)) + 0.1
+    tabled = [
+        each for work in (30, 300, 1e6) for each in tabulated_witnesses(bundled, weights, work)
+    ]
     cuts = [oracle.cut_along(0 * weights, weights)]
-    cuts += [hubs_cut(layout, weights)] if group.memories else []
-    pairs = [(weights, each) for each in (Apart(layout), *tabled)]
+    cuts += [hub_cut(bundled, weights)] if group.memories else []
+    pairs = [(weights, each) for each in (SingleClassWitness(bundled), *tabled)]
     for w, witness in pairs + [(cut.weights, cut.witness) for cut in cuts]:
         entry = json.loads(json.dumps(witness.entry()))
         positive = {i: x for i, x in zip(group.requests, w.tolist(), strict=True) if x}
         bound = float(kinds.WITNESSES[entry.pop("kind")].check(switch, positive, entry).bound)
-        assert bound <= witness.bound(w, layout.distributions) * (1 + 1e-13)
+        assert bound <= witness.bound(w, bundled.distributions) * (1 + 1e-13)
         assert bound >= brute_force.support(switch, group.spread(w)) * (1 - 1e-13)
 
 

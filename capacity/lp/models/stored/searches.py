@@ -12,7 +12,7 @@ from capacity.lp.models.stored.limits import cut_from, shared_limits
 from capacity.lp.models.stored.oracle import StoredOracle
 from capacity.lp.models.stored.timetable import timetable
 from capacity.lp.protocols import Priced
-from capacity.lp.step_length import Reach
+from capacity.lp.step_length import Incumbent
 from capacity.lp.stopping import StoppingRule
 from capacity.support.arrays import Floats
 
@@ -85,7 +85,7 @@ class Teamed(GroupSolver):
             )
         cut, reach = (
             self._cheap_cut(base, direction),
-            Reach(self.single_class, 0 * base, direction, None),
+            Incumbent(self.single_class, 0 * base, direction, None),
         )
         upper = cut.step_length(base, direction)
         worth = float(objective[0])

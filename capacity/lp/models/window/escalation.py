@@ -1,172 +1,258 @@
-"""Climbing from cheap rules and cuts to dear ones, only as far as a question needs.
+"""Bounds for large switches: try window policies and counting cuts before anything expensive.
 
-First come counting cuts and a narrow window. If a gap is left, a group within the exact oracle's
-reach goes on to that. Any other tries exact cuts on its tightest links, and wider windows.
+For the largest ρ with base + ρ·direction in Λ, each stage runs only if a gap is left:
+
+1. Counting cuts, and Frank–Wolfe over the policies of a narrow window.
+2. Cuts at the prices where that stalled, and exact cuts on the busiest sub-switch.
+3. Column generation, if the master LP is small enough: with the exact oracle if its states fit in
+   memory, and otherwise with wider and wider windows.
+4. If it is not, Frank–Wolfe toward lower targets, with wider and wider windows.
+
+Going straight to column generation takes 17 times as long on the case pairs-20.
+
+An objective over several free rates is maximised by Kelley's (1960) cutting planes. The cuts found
+so far enclose Λ, and a ray shot at their best vertex either gets there or finds a cut that removes
+it.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from capacity.lp.bounds import Cut, Outcome, PolicyMixture
 from capacity.lp.column_generation import ColumnGeneration, GroupSolver
 from capacity.lp.groups import Group
+from capacity.lp.highs import solve_packing_lp
 from capacity.lp.models.one_slot.oracle import OneSlotOracle
-from capacity.lp.models.window.corners import Corner, tightest_corner
-from capacity.lp.models.window.mixing import Mixer
-from capacity.lp.models.window.oracle import WindowOracle
-from capacity.lp.models.window.rays import maximise_by_rays
-from capacity.lp.step_length import room_of
-from capacity.lp.stopping import StoppingRule
+from capacity.lp.models.window.frank_wolfe import FrankWolfe
+from capacity.lp.models.window.oracle import SubSwitch, WindowOracle, busiest_subswitch
+from capacity.lp.step_length import multiple_served
+from capacity.lp.stopping import StoppingRule, TailingOff
 from capacity.support import progress
 from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline
 
 # Up to this many types, a solve of the master LP takes well under a second. With few memories, a
-# rule serves only a few types, and the master can take more.
+# policy serves only a few types, and the master can take more.
 _MASTER_TYPES, _SPARSE_MASTER_TYPES, _FEW_MEMORIES = 300, 1_000, 6
 
-# The share by which a mixture's error must keep falling: where the master can take over, and where
-# nothing can.
-_BRISK, _STEADY = 0.5, 0.15
+# The share by which Frank–Wolfe's error must keep falling. It is given up sooner if column
+# generation can take over.
+_FALL_WITH_MASTER, _FALL_WITHOUT_MASTER = 0.5, 0.15
 
-# The master has stalled when this many rounds close less than a tenth of the gap.
-_STALL_ROUNDS = 25
+# Column generation has stalled when this many rounds close less than this share of the gap.
+_STALL_ROUNDS, _STALL_FALL = 25, 0.1
 
-# Each corner that is solved exactly has eight times the states of the last. It is tried only if it
-# holds this share of what the prices are felt on.
-_FIRST_CORNER_STATES, _MOST_CORNER_STATES, _LEAST_FELT = 2**8, 2**20, 0.2
+# Each sub-switch that is solved exactly may have eight times the states of the last. It is tried
+# only if it holds this share of the price × demand. On 40 links with eight busy ones, these cuts
+# close the gap to 1e-6 in 1.3 s; without them, the search ends at 6e-4 after 7.7 s.
+_FIRST_SUBSWITCH_STATES, _MOST_SUBSWITCH_STATES, _LEAST_WEIGHTED_DEMAND = 2**8, 2**20, 0.2
 
 # A window is widened as soon as that would close this share of the gap.
 _WIDENING_PAYS = 0.15
 
-_FEW_COLUMNS = 3
-
-# A plan serves a base if it comes this near, as an anchor's does on the boundary.
+# A mixture serves a base if it serves this multiple, which allows for a base on the boundary.
 _NEARLY = 1 - 1e-11
 
+# Up to this many free rates, Kelley's method is used even where the master LP is small enough. With
+# two free rates on city(60, 0.1), it is 24 times faster than column generation.
+_FEW_FREE_RATES = 3
 
-class Ladder(GroupSolver):
-    """A generator that starts every margin with window rules. Its oracle is the last resort."""
+# Kelley's method shoots at most so many rays, and adds at most so many counting cuts before each.
+_MOST_RAYS, _MOST_COUNTING_CUTS = 20, 50
 
-    _corner_states = _FIRST_CORNER_STATES
+# A cut removes a vertex if it takes more than this share off the way to it.
+_LEAST_VIOLATION = 1e-9
+
+
+class EscalatingSolver(GroupSolver):
+    """Starts every margin with window policies. Its own oracle is the last resort."""
+
+    _subswitch_states = _FIRST_SUBSWITCH_STATES
 
     @cached_property
-    def _window(self) -> WindowOracle:
+    def _window_oracle(self) -> WindowOracle:
+        """The oracle of the cheap stages, which is `oracle` itself unless that one is exact."""
         return self.oracle if isinstance(self.oracle, WindowOracle) else WindowOracle(self.group)
 
     def cut(self, weights: Floats) -> Cut:
-        """Return a cut at these weights, without asking again for one that is known."""
+        """Return a cut at these weights: a multiple of a known one if possible, or a new one."""
         for cut in self.warm.cuts:
             scaled = cut.scaled(cut.weights.max() / weights.max())
             if np.allclose(scaled.weights, weights, rtol=1e-14, atol=0):
                 return scaled
-        return super().cut(weights) if self.exact else self._window.cut(weights)
+        return super().cut(weights) if self.exact else self._window_oracle.cut(weights)
 
     def maximise(
         self, search: ColumnGeneration, objective: Floats, stopping: StoppingRule
     ) -> Outcome:
-        """Mix window rules along one direction, or along a few in turn."""
-        base, demands = search.base, search.demands
+        """Maximise objective·x over the x ≥ 0 with the search's base + demands·x in Λ.
+
+        One free rate is a ray, for escalation. More go to column generation or to Kelley's method.
+        """
         if len(objective) == 1:
             worth = float(objective[0])
-            along = replace(
+            on_ray = replace(
                 stopping, settled=lambda low, high: stopping.settled(worth * low, worth * high)
             )
-            outcome = self._climb(base, demands[:, 0], along)
+            outcome = self._escalate(search.base, search.demands[:, 0], on_ray)
             self.warm.keep_outcome(outcome)
             return outcome
-        if self.exact or (_suits_master(self.group) and len(objective) > _FEW_COLUMNS):
+        if self.exact or (_suits_master(self.group) and len(objective) > _FEW_FREE_RATES):
             return search.run(objective, stopping)
-        return maximise_by_rays(self, self._window.cut_along, search, objective, stopping)
+        return self._kelley(search, objective, stopping)
 
-    def _climb(self, base: Floats, direction: Floats, stopping: StoppingRule) -> Outcome:
-        mixer = Mixer(self._window, base, direction, stopping, self._mixture_for(base, stopping))
-        mixer.consider(self.warm.cuts)
+    def _escalate(self, base: Floats, direction: Floats, stopping: StoppingRule) -> Outcome:
+        """Bound the largest ρ with base + ρ·direction in Λ, by ever more expensive means."""
+        oracle, interior = self._window_oracle, self._interior_mixture(base, stopping)
+        search = FrankWolfe(oracle, base, direction, stopping, interior)
+        search.tighten(self.warm.cuts)
         if self.warm.last_mixture is not None:
-            mixer.start_from(self.warm.last_mixture)
-        cuts_near = partial(
-            self._cuts_near, base=base, direction=direction, deadline=stopping.deadline
-        )
-        has_master = self.exact or _suits_master(self.group)
-        pace = _BRISK if has_master else _STEADY
-        mixer.aim_at_cut(pace)
-        while not mixer.done and mixer.consider(cuts_near(mixer.prices, upper=mixer.upper)):
-            mixer.aim_at_cut(pace)
-        if has_master and not mixer.done:
-            return self._by_master(mixer.outcome(), base, direction, stopping)
-        while not mixer.done:
-            gain = self._window.gain_from_widening(mixer.prices)
-            mixer.aim_lower(pace, until_gap=gain / _WIDENING_PAYS)
-            if mixer.done:
-                break
-            if not mixer.consider(cuts_near(mixer.prices, upper=mixer.upper)):
-                if not self._window.refine():
-                    break
-                mixer.aim_at_cut(pace)
-        return mixer.outcome()
+            search.start_from(self.warm.last_mixture)
 
-    def _mixture_for(self, base: Floats, stopping: StoppingRule) -> PolicyMixture | None:
-        """Return a plan that serves the base, unless that is zero."""
+        def found_better_cut() -> bool:
+            """Look for cuts where Frank–Wolfe has stalled, and tell whether they helped much."""
+            cuts = self._cuts_at(search.prices, base, direction, search.upper, stopping.deadline)
+            return search.tighten(cuts)
+
+        has_master = self.exact or _suits_master(self.group)
+        least_fall = _FALL_WITH_MASTER if has_master else _FALL_WITHOUT_MASTER
+        search.aim_at_cut(least_fall)
+        while not search.done and found_better_cut():
+            search.aim_at_cut(least_fall)
+        if has_master and not search.done:
+            return self._generate_columns(search.outcome(), base, direction, stopping)
+
+        while not search.done:
+            gain = oracle.gain_from_widening(search.prices)
+            search.aim_below_cut(least_fall, until_gap=gain / _WIDENING_PAYS)
+            if search.done:
+                break
+            if not found_better_cut():
+                if not oracle.refine():
+                    break
+                search.aim_at_cut(least_fall)
+        return search.outcome()
+
+    def _interior_mixture(self, base: Floats, stopping: StoppingRule) -> PolicyMixture | None:
+        """Return a mixture that serves the base, or None if the base is zero.
+
+        If the last one does not, a ray is shot through the base, until its mixture has at least
+        half of the surplus that is possible.
+        """
         if not base.any():
             return None
-        if self.warm.last_mixture is None or room_of(self.warm.last_mixture, base) < _NEARLY:
-            roomy = StoppingRule(
+        last = self.warm.last_mixture
+        if last is None or multiple_served(last, base) < _NEARLY:
+            well_inside = StoppingRule(
                 1e-10, stopping.deadline, lambda low, high: low - 1 > (high - 1) / 2 > 0
             )
             with progress.watch(None):
-                self.shoot_ray(0 * base, base, roomy)
+                self.shoot_ray(0 * base, base, well_inside)
         return self.warm.last_mixture
 
-    def _cuts_near(
+    def _cuts_at(
         self, prices: Floats, base: Floats, direction: Floats, upper: float, deadline: Deadline
     ) -> list[Cut]:
-        """Bound h at the prices, and solve the links that they weigh most as a switch apart."""
+        """Return a cut at `prices`, and perhaps an exact one on the links that they weigh most.
+
+        Those links are solved as a switch apart, along the same ray, until it is clear that they
+        cannot improve the bound `upper`. Each call allows a larger sub-switch than the last.
+        """
         if not prices.any():
             return []
-        cuts, felt = [self._window.cut(prices)], prices * (base + upper * direction)
-        worthwhile = StoppingRule(1e-10, deadline, lambda low, high: low >= upper * (1 - 1e-10))
-        self._corner_states = min(8 * self._corner_states, _MOST_CORNER_STATES)
-        corner = tightest_corner(self._window.layout, felt, self._corner_states)
-        promising = corner is not None and felt[corner.types].sum() >= _LEAST_FELT * felt.sum()
-        if corner and promising and direction[corner.types].any() and not worthwhile.expired:
-            cuts.append(_cut_of(corner, base, direction, worthwhile))
+        cuts = [self._window_oracle.cut(prices)]
+        weighted_demand = prices * (base + upper * direction)
+        self._subswitch_states = min(8 * self._subswitch_states, _MOST_SUBSWITCH_STATES)
+        bundled = self._window_oracle.bundled
+        subswitch = busiest_subswitch(bundled, weighted_demand, self._subswitch_states)
+        if subswitch is None or not direction[subswitch.types].any() or deadline.expired:
+            return cuts
+        if weighted_demand[subswitch.types].sum() >= _LEAST_WEIGHTED_DEMAND * weighted_demand.sum():
+            stopping = StoppingRule(1e-10, deadline, lambda low, high: low >= upper * (1 - 1e-10))
+            cuts.append(_exact_cut(subswitch, base, direction, stopping))
         return cuts
 
-    def _by_master(
+    def _generate_columns(
         self, outcome: Outcome, base: Floats, direction: Floats, stopping: StoppingRule
     ) -> Outcome:
-        """Go on by column generation. A window is widened whenever that stalls."""
+        """Improve `outcome`, the bounds so far along a ray, by column generation.
+
+        With the exact oracle that runs once. With windows, each time that it stalls, more cuts are
+        sought at the master's prices and the window is widened.
+        """
         self.warm.keep_outcome(outcome)
         search = self.search(base, direction[:, None])
+
+        def bound_of(cut: Cut) -> float:
+            return cut.step_length(base, direction)
+
         while True:
             settled = stopping.settled if self.exact else _or_stalled(stopping.settled)
             found = search.run(np.ones(1), replace(stopping, settled=settled))
             outcome = replace(max(outcome, found, key=lambda each: each.lower), cut=found.cut)
-            upper = found.cut.step_length(base, direction)
+            upper = bound_of(found.cut)
             if self.exact or stopping.stops_at(outcome.lower, upper):
                 return outcome
-            self.warm.cuts.extend(
-                self._cuts_near(search.prices, base, direction, upper, stopping.deadline)
-            )
-            cut = min(found.cut, *self.warm.cuts, key=lambda cut: cut.step_length(base, direction))
-            outcome = replace(outcome, cut=cut)
-            if (
-                stopping.met_by(outcome.lower, cut.step_length(base, direction))
-                or not self.oracle.refine()
-            ):
+            cuts = self._cuts_at(search.prices, base, direction, upper, stopping.deadline)
+            self.warm.cuts.extend(cuts)
+            outcome = replace(outcome, cut=min(found.cut, *self.warm.cuts, key=bound_of))
+            if stopping.met_by(outcome.lower, bound_of(outcome.cut)) or not self.oracle.refine():
                 return outcome
+
+    def _kelley(
+        self, search: ColumnGeneration, objective: Floats, stopping: StoppingRule
+    ) -> Outcome:
+        """Maximise objective·x over the x ≥ 0 with base + demands·x in Λ, by cutting planes.
+
+        The best vertex within the cuts gives the upper bound. Cheap counting cuts remove it if they
+        can. Otherwise a ray is shot at it, which gives a feasible x and another cut. `search` only
+        holds the problem, and is not run.
+        """
+        base, demands = search.base, search.demands
+        cut_along = self._window_oracle.cut_along
+
+        def survives(vertex: Floats, cut: Cut) -> bool:
+            """Tell whether x = `vertex` satisfies the cut, or very nearly."""
+            return cut.step_length(base, demands @ vertex) > 1 - _LEAST_VIOLATION
+
+        # A ray is left once it is clear that its vertex is removed, and by about how much.
+        on_ray = replace(stopping, settled=lambda low, high: high - low < (1 - high) / 10)
+        far_vertex = search.knapsack.most * (objective > 0)
+        cuts = [cut_along(base, demands @ far_vertex), *self.warm.cuts]
+        feasible: list[Outcome] = []
+        while True:
+            for _ in range(_MOST_COUNTING_CUTS):
+                vertex, proof = _best_vertex(cuts, search, objective)
+                cuts.append(cut_along(base, demands @ vertex))
+                if survives(vertex, cuts[-1]) or stopping.expired:
+                    break
+            with progress.watch(None):
+                ray = self.shoot_ray(base, demands @ vertex, on_ray)
+            feasible.append(replace(ray, amounts=ray.amounts[0] * vertex))
+            cuts.append(ray.cut)
+
+            best = max(feasible, key=lambda each: objective @ each.amounts / each.overrun)
+            lower = float(objective @ best.amounts) / best.overrun
+            upper = search.knapsack.ceiling(proof, objective)
+            stuck = survives(vertex, ray.cut) or len(feasible) == _MOST_RAYS
+            if stopping.stops_at(lower, upper) or stuck:
+                return replace(best, cut=proof)
 
 
 def _suits_master(group: Group) -> bool:
+    """Tell whether the group has few enough types for the master LP to be solved quickly."""
     sparse = group.memories is not None and group.memories <= _FEW_MEMORIES
     return len(group.requests) <= (_SPARSE_MASTER_TYPES if sparse else _MASTER_TYPES)
 
 
-def _cut_of(corner: Corner, base: Floats, direction: Floats, stopping: StoppingRule) -> Cut:
-    solver, types = GroupSolver(OneSlotOracle(corner.group)), corner.types
+def _exact_cut(
+    subswitch: SubSwitch, base: Floats, direction: Floats, stopping: StoppingRule
+) -> Cut:
+    """Shoot the ray in a sub-switch with the exact oracle, and lift its cut to the whole group."""
+    solver, types = GroupSolver(OneSlotOracle(subswitch.group)), subswitch.types
     with progress.watch(None):
         cut = solver.shoot_ray(base[types], direction[types], stopping).cut
     weights = np.zeros(len(base))
@@ -175,11 +261,27 @@ def _cut_of(corner: Corner, base: Floats, direction: Floats, stopping: StoppingR
 
 
 def _or_stalled(settled: Callable[[float, float], bool]) -> Callable[[float, float], bool]:
-    gaps: list[float] = []
+    """Extend a test on the lower and upper bound, so that it also passes once the gap stalls."""
+    tailing_off = TailingOff(_STALL_ROUNDS, _STALL_FALL)
+    return lambda lower, upper: tailing_off.stalled_at(upper - lower) or settled(lower, upper)
 
-    def stops(lower: float, upper: float) -> bool:
-        gaps.append(upper - lower)
-        stalled = len(gaps) > _STALL_ROUNDS and gaps[-1] > 0.9 * gaps[-1 - _STALL_ROUNDS]
-        return stalled or settled(lower, upper)
 
-    return stops
+def _best_vertex(
+    cuts: list[Cut], search: ColumnGeneration, objective: Floats
+) -> tuple[Floats, Cut]:
+    """Solve Kelley's LP: maximise objective·x such that base + demands·x satisfies every cut.
+
+    Each x is also at most what it could be alone, which is its unit in the LP. Returns the best x,
+    and the sum of the cuts by their dual prices, which proves that none is better.
+    """
+    weights = np.array([cut.weights / cut.bound for cut in cuts])
+    slacks, most = np.maximum(1 - weights @ search.base, 1e-12), search.knapsack.most
+    costs = weights @ search.demands * most / slacks[:, None]
+    worth = objective * most
+    rows = [(np.arange(len(worth)), row) for row in costs]
+    shares, prices = solve_packing_lp(worth / worth.max(), rows, np.ones(len(cuts)))
+    if not shares.any():  # The solver failed. Any vertex and any cut are valid, if less good.
+        return most * (objective > 0), cuts[-1]
+    vertex, multiples = shares.clip(max=1) * most, prices / slacks
+    summed = Cut(multiples @ weights, float(multiples.sum()))
+    return vertex, summed if multiples.any() else cuts[-1]

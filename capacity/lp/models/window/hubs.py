@@ -1,7 +1,10 @@
 """A cut for scarce memories: each link must be tried often enough for its own types.
 
-Share each type's gain among its bundles. A bundle earns its shares only in the slots when it is
-tried, and then no more than a star can. So h is at most what the best `memories` bundles can earn.
+Split each type's gain, weight·q, into shares among its bundles. A bundle, as the *hub* of the star
+of types that need it, earns its shares only in the slots when it is tried, and then at most some
+e_b on average. No more than `memories` bundles are tried at once, so
+
+    h(weights) ≤ the sum of the `memories` largest e_b.
 """
 
 import math
@@ -12,101 +15,135 @@ from typing import Any
 import numpy as np
 
 from capacity.lp.bounds import Cut
-from capacity.lp.models.window.layout import Layout
+from capacity.lp.models.window.bundles import BundledGroup
 from capacity.support.arrays import Floats, Ints
+
+# How many sizes of star are tried for each hub. More give a tighter cut, more slowly.
+_STAR_SIZES = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Hubs:
-    """The witness. `shares` has a number for each entry, and those of a type add up to 1."""
+class HubWitness:
+    """The proof of a cut by what each bundle can earn in the slots when it has a memory.
 
-    layout: Layout
+    Attributes:
+        shares: For each entry of the incidence matrix, the share of its type's gain that goes to
+            its bundle. Those of a type add up to 1.
+    """
+
+    bundled: BundledGroup
     shares: Floats
 
     def entry(self) -> dict[str, Any]:
-        """Write each hub into a certificate, with its types and its shares of them."""
-        layout, bundles = self.layout, range(len(self.layout.bundles))
-        requests = np.array(layout.group.requests)[layout.incidence.request]
-        stars = [_entries_of(layout, bundle) for bundle in bundles]
+        """Return its entry in a certificate: each hub, with its types and its shares of them."""
+        bundled, hubs = self.bundled, range(len(self.bundled.bundles))
+        requests = np.array(bundled.group.requests)[bundled.incidence.request]
+        stars = [bundled.entries_of(hub) for hub in hubs]
         stars = [entries[self.shares[entries] > 0] for entries in stars]
         return {
             "kind": "hubs",
-            "bundles": [layout.in_switch(bundle) for bundle in bundles],
+            "bundles": [bundled.in_switch(hub) for hub in hubs],
             "requests": [requests[entries].tolist() for entries in stars],
             "shares": [self.shares[entries].tolist() for entries in stars],
         }
 
     def bound(self, weights: Floats, distributions: Sequence[Floats]) -> float:
-        """Bound h(weights), given each bundle's distribution."""
-        layout = self.layout
-        gains = (weights * layout.group.q)[layout.incidence.request] * self.shares
-        stars = _Stars(layout, distributions)
+        """Bound h(weights) by the most that as many hubs as there are memories can earn.
+
+        `distributions` has each bundle's chances of 0 and 1 pairs.
+        """
+        bundled = self.bundled
+        gains = (weights * bundled.group.q)[bundled.incidence.request] * self.shares
+        stars = _StarBounds(bundled, distributions)
         earnings = []
-        for hub in range(len(layout.bundles)):
-            entries = _entries_of(layout, hub)
+        for hub in range(len(bundled.bundles)):
+            entries = bundled.entries_of(hub)
             entries = entries[gains[entries] > 0]
             if entries.size:
-                by_types = stars.by_types(entries, gains[entries])
-                earnings.append(min(by_types, gains[entries].max() * stars.swaps(hub, entries)))
-        return float(sum(sorted(earnings)[-stars.memories :])) * (1 + len(distributions) * 2.0**-50)
+                by_types = stars.gain_without_contention(entries, gains[entries])
+                by_swaps = gains[entries].max() * stars.chance_of_swap(hub, entries)
+                earnings.append(min(by_types, by_swaps))
+        rounded_up = 1 + len(distributions) * 2.0**-50
+        return float(sum(sorted(earnings)[-stars.memories :])) * rounded_up
 
 
-def hubs_cut(layout: Layout, load: Floats) -> Cut:
-    """Give each bundle the star that shows it to need the most time, at this load."""
-    incidence, stars = layout.incidence, _Stars(layout, layout.distributions)
-    swaps = (load / layout.group.q)[incidence.request]
+def hub_cut(bundled: BundledGroup, load: Floats) -> Cut:
+    """Return a cut saying that the times for which bundles must be tried fit in the memories.
+
+    Each hub gets the gains that show it to need the most time at the rates `load`. A type's weight
+    is the sum of its gains at its hubs, over q.
+    """
+    incidence, stars = bundled.incidence, _StarBounds(bundled, bundled.distributions)
+    swaps = (load / bundled.group.q)[incidence.request]
     gains = np.zeros(len(swaps))
-    for hub in range(len(layout.bundles)):
-        entries = _entries_of(layout, hub)
-        times = swaps[entries] / stars.alone[entries]
-        entries = entries[np.argsort(-times, kind="stable")][: np.count_nonzero(times)]
-        options = [(entries[:0], np.empty(0))]
-        for some in (entries[:1], entries) if entries.size else ():
-            even = 1 / stars.alone[some]
-            options.append((some, even / stars.by_types(some, even)))
-        for size in np.unique(np.geomspace(1, entries.size or 1, 12).round().astype(int)):
-            if (some := entries[:size]).size:
-                options.append((some, np.full(size, 1 / stars.swaps(hub, some))))
-        chosen, gains_there = max(options, key=lambda option: swaps[option[0]] @ option[1])
-        gains[chosen] = gains_there
+    for hub in range(len(bundled.bundles)):
+        entries, gains_there = stars.most_demanding(hub, swaps)
+        gains[entries] = gains_there
     totals = np.add.reduceat(gains, incidence.first_entry[:-1])
-    witness = Hubs(layout, gains / np.where(totals > 0, totals, 1.0)[incidence.request])
-    weights = totals / layout.group.q
-    return Cut(weights, witness.bound(weights, layout.distributions), witness)
+    witness = HubWitness(bundled, gains / np.where(totals > 0, totals, 1.0)[incidence.request])
+    weights = totals / bundled.group.q
+    return Cut(weights, witness.bound(weights, bundled.distributions), witness)
 
 
-class _Stars:
-    """Two bounds on what a hub earns in a slot in which it is tried."""
+class _StarBounds:
+    """Bounds on what a hub earns in a slot when it is tried.
 
-    def __init__(self, layout: Layout, distributions: Sequence[Floats]) -> None:
-        self._layout, incidence = layout, layout.incidence
-        self.memories = layout.group.memories or len(layout.group.links)
+    A star is given by `entries` of the incidence matrix: one for each of its types, at the hub.
+    """
+
+    def __init__(self, bundled: BundledGroup, distributions: Sequence[Floats]) -> None:
+        self._bundled = bundled
+        self.memories = bundled.group.memories or len(bundled.group.links)
         self._live = np.array([chances[1] for chances in distributions])
-        alone = np.multiply.reduceat(self._live[incidence.bundle], incidence.first_entry[:-1])
-        self.alone = alone[incidence.request]
+        # For each entry, the chance that all of its type's bundles are live.
+        self._all_live = bundled.product_by_type(self._live)[bundled.incidence.request]
 
-    def by_types(self, entries: Ints, gains: Floats) -> float:
-        """Serve as many of the types as can be tried together, each as if it were alone."""
-        layout = self._layout
-        requests = layout.incidence.request[entries]
-        twins, which = np.unique(layout.twins[requests], return_inverse=True)
-        worths = np.zeros(len(twins))
-        np.maximum.at(worths, which, gains * self.alone[entries])
-        sizes = set(layout.link_counts[requests].tolist())
+    def gain_without_contention(self, entries: Ints, gains: Floats) -> float:
+        """Bound a star's mean gain by serving each type whenever all its bundles are live.
+
+        Only the best types count, as many as can be tried together with the hub. Of types on the
+        same links, only the best does.
+        """
+        bundled = self._bundled
+        requests = bundled.incidence.request[entries]
+        link_sets, which = np.unique(bundled.link_set_ids[requests], return_inverse=True)
+        worths = np.zeros(len(link_sets))
+        np.maximum.at(worths, which, gains * self._all_live[entries])
+        sizes = set(bundled.link_counts[requests].tolist())
         together = sum(math.comb(self.memories - 1, size - 1) for size in sizes)
         return float(np.sort(worths)[::-1][: min(together, len(worths))].sum())
 
-    def swaps(self, hub: int, entries: Ints) -> float:
-        """Swap whenever the hub and any of the best partners that can be tried are live."""
-        layout = self._layout
-        needs = [layout.needs[i] for i in layout.incidence.request[entries].tolist()]
-        if min(map(len, needs)) == 1:
+    def chance_of_swap(self, hub: int, entries: Ints) -> float:
+        """Bound a star's chance of a swap: the hub must be live, and so must one of its partners.
+
+        Only the likeliest partners count, as many as there are other memories.
+        """
+        bundled = self._bundled
+        needs = [bundled.needs[i] for i in bundled.incidence.request[entries].tolist()]
+        if min(map(len, needs)) == 1:  # Some type needs no partner.
             return float(self._live[hub])
-        partners = np.sort(self._live[list(set().union(*needs) - {hub})])[::-1][: self.memories - 1]
-        first_live = partners * np.cumprod(np.append(1.0, 1 - partners[:-1]))
+        partners = list(set().union(*needs) - {hub})
+        likeliest = np.sort(self._live[partners])[::-1][: self.memories - 1]
+        first_live = likeliest * np.cumprod(np.append(1.0, 1 - likeliest[:-1]))
         return float(self._live[hub] * first_live.sum())
 
+    def most_demanding(self, hub: int, swaps: Floats) -> tuple[Ints, Floats]:
+        """Return the entries and gains of the star that shows `hub` to need the most time.
 
-def _entries_of(layout: Layout, bundle: int) -> Ints:
-    incidence = layout.incidence
-    return incidence.uses[incidence.first_use[bundle] : incidence.first_use[bundle + 1]]
+        `swaps` has the swaps a slot that each entry's type wants. Every candidate's gains are
+        scaled so that the hub earns at most 1 when it is tried, so swaps·gains is a share of time.
+        """
+        entries = self._bundled.entries_of(hub)
+        times = swaps[entries] / self._all_live[entries]
+        entries = entries[np.argsort(-times, kind="stable")][: np.count_nonzero(times)]
+        if not entries.size:
+            return entries, np.empty(0)
+        stars = [(entries[:0], np.empty(0))]
+        for some in (entries[:1], entries):  # Gains by which each type alone earns the same.
+            gains = 1 / self._all_live[some]
+            stars.append((some, gains / self.gain_without_contention(some, gains)))
+        sizes = np.unique(np.geomspace(1, entries.size, _STAR_SIZES).round().astype(int))
+        for size in sizes:  # Equal gains on the types that need the most time.
+            some = entries[:size]
+            stars.append((some, np.full(size, 1 / self.chance_of_swap(hub, some))))
+        return max(stars, key=lambda star: swaps[star[0]] @ star[1])

@@ -1,33 +1,43 @@
-"""The oracle whose rules keep a few pairs waiting, and whose cuts count pairs."""
+"""Heuristic pricing for a large group: a window policy from below, and a witnessed cut from above.
 
+    weights·(the window policy's service)  ≤  h(weights)  ≤  the cut's bound
+
+A wider window narrows the gap from both sides, and costs more. Weights on only a few links are
+bounded exactly, on the *sub-switch* that their types induce: a cut on some types when they are
+alone is valid in the whole group too.
+"""
+
+import math
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from capacity.lp.bounds import Cut, Policy, PolicyMixture, single_class_cut
-from capacity.lp.groups import Group
+from capacity.lp.groups import Group, group_of
 from capacity.lp.models.one_slot.matcher import Matcher
 from capacity.lp.models.one_slot.oracle import OneSlotOracle
-from capacity.lp.models.window import ordering
-from capacity.lp.models.window.ceilings import (
-    MOST_ENTRIES,
-    Apart,
-    Overflow,
-    Trials,
-    ceilings_for,
+from capacity.lp.models.window.bundles import BundledGroup
+from capacity.lp.models.window.counting_cuts import (
+    CountingWitness,
+    Separator,
+    counting_cut,
+    counting_witness,
 )
-from capacity.lp.models.window.corners import Corner, corner_of
-from capacity.lp.models.window.hubs import Hubs, hubs_cut
-from capacity.lp.models.window.layout import Layout
-from capacity.lp.models.window.passes import Visits, Window
-from capacity.lp.models.window.policies import WindowPolicy, WindowSingleClass
-from capacity.lp.models.window.pools import Pools, counting_cut, pools_of
-from capacity.lp.models.window.separation import Separator
-from capacity.lp.models.window.states import WIDEST
+from capacity.lp.models.window.hubs import HubWitness, hub_cut
+from capacity.lp.models.window.ordering import assign_memories, greedy_order
+from capacity.lp.models.window.policies import Window, WindowPolicy, WindowSingleClass
+from capacity.lp.models.window.relaxations import (
+    MemoryAssignmentWitness,
+    OverflowWitness,
+    SingleClassWitness,
+    tabulated_witnesses,
+)
+from capacity.lp.models.window.states import MOST_ENTRIES, WIDEST, VisitScheduler
 from capacity.lp.protocols import Oracle, Priced
 from capacity.model import hardware_of
-from capacity.support.arrays import Floats, Ints
+from capacity.support.arrays import Bools, Floats, Ints
 from capacity.support.deadlines import NEVER, Deadline
 from capacity.support.errors import LimitError
 from capacity.support.text import count
@@ -35,24 +45,28 @@ from capacity.support.text import count
 # Links × the most pairs that they hold in all × max_swaps: the narrowest window's table of moves.
 MAX_CELLS = 2**27
 
-# In moves weighed by one pass, each of which takes about two nanoseconds. A window starts as wide
-# as its types need, or as is almost free. A width of 2 can hold a pair back, which saves so many
-# rules that it is worth some work for each type.
+# Work is counted in moves compared, each of which takes about two nanoseconds. A window starts as
+# wide as its types need, or as is almost free. A width of 2 can hold a pair back, which saves so
+# many policies that it is worth some work for each type.
 _FREE_WORK, _WORK_A_TYPE, _MOST_WORK = 1e5, 600, 2e8
 
-# How much more work than a rule a cut may take. Cuts are asked for far less often.
-_CUT_WORK = 30
+# How many times the work of a policy a cut may take. Cuts are asked for far less often.
+_CUT_WORK_RATIO = 30
 
-_NEWTON_STEPS = 8
+_MOST_NEWTON_STEPS = 8
 
-# Weights on few enough links to have this many states are answered by the exact oracle.
-_CORNER_STATES, _MOST_CORNER_STATES = 2**14, 2**20
+# Weights whose sub-switch has at most so many states get an exact cut, or exact derivatives.
+_SUBSWITCH_STATES, _MOST_SUBSWITCH_STATES = 2**14, 2**20
+
+# With these, a sub-switch is solved in about half a second. The work is its states times its types.
+_MOST_SUBSWITCH_TYPES, _MOST_SUBSWITCH_WORK = 120, 2**22
+
+WindowWitness = (
+    CountingWitness | HubWitness | MemoryAssignmentWitness | OverflowWitness | SingleClassWitness
+)
 
 
-Witnesses = Apart | Hubs | Overflow | Pools | Trials
-
-
-def require_reachable(group: Group) -> None:
+def require_window_fits(group: Group) -> None:
     """Refuse a group that is too large for the narrowest window, before anything is allocated."""
     pairs, links = sum(group.shape) - len(group.shape), group.memories or len(group.links)
     cells = links * (group.memories or pairs) * (group.max_swaps or 1)
@@ -66,61 +80,68 @@ def require_reachable(group: Group) -> None:
 
 
 class WindowOracle(Oracle):
-    """Bounds in polynomial time for a group whose pairs last one slot."""
+    """Bounds h from both sides in polynomial time, for a group whose pairs last one slot."""
 
     exact = False
 
     def __init__(self, group: Group, width: int | None = None) -> None:
-        require_reachable(group)
-        self.group, self.layout = group, Layout(group)
-        self.single_class: WindowSingleClass = WindowSingleClass(self.layout)
-        self._visits = Visits([parts.chances for parts in self.layout.parts])
+        """Start with a window of `width`, or by default with the widest that is still cheap."""
+        require_window_fits(group)
+        self.group, self.bundled = group, BundledGroup(group)
+        self.single_class: WindowSingleClass = WindowSingleClass(self.bundled)
+        self._scheduler = VisitScheduler([parts.chances for parts in self.bundled.parts])
         # The seed is fixed, so that the same question always gets the same answer.
         self._random = np.random.default_rng(0)
-        self._cut_work = _CUT_WORK * _FREE_WORK
-        self._use(Window(self.layout, self._visits, width or 1))
-        while width is None and (wider := self._wider(self._fair_work())):
+        self._cut_work = _CUT_WORK_RATIO * _FREE_WORK
+        self._use(Window(self.bundled, self._scheduler, width or 1))
+        while width is None and (wider := self._wider(self._starting_work())):
             self._use(wider)
-        self.size = 500 * len(group.requests)  # What the rules kept between questions take.
+        self.size = 500 * len(group.requests)  # What the policies of a warm start take.
 
     @property
     def width(self) -> int:
-        """How many pairs a rule keeps waiting."""
+        """How many pairs a policy keeps waiting."""
         return self._window.width
 
     @property
     def rounding(self) -> float:
-        """The most that is taken off a rule's service for rounding, as a share."""
+        """The most that is taken off a policy's service for rounding, as a share."""
         return self._window.rounding
 
     def price(self, weights: Floats, tolerance: float = 0.0) -> Priced:
-        """Answer with a window's best rule. With any leeway, the cut is only a rough one."""
-        return self._price(weights, self._lots(1)[0], tolerance)
+        """Return a window's best policy, and a cut. With any tolerance, the cut is the cheapest."""
+        policy = self._policy(weights, self._random_keys(), thorough=not tolerance)
+        if not tolerance:
+            return Priced(policy, self.cut(weights))
+        bound = float((weights * self.single_class.rates).sum())
+        return Priced(policy, Cut(weights, bound, SingleClassWitness(self.bundled)))
 
-    def policies(self, queries: Sequence[Floats], guide: Floats | None) -> list[Policy]:
-        """Return a rule for each query. The weights `guide`, of any sign, may choose the order."""
-        return list(
-            map(
-                partial(self._policy, thorough=False, guide=guide),
-                queries,
-                self._lots(len(queries)),
-            )
-        )
+    def policy(self, weights: Floats, order_by: Floats | None) -> Policy:
+        """Return a window's best policy for `weights`, without the cost of a cut.
+
+        The bundles are ordered to suit the weights `order_by`, of any sign, if those are given.
+        """
+        return self._policy(weights, self._random_keys(), thorough=False, order_by=order_by)
 
     def cut(self, weights: Floats) -> Cut:
-        """Return the lowest bound on h(weights) that any witness gives."""
-        if corner := corner_of(self.layout, np.flatnonzero(weights), _CORNER_STATES):
-            return Cut(weights, Matcher(corner.group).support(weights[corner.types]))
+        """Bound h(weights): exactly if they fall on few links, and else by the best witness."""
+        weighted = np.flatnonzero(weights)
+        if subswitch := _induced_subswitch(self.bundled, weighted, _SUBSWITCH_STATES):
+            return Cut(weights, Matcher(subswitch.group).support(weights[subswitch.types]))
         return Cut(weights, *self._lowest_bound(weights))
 
     def cut_along(self, base: Floats, direction: Floats) -> Cut:
-        """Return the counting cut that is met first along a direction, as far as a search finds."""
+        """Look for the counting or hub cut that the ray base + ρ·direction meets first.
+
+        This is Newton's method for a least ratio (Dinkelbach 1967): separate at the point where the
+        ray meets the best cut so far, and repeat. From a base of 0, all such points look alike.
+        """
         best = single_class_cut(self.single_class, base, direction)
-        for _ in range(_NEWTON_STEPS if base.any() else 1):
+        for _ in range(_MOST_NEWTON_STEPS if base.any() else 1):
             load = base + best.step_length(base, direction) * direction
-            found = [counting_cut(self.layout, each) for each in self._separator.candidates(load)]
+            found = [counting_cut(self.bundled, each) for each in self._separator.candidates(load)]
             if self.group.memories is not None:
-                found.append(hubs_cut(self.layout, load))
+                found.append(hub_cut(self.bundled, load))
             tightest = min([best, *found], key=lambda cut: cut.step_length(base, direction))
             if tightest is best:
                 break
@@ -128,140 +149,202 @@ class WindowOracle(Oracle):
         return best
 
     def refine(self, deadline: Deadline = NEVER) -> bool:
-        """Widen the window, and let the cuts work harder."""
+        """Widen the window, or failing that allow cuts the most work. False if neither is left."""
         if wider := self._wider():
             self._use(wider)
             return True
-        harder = self._cut_work < _MOST_WORK
+        was_limited = self._cut_work < _MOST_WORK
         self._cut_work = _MOST_WORK
-        return harder
+        return was_limited
 
     def gain_from_widening(self, weights: Floats) -> float:
-        """Return the share by which one rule for these weights gains in the next wider window."""
+        """Estimate the share by which weights·service would rise with a window one place wider."""
         wider = self._wider()
         if wider is None or not weights.any():
             return 0.0
-        gains = _gains(weights, self.group)
-        order = self._order(gains, self._lots(1)[0], thorough=False)
-        now, then = (
-            (weights * window.service(window.route(order), gains)).sum()
+        gains = _normalised_gains(weights, self.group)
+        keys = self._random_keys()
+        order = self._order(gains, self._bundles_to_try(gains, keys[-1], thorough=False), keys)
+        now, widened = (
+            (weights * window.service(window.visits(order), gains)).sum()
             for window in (self._window, wider)
         )
-        return float(1 - now / then) if then else 0.0
+        return float(1 - now / widened) if widened else 0.0
 
     def slopes(self, weights: Floats, mixture: PolicyMixture) -> Floats:
-        """Differentiate the bound that `cut` gives, which is h wherever the bounds meet."""
-        if corner := corner_of(self.layout, np.flatnonzero(weights), _MOST_CORNER_STATES):
-            return self._slopes_in(corner, weights[corner.types])
-        return self._slopes_by(self._lowest_bound(weights)[1], weights)
+        """Differentiate the bound on h(weights) in each link's chance that one try succeeds.
+
+        The bound is that of `cut`, which is h wherever the bounds on a margin meet.
+        """
+        weighted = np.flatnonzero(weights)
+        if subswitch := _induced_subswitch(self.bundled, weighted, _MOST_SUBSWITCH_STATES):
+            return self._exact_slopes(subswitch.group, weights[subswitch.types])
+        _, witness = self._lowest_bound(weights)
+        return self._witness_slopes(witness, weights)
 
     def slopes_of(self, cut: Cut, mixture: PolicyMixture) -> Floats:
-        """Differentiate the very bound that the cut's witness gives."""
-        if isinstance(cut.witness, Witnesses):
-            return self._slopes_by(cut.witness, cut.weights)
+        """Return the same derivatives as `slopes`, of the very bound that a cut's witness gives."""
+        if isinstance(cut.witness, WindowWitness):
+            return self._witness_slopes(cut.witness, cut.weights)
         return self.slopes(cut.weights, mixture)
 
-    def _slopes_by(self, witness: Witnesses, weights: Floats) -> Floats:
-        layout, group = self.layout, self.group
-        bound = witness.bound(weights, layout.distributions)
-        weighted = {link for i in np.flatnonzero(weights) for link in layout.links_of[i]}
+    def _exact_slopes(self, subgroup: Group, weights: Floats) -> Floats:
+        """Differentiate h in each link's chance, by the exact oracle on a sub-switch.
+
+        `weights` are on the types of `subgroup`. Links outside it have a derivative of 0.
+        """
+        exact = OneSlotOracle(subgroup)
+        mixture = PolicyMixture(subgroup, (exact.price(weights).policy,), np.ones(1))
+        slopes = np.zeros(len(self.group.links))
+        slopes[np.isin(self.group.links, subgroup.links)] = exact.slopes(weights, mixture)
+        return slopes
+
+    def _witness_slopes(self, witness: WindowWitness, weights: Floats) -> Floats:
+        """Differentiate a witness's bound in each link's chance, by a backward difference."""
+        bundled, group = self.bundled, self.group
+        bound = witness.bound(weights, bundled.distributions)
+        weighted_links = {link for i in np.flatnonzero(weights) for link in bundled.links_of[i]}
         slopes = np.zeros(len(group.links))
-        for link in weighted:
+        for link in weighted_links:
             # Between the points where a witness changes its choices, a bound is linear in this.
             step = 1e-6 * group.switch.links[group.links[link]].try_probability
             moved = list(group.distributions)
             moved[link] = moved[link] - step * hardware_of(group.switch).slope(group.links[link])
-            slopes[link] = (bound - witness.bound(weights, layout.merged(moved))) / step
+            slopes[link] = (bound - witness.bound(weights, bundled.merged(moved))) / step
         return slopes
 
     @cached_property
     def _separator(self) -> Separator:
-        return Separator(self.layout)
+        return Separator(self.bundled)
 
     def _wider(self, work: float = _MOST_WORK) -> Window | None:
-        """Return the next window, unless this one holds everything or that one is too dear."""
-        if self.width + 1 >= (self.group.memories or self._visits.steps):
+        """Return the window one place wider, unless this one is exact or that one passes `work`."""
+        if self.width + 1 >= (self.group.memories or self._scheduler.steps):
             return None
-        wider = Window(self.layout, self._visits, self.width + 1)
+        wider = Window(self.bundled, self._scheduler, self.width + 1)
         fits = wider.width <= WIDEST and wider.entries <= MOST_ENTRIES and wider.work <= work
         return wider if fits else None
 
-    def _fair_work(self) -> float:
-        """How much work the next window may take, to be used from the start."""
-        if self.width + 1 < self.layout.distinct_sizes[-1]:
+    def _starting_work(self) -> float:
+        """Return how much work the next wider window may take, if it is to be used from the start.
+
+        Much more is allowed while some type needs too many bundles for the present one.
+        """
+        if self.width + 1 < self.bundled.distinct_sizes[-1]:
             return _MOST_WORK / 10
         return _FREE_WORK + (_WORK_A_TYPE * len(self.group.requests) if self.width == 1 else 0)
 
-    def _lots(self, queries: int) -> Floats:
-        return self._random.random((queries, len(self.layout.bundles) + 1))
-
     def _use(self, window: Window) -> None:
+        """Price with this window from here on, and let the work of a cut keep pace with it."""
         self._window = window
-        self._cut_work = min(max(self._cut_work, _CUT_WORK * window.work), _MOST_WORK)
-        self.microseconds = 100 + window.work / 500 + len(self.layout.incidence.bundle) / 30
+        self._cut_work = min(max(self._cut_work, _CUT_WORK_RATIO * window.work), _MOST_WORK)
+        self.microseconds = 100 + window.work / 500 + len(self.bundled.incidence.bundle) / 30
 
-    def _slopes_in(self, corner: Corner, weights: Floats) -> Floats:
-        exact = OneSlotOracle(corner.group)
-        mixture = PolicyMixture(corner.group, (exact.price(weights).policy,), np.ones(1))
-        slopes = np.zeros(len(self.group.links))
-        slopes[np.isin(self.group.links, corner.group.links)] = exact.slopes(weights, mixture)
-        return slopes
-
-    def _lowest_bound(self, weights: Floats) -> tuple[float, Witnesses]:
-        distributions = self.layout.distributions
+    def _lowest_bound(self, weights: Floats) -> tuple[float, WindowWitness]:
+        """Return the lowest bound on h(weights) that an affordable witness gives, with it."""
+        distributions = self.bundled.distributions
         bounds = [(each.bound(weights, distributions), each) for each in self._witnesses(weights)]
         return min(bounds, key=lambda pair: pair[0])
 
-    def _witnesses(self, weights: Floats) -> list[Witnesses]:
+    def _witnesses(self, weights: Floats) -> Sequence[WindowWitness]:
+        """List the witnesses that can bound h(weights) within the work allowed for a cut."""
+        single_class = SingleClassWitness(self.bundled)
         if not weights.any():
-            return [Apart(self.layout)]
-        tabled = ceilings_for(self.layout, weights, self._cut_work)
-        return [pools_of(self.layout, weights > 0), Apart(self.layout), *tabled]
+            return [single_class]
+        tabulated = tabulated_witnesses(self.bundled, weights, self._cut_work)
+        return [counting_witness(self.bundled, weights > 0), single_class, *tabulated]
+
+    def _random_keys(self) -> Floats:
+        """Draw a policy's random numbers: one for each bundle's order, and one for the memories."""
+        return self._random.random(len(self.bundled.bundles) + 1)
 
     def _policy(
-        self, weights: Floats, lots: Floats, thorough: bool, guide: Floats | None = None
+        self, weights: Floats, keys: Floats, thorough: bool, order_by: Floats | None = None
     ) -> Policy:
-        gains, window = _gains(weights, self.group), self._window
-        order = self._order(gains, lots, thorough, guide)
-        policy: Policy = WindowPolicy(
-            window, order, gains, window.service(window.route(order), gains)
-        )
-        if window.sizes != self.layout.distinct_sizes:
-            policy = max(
-                policy, self.single_class.packing(weights), key=lambda each: weights @ each.service
-            )
-        return policy
+        """Choose bundles and their order by heuristics, then solve the window's MDP for `weights`.
 
-    def _price(self, weights: Floats, lots: Floats, tolerance: float) -> Priced:
-        policy = self._policy(weights, lots, thorough=not tolerance)
-        if not tolerance:
-            return Priced(policy, self.cut(weights))
-        return Priced(
-            policy,
-            Cut(weights, float((weights * self.single_class.rates).sum()), Apart(self.layout)),
-        )
+        `keys` are the heuristics' random numbers, and `thorough` asks for the best set of bundles
+        if that is affordable. The order suits the weights `order_by`, if they are given.
+        """
+        gains, window = _normalised_gains(weights, self.group), self._window
+        tried = self._bundles_to_try(gains, keys[-1], thorough)
+        order_gains = gains if order_by is None else _normalised_gains(order_by, self.group)
+        order = self._order(order_gains, tried, keys)
+        policy = WindowPolicy(window, order, gains, window.service(window.visits(order), gains))
+        if window.sizes == self.bundled.distinct_sizes:
+            return policy
+        # Some types are too large for the window, so a packing of disjoint types may do better.
+        packing = self.single_class.greedy_packing(weights)
+        return packing if weights @ packing.service > weights @ policy.service else policy
 
-    def _order(
-        self, gains: Floats, lots: Floats, thorough: bool, guide: Floats | None = None
-    ) -> Ints:
-        layout, memories = self.layout, self.group.memories
-        tried = np.ones(len(layout.bundles), dtype=bool)
-        if memories is not None:
-            worths = gains * self.single_class.rates / self.group.q
-            first = int(np.searchsorted(np.cumsum(worths**4), lots[-1] * (worths**4).sum()))
-            tried = ordering.trial(
-                layout.incidence, worths, layout.live, layout.memories_used, memories, first
-            )
-            for witness in self._witnesses(gains) if thorough else ():
-                if isinstance(witness, Trials):
-                    _, best = witness.best(gains, layout.distributions)
-                    if best.size:
-                        tried = np.isin(np.arange(len(tried)), best)
+    def _bundles_to_try(self, gains: Floats, uniform: float, thorough: bool) -> Bools:
+        """Choose the bundles that get a memory: all of them, unless memories are limited.
+
+        If `thorough`, every choice is compared, where that is affordable. Otherwise a local search
+        starts from a type that the random number `uniform` picks, favouring those of most worth.
+        """
+        bundled, memories = self.bundled, self.group.memories
+        if memories is None:
+            return np.ones(len(bundled.bundles), dtype=bool)
+        for witness in self._witnesses(gains) if thorough else ():
+            if isinstance(witness, MemoryAssignmentWitness):
+                _, best = witness.best(gains, bundled.distributions)
+                if best.size:
+                    return np.isin(np.arange(len(bundled.bundles)), best)
+        worths = gains * self.single_class.rates / self.group.q
+        odds = worths**4
+        first = int(np.searchsorted(np.cumsum(odds), uniform * odds.sum()))
+        costs = bundled.memories_used
+        return assign_memories(bundled.incidence, worths, bundled.live, costs, memories, first)
+
+    def _order(self, gains: Floats, tried: Bools, keys: Floats) -> Ints:
+        """Order the bundles `tried` so that those of types with high gains come close together."""
         largest = max((2, *self._window.sizes))
-        merits = gains if guide is None else _gains(guide, self.group)
-        return ordering.path(layout.incidence, merits, layout.live, tried, lots, largest)
+        return greedy_order(self.bundled.incidence, gains, self.bundled.live, tried, keys, largest)
 
 
-def _gains(weights: Floats, group: Group) -> Floats:
+def _normalised_gains(weights: Floats, group: Group) -> Floats:
+    """Return what a swap of each type earns, weight·q, scaled so that the largest in size is 1."""
     gains = weights * group.q
     return gains / (float(np.abs(gains).max()) or 1.0)
+
+
+class SubSwitch(NamedTuple):
+    """Some types and their links as a group apart, and each type's position in the whole group."""
+
+    group: Group
+    types: Ints
+
+
+def busiest_subswitch(
+    bundled: BundledGroup, weighted_demand: Floats, most_states: int
+) -> SubSwitch | None:
+    """Return the sub-switch induced by the links of the types with the largest price × demand.
+
+    Links are added while they have at most `most_states` states, and fewer if the sub-switch would
+    be slow to solve. It has the types that need no other links, or is None if there are none.
+    """
+    links: set[int] = set()
+    largest_first = np.argsort(-weighted_demand, kind="stable").tolist()
+    for i in largest_first[: min(_MOST_SUBSWITCH_TYPES, np.count_nonzero(weighted_demand))]:
+        if _state_count(bundled.group, links.union(bundled.links_of[i])) <= most_states:
+            links.update(bundled.links_of[i])
+    inside = [i for i in largest_first if links.issuperset(bundled.links_of[i])]
+    inside = inside[:_MOST_SUBSWITCH_TYPES]
+    if _state_count(bundled.group, links) * len(inside) > _MOST_SUBSWITCH_WORK:
+        return busiest_subswitch(bundled, weighted_demand, most_states // 2)
+    return _induced_subswitch(bundled, np.sort(inside), most_states)
+
+
+def _induced_subswitch(bundled: BundledGroup, types: Ints, most_states: int) -> SubSwitch | None:
+    """Return these types and their links as a group apart, or None if it is empty or too large."""
+    group = bundled.group
+    links = {link for i in types.tolist() for link in bundled.links_of[i]}
+    if not 0 < len(types) <= _MOST_SUBSWITCH_TYPES or _state_count(group, links) > most_states:
+        return None
+    return SubSwitch(group_of(group.switch, [group.requests[i] for i in types]), types)
+
+
+def _state_count(group: Group, links: set[int]) -> int:
+    """Count the exact oracle's states on these links: their T-states × the counts of swaps left."""
+    return math.prod(group.shape[link] for link in links) * (1 + (group.max_swaps or 0))

@@ -1,26 +1,132 @@
-"""The rules of a large group: a window's best moves, and packings of types that share no link."""
+"""The policies of a large group, which are the columns of its master LP.
+
+A `WindowPolicy` is optimal for the MDP of a `Window` (see `states.py`), given an order of the
+bundles and a gain for each type. A `DisjointTypesPolicy` serves types that share no link, however
+many links each needs. Either can be written into a certificate, or listed state by state.
+"""
 
 import base64
 import math
 import zlib
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from capacity.lp.bounds import Cut
 from capacity.lp.groups import Group
-from capacity.lp.models.window.layout import Layout, at_least
-from capacity.lp.models.window.passes import Window
-from capacity.lp.models.window.pools import Pools
-from capacity.lp.models.window.replay import all_states, replayed
+from capacity.lp.models.window import recursion, width_two
+from capacity.lp.models.window.bundles import BundledGroup
+from capacity.lp.models.window.counting_cuts import CountingWitness, Resource
+from capacity.lp.models.window.recursion import STEP_ERROR
+from capacity.lp.models.window.states import (
+    Codes,
+    Visits,
+    VisitScheduler,
+    WindowStates,
+    move_count,
+    window_count,
+    window_states,
+)
 from capacity.lp.tables import Decisions
 from capacity.support.arrays import Bools, Floats, Ints
+from capacity.support.errors import LimitError
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The MDP of keeping up to `width` of a group's pairs waiting. It holds no work arrays."""
+
+    bundled: BundledGroup
+    scheduler: VisitScheduler
+    width: int
+
+    @cached_property
+    def label_count(self) -> int:
+        """The most bundles that a policy visits: all of them, or as many as there are memories."""
+        bundles = len(self.bundled.bundles)
+        return min(bundles, self.bundled.group.memories or bundles)
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        """The numbers of bundles of the types that fit in the window together with a new pair."""
+        return tuple(size for size in self.bundled.distinct_sizes if size <= self.width + 1)
+
+    @cached_property
+    def is_vectorised(self) -> bool:
+        """Whether the faster kernels of `width_two` apply."""
+        return self.width == 2 and self.sizes == (2,) and self.bundled.group.max_swaps is None
+
+    @cached_property
+    def rounding(self) -> float:
+        """The most that `service` takes off for rounding, as a share."""
+        steps = self.scheduler.steps + self._closing_steps
+        reordering = width_two.rounding(steps, self.label_count) if self.is_vectorised else 0.0
+        return reordering + STEP_ERROR * (steps + len(self.bundled.group.links))
+
+    @property
+    def states(self) -> WindowStates:
+        """The tables of its states and transitions."""
+        return window_states(self.label_count, self.width, self.sizes)
+
+    @property
+    def entries(self) -> int:
+        """The size of its transition tables: states × moves."""
+        return window_count(self.label_count, self.width) * move_count(self.width, self.sizes)
+
+    @property
+    def work(self) -> int:
+        """About how many moves one backward induction compares."""
+        group = self.bundled.group
+        steps = self.label_count if group.memories else self.scheduler.steps
+        if steps == self.label_count:  # Most steps then meet only some of the labels.
+            steps = (steps + self.width + 1) // (self.width + 1)
+        return self.entries * (steps + self._closing_steps) * (group.max_swaps or 1)
+
+    def visits(self, order: Ints) -> Visits:
+        """Return the stages of the MDP when the bundles are looked at in this order."""
+        return self.scheduler.visits(order, self._closing_steps)
+
+    def solve(self, visits: Visits, gains: Floats) -> tuple[Floats, Codes]:
+        """Maximise the mean total of `gains`. Return each type's service, and the moves' codes.
+
+        The service is rounded down, so that it is a proved lower bound.
+        """
+        states, incidence, group = self.states, self.bundled.incidence, self.bundled.group
+        layers = 1 + (group.max_swaps or 0)
+        decisions = int(states.counts[visits.top] @ visits.most) * (group.max_swaps or 1)
+        moves = np.empty(decisions, dtype=np.uint16)
+        rewards = recursion.rewards_of(states, incidence, visits.labels, gains)
+        recursion.backward(states, incidence, visits, rewards, gains, layers, moves)
+        swaps = recursion.forward(states, incidence, visits, rewards, gains, layers, moves)
+        # The steps of merged links round as those of separate links would.
+        steps = int(visits.most.sum()) + len(group.links)
+        return group.q * swaps * (1 - STEP_ERROR * steps), moves
+
+    def service(self, visits: Visits, gains: Floats) -> Floats:
+        """Return only the service that `solve` finds, by the vectorised kernels if they apply."""
+        if not self.is_vectorised:
+            return self.solve(visits, gains)[0]
+        rewards = recursion.rewards_of(self.states, self.bundled.incidence, visits.labels, gains)
+        by_rank = width_two.mean_swaps(visits, rewards.gain)
+        served = np.flatnonzero(by_rank)
+        swaps = np.zeros(len(gains))
+        swaps[rewards.request[served]] = by_rank[served]
+        return self.bundled.group.q * swaps * (1 - self.rounding)
+
+    @property
+    def _closing_steps(self) -> int:
+        """The steps needed after the last pair: the most types that a full window can hold."""
+        return self.width // self.bundled.distinct_sizes[0]
 
 
 @dataclass(frozen=True, eq=False)
 class WindowPolicy:
-    """Visit the bundles in `order`, making the moves with the largest mean total of `gains`."""
+    """Visit the bundles in `order`, making the moves with the largest mean total of `gains`.
+
+    The moves are many, so they are not stored, and are found again if they are to be written out.
+    """
 
     window: Window
     order: Ints
@@ -29,149 +135,229 @@ class WindowPolicy:
 
     @property
     def tried(self) -> Bools:
-        """The links that it tries."""
-        layout = self.window.layout
-        links = [link for bundle in self.order for link in layout.bundles[bundle]]
-        return _tried(layout.group, links)
+        """Which of the group's links are given a memory."""
+        bundled = self.window.bundled
+        links = [link for bundle in self.order for link in bundled.bundles[bundle]]
+        return _tried(bundled.group, links)
 
     def rows(self, group: Group) -> int:
-        """Count the ways in which the pairs can come."""
-        layout, rows = self.window.layout, 1
+        """Count the rows of `decisions`: the ways in which the pairs can come."""
+        bundled, rows = self.window.bundled, 1
         for bundle in self.order:
-            how, parts = layout.parts[bundle]
+            how, parts = bundled.parts[bundle]
             if how == "whole":
-                rows *= math.prod(group.shape[link] for link in layout.bundles[bundle])
+                rows *= math.prod(group.shape[link] for link in bundled.bundles[bundle])
             else:
                 rows *= math.prod(map(len, parts))
         return rows
 
     def decisions(self, group: Group) -> Decisions:
-        """List the matching for every way in which the pairs can come."""
-        route = self.window.route(self.order)
-        _, moves = self.window.run(route, self.gains)
-        return replayed(self.window, route, moves, self._served(), self.tried)
+        """List the matching that the policy makes, for every way in which the pairs can come."""
+        visits, tried = self.window.visits(self.order), self.tried
+        states, shown, shares = _sample_paths(self.window.bundled, visits, tried)
+        return Decisions(tried, states, self._matchings(visits, shown), shares)
 
     def turn(self, group: Group) -> dict[str, Any]:
-        """Give the visits and every move, so that a verifier need only follow them."""
-        layout, route = self.window.layout, self.window.route(self.order)
-        _, moves = self.window.run(route, self.gains)
-        bundles = self.order[np.argsort(route.labels[self.order])].tolist()
-        served = set(self._served().values())
+        """Return its entry in a certificate: the visits and every move, for a verifier to run."""
+        bundled, visits = self.window.bundled, self.window.visits(self.order)
+        _, moves = self.window.solve(visits, self.gains)
+        by_label = self.order[np.argsort(visits.labels[self.order])].tolist()
+        served = set(self._type_on_bundles().values())
         return {
             "kind": "window",
-            "tried": sorted(link for bundle in bundles for link in layout.in_switch(bundle)),
+            "tried": sorted(link for bundle in by_label for link in bundled.in_switch(bundle)),
             "width": self.window.width,
-            "bundles": [layout.in_switch(bundle) for bundle in bundles],
-            "parts": [_parts_entry(layout, bundle) for bundle in bundles],
-            "visits": route.label[:-1].tolist(),
-            "closing": int(route.most[-1]),
+            "bundles": [bundled.in_switch(bundle) for bundle in by_label],
+            "parts": [_parts_entry(bundled, bundle) for bundle in by_label],
+            "visits": visits.label[:-1].tolist(),
+            "closing": int(visits.most[-1]),
             "max_swaps": group.max_swaps,
             "skips": [request for i, request in enumerate(group.requests) if i not in served],
             "moves": base64.b64encode(zlib.compress(moves.astype("<u2").tobytes())).decode(),
         }
 
-    def _served(self) -> dict[tuple[int, ...], int]:
-        """Say which type is served on each set of bundles, as `kernels.menu_of` chooses."""
-        needs = self.window.layout.needs
-        return {needs[i]: i for i in np.argsort(-self.gains, kind="stable")[::-1].tolist()}
+    def _type_on_bundles(self) -> dict[tuple[int, ...], int]:
+        """Map each set of bundles to the type served on it: the first with the most gain."""
+        needs = self.window.bundled.needs
+        best_last = np.argsort(-self.gains, kind="stable")[::-1].tolist()
+        return {needs[i]: i for i in best_last}
+
+    def _matchings(self, visits: Visits, shown: list[Ints]) -> Ints:
+        """Run the policy on many sample paths at once, and count each type's swaps on each.
+
+        `shown[v][k]` is the number of pairs that visit v shows on path k.
+        """
+        width, states = self.window.width, self.window.states
+        max_swaps, paths = self.window.bundled.group.max_swaps, len(shown[0])
+        _, moves = self.window.solve(visits, self.gains)
+        type_on = self._type_on_bundles()
+        bundle_of_label = np.append(-1, np.argsort(visits.labels)[-visits.top[-1] :])
+        new_pair_bit, serving_bit = 1 << width, 1 << (width + 1)
+
+        held = np.zeros((paths, width), dtype=np.int64)
+        layer = np.full(paths, (max_swaps or 1) - 1)  # The swaps still allowed, less one.
+        matchings = np.zeros((paths, len(self.gains)), dtype=np.int64)
+        start = 0
+        for visit, pairs in enumerate(shown):
+            count = states.counts[visits.top[visit]]
+            for step in range(visits.most[visit], 0, -1):
+                moving = np.flatnonzero((pairs >= step) & (layer >= 0))
+                ranks = states.terms[np.arange(width), held[moving]].sum(axis=1)
+                codes = moves[start + layer[moving] * count + ranks].astype(np.int64)
+                codes[codes == 0] = new_pair_bit  # A window of probability 0 drops the new pair.
+                start += count * (max_swaps or 1)
+
+                at_hand = np.column_stack([held[moving], np.full(len(moving), visits.label[visit])])
+                leaves = (codes[:, None] >> np.arange(width + 1)) & 1
+                held[moving] = np.sort(at_hand * (1 - leaves), axis=1)[:, 1:]
+
+                serving = (codes & serving_bit) > 0
+                sets, which = np.unique((at_hand * leaves)[serving], axis=0, return_inverse=True)
+                bundle_sets = [bundle_of_label[labels[labels > 0]].tolist() for labels in sets]
+                types = np.array([type_on[tuple(sorted(each))] for each in bundle_sets], np.int64)
+                matchings[moving[serving], types[which.ravel()]] += 1
+                if max_swaps is not None:
+                    layer[moving[serving]] -= 1
+        return matchings
 
 
 @dataclass(frozen=True, eq=False)
-class PackingPolicy:
-    """Serve each of some types that share no link as often as its links allow."""
+class DisjointTypesPolicy:
+    """Serve each of `requests`, which are types that share no link, as often as its links allow."""
 
     single_class: "WindowSingleClass"
     requests: tuple[int, ...]
 
     @property
     def service(self) -> Floats:
-        """Their solo rates. It is not kept, since a group may have thousands of such rules."""
+        """Each of its types' single-class capacity. Thousands of these are too large to store."""
         service = np.zeros(len(self.single_class.rates))
         service[list(self.requests)] = self.single_class.rates[list(self.requests)]
         return service
 
     @property
     def tried(self) -> Bools:
-        """The links that it tries."""
+        """Which of the group's links are given a memory."""
         return _tried(self.single_class.group, self._links)
 
     def rows(self, group: Group) -> int:
-        """Count the states of the links tried."""
+        """Count the rows of `decisions`: the T-states of the links tried."""
         return math.prod(group.shape[link] for link in np.flatnonzero(self.tried))
 
     def decisions(self, group: Group) -> Decisions:
-        """List the matching of every state."""
-        states = all_states((np.array(group.shape) - 1) * self.tried)
+        """List each T-state's matching: a type swaps as many pairs as its poorest link has."""
+        states = _all_counts((np.array(group.shape) - 1) * self.tried)
         matchings = np.zeros((len(states), len(group.requests)), dtype=np.int64)
         for i in self.requests:
-            matchings[:, i] = states[:, self.single_class.layout.links_of[i]].min(axis=1)
+            matchings[:, i] = states[:, self.single_class.bundled.links_of[i]].min(axis=1)
         if group.max_swaps is not None:
             matchings = np.minimum(matchings, group.max_swaps)
         return Decisions(self.tried, states, matchings, np.ones(len(states)))
 
     def turn(self, group: Group) -> dict[str, Any]:
-        """Name the types."""
-        tried = sorted(group.links[link] for link in self._links)
+        """Return its entry in a certificate, where a set of disjoint types is a "packing"."""
         return {
             "kind": "packing",
-            "tried": tried,
+            "tried": sorted(group.links[link] for link in self._links),
             "requests": [group.requests[i] for i in self.requests],
         }
 
     @property
     def _links(self) -> list[int]:
-        return [link for i in self.requests for link in self.single_class.layout.links_of[i]]
+        """The links that its types need."""
+        return [link for i in self.requests for link in self.single_class.bundled.links_of[i]]
 
 
 class WindowSingleClass:
-    """A type that is alone swaps as many pairs as the poorest of its links has."""
+    """Single-class capacities: a type alone swaps as many pairs as its poorest link has."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.group = layout, layout.group
-        depth = min(max(self.group.shape) - 1, self.group.max_swaps or max(self.group.shape))
-        tails = np.zeros((depth, len(self.group.links)))
-        for link, chances in enumerate(self.group.distributions):
-            tails[: len(chances) - 1, link] = at_least(chances)[1 : depth + 1]
-        links = np.concatenate(layout.links_of)
-        starts = np.cumsum([0, *map(len, layout.links_of[:-1])])
-        swaps = sum(np.multiply.reduceat(tail[links], starts) for tail in tails)
-        self.rates = self.ceilings = self.group.q * swaps
+    def __init__(self, bundled: BundledGroup) -> None:
+        self.bundled, self.group = bundled, bundled.group
+        self.rates = self.ceilings = self.group.q * self.group.swaps_alone
         self.group.require_not_too_rare(self.rates)
 
-    def policy(self, request: int) -> PackingPolicy:
-        """Return the rule that serves only this type."""
-        return PackingPolicy(self, (request,))
+    def policy(self, request: int) -> DisjointTypesPolicy:
+        """Return the policy that serves only this type."""
+        return DisjointTypesPolicy(self, (request,))
 
     def cut(self, request: int) -> Cut:
-        """Return the cut that the type's own rule reaches."""
-        pools = Pools(self.layout, tuple(((bundle,), 1) for bundle in self.layout.needs[request]))
+        """Return the cut λ_request ≤ its capacity: each swap takes a pair of each bundle needed."""
+        resources = tuple(Resource((bundle,), 1) for bundle in self.bundled.needs[request])
         weights = np.eye(1, len(self.rates), request).ravel()
-        return Cut(weights, float(self.ceilings[request]), pools)
+        return Cut(weights, float(self.ceilings[request]), CountingWitness(self.bundled, resources))
 
-    def packing(self, weights: Floats) -> PackingPolicy:
-        """Take types greedily by their worth for each bundle, within the switch's limits."""
-        layout, group = self.layout, self.group
+    def greedy_packing(self, weights: Floats) -> DisjointTypesPolicy:
+        """Greedy set packing: take disjoint types in order of weight × capacity per bundle.
+
+        Together they must fit the switch's `memories` and `max_swaps`.
+        """
+        bundled, group = self.bundled, self.group
         memories, swaps = group.memories or math.inf, group.max_swaps or math.inf
         taken: list[int] = []
         busy: set[int] = set()
-        for i in np.argsort(-weights * self.rates / layout.sizes, kind="stable").tolist():
-            links = layout.links_of[i]
+        for i in np.argsort(-weights * self.rates / bundled.sizes, kind="stable").tolist():
+            links = bundled.links_of[i]
             if busy.isdisjoint(links):
-                most = min(group.shape[link] for link in links) - 1
-                if not taken or (len(links) <= memories and most <= swaps):
+                most_swaps = min(group.shape[link] for link in links) - 1
+                if not taken or (len(links) <= memories and most_swaps <= swaps):
                     taken.append(i)
                     busy.update(links)
-                    memories, swaps = memories - len(links), swaps - most
-        return PackingPolicy(self, tuple(taken))
+                    memories, swaps = memories - len(links), swaps - most_swaps
+        return DisjointTypesPolicy(self, tuple(taken))
 
 
 def _tried(group: Group, links: list[int]) -> Bools:
-    """Try everything unless memories are short, so that a plan's rules make one table."""
+    """Mark `links` as given a memory, and all the others too if memories are not limited.
+
+    The policies of a mixture then try the same links wherever they can, and so share one table.
+    """
     tried = np.full(len(group.links), group.memories is None)
     tried[links] = True
     return tried
 
 
-def _parts_entry(layout: Layout, bundle: int) -> str | list[list[float]]:
-    how, parts = layout.parts[bundle]
+def _parts_entry(bundled: BundledGroup, bundle: int) -> str | list[list[float]]:
+    """Describe a bundle's parts to a verifier: by name, or by the factors' distributions."""
+    how, parts = bundled.parts[bundle]
     return [chances.tolist() for chances in parts] if how == "factors" else how
+
+
+def _all_counts(most: Ints) -> Ints:
+    """List every vector of whole numbers from 0 up to `most`, one a row."""
+    return np.indices((most + 1).tolist()).reshape(len(most), -1).T
+
+
+def _sample_paths(
+    bundled: BundledGroup, visits: Visits, tried: Bools
+) -> tuple[Ints, list[Ints], Floats]:
+    """List every way in which the pairs of the links `tried` can come to a window.
+
+    Returns each path's T-state; for each visit, the pairs that it shows on each path; and each
+    path's chance given its T-state. Paths share a T-state where a link is split into channels.
+    """
+    group, visited = bundled.group, visits.bundle[:-1].tolist()
+    if any(bundled.parts[bundle].how == "factors" for bundle in visited):
+        raise LimitError(
+            f"the schedule of {group} draws on their pairs at random, and cannot be written out "
+            "state by state. A certificate holds it in a compact form."
+        )
+    # A path is a count for each link that comes whole, and one for each visit to a channel.
+    split = [visit for visit, bundle in enumerate(visited) if bundled.parts[bundle].how != "whole"]
+    split_links = [bundled.bundles[visited[visit]][0] for visit in split]
+    most = (np.array(group.shape) - 1) * tried
+    most[split_links] = 0
+    paths = _all_counts(np.append(most, visits.most[split]))
+
+    states, chances = paths[:, : len(most)].copy(), np.ones(len(paths))
+    shown = [states[:, bundled.bundles[bundle]].min(axis=1) for bundle in visited]
+    for visit, link, pairs in zip(split, split_links, paths[:, len(most) :].T, strict=True):
+        shown[visit] = pairs
+        states[:, link] += pairs
+        chances *= visits.chances[visits.first_chance[visit] + pairs]
+    shown.append(np.full(len(paths), visits.most[-1]))  # The closing steps always come.
+
+    possible = (chances > 0) & (states < group.shape).all(axis=1)
+    states, chances = states[possible], chances[possible]
+    state_index = np.ravel_multi_index(tuple(states.T), group.shape)
+    given_state = chances / np.bincount(state_index, chances)[state_index]
+    return states, [pairs[possible] for pairs in shown], given_state

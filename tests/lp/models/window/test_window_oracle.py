@@ -1,4 +1,4 @@
-"""The window's rules and cuts on switches small enough for the plainest methods."""
+"""The window's policies and cuts on switches small enough for the plainest methods."""
 
 from functools import reduce
 
@@ -13,11 +13,11 @@ from capacity import LimitError, Link, Purification, Request, Switch
 from capacity.lp.bounds import PolicyMixture
 from capacity.lp.groups import group_of
 from capacity.lp.methods import servable
-from capacity.lp.models.window.ceilings import Apart, ceilings_for
-from capacity.lp.models.window.hubs import hubs_cut
+from capacity.lp.models.window.bundles import parts_of
+from capacity.lp.models.window.counting_cuts import counting_cut
+from capacity.lp.models.window.hubs import hub_cut
 from capacity.lp.models.window.oracle import WindowOracle
-from capacity.lp.models.window.parts import parts_of
-from capacity.lp.models.window.pools import counting_cut
+from capacity.lp.models.window.relaxations import SingleClassWitness, tabulated_witnesses
 
 some = settings(max_examples=settings().max_examples // 2)
 
@@ -57,8 +57,8 @@ def test_every_width_serves_what_its_table_does_and_no_more_than_can_be(seed):
 @given(seed=seeds)
 def test_a_window_as_wide_as_the_switch_is_exact_from_both_sides(seed):
     oracle, weights, h = small(seed, None)
-    witnesses = ceilings_for(oracle.layout, weights, 1e8)
-    bound = min(each.bound(weights, oracle.layout.distributions) for each in witnesses)
+    witnesses = tabulated_witnesses(oracle.bundled, weights, 1e8)
+    bound = min(each.bound(weights, oracle.bundled.distributions) for each in witnesses)
     assert weights @ oracle.price(weights).policy.service == near(h(weights), 1e-11)
     assert bound == near(h(weights), 1e-11)
 
@@ -67,43 +67,48 @@ def test_a_window_as_wide_as_the_switch_is_exact_from_both_sides(seed):
 @given(seed=seeds)
 def test_no_witness_allows_less_than_can_be(seed):
     oracle, weights, h = small(seed, 1)
-    layout, rng = oracle.layout, np.random.default_rng(seed)
-    narrow = [each for work in (30, 100, 300) for each in ceilings_for(layout, weights, work)]
-    least = min(each.bound(weights, layout.distributions) for each in [Apart(layout), *narrow])
+    bundled, rng = oracle.bundled, np.random.default_rng(seed)
+    narrow = [
+        each for work in (30, 100, 300) for each in tabulated_witnesses(bundled, weights, work)
+    ]
+    least = min(
+        each.bound(weights, bundled.distributions)
+        for each in [SingleClassWitness(bundled), *narrow]
+    )
     assert least >= h(weights) * (1 - 1e-13)
     chosen = rng.permutation(len(weights)) <= rng.integers(len(weights))
-    cuts = [oracle.cut_along(0 * weights, 1 / weights), counting_cut(layout, chosen)]
+    cuts = [oracle.cut_along(0 * weights, 1 / weights), counting_cut(bundled, chosen)]
     if oracle.group.memories:
-        cuts.append(hubs_cut(layout, 1 / weights))
+        cuts.append(hub_cut(bundled, 1 / weights))
     for cut in cuts:
         assert cut.bound >= h(cut.weights) * (1 - 1e-13)
 
 
 @some
 @given(seed=seeds)
-def test_the_vector_passes_serve_what_the_moves_in_a_certificate_do(seed):
+def test_the_vectorised_kernels_serve_what_the_moves_in_a_certificate_do(seed):
     rng = np.random.default_rng(seed)
     switch = symmetric(int(rng.integers(3, 20)), 10 ** rng.uniform(-3, 0))
     switch = switch.with_settings(channels=1 + seed % 3)
     oracle = whole(switch, 2)
     ties = rng.integers(0, 3, len(switch.requests))
     policy = oracle.price(ties + seed % 2 * rng.random(len(ties))).policy
-    assert policy.window.by_couples
+    assert policy.window.is_vectorised
     assert policy.service == near(
-        policy.window.run(policy.window.route(policy.order), policy.gains)[0], 1e-11
+        policy.window.solve(policy.window.visits(policy.order), policy.gains)[0], 1e-11
     )
 
 
-def test_a_rules_rates_match_a_simulation_of_it():
+def test_a_policys_rates_match_a_simulation_of_it():
     """Each slot is played from the moves alone, with the window as a sorted list."""
     p, types = np.linspace(0.2, 0.9, 30), [(j, (j + k) % 30) for j in range(30) for k in (1, 7)]
     types += [(j, j + 1, j + 2) for j in range(0, 27, 3)]
     oracle = whole(Switch.from_arrays(p, types, max_swaps=6), 2)
     rng, slots = np.random.default_rng(1), 4000
     policy = oracle.price(rng.random(len(types)) * [len(users) for users in types]).policy
-    route = policy.window.route(policy.order)
-    moves, swaps = policy.window.run(route, policy.gains)[1].tolist(), np.zeros(len(types))
-    labelled = {tuple(sorted(route.labels[list(users)])): i for i, users in enumerate(types)}
+    visits = policy.window.visits(policy.order)
+    moves, swaps = policy.window.solve(visits, policy.gains)[1].tolist(), np.zeros(len(types))
+    labelled = {tuple(sorted(visits.labels[list(users)])): i for i, users in enumerate(types)}
     for live in (rng.random((slots, 30)) < p)[:, policy.order].tolist():
         held, left, start = [0, 0], 6, 0
         for step, comes in enumerate([*live, True], 1):
@@ -123,7 +128,7 @@ def test_a_rules_rates_match_a_simulation_of_it():
 def test_links_that_are_always_used_together_merge():
     types = [(*range(20), 40), (*range(20, 40), 40)]
     oracle = whole(Switch.from_arrays([0.9] * 41, types), None)
-    assert sorted(map(len, oracle.layout.bundles)) == [1, 20, 20]
+    assert sorted(map(len, oracle.bundled.bundles)) == [1, 20, 20]
     served = oracle.price(np.ones(2)).policy.service.sum()
     assert served == near(0.9 * (1 - (1 - 0.9**20) ** 2), 1e-12)
 
@@ -144,13 +149,13 @@ def test_a_distribution_of_pairs_splits_only_if_it_has_factors():
     def parts(pairs):
         return parts_of(Switch([Link("a", pairs=pairs)], [Request(["a"])]), 0)
 
-    coins = parts(np.array([1, 6, 15, 20, 15, 6, 1]) / 64).chances
-    assert sum(each @ np.arange(len(each)) for each in coins) == near(3, 1e-6)
-    assert len(coins) >= 3
+    factors = parts(np.array([1, 6, 15, 20, 15, 6, 1]) / 64).chances
+    assert sum(each @ np.arange(len(each)) for each in factors) == near(3, 1e-6)
+    assert len(factors) >= 3
     assert parts([0.5, 0, 0, 0, 0, 0, 0.5]).how == "whole"
 
 
-def test_a_rule_that_draws_its_parts_is_not_written_as_a_table():
+def test_a_policy_that_draws_its_parts_is_not_written_as_a_table():
     purified = {"purification.protocol": "dejmps", "purification.target": 0.85}
     oracle = whole(symmetric(3, 0.9).with_settings(purified, channels=12, fidelity=0.9), 1)
     with pytest.raises(LimitError, match="certificate"):
