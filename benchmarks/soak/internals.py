@@ -16,7 +16,7 @@ _AS_IF = {
     # Still exact, but by way of window policies, and with certificates that hold no tables.
     "medium": {
         "lp.models.window.model._EXPENSIVE_FROM": 0,
-        "lp.models.one_slot.policies.TABLE_STATES": 0,
+        "lp.models.one_slot.oracle.TABLE_STATES": 0,
         "lp.models.multiplexed.policies.TABLE_STATES": 0,
         "certificates.plain._EXACT_STATES": 0,
         "certificates.plain._EXACT_MULTIPLEXED_STATES": 0,
