@@ -76,9 +76,8 @@ def section_of(solver: GroupSolver, free: list[int], held: Floats, budget: Budge
             polytope = outer_approximation(ray_exit, ceilings / extent, deadline) or error.so_far()
     vertices = polytope.vertices * extent
     facets = [oracle.facet(n / extent, vertices, polytope.tolerance) for n in polytope.normals]
-    return GroupSection(
-        free, facets, vertices, polytope.volume * float(extent.prod()), polytope.gap
-    )
+    volume = polytope.volume * float(extent.prod())
+    return GroupSection(free, facets, vertices, volume, polytope.gap)
 
 
 class _SectionOracle:
@@ -91,6 +90,7 @@ class _SectionOracle:
     def __init__(self, solver: GroupSolver, free: list[int], held: Floats, budget: Budget) -> None:
         group = solver.group
         self._solver, self._oracle, self._budget = solver, solver.oracle, budget
+        # A 0-1 matrix: `_axes @ x` puts free rates among the group's, and `v @ _axes` picks them.
         self._axes = np.equal.outer(group.requests, free).astype(float)
         self.q, self.rate_alone = group.q @ self._axes, solver.single_class.rates @ self._axes
         self._interior = None
@@ -100,6 +100,7 @@ class _SectionOracle:
             held = self._interior.served_part(held)
         self._held, self._knapsack = held, Knapsack(solver.single_class, held, self._axes)
         # With nothing held, the support function is exact pricing itself. Otherwise it is an LP.
+        # Pricing is no faster, but it sees features a hundred times smaller.
         self._search = None
         if held.any() or not solver.exact:
             self._search = solver.search(held, self._axes)
@@ -148,7 +149,11 @@ class _SectionOracle:
         return RayExit(scale, cut.weights @ self._axes, cut.bound - float(cut.weights @ self._held))
 
     def facet(self, weights: Floats, vertices: Floats, tolerance: float) -> Cut:
-        """Return the facet with this normal, in whole numbers if they touch the same vertices."""
+        """Return the facet with the normal `weights` of the section that has these `vertices`.
+
+        The weights are rounded to whole numbers of swaps, if the same vertices then lie on it to
+        within `tolerance`.
+        """
         weights = np.where(weights * self.extent > ROUNDING, weights, 0.0)
         if (simple := simple_weights(weights, self.q, self.extent)) is not None:
             heights, simple_heights = vertices @ weights, vertices @ simple
