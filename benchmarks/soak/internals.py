@@ -28,8 +28,8 @@ _AS_IF = {
         "lp.models.window.oracle._SUBSWITCH_STATES": 0,
         "lp.models.window.oracle.WindowOracle._wider": lambda self, work=0: None,
         "lp.models.window.bundles._FACTOR_FROM": 2,
-        "lp.models.stored.sources.EXACT_WORK": 0,
-        "lp.models.stored.sources._FINEST_WORK": 300,
+        "lp.models.stored.subproblems.EXACT_WORK": 0,
+        "lp.models.stored.subproblems._FINEST_WORK": 300,
     },
 }
 

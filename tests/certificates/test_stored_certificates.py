@@ -140,5 +140,5 @@ def test_a_schedule_may_not_pass_max_swaps(path):
 def test_verifying_needs_no_solver(paper, path, monkeypatch):
     capacity.save_certificate(capacity.margin(paper.with_settings(cutoff="2 slots")), path)
     monkeypatch.delattr(highspy, "Highs")
-    monkeypatch.delattr("capacity.lp.models.stored.chain.kernels")
+    monkeypatch.delattr("capacity.lp.models.stored.mdp.kernels")
     assert capacity.verify(path).valid

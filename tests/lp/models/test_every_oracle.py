@@ -43,7 +43,7 @@ def small_multiplexed_switch(seed):
 MODELS = {
     "multiplexed": Model(MultiplexedOracle, small_multiplexed_switch, brute_force.support, 1e-11),
     "one slot": Model(OneSlotOracle, small_switch, brute_force.support, 1e-11),
-    "stored": Model(StoredOracle, stored_switch, brute_force.support, 1e-8),
+    "stored": Model(StoredOracle.of, stored_switch, brute_force.support, 1e-8),
     "window": Model(lambda group: WindowOracle(group, 1), small_switch, brute_force.support, 1e-11),
 }
 

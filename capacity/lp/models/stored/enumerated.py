@@ -1,17 +1,27 @@
-"""The region of a switch that keeps pairs, written out as one LP over flows.
+"""The region of a switch that keeps pairs, as one LP over occupation measures (Manne 1960).
 
     maximise ρ  such that  base + ρ·direction ≤ Σ x[s,a] r(a)
                 and        Σ_a x[s,a] = Σ_k y[k] P(k,s)   for every state s
-                           y[k] = Σ of the x[s,a] that keep k,  Σ y = 1,  x ≥ 0
+                           y[k] = Σ of the x[s,a] that leave k,  Σ y = 1,  x ≥ 0
 
-x[s,a] is the share of the slots that find the state s and take the action a: a matching, and then
-some discards. A link with unlimited storage has no state, only a limit on its swaps.
+x[s,a] is the share of the slots that find the state s and take the action a: a matching, which
+serves r(a), and then some discards. y is the distribution of the post-decision states k. A link
+with unlimited storage has no state, only a bound on its swaps.
 
-This method shares each link's own chain with the oracle, and the proofs of the two bounds. It finds
-its flows and its values for itself.
+This method checks the oracle's optimisation, and not its model. It lists the actions, forms P and
+finds x and the values for itself. It shares with the oracle:
+
+- the model: each link's Markov chain (`link_chain.py`), the numbering of the states (`mdp.py`), the
+  buffer sizes (`clusters.py`) and the split into clusters (`decomposition.py`);
+- the proof of a cut: the Bellman residual of the LP's dual values, which takes one greedy step
+  (`PolicyIteration.bound_from`), and the sum of inequalities (`inequalities.py`);
+- the single-class capacities, found by policy iteration, which scale the LP and repair its errors;
+- the classes in which policies are returned (`policies.py`).
+
+The tests check the model against a brute force that shares none of this.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import product
 from typing import Any
@@ -22,17 +32,20 @@ from capacity.lp import combinatorics
 from capacity.lp.bounds import Cut, Outcome, covering_mixture, single_class_cut
 from capacity.lp.cvxpy_solving import solved
 from capacity.lp.groups import Group
-from capacity.lp.models.stored.designs import Block
-from capacity.lp.models.stored.enumerated_policy import Choices, TableBlockPolicy, table_policies
-from capacity.lp.models.stored.iteration import Iteration
-from capacity.lp.models.stored.limits import Limit, Values, cut_from
-from capacity.lp.models.stored.policies import Phase
-from capacity.lp.models.stored.pools import Pools
-from capacity.lp.models.stored.single_class import StoredSingleClass
-from capacity.lp.models.stored.sizing import Cluster
-from capacity.lp.models.stored.solvers import Solvers
+from capacity.lp.models.stored.clusters import Cluster
+from capacity.lp.models.stored.decomposition import Decomposition, StoredSingleClass
+from capacity.lp.models.stored.inequalities import BellmanInequality, cut_from
+from capacity.lp.models.stored.mdp import MDPSpec
+from capacity.lp.models.stored.policies import (
+    Phase,
+    RandomisedPolicy,
+    StateActions,
+    StoredPolicy,
+    randomised_policies,
+)
+from capacity.lp.models.stored.policy_iteration import MDPSolver, PolicyIteration
 from capacity.lp.stopping import StoppingRule
-from capacity.support.arrays import Floats, Ints
+from capacity.support.arrays import Bools, Floats, Ints
 from capacity.support.deadlines import NEVER, Deadline
 from capacity.support.errors import LimitError, SolverError
 from capacity.support.text import count
@@ -52,32 +65,40 @@ def require_enumerable(group: Group) -> None:
                 f'"enumerate" for stored pairs is {limit:,}. The method "generate" has no limit.'
             )
 
-    for cluster in Pools(group).clusters():
-        design = cluster.itself()
-        if design != cluster.at_least_itself():
+    for cluster in Decomposition(group).clusters():
+        spec = cluster.exact_restriction()
+        if spec != cluster.exact_relaxation():
             raise LimitError(
                 f'{group} have a buffer too deep to write out, and the method "enumerate" takes '
                 'every state. The method "generate" has no limit.'
             )
-        require(design.size, MAX_STATES, "state")
-        require(
-            design.size * np.prod([view.fanout for view in design.views]),
-            MAX_TRANSITIONS,
-            "transition",
-        )
-        needs, most, max_swaps = _matching_limits(cluster.block(design))
-        matchings = combinatorics.count_matchings(needs, most, max_swaps)
-        require(
-            design.size * matchings * np.prod(most + 1) / 4 ** len(most), MAX_VARIABLES, "variable"
-        )
+        require(spec.size, MAX_STATES, "state")
+        transitions = spec.size * np.prod([link.fanout for link in spec.links])
+        require(transitions, MAX_TRANSITIONS, "transition")
+        # An estimate: each state with each matching and each set of discards, of which few fit.
+        needs, most = _matching_constraints(spec)
+        matchings = combinatorics.count_matchings(needs, most, None)
+        variables = spec.size * matchings * np.prod(most + 1) / 4 ** len(most)
+        require(variables, MAX_VARIABLES, "variable")
 
 
-def _solved(problem: Any, deadline: Deadline) -> bool:
-    """Links a millionfold apart in speed can defeat HiGHS. Each type alone still gives bounds."""
-    try:
-        return solved(problem, deadline)
-    except SolverError:
-        return False
+@dataclass
+class _OccupationLP:
+    """The LP's cvxpy variables and constraints.
+
+    Attributes:
+        served: Each type's service, in units of its single-class capacity.
+        frequencies: For each cluster, x.
+        post_rows: For each cluster, the constraints that define y. Their duals are the values.
+        coupling_rows: The constraint of each link with unlimited storage.
+        constraints: All of them.
+    """
+
+    served: Any
+    frequencies: list[Any] = field(default_factory=list)
+    post_rows: list[Any] = field(default_factory=list)
+    coupling_rows: list[Any] = field(default_factory=list)
+    constraints: list[Any] = field(default_factory=list)
 
 
 class StoredEnumeration:
@@ -87,209 +108,222 @@ class StoredEnumeration:
 
     def __init__(self, group: Group) -> None:
         require_enumerable(group)
-        self.group, self._pools = group, Pools(group)
-        self.single_class = StoredSingleClass(self._pools, Solvers())
-        self._parts = [_Part(cluster) for cluster in self._pools.clusters()]
-        self.size = sum(part.chain.size for part in self._parts)
+        self.group, self._decomposition = group, Decomposition(group)
+        self.single_class = StoredSingleClass(self._decomposition, MDPSolver())
+        self._clusters = [_ClusterMatrices(each) for each in self._decomposition.clusters()]
+        self.size = sum(cluster.mdp.size for cluster in self._clusters)
 
     def estimate(
         self, lower: float, base: Floats, direction: Floats, stopping: StoppingRule
     ) -> None:
-        """Offer no guess: only a time limit or a failed solve keeps these bounds apart."""
+        """Offer no estimate: only a time limit or a failed solve keeps these bounds apart."""
 
     def cut(self, weights: Floats) -> Cut:
-        """Find h(weights), by the same LP with another objective."""
+        """Return the cut weights·λ ≤ h(weights), by maximising weights·λ in the same LP."""
         import cvxpy as cp
 
-        lp, worth = self._written(), weights * self.single_class.rates
-        problem = cp.Problem(cp.Maximize(worth / worth.max() @ lp.served), lp.constraints)
-        if not _solved(problem, NEVER):
-            return cut_from(self.group, weights, [], self.single_class.limits)
-        return self._cut(lp, weights, float(worth.max()))
+        lp, objective = self._build(), weights * self.single_class.rates
+        problem = cp.Problem(cp.Maximize(objective / objective.max() @ lp.served), lp.constraints)
+        if not _try_to_solve(problem, NEVER):
+            return cut_from(self.group, weights, [], self.single_class.inequalities)
+        return self._cut_from_duals(lp, weights, float(objective.max()))
 
     def shoot_ray(self, base: Floats, direction: Floats, stopping: StoppingRule) -> Outcome:
         """Look for the largest ρ with base + ρ·direction in the region. `base` must be in it."""
         import cvxpy as cp
 
-        lp, rate_alone = self._written(), self.single_class.rates
-        unit, scale = 1 / (direction / rate_alone).max(), cp.Variable(nonneg=True)
+        lp, rate_alone = self._build(), self.single_class.rates
+        unit, scale = 1 / (direction / rate_alone).max(), cp.Variable(nonneg=True)  # ρ = unit·scale
         covered = base / rate_alone + scale * (unit * direction / rate_alone) <= lp.served
         cut = single_class_cut(self.single_class, base, direction)
         objective, constraints = cp.Maximize(scale), [covered, *lp.constraints]
-        if has_flows := _solved(cp.Problem(objective, constraints), stopping.deadline):
-            found = self._cut(lp, np.maximum(covered.dual_value, 0.0) / rate_alone, 1.0)
+        if success := _try_to_solve(cp.Problem(objective, constraints), stopping.deadline):
+            weights = np.maximum(covered.dual_value, 0.0) / rate_alone
+            found = self._cut_from_duals(lp, weights, 1.0)
             cut = min(found, cut, key=lambda each: each.step_length(base, direction))
-            # The cut needs a price for every state, but a policy has only those that it can reach.
-            parts = zip(self._parts, lp.flows, strict=True)
-            strays = [part.straying @ x for part, x in parts]
-            if any(flow.value > 0 for flow in strays):
-                barred = [flow == 0 for flow in strays]
-                has_flows = _solved(cp.Problem(objective, constraints + barred), stopping.deadline)
-        if has_flows:
-            amount = max(0.0, float(scale.value)) * unit
-            parts = zip(self._parts, lp.flows, strict=True)
-            phases, shares = _side_by_side([part.block_policies(x.value) for part, x in parts])
-            swaps = np.maximum(lp.served.value, 0.0) * rate_alone / self.group.q
-            policies = [self._pools.policy(phases, shares, swaps)]
-        else:
-            amount, policies = (
-                max(0.0, 1 - (base / rate_alone).sum()) / (direction / rate_alone).sum(),
-                [],
-            )
+            # The cut needs a value for every state, but a policy has only the reachable ones.
+            clusters = zip(self._clusters, lp.frequencies, strict=True)
+            unreachable = [cluster.unreachable @ x for cluster, x in clusters]
+            if any(mass.value > 0 for mass in unreachable):
+                constraints += [mass == 0 for mass in unreachable]
+                success = _try_to_solve(cp.Problem(objective, constraints), stopping.deadline)
+        if success:
+            amount, policies = max(0.0, float(scale.value)) * unit, [self._policy_from(lp)]
+        else:  # Serve one type at a time.
+            spare_time = max(0.0, 1 - (base / rate_alone).sum())
+            amount, policies = spare_time / (direction / rate_alone).sum(), []
         mixture, overrun = covering_mixture(
             self.single_class, policies, np.ones(len(policies)), base + amount * direction
         )
         return Outcome(np.array([amount]), mixture, overrun, cut)
 
-    def _written(self) -> "_Written":
-        """Write the constraints, with each type's service in units of its solo rate."""
+    def _build(self) -> _OccupationLP:
+        """Write the constraints on x, y and the service, as at the top of this module."""
         import cvxpy as cp
 
         group, swaps_alone = self.group, self.single_class.rates / self.group.q
-        lp = _Written(cp.Variable(len(swaps_alone), nonneg=True), [], [], [], [])
-        for part in self._parts:
-            x, y = (
-                cp.Variable(len(part.choices.states), nonneg=True),
-                cp.Variable(len(part.keepable), nonneg=True),
-            )
-            own = [group.requests.index(request) for request in part.block.requests]
-            lp.flows.append(x)
-            lp.keeps.append(part.keeping @ x >= y)
+        lp = _OccupationLP(served=cp.Variable(len(swaps_alone), nonneg=True))
+        for cluster in self._clusters:
+            x = cp.Variable(len(cluster.pairs.states), nonneg=True)
+            y = cp.Variable(len(cluster.post_states), nonneg=True)
+            own = [group.requests.index(request) for request in cluster.block.requests]
+            lp.frequencies.append(x)
+            lp.post_rows.append(cluster.by_post_state @ x >= y)
             lp.constraints += [
-                part.finding @ x == part.transitions[part.keepable].T @ y,
+                cluster.by_state @ x == cluster.transitions[cluster.post_states].T @ y,
                 cp.sum(y) == 1,
-                lp.served[own] <= cp.multiply(1 / swaps_alone[own], part.swapping @ x),
+                lp.served[own] <= cp.multiply(1 / swaps_alone[own], cluster.swaps @ x),
             ]
-        for limit in self._pools.limits:
-            own = [group.requests.index(request) for request in limit.requests]
-            lp.pools.append(swaps_alone[own] / limit.bound @ lp.served[own] <= 1)
-        lp.constraints += lp.keeps + lp.pools
+        for coupling in self._decomposition.coupling:
+            own = [group.requests.index(request) for request in coupling.requests]
+            lp.coupling_rows.append(swaps_alone[own] / coupling.bound @ lp.served[own] <= 1)
+        lp.constraints += lp.post_rows + lp.coupling_rows
         return lp
 
-    def _cut(self, lp: "_Written", weights: Floats, unit: float) -> Cut:
-        """Prove a cut from the LP's prices: of the pools' pairs, and of each state kept."""
-        pools = self._pools
-        prices = [
-            unit * max(0.0, float(row.dual_value)) / limit.bound
-            for row, limit in zip(lp.pools, pools.limits, strict=True)
+    def _policy_from(self, lp: _OccupationLP) -> StoredPolicy:
+        """Return a policy that takes each action as often as the solved `lp` does."""
+        timed_policies = [
+            randomised_policies(each.block, each.mdp, each.transitions, each.pairs, x.value)
+            for each, x in zip(self._clusters, lp.frequencies, strict=True)
         ]
-        net = self.group.spread(
-            np.maximum(weights * self.group.q - pools.costs(np.array(prices)), 0.0)
-        )
-        terms = list(zip(prices, pools.limits, strict=True))
-        for part, keeps in zip(self._parts, lp.keeps, strict=True):
-            terms.append((1.0, part.limit(net[list(part.block.requests)], unit * keeps.dual_value)))
-        return cut_from(self.group, weights, terms, self.single_class.limits)
+        swaps = np.maximum(lp.served.value, 0.0) * self.single_class.rates / self.group.q
+        return self._decomposition.policy(*_side_by_side(timed_policies), swaps)
+
+    def _cut_from_duals(self, lp: _OccupationLP, weights: Floats, unit: float) -> Cut:
+        """Prove a cut at `weights` from the duals of the solved `lp`, whose objective is in `unit`.
+
+        They price the pairs of each unlimited link, and value each post-decision state.
+        """
+        group, coupling = self.group, self._decomposition.coupling
+        prices = [
+            unit * max(0.0, float(row.dual_value)) / constraint.bound
+            for row, constraint in zip(lp.coupling_rows, coupling, strict=True)
+        ]
+        rewards = group.spread(self._decomposition.net_rewards(weights * group.q, np.array(prices)))
+        terms = list(zip(prices, coupling, strict=True))
+        for cluster, rows in zip(self._clusters, lp.post_rows, strict=True):
+            own = rewards[list(cluster.block.requests)]
+            terms.append((1.0, cluster.inequality(own, unit * rows.dual_value)))
+        return cut_from(group, weights, terms, self.single_class.inequalities)
 
 
-@dataclass
-class _Written:
-    """The LP's variables, and the constraints whose prices are needed."""
+class _ClusterMatrices:
+    """One cluster's state-action pairs, and the matrices that act on their frequencies x.
 
-    served: Any
-    flows: list[Any]
-    keeps: list[Any]
-    pools: list[Any]
-    constraints: list[Any]
-
-
-class _Part:
-    """The variables x[s,a] of one cluster, and the matrices that add them up."""
+    Attributes:
+        transitions: P, as the Kronecker product of the links' matrices.
+        by_state: Adds up x by state.
+        by_post_state: Adds up x by each of `post_states`.
+        swaps: Takes x to the swaps of each type.
+        unreachable: 1 for each pair whose state cannot come after the empty one, and otherwise 0.
+    """
 
     def __init__(self, cluster: Cluster) -> None:
         from scipy import sparse
 
-        self.block = cluster.block(cluster.itself())
-        self._iteration = Iteration(self.block.design)
-        self.chain = chain = self._iteration.chain
-        self.keepable = np.flatnonzero(chain.keepable)
-        matrices = (link.matrix for link in chain.links)
+        self.block = cluster.block(cluster.exact_restriction())
+        self._iteration = PolicyIteration(self.block.spec)
+        self.mdp = mdp = self._iteration.mdp
+        self.post_states = np.flatnonzero(mdp.is_post)
         self.transitions = reduce(
-            lambda lower, own: sparse.kron(own, lower, "csr"),
-            matrices,
+            lambda earlier, matrix: sparse.kron(matrix, earlier, "csr"),
+            (link.matrix for link in mdp.links),
             sparse.eye_array(1, format="csr"),
         )
-        self.choices = states, matchings, kept = self._choices()
-        ones, variables = np.ones(len(states)), np.arange(len(states))
-        self.finding = sparse.csr_array(
-            (ones, (states, variables)), shape=(chain.size, len(states))
-        )
-        self.keeping = sparse.csr_array((ones, (kept, variables)), shape=self.finding.shape)[
-            self.keepable
-        ]
-        self.swapping = sparse.csr_array(matchings.T)
-        self.straying = 1.0 * ~np.isin(states, self._reachable())
+        self.pairs = states, matchings, post_states = self._state_actions()
+        ones, columns, shape = np.ones(len(states)), np.arange(len(states)), (mdp.size, len(states))
+        self.by_state = sparse.csr_array((ones, (states, columns)), shape=shape)
+        by_state_left = sparse.csr_array((ones, (post_states, columns)), shape=shape)
+        self.by_post_state = by_state_left[self.post_states]
+        self.swaps = sparse.csr_array(matchings.T)
+        self.unreachable = 1.0 * ~np.isin(states, self._reachable_states())
 
-    def _reachable(self) -> Ints:
+    def inequality(self, rewards: Floats, duals: Floats) -> BellmanInequality:
+        """Bound the gain for these rewards, taking the `duals` of `post_states` as their values."""
+        values = np.zeros(self.mdp.size)
+        values[self.post_states] = duals - duals[0]
+        bound, values = self._iteration.bound_from(rewards, values)
+        return BellmanInequality.of(self.block, rewards, bound, values)
+
+    def _reachable_states(self) -> Ints:
         """List the states that the empty one leads to. Purified pairs never fill a buffer."""
         from scipy import sparse
         from scipy.sparse.csgraph import breadth_first_order
 
-        waiting = sparse.diags_array(1.0 * self.chain.keepable) @ self.transitions
-        states, _, kept = self.choices
-        acting = sparse.csr_array((np.ones(len(states)), (states, kept)), shape=waiting.shape)
+        waiting = sparse.diags_array(1.0 * self.mdp.is_post) @ self.transitions
+        states, _, post_states = self.pairs
+        edges = np.ones(len(states)), (states, post_states)
+        acting = sparse.csr_array(edges, shape=waiting.shape)
         reached: Ints = breadth_first_order(waiting + acting > 0, 0, return_predecessors=False)
         return reached
 
-    def block_policies(self, flows: Floats) -> list[tuple[float, TableBlockPolicy]]:
-        """Return policies and their shares, which take each action as often as `flows` do."""
-        return table_policies(self.block, self.chain, self.transitions, self.choices, flows)
-
-    def limit(self, gains: Floats, prices: Floats) -> Limit:
-        """Return the limit that the prices of the states kept prove."""
-        values = np.zeros(self.chain.size)
-        values[self.keepable] = prices - prices[0]
-        bound, values = self._iteration.bound(gains, values)
-        return Limit(self.block.requests, gains, bound, Values(self.block, values))
-
-    def _choices(self) -> Choices:
-        """List every state with every matching that fits and every state that it can then keep."""
-        chain, (needs, most, max_swaps) = self.chain, _matching_limits(self.block)
-        every = combinatorics.all_matchings(needs, most, max_swaps)
-        used = (every @ needs)[:, : len(chain.links)]
-        # For each link and holding, what is left after spending 0, 1, 2, … pairs.
-        left = [
-            [_spending(link.spent, held) for held in range(len(link.held))] for link in chain.links
+    def _state_actions(self) -> StateActions:
+        """List every state with every matching that fits and every state that it can then leave."""
+        mdp, (needs, most) = self.mdp, _matching_constraints(self.block.spec)
+        matchings = combinatorics.all_matchings(needs, most, None)
+        pairs_used = (matchings @ needs)[:, : len(mdp.links)]
+        remainders = [
+            [_remainders(link.after_spending, held) for held in range(len(link.holdings))]
+            for link in mdp.links
         ]
         rows = []
-        for state, digits in enumerate(chain.digits(np.arange(chain.size)).tolist()):
-            options = [each[held] for each, held in zip(left, digits, strict=True)]
-            for matching in np.flatnonzero((used < list(map(len, options))).all(axis=1)):
-                rests = (each[pairs:] for each, pairs in zip(options, used[matching], strict=True))
-                ends = np.array(list(product(*rests)), dtype=np.int64) @ chain.strides
-                rows += [(state, matching, kept) for kept in ends[chain.keepable[ends]]]
-        states, matchings, kept = np.array(rows).T
-        return Choices(states, every[matchings], kept)
+        for state, link_states in enumerate(mdp.link_states(np.arange(mdp.size)).tolist()):
+            # For each link, its state after spending 0, 1, 2, … of the pairs that it has here.
+            options = [each[held] for each, held in zip(remainders, link_states, strict=True)]
+            fits = (pairs_used < list(map(len, options))).all(axis=1)
+            for matching in np.flatnonzero(fits):
+                # Each link spends what the matching needs, and may discard any number more.
+                after = (each[n:] for each, n in zip(options, pairs_used[matching], strict=True))
+                ends = np.array(list(product(*after)), dtype=np.int64) @ mdp.place_values
+                rows += [(state, matching, end) for end in ends[mdp.is_post[ends]]]
+        states, chosen, post_states = np.array(rows).T
+        return StateActions(states, matchings[chosen], post_states)
 
 
-def _side_by_side(turns: list[list[tuple[float, TableBlockPolicy]]]) -> tuple[list[Phase], Floats]:
-    """Cut the time wherever any cluster changes policy. Return the phases and their shares."""
-    ends = [np.cumsum([share for share, _ in each])[:-1] for each in turns]
-    cuts = np.unique(np.concatenate([[0.0, 1.0], *ends]))
-    phases: list[Phase] = [
-        tuple(
-            each[np.searchsorted(own, cut, "right")][1]
-            for each, own in zip(turns, ends, strict=True)
-        )
-        for cut in cuts[:-1]
-    ]
-    return phases, np.diff(cuts)
+def _try_to_solve(problem: Any, deadline: Deadline) -> bool:
+    """Solve a cvxpy problem, and tell whether that worked.
+
+    Links a millionfold apart in speed can defeat HiGHS. Each type alone then still gives bounds.
+    """
+    try:
+        return solved(problem, deadline)
+    except SolverError:
+        return False
 
 
-def _spending(spent: Ints, held: int) -> list[int]:
-    left = [held]
-    while left[-1]:
-        left.append(int(spent[left[-1]]))
-    return left
+def _side_by_side(
+    timed_policies: list[list[tuple[float, RandomisedPolicy]]],
+) -> tuple[list[Phase], Floats]:
+    """Run each cluster's policies in turn, for their shares of the time, and all clusters at once.
+
+    A new phase starts wherever any cluster changes policy. Returns the phases and their shares.
+    """
+    changes = [np.cumsum([share for share, _ in each])[:-1] for each in timed_policies]
+    times = np.unique(np.concatenate([[0.0, 1.0], *changes]))
+    phases: list[Phase] = []
+    for start in times[:-1]:
+        turns = [np.searchsorted(own, start, "right") for own in changes]
+        phases.append(tuple(each[k][1] for each, k in zip(timed_policies, turns, strict=True)))
+    return phases, np.diff(times)
 
 
-def _matching_limits(block: Block) -> tuple[Any, Ints, int | None]:
-    """Return each type's links, the most pairs on each, and `max_swaps`, as one more link."""
-    design = block.design
-    needs = np.ones((len(design.needs), len(design.views) + 1), dtype=bool)
-    for row, links in zip(needs, design.needs, strict=True):
-        row[:-1] = np.isin(np.arange(len(design.views)), links)
-    most = [view.most for view in design.views]
-    if design.max_swaps is None:
-        return needs[:, :-1], np.array(most), None
-    return needs, np.array([*most, design.max_swaps]), None
+def _remainders(after_spending: Ints, link_state: int) -> list[int]:
+    """Return a link's state after it spends 0, 1, 2, … of its pairs, down to the empty state 0."""
+    states = [link_state]
+    while states[-1]:
+        states.append(int(after_spending[states[-1]]))
+    return states
+
+
+def _matching_constraints(spec: MDPSpec) -> tuple[Bools, Ints]:
+    """Return which links each type needs, and the most pairs on each link.
+
+    A `max_swaps` is written as one more link, which every type needs.
+    """
+    needs = np.ones((len(spec.needs), len(spec.links) + 1), dtype=bool)
+    for row, links in zip(needs, spec.needs, strict=True):
+        row[:-1] = np.isin(np.arange(len(spec.links)), links)
+    most = [link.most_held for link in spec.links]
+    if spec.max_swaps is None:
+        return needs[:, :-1], np.array(most)
+    return needs, np.array([*most, spec.max_swaps])

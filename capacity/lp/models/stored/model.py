@@ -7,9 +7,9 @@ from capacity.lp.column_generation import GroupSolver
 from capacity.lp.groups import Group
 from capacity.lp.models.base import Model
 from capacity.lp.models.stored import enumerated
+from capacity.lp.models.stored.export import export_mixture
 from capacity.lp.models.stored.oracle import StoredOracle
-from capacity.lp.models.stored.plans import stored_plan
-from capacity.lp.models.stored.searches import stored_generator
+from capacity.lp.models.stored.searches import solver_for
 from capacity.lp.models.window.model import WindowModel
 from capacity.lp.protocols import Method, Oracle
 from capacity.model import StoredPlan, hardware_of
@@ -20,6 +20,7 @@ class StoredModel(Model):
     """Prices by policy iteration: exactly if the states fit, and otherwise with proved bounds."""
 
     def applies_to(self, group: Group) -> bool:
+        """Tell whether any of the group's links keeps pairs past the end of a slot."""
         hardware = hardware_of(group.switch)
         return hardware.keeps_pairs and any(hardware.storages[j].keeps for j in group.links)
 
@@ -27,22 +28,27 @@ class StoredModel(Model):
         return "keep pairs between slots"
 
     def require_solvable(self, group: Group) -> None:
-        """Accept any size."""
+        """Accept any size: a group whose MDP does not fit gets bounds from smaller ones."""
 
     def oracle(self, group: Group) -> StoredOracle:
-        return StoredOracle(group, lambda: _keeping_nothing(group))
+        """Return the oracle that prices by policy iteration."""
+        return StoredOracle.of(group, lambda: _keeping_nothing(group))
 
     def solver(self, group: Group) -> GroupSolver:
-        return stored_generator(self.oracle(group))
+        """Return column generation, or a search that suits unlimited storage or many links."""
+        return solver_for(self.oracle(group))
 
     def require_enumerable(self, group: Group) -> None:
+        """Raise LimitError if the LP over occupation measures would be too large."""
         enumerated.require_enumerable(group)
 
     def enumeration(self, group: Group) -> Method:
+        """Return the LP over occupation measures, with a variable for each state and action."""
         return enumerated.StoredEnumeration(group)
 
     def export(self, mixture: PolicyMixture) -> StoredPlan:
-        return stored_plan(mixture)
+        """Write a mixture out as tables of actions by state, which run in a cycle of phases."""
+        return export_mixture(mixture)
 
 
 def _keeping_nothing(group: Group) -> Oracle | None:

@@ -1,4 +1,10 @@
-"""The oracle of a group that keeps pairs: clusters of links, fed by pools."""
+"""The pricing oracle of a group that keeps pairs.
+
+    maximise weights·λ over Λ  =  maximise the long-run reward, with weights·q paid for each swap
+
+Each cluster of links solves its own MDP (`subproblems.py`). If links with unlimited storage couple
+the clusters, an inner column generation finds a price for their pairs (`decomposition.py`).
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,190 +15,245 @@ import numpy as np
 
 from capacity.lp.bounds import Cut, Policy, PolicyMixture
 from capacity.lp.groups import Group
-from capacity.lp.models.stored.extrapolation import extrapolate
-from capacity.lp.models.stored.limits import Limit, best_cut, cut_from, shared_limits
-from capacity.lp.models.stored.policies import Phase, StoredPolicy, worth_of
-from capacity.lp.models.stored.pools import Pools
-from capacity.lp.models.stored.single_class import StoredSingleClass
-from capacity.lp.models.stored.slopes import stored_slopes
-from capacity.lp.models.stored.solvers import Solvers
-from capacity.lp.models.stored.sources import Coarsened, Source, source_for
+from capacity.lp.models.stored.decomposition import Decomposition, StoredSingleClass
+from capacity.lp.models.stored.inequalities import (
+    Inequality,
+    cut_from,
+    supply_inequalities,
+    tightest_cut,
+)
+from capacity.lp.models.stored.mdp import Block
+from capacity.lp.models.stored.policies import Phase, StoredPolicy, gain_of, split_by_memory
+from capacity.lp.models.stored.policy_iteration import MDPSolver
+from capacity.lp.models.stored.subproblems import Subproblem, extrapolate, subproblem_for
 from capacity.lp.protocols import Oracle, Priced
+from capacity.model import hardware_of
 from capacity.support.arrays import Floats
 from capacity.support.deadlines import NEVER, Deadline
 
-# Prices for the pools are settled when a new phase would add less than this share.
-_SETTLED = 2e-11
-_MOST_PRICINGS = 200
+# The inner column generation stops when a new phase would add less than this share to the gain.
+_INNER_GAP = 2e-11
+_MOST_INNER_ITERATIONS = 200
 
-# Where the bounds cannot meet, a new rule is not worth a search unless it gains this share more.
+# Where the bounds cannot meet, a new policy is not worth a column unless it gains this share more.
 _WORTHWHILE = 3e-4
 _POLICIES_REMEMBERED = 200
 
-# Gives the oracle of the same links keeping nothing, if there is one.
-Unstored = Callable[[], Oracle | None]
+# Builds the oracle of the same links when they keep nothing, if there is one.
+OneSlotFactory = Callable[[], Oracle | None]
 
 
-class _Priced(NamedTuple):
-    """A rule, what one more pair on each pool would gain, and the gains net of those prices."""
+class _Optimum(NamedTuple):
+    """A policy, the coupling constraints' dual prices, and the rewards net of those prices."""
 
     policy: StoredPolicy
     prices: Floats
-    net_gains: Floats
+    net_rewards: Floats
 
 
-class SourcedOracle(Oracle):
-    """Adds up one source of policies and limits for each cluster."""
+class StoredOracle(Oracle):
+    """Adds up the clusters' policies into a column, and their inequalities into a cut.
+
+    It is exact if every cluster's own MDP fits. Otherwise its columns and its cuts stay apart.
+
+    Attributes:
+        has_teams: Whether some cluster has so many links that it is split into teams.
+    """
 
     single_class: StoredSingleClass
     iterative = True
 
     def __init__(
-        self, single_class: StoredSingleClass, sources: Sequence[Source], unstored: Unstored
+        self,
+        single_class: StoredSingleClass,
+        subproblems: Sequence[Subproblem],
+        one_slot: OneSlotFactory = lambda: None,
     ) -> None:
-        self.group, self.single_class, self.pools = (
-            single_class.group,
-            single_class,
-            single_class.pools,
-        )
-        self._sources, self._make_unstored = sources, unstored
-        self._shared = shared_limits(self.group, self.group.links)
-        self.exact = all(source.exact for source in sources)
-        work = sum(source.work for source in sources)
+        self.group, self.decomposition = single_class.group, single_class.decomposition
+        self.single_class, self._subproblems = single_class, subproblems
+        self._make_one_slot = one_slot
+        self._supply = supply_inequalities(self.group, self.group.links)
+        self.exact = all(each.exact for each in subproblems)
+        self.has_teams = any(each.has_teams for each in subproblems)
+        work = sum(each.work for each in subproblems)
         self.size = int(work / 4)
-        self.microseconds = 1_000 * (1 + len(sources)) + work / 10
-        self._phases: list[Phase] = [()]
-        self._policies: list[Policy] = []
+        self.microseconds = 1_000 * (1 + len(subproblems)) + work / 10
+        self._phases: list[Phase] = [()]  # The first columns of the inner column generation.
+        self._returned: list[Policy] = []
+
+    @classmethod
+    def of(cls, group: Group, one_slot: OneSlotFactory = lambda: None) -> "StoredOracle":
+        """Return a group's oracle, with the most exact subproblem that fits each cluster."""
+        decomposition, solver = Decomposition(group), MDPSolver()
+        single_class = StoredSingleClass(decomposition, solver)
+        clusters, swaps_alone = decomposition.clusters(), group.spread(single_class.rates / group.q)
+        subproblems = [
+            subproblem_for(cluster, solver, swaps_alone, 1 / len(clusters)) for cluster in clusters
+        ]
+        return cls(single_class, subproblems, one_slot)
 
     def price(self, weights: Floats, tolerance: float = 0.0) -> Priced:
-        """Solve each cluster, at prices for the pools' pairs if there are pools."""
+        """Maximise weights·λ to within `tolerance`, by policy iteration on each cluster's MDP."""
         unit = float((weights * self.group.q).max()) or 1.0
-        gains, tolerance = weights * self.group.q / unit, tolerance / unit
-        weights, priced = gains / self.group.q, self._priced(gains, tolerance)
-        cut = self._cut(weights, priced, tolerance)
-        return Priced(
-            priced.policy if self.exact else self._best_known(priced.policy, weights), cut
-        )
+        rewards, tolerance = weights * self.group.q / unit, tolerance / unit
+        weights = rewards / self.group.q
+        optimum = self._optimise(rewards, tolerance)
+        cut = self._cut(weights, optimum, tolerance)
+        policy = optimum.policy if self.exact else self._best_known(optimum.policy, weights)
+        return Priced(policy, cut)
 
     def policy(self, weights: Floats) -> Policy:
-        """Return a good rule that keeps pairs, without the cost of a cut."""
-        gains = weights * self.group.q
-        return self._priced(gains / gains.max(), 0.0).policy
-
-    def slopes(self, weights: Floats, mixture: PolicyMixture) -> Floats:
-        """Differentiate what the plan's rules gain, with their policies held."""
-        gains = weights * self.group.q
-        prices = self._priced(gains, 0.0).prices if self.pools.links else np.zeros(0)
-        slopes = stored_slopes(self.pools, self.single_class.solvers, gains, prices, mixture)
-        stored = np.array([isinstance(policy, StoredPolicy) for policy in mixture.policies])
-        share = mixture.shares[~stored].sum()
-        if share and self._unstored:
-            policies = tuple(
-                policy for policy in mixture.policies if not isinstance(policy, StoredPolicy)
-            )
-            rest = PolicyMixture(self._unstored.group, policies, mixture.shares[~stored] / share)
-            slopes += share * self._unstored.slopes(weights, rest)
-        return slopes
-
-    @cached_property
-    def _unstored(self) -> Oracle | None:
-        return self._make_unstored()
-
-    def _phase(self, gains: Floats, tolerance: float) -> Phase:
-        spread, tolerance = self.group.spread(gains), tolerance / max(1, len(self._sources))
-        return tuple(
-            block_policy
-            for source in self._sources
-            for block_policy in source.phase(spread, tolerance)
-        )
-
-    def _priced(self, gains: Floats, tolerance: float) -> _Priced:
-        """Generate phases until the pools' prices settle. With no pool, one phase does."""
-        pools, ceilings = self.pools, self.single_class.ceilings / self.group.q
-        if not pools.links:
-            unbounded = np.full(len(gains), np.inf)
-            policy = pools.policy([self._phase(gains, tolerance)], np.ones(1), unbounded)
-            return _Priced(policy, np.zeros(0), gains)
-        phases = list(self._phases)
-        for _ in range(_MOST_PRICINGS):
-            policy, prices = pools.share_out(gains, phases, ceilings)
-            net = np.maximum(gains - pools.costs(prices), 0.0)
-            phase, spread = self._phase(net, tolerance / 2), self.group.spread(net)
-            known = max(worth_of(each, spread) for each in phases)
-            enough = max(tolerance / 2, _SETTLED * float(gains @ (policy.service / self.group.q)))
-            if worth_of(phase, spread) <= known + enough:
-                break
-            phases.append(phase)
-        self._phases = list(dict.fromkeys([*policy.phases, *phases[-10:]]))
-        return _Priced(policy, prices, net)
-
-    def _cut(self, weights: Floats, priced: _Priced, tolerance: float) -> Cut:
-        spread, tolerance = (
-            self.group.spread(priced.net_gains),
-            tolerance / max(1, len(self._sources)),
-        )
-        limits: list[Limit] = []
-        for source in self._sources:
-            limits += source.limits(spread, tolerance / 2 if self.pools.links else tolerance)
-        if not self.exact:
-            return best_cut(self.group, weights, limits + self._shared, self.single_class.limits)
-        terms = [(1.0, limit) for limit in limits]
-        terms += zip(priced.prices.tolist(), self.pools.limits, strict=True)
-        return cut_from(
-            self.group, weights, [term for term in terms if term[0]], self.single_class.limits
-        )
-
-    def _best_known(self, policy: Policy, weights: Floats) -> Policy:
-        """Prefer keeping nothing if that does better, and an earlier rule if it does nearly."""
-        if self._at_most_unstored(weights) > weights @ policy.service and self._unstored:
-            other = self._unstored.price(weights).policy
-            policy = other if weights @ other.service > weights @ policy.service else policy
-        earlier = max(self._policies, key=lambda each: weights @ each.service, default=None)
-        worthwhile = _WORTHWHILE / math.sqrt(len(weights))
-        if earlier and weights @ earlier.service * (1 + worthwhile) >= weights @ policy.service:
-            return earlier
-        self._policies = [*self._policies[-_POLICIES_REMEMBERED:], policy]
-        return policy
-
-    def _at_most_unstored(self, weights: Floats) -> float:
-        """Bound what could be gained if nothing were kept: each type needs all its links up."""
-        return float(weights @ self._unstored_rates)
-
-    @cached_property
-    def _unstored_rates(self) -> Floats:
-        switch = self.group.switch
-        means = [
-            [switch.supplies[j].mean for j in switch.request_links[i]] for i in self.group.requests
-        ]
-        rates: Floats = self.group.q * np.array([min(*each, math.prod(each)) for each in means])
-        return rates
-
-
-class StoredOracle(SourcedOracle):
-    """Exact if every cluster fits as it is. Otherwise its rules and its cuts stay apart."""
-
-    def __init__(self, group: Group, unstored: Unstored = lambda: None) -> None:
-        single_class = StoredSingleClass(Pools(group), Solvers())
-        clusters, swaps = single_class.pools.clusters(), group.spread(single_class.rates / group.q)
-        sources = [
-            source_for(each, single_class.solvers, swaps, 1 / len(clusters)) for each in clusters
-        ]
-        super().__init__(single_class, sources, unstored)
-
-    @property
-    def has_teams(self) -> bool:
-        """Whether some cluster has so many links that it is split into teams."""
-        return any(isinstance(each, Coarsened) and each.teams for each in self._sources)
+        """Return a policy that is good for `weights` and keeps pairs, without the cost of a cut."""
+        rewards = weights * self.group.q
+        return self._optimise(rewards / rewards.max(), 0.0).policy
 
     def refine(self, deadline: Deadline = NEVER) -> bool:
-        """Move every cluster that is coarsened to its next finer design."""
-        refined = [source.refine(deadline) for source in self._sources]
+        """Move every approximate subproblem to larger MDPs, and tell whether any could move."""
+        refined = [each.refine(deadline) for each in self._subproblems]
         return any(refined)
 
     def estimate(self, lower: float, margin_by: Callable[[Oracle], float]) -> float | None:
-        """Extrapolate from the margins at two strides to a stride of 1."""
+        """Extrapolate from the margins at two periods of time aggregation to a period of 1."""
 
-        def margin_with(sources: Sequence[Source]) -> float:
-            return margin_by(SourcedOracle(self.single_class, sources, lambda: None))
+        def margin_with(subproblems: Sequence[Subproblem]) -> float:
+            return margin_by(StoredOracle(self.single_class, subproblems))
 
-        return extrapolate(self._sources, self.single_class.solvers, margin_with)
+        return extrapolate(self._subproblems, margin_with)
+
+    def slopes(self, weights: Floats, mixture: PolicyMixture) -> Floats:
+        """Differentiate weights·(the mixture's service) in each link's p, with its policies fixed.
+
+        An unlimited link's slope is its dual price times the derivative of the pairs that it makes.
+        """
+        group, decomposition = self.group, self.decomposition
+        rewards, unlimited = weights * group.q, decomposition.unlimited_links
+        prices = self._optimise(rewards, 0.0).prices if unlimited else np.zeros(0)
+        by_link = np.zeros(len(group.switch.links))
+        for link, price in zip(unlimited, prices, strict=False):
+            storage = hardware_of(group.switch).storages[link]
+            derivative = storage.fresh_slope(storage.width)
+            by_link[link] = price * (derivative @ np.arange(len(derivative)))
+
+        stored, one_slot_share, rest = split_by_memory(mixture)
+        net_rewards = group.spread(decomposition.net_rewards(rewards, prices))
+        for block, distribution in _distributions_by_block(stored).items():
+            by_link[list(block.links)] += self._gain_gradient(block, distribution, net_rewards)
+        slopes = by_link[list(group.links)]
+        if one_slot_share and self._one_slot:
+            rest = PolicyMixture(self._one_slot.group, rest.policies, rest.shares)
+            slopes += one_slot_share * self._one_slot.slopes(weights, rest)
+        return slopes
+
+    def _gain_gradient(self, block: Block, distribution: Floats, rewards: Floats) -> Floats:
+        """Return the derivative of a block's optimal gain in a slot in each of its links' p.
+
+        It is π·(dP/dp)·U (Schweitzer 1968), where π is the stationary `distribution` of the
+        post-decision states and U the optimal values before deciding.
+        """
+        solver, own = self.single_class.solver, rewards[list(block.requests)]
+        mdp = solver.mdp(block.spec)
+        values = np.where(mdp.is_post, solver.solve(block.spec, own).values, -np.inf)
+        pre_values, _ = mdp.greedy_step(own, values)
+        places = range(len(block.links))
+        per_epoch = [distribution @ mdp.expectation_derivative(pre_values, k) for k in places]
+        return np.array(per_epoch) / block.spec.period
+
+    def _optimise(self, rewards: Floats, tolerance: float) -> _Optimum:
+        """Find the best policy for these rewards for swaps, by column generation over phases.
+
+        The master LP prices the coupling constraints, and the clusters answer with a new phase.
+        With no unlimited link there is nothing to price, and one phase does.
+        """
+        group, decomposition = self.group, self.decomposition
+        if not decomposition.unlimited_links:
+            phase, all_offered = self._best_phase(rewards, tolerance), np.full(len(rewards), np.inf)
+            policy = decomposition.policy([phase], np.ones(1), all_offered)
+            return _Optimum(policy, np.zeros(0), rewards)
+        phases, ceilings = list(self._phases), self.single_class.ceilings / group.q
+        for _ in range(_MOST_INNER_ITERATIONS):
+            policy, prices = decomposition.solve_master(rewards, phases, ceilings)
+            net_rewards = decomposition.net_rewards(rewards, prices)
+            phase = self._best_phase(net_rewards, tolerance / 2)
+            by_switch_type = group.spread(net_rewards)
+            best_known = max(gain_of(each, by_switch_type) for each in phases)
+            gain = float(rewards @ (policy.service / group.q))
+            if gain_of(phase, by_switch_type) <= best_known + max(tolerance / 2, _INNER_GAP * gain):
+                break
+            phases.append(phase)
+        self._phases = list(dict.fromkeys([*policy.phases, *phases[-10:]]))
+        return _Optimum(policy, prices, net_rewards)
+
+    def _best_phase(self, rewards: Floats, tolerance: float) -> Phase:
+        """Solve every cluster for these rewards for swaps, and put their policies side by side."""
+        rewards = self.group.spread(rewards)
+        tolerance /= max(1, len(self._subproblems))
+        phases = [each.phase(rewards, tolerance) for each in self._subproblems]
+        return tuple(policy for phase in phases for policy in phase)
+
+    def _cut(self, weights: Floats, optimum: _Optimum, tolerance: float) -> Cut:
+        """Return the Lagrangian bound: the clusters' bounds, plus the priced coupling constraints.
+
+        If the clusters' bounds are not exact, an LP picks the best sum of all that is known.
+        """
+        group, alone = self.group, self.single_class.inequalities
+        net_rewards = group.spread(optimum.net_rewards)
+        tolerance /= max(1, len(self._subproblems))
+        if self.decomposition.unlimited_links:  # The inner column generation had the other half.
+            tolerance /= 2
+        inequalities: list[Inequality] = []
+        for subproblem in self._subproblems:
+            inequalities += subproblem.inequalities(net_rewards, tolerance)
+        if not self.exact:
+            return tightest_cut(group, weights, inequalities + self._supply, alone)
+        terms = [(1.0, each) for each in inequalities]
+        priced = zip(optimum.prices.tolist(), self.decomposition.coupling, strict=True)
+        terms += [(price, constraint) for price, constraint in priced if price]
+        return cut_from(group, weights, terms, alone)
+
+    def _best_known(self, policy: Policy, weights: Floats) -> Policy:
+        """Return an inexact `policy`, or one that keeps nothing if that is better for `weights`.
+
+        A policy returned before is preferred if it is nearly as good, so that searches end.
+        """
+
+        def gain(policy: Policy) -> float:
+            return float(weights @ policy.service)
+
+        if weights @ self._one_slot_ceilings > gain(policy) and self._one_slot:
+            policy = max(policy, self._one_slot.price(weights).policy, key=gain)
+        earlier = max(self._returned, key=gain, default=None)
+        worthwhile = _WORTHWHILE / math.sqrt(len(weights))
+        if earlier and gain(earlier) * (1 + worthwhile) >= gain(policy):
+            return earlier
+        self._returned = [*self._returned[-_POLICIES_REMEMBERED:], policy]
+        return policy
+
+    @cached_property
+    def _one_slot(self) -> Oracle | None:
+        """The oracle of the same links when they keep nothing, if it is not too large."""
+        return self._make_one_slot()
+
+    @cached_property
+    def _one_slot_ceilings(self) -> Floats:
+        """A bound on each type's service if nothing is kept, so that all its links must be up."""
+        switch, swaps = self.group.switch, []
+        for request in self.group.requests:
+            made = [switch.supplies[link].mean for link in switch.request_links[request]]
+            swaps.append(min(*made, math.prod(made)))
+        ceilings: Floats = self.group.q * np.array(swaps)
+        return ceilings
+
+
+def _distributions_by_block(mixture: list[tuple[float, StoredPolicy]]) -> dict[Block, Floats]:
+    """Add up each block's stationary distributions, weighted by their policies' shares of time."""
+    distributions: dict[Block, Floats] = {}
+    for policy_share, stored in mixture:
+        if policy_share < 1e-12:
+            continue
+        for phase, phase_share in zip(stored.phases, stored.shares, strict=True):
+            for policy in phase:
+                states, shares, _ = policy.occupation
+                size = int(policy.block.spec.size)
+                total = distributions.setdefault(policy.block, np.zeros(size))
+                total[states] += policy_share * phase_share * shares / shares.sum()
+    return distributions

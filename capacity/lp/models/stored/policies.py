@@ -1,68 +1,127 @@
-"""Rules for stored pairs: policies on blocks of links, side by side and in turns."""
+"""Policies for stored pairs, each with the occupation measure that proves what it serves.
+
+A `StationaryPolicy` runs one block of links. A `Phase` runs several side by side, on separate
+links. A `StoredPolicy`, which is a column of the master LP, runs phases in turn.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from capacity.lp.bounds import PolicyMixture
 from capacity.lp.groups import Group
-from capacity.lp.models.stored.chain import Chain
-from capacity.lp.models.stored.designs import Block
-from capacity.lp.models.stored.entries import block_entry
-from capacity.lp.models.stored.iteration import Stationary
-from capacity.lp.models.stored.kernels import Choices
+from capacity.lp.models.stored.kernels import Decisions
+from capacity.lp.models.stored.link_chain import Matrix, off_diagonal
+from capacity.lp.models.stored.mdp import MDP, Block
 from capacity.support.arrays import Floats, Ints
+
+# Each state is asked to have this share more flowing in than out, as room for rounding. A larger
+# one loses more service, and is tried only if the smaller fails.
+_SURPLUSES = (1e-12, 1e-10, 1e-8, 1e-5)
+
+# State-action frequencies under this are the LP solver's noise.
+_NOISE = 1e-14
+
+
+class Occupation(NamedTuple):
+    """A policy's occupation measure, proved to be achievable.
+
+    Attributes:
+        states: The post-decision states that it visits.
+        shares: In proportion to how often it leaves each: the stationary distribution.
+        swaps: The mean swaps in a slot of each of its block's types, rounded down.
+    """
+
+    states: Ints
+    shares: Floats
+    swaps: Floats
 
 
 class Actions(NamedTuple):
-    """In state number `places[r]`, with chance `shares[r]`, swap `matchings[r]`, keep `kept[r]`."""
+    """What a policy does in some listed states, with a row for each action that it may take.
+
+    In the state at `places[r]` of the list, with chance `chances[r]`, it attempts the swaps
+    `matchings[r]` and leaves the post-decision state `post_states[r]`.
+    """
 
     places: Ints
     matchings: Ints
-    kept: Ints
-    shares: Floats
+    post_states: Ints
+    chances: Floats
 
 
-class BlockPolicy(Protocol):
-    """A way to run one block, with the flows that prove what it serves."""
+class StationaryPolicy(Protocol):
+    """A way to run one block of links that depends only on the state of the block's MDP."""
 
     @property
     def block(self) -> Block:
-        """The links and types that it runs."""
+        """The links and types that it runs, and their MDP."""
 
     @property
-    def stationary(self) -> Stationary:
-        """What it keeps, and what it swaps."""
+    def occupation(self) -> Occupation:
+        """How often it leaves each post-decision state, and what it swaps."""
 
-    def actions(self, chain: Chain, states: Ints) -> Actions:
-        """Write out what it does in `states` of its block's `chain`."""
+    def actions(self, mdp: MDP, states: Ints) -> Actions:
+        """Write out what it does in `states` of its block's `mdp`."""
 
 
 @dataclass(frozen=True, eq=False)
-class GreedyBlockPolicy:
-    """A policy that makes one choice in each state."""
+class DeterministicPolicy:
+    """A stationary policy with one action in each state, as policy iteration finds."""
 
     block: Block
-    stationary: Stationary
-    choices: Choices
+    occupation: Occupation
+    decisions: Decisions
 
-    def actions(self, chain: Chain, states: Ints) -> Actions:
-        """Follow its moves from each state."""
-        kept, _ = chain.follow(np.zeros(len(self.block.requests)), self.choices)
-        matchings = chain.matchings(self.choices, states)
-        places = np.arange(len(states))
-        return Actions(places, matchings, kept[states].astype(np.int64), np.ones(len(states)))
+    def actions(self, mdp: MDP, states: Ints) -> Actions:
+        """Return the one matching and post-decision state that it chooses in each of `states`."""
+        post_states, _ = mdp.apply(np.zeros(len(self.block.requests)), self.decisions)
+        return Actions(
+            places=np.arange(len(states)),
+            matchings=mdp.matchings(self.decisions, states),
+            post_states=post_states[states].astype(np.int64),
+            chances=np.ones(len(states)),
+        )
+
+
+class StateActions(NamedTuple):
+    """State-action pairs, sorted by state: the swaps attempted, and the state that is left."""
+
+    states: Ints
+    matchings: Ints
+    post_states: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class RandomisedPolicy:
+    """A stationary policy that takes the action of row r of `pairs` with chance `chances[r]`."""
+
+    block: Block
+    occupation: Occupation
+    pairs: StateActions
+    chances: Floats
+
+    def actions(self, mdp: MDP, states: Ints) -> Actions:
+        """Look up the actions that it may take in each of `states`. Every state has one."""
+        starts = np.searchsorted(self.pairs.states, states)
+        ends = np.searchsorted(self.pairs.states, states + 1)
+        rows = np.concatenate([np.arange(*span) for span in zip(starts, ends, strict=True)])
+        places = np.repeat(np.arange(len(states)), ends - starts)
+        _, matchings, post_states = self.pairs
+        return Actions(places, matchings[rows], post_states[rows], self.chances[rows])
 
 
 # Policies on separate links that run side by side.
-Phase = tuple[BlockPolicy, ...]
+Phase = tuple[StationaryPolicy, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class StoredPolicy:
     """Run each of `phases` for its share of the time, and serve no type faster than `service`.
 
-    A type that needs a pooled link is held to that rate, so that the pool never runs dry for long.
+    A type that needs a link with unlimited storage is held to that rate, so that the link never
+    runs dry for long.
     """
 
     phases: tuple[Phase, ...]
@@ -70,53 +129,146 @@ class StoredPolicy:
     service: Floats
 
     def turn(self, group: Group) -> dict[str, Any]:
-        """Give each policy's flows, and the swaps of each type."""
+        """Return its entry in a certificate: each phase's policies, and each type's swaps."""
         phases = [
-            {"share": share, "tables": list(map(_table_entry, phase))}
+            {"share": share, "tables": list(map(_certificate_entry, phase))}
             for phase, share in zip(self.phases, self.shares, strict=True)
         ]
         return {"kind": "stored", "phases": phases, "swaps": (self.service / group.q).tolist()}
 
 
+def split_by_memory(
+    mixture: PolicyMixture,
+) -> tuple[list[tuple[float, StoredPolicy]], float, PolicyMixture]:
+    """Separate a mixture's policies that store pairs from its one-slot policies, which do not.
+
+    Returns the first kind, each after its share; the share of the second kind; and their mixture.
+    """
+    stored, one_slot = [], []
+    for k, policy in enumerate(mixture.policies):
+        if isinstance(policy, StoredPolicy):
+            stored.append((float(mixture.shares[k]), policy))
+        else:
+            one_slot.append(k)
+    share = float(mixture.shares[one_slot].sum())
+    policies = tuple(mixture.policies[k] for k in one_slot)
+    rest = PolicyMixture(mixture.group, policies, mixture.shares[one_slot] / (share or 1.0))
+    return stored, share, rest
+
+
 def swaps_of(group: Group, phase: Phase) -> Floats:
-    """Return the swaps in a slot that a phase offers each of the group's types."""
+    """Return the swaps in a slot that a phase's policies offer each of the group's types."""
     swaps = np.zeros(len(group.switch.requests))
-    for block_policy in phase:
-        swaps[list(block_policy.block.requests)] = block_policy.stationary.swaps
+    for policy in phase:
+        swaps[list(policy.block.requests)] = policy.occupation.swaps
     return group.take(swaps)
 
 
-def worth_of(phase: Phase, gains: Floats) -> float:
-    """Return what a phase gains in a slot, given the gain of each of the switch's types."""
-    return sum(float(gains[list(each.block.requests)] @ each.stationary.swaps) for each in phase)
+def gain_of(phase: Phase, rewards: Floats) -> float:
+    """Return a phase's mean reward in a slot, given the reward for a swap of each switch type."""
+    return sum(float(rewards[list(each.block.requests)] @ each.occupation.swaps) for each in phase)
 
 
-def chances_found(chain: Chain, stationary: Stationary) -> Floats:
-    """Return the chance that a look finds each state."""
-    kept = np.zeros(chain.size)
-    kept[stationary.states] = stationary.shares / stationary.shares.sum()
-    return chain.backward(kept)[0]
+def randomised_policies(
+    block: Block, mdp: MDP, transitions: Matrix, pairs: StateActions, frequencies: Floats
+) -> list[tuple[float, RandomisedPolicy]]:
+    """Turn an LP's state-action frequencies into policies, each after its share of the time.
+
+    The frequencies may be spread over several recurrent classes, which never lead to each other.
+    Each class gets its own policy (Puterman 1994, chapter 9). `transitions` is the MDP's matrix P.
+    """
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    frequencies = np.where(frequencies > _NOISE, frequencies, 0.0)
+    acting = sparse.csr_array(
+        (frequencies, (pairs.states, pairs.post_states)), shape=transitions.shape
+    )
+    flows = sparse.diags_array(acting.sum(axis=0)) @ transitions @ acting
+    _, class_of = connected_components(flows > 0, directed=False)
+    policies = []
+    for label in np.unique(class_of[pairs.post_states[frequencies > 0]]):
+        within = frequencies * (class_of[pairs.post_states] == label)
+        policy = _proportional_policy(block, mdp, transitions, pairs, within)
+        policies.append((within.sum() / frequencies.sum(), policy))
+    return policies
 
 
-def _table_entry(block_policy: BlockPolicy) -> dict[str, Any]:
-    chain, stationary = Chain(block_policy.block.design), block_policy.stationary
-    states = np.flatnonzero(chances_found(chain, stationary))
-    actions = block_policy.actions(chain, states)
-    requests = np.array(block_policy.block.requests)
+def _proportional_policy(
+    block: Block, mdp: MDP, transitions: Matrix, pairs: StateActions, frequencies: Floats
+) -> RandomisedPolicy:
+    """Return the policy that picks each state's actions in proportion to their `frequencies`.
+
+    In a state with no frequency it swaps nothing and discards at random, so as to drift into the
+    other states. Its occupation measure is computed afresh, since an LP solver's is inexact.
+    """
+    from scipy import sparse
+
+    unvisited = np.bincount(pairs.states, frequencies)[pairs.states] == 0
+    drifting = unvisited & ~pairs.matchings.any(axis=1)
+    weights = np.where(drifting, 2.0 ** mdp.pair_counts[pairs.post_states], frequencies)
+    used = StateActions(*(column[weights > 0] for column in pairs))
+    weights = weights[weights > 0]
+    chances = weights / np.bincount(used.states, weights)[used.states]
+
+    post_states, places = np.unique(np.append(0, used.post_states), return_inverse=True)
+    acting = sparse.csr_array(
+        (chances, (used.states, places[1:])), shape=(mdp.size, len(post_states))
+    )
+    shares = _achievable_distribution((transitions[post_states] @ acting).tocsr(), mdp.rounding)
+    before_deciding = shares / shares.sum() @ transitions[post_states]
+    swaps = (before_deciding[used.states] * chances) @ used.matchings
+    rounding = mdp.rounding + 2.0**-53 * (len(post_states) + len(chances))
+    occupation = Occupation(post_states[shares > 0], shares[shares > 0], swaps * (1 - rounding))
+    return RandomisedPolicy(block, occupation, used, chances)
+
+
+def _achievable_distribution(matrix: Matrix, rounding: float) -> Floats:
+    """Return nearly a chain's stationary distribution, with inflow ≥ outflow in all states but 0.
+
+    That makes it achievable, since a surplus can be discarded into the empty state 0. `rounding` is
+    the relative error of `matrix`. If every attempt fails, all the mass is put on state 0.
+    """
+    from scipy import sparse
+    from scipy.sparse.linalg import spsolve
+
+    size, changes = matrix.shape[0], off_diagonal(matrix)
+    exit_chance, all_empty = changes.sum(axis=1), np.eye(1, size).ravel()
+    for surplus in _SURPLUSES:
+        net_outflow = sparse.diags_array(exit_chance * (1 + surplus) + 1e-200) - changes.T
+        system = sparse.vstack([np.ones((1, size)), net_outflow.tocsr()[1:]], format="csc")
+        # Asking for a trace to spare leaves the states that are never visited below zero.
+        right_side = np.where(all_empty, 1.0, -surplus * 1e-4 * exit_chance)
+        shares = np.maximum(spsolve(system, right_side), 0.0)
+        enough = shares @ changes >= shares * exit_chance * (1 + surplus / 4 + 2 * rounding)
+        if enough[1:].all() and shares.any():
+            return np.asarray(shares)
+    return all_empty
+
+
+def _certificate_entry(policy: StationaryPolicy) -> dict[str, Any]:
+    """Write a policy's stationary distribution, and its actions in the states that it can meet.
+
+    The format's "kept" is the post-decision state. A state with no row discards everything.
+    """
+    mdp, (post_states, shares, _) = MDP(policy.block.spec), policy.occupation
+    states = np.flatnonzero(mdp.distribution_after(post_states, shares))
+    actions = policy.actions(mdp, states)
+    requests = np.array(policy.block.requests)
     rows = [
-        [state, requests.repeat(matching).tolist(), kept, share]
-        for state, matching, kept, share in zip(
+        [state, requests.repeat(matching).tolist(), post_state, chance]
+        for state, matching, post_state, chance in zip(
             states[actions.places].tolist(),
             actions.matchings,
-            actions.kept.tolist(),
-            actions.shares.tolist(),
+            actions.post_states.tolist(),
+            actions.chances.tolist(),
             strict=True,
         )
-        if kept or matching.any() or share < 1
+        if post_state or matching.any() or chance < 1
     ]
     return {
-        **block_entry(block_policy.block),
-        "offset": block_policy.block.offset,
-        "kept": list(zip(stationary.states.tolist(), stationary.shares.tolist(), strict=True)),
+        **policy.block.entry(),
+        "offset": policy.block.offset,
+        "kept": list(zip(post_states.tolist(), shares.tolist(), strict=True)),
         "rows": rows,
     }

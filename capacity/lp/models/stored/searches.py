@@ -1,5 +1,10 @@
-"""Searches that suit stored pairs: none for unlimited storage, and a head start for many links."""
+"""Two cases in which plain column generation does not suit stored pairs.
 
+If every link has unlimited storage, the region is a few inequalities and needs no columns. If the
+links are so many that they run in teams, each column serves few types, so many are made at first.
+"""
+
+import heapq
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -8,18 +13,20 @@ import numpy as np
 from capacity.lp.bounds import ROUNDING, Cut, Outcome, Policy, PolicyMixture, single_class_cut
 from capacity.lp.column_generation import ColumnGeneration, GroupSolver
 from capacity.lp.highs import solve_packing_lp
-from capacity.lp.models.stored.limits import cut_from, shared_limits
+from capacity.lp.models.stored.decomposition import StoredSingleClass
+from capacity.lp.models.stored.inequalities import cut_from, supply_inequalities
 from capacity.lp.models.stored.oracle import StoredOracle
-from capacity.lp.models.stored.timetable import timetable
+from capacity.lp.models.stored.policies import Phase, StoredPolicy
 from capacity.lp.protocols import Priced
 from capacity.lp.step_length import Incumbent
 from capacity.lp.stopping import StoppingRule
+from capacity.support import progress
 from capacity.support.arrays import Floats
 
 # The master LP is dense in the types. With more than these it gains nothing in a minute.
 _MASTER_TYPES = 1_000
 
-# Rounds go on until each type has been served in this many of them, on average.
+# Rounds of multiplicative weights go on until each type has been served in this many, on average.
 _VISITS = 40
 _MOST_ROUNDS = 2_000
 
@@ -27,17 +34,17 @@ _MOST_ROUNDS = 2_000
 _FAIRNESS = 6.0
 
 
-def stored_generator(oracle: StoredOracle) -> GroupSolver:
+def solver_for(oracle: StoredOracle) -> GroupSolver:
     """Choose the search for a group that keeps pairs."""
-    if oracle.pools.free.all():
-        return Pooled(oracle)
-    return Teamed(oracle) if oracle.has_teams else GroupSolver(oracle)
+    if oracle.decomposition.stateless.all():
+        return UnlimitedStorageSolver(oracle)
+    return TeamSolver(oracle) if oracle.has_teams else GroupSolver(oracle)
 
 
-class Pooled(GroupSolver):
-    """A generator for a group whose types all swap whenever the pools allow.
+class UnlimitedStorageSolver(GroupSolver):
+    """Solves a group with no state, whose region is given by its coupling constraints alone.
 
-    Its region is a few inequalities, so it needs no columns.
+    On 12 links it is 15 times as fast as column generation.
     """
 
     oracle: StoredOracle
@@ -45,10 +52,14 @@ class Pooled(GroupSolver):
     def maximise(
         self, search: ColumnGeneration, objective: Floats, stopping: StoppingRule
     ) -> Outcome:
-        """Solve the LP over those inequalities, and make the one rule that serves its answer."""
-        group, pools = self.group, self.oracle.pools
-        per_request = pools.loads / group.q
-        spare, loads = np.maximum(1 - per_request @ search.base, 0.0), per_request @ search.demands
+        """Maximise objective·x such that the search's base + demands·x meets every constraint.
+
+        One policy serves the answer, and the LP's dual prices give the cut.
+        """
+        group, decomposition = self.group, self.oracle.decomposition
+        per_request = decomposition.loads / group.q
+        spare = np.maximum(1 - per_request @ search.base, 0.0)
+        loads = per_request @ search.demands
         units = 1 / loads.max(axis=0)
         rows = [(np.flatnonzero(row), row[row > 0]) for row in loads * units]
         amounts, prices = solve_packing_lp(objective * units, rows, spare, most=2.0)
@@ -56,61 +67,61 @@ class Pooled(GroupSolver):
 
         wanted = search.base + search.demands @ amounts
         overrun = max(1.0, float((per_request @ wanted).max())) * (1 + ROUNDING)
-        policy = pools.policy([()], np.ones(1), wanted / group.q * (1 + ROUNDING))
-        factors = prices / [limit.bound for limit in pools.limits]
-        terms = [term for term in zip(factors.tolist(), pools.limits, strict=True) if term[0]]
-        cut = cut_from(
-            group, pools.costs(factors) / group.q, terms, self.oracle.single_class.limits
-        )
+        policy = decomposition.policy([()], np.ones(1), wanted / group.q * (1 + ROUNDING))
+
+        factors = prices / [constraint.bound for constraint in decomposition.coupling]
+        priced = zip(factors.tolist(), decomposition.coupling, strict=True)
+        terms = [(factor, constraint) for factor, constraint in priced if factor]
+        weights = decomposition.costs(factors) / group.q
+        cut = cut_from(group, weights, terms, self.oracle.single_class.inequalities)
         outcome = Outcome(amounts, PolicyMixture(group, (policy,), np.ones(1)), overrun, cut)
         self.warm.keep_outcome(outcome)
         return outcome
 
 
-class Teamed(GroupSolver):
-    """A generator for many links. One rule then serves few types, so it starts with many rules."""
+class TeamSolver(GroupSolver):
+    """Solves a group whose links run in teams, starting from many heuristic columns."""
 
     oracle: StoredOracle
 
     def maximise(
         self, search: ColumnGeneration, objective: Floats, stopping: StoppingRule
     ) -> Outcome:
-        """Make rules for the load, and go on by column generation if that can help."""
+        """Make policies for the load by heuristics, then run column generation if that can help."""
         base, one_direction = search.base, len(objective) == 1 and not search.base.any()
         if one_direction:
             direction = search.demands[:, 0]
-        else:
-            direction = search.demands @ (
-                objective / (search.demands.T @ (1 / self.single_class.rates))
-            )
-        cut, reach = (
-            self._cheap_cut(base, direction),
-            Incumbent(self.single_class, 0 * base, direction, None),
-        )
-        upper = cut.step_length(base, direction)
-        worth = float(objective[0])
+        else:  # Aim at each demand in proportion to its objective for the time that it takes alone.
+            time_alone = search.demands.T @ (1 / self.single_class.rates)
+            direction = search.demands @ (objective / time_alone)
+        cut = self._cheap_cut(base, direction)
+        best = Incumbent(self.single_class, 0 * base, direction, None)
+        upper, scale = cut.step_length(base, direction), float(objective[0])
 
-        def enough() -> bool:
-            return one_direction and stopping.stops_at(worth * reach.lower, worth * upper)
+        def done() -> bool:
+            return one_direction and stopping.stops_at(scale * best.lower, scale * upper)
 
         wanted = base + upper / 2 * direction
-        policies: list[Policy] = [timetable(self.oracle.pools, self.oracle.single_class, wanted)]
-        reach.offer(policies, np.ones(1), policies[0].service)
+        policies: list[Policy] = [timetable(self.oracle.single_class, wanted)]
+        best.offer(policies, np.ones(1), policies[0].service)
         halfway = replace(stopping, deadline=stopping.deadline.share(1 / 2))
         has_master = len(base) <= _MASTER_TYPES or not one_direction
-        for policy, service in self._rounds(wanted):
+        for rounds, (policy, service) in enumerate(self._multiplicative_weights(wanted), 1):
             policies.append(policy)
-            reach.offer(policies[1:], np.full(len(policies) - 1, 1 / (len(policies) - 1)), service)
-            if enough() or (halfway if has_master else stopping).expired:
+            best.offer(policies[1:], np.full(rounds, 1 / rounds), service)
+            if done() or (halfway if has_master else stopping).expired:
                 break
-        if enough() or not has_master:
-            return reach.outcome(cut)
+        if done() or not has_master:
+            return best.outcome(cut)
         for policy in policies:
             self.warm.keep(Priced(policy, cut))
         return search.run(objective, stopping)
 
-    def _rounds(self, wanted: Floats) -> Iterator[tuple[Policy, Floats]]:
-        """Yield rules that favour the types left furthest behind, and their mean service."""
+    def _multiplicative_weights(self, wanted: Floats) -> Iterator[tuple[Policy, Floats]]:
+        """Yield policies that each favour the types furthest behind the rates `wanted`.
+
+        With each comes the mean service of all the policies so far.
+        """
         asked = wanted > 0
         total, visits, rounds = np.zeros(len(wanted)), 0, 0
         while visits < _VISITS * len(wanted) and rounds < _MOST_ROUNDS:
@@ -124,10 +135,61 @@ class Teamed(GroupSolver):
             yield policy, total / rounds
 
     def _cheap_cut(self, base: Floats, direction: Floats) -> Cut:
-        """Return the tightest of the limits of one type, of one link, and of `max_swaps`."""
+        """Of the cuts of one type, one link and `max_swaps`, return the first that a ray meets."""
         group, single_class = self.group, self.oracle.single_class
         cuts = [single_class_cut(single_class, base, direction)]
-        for limit in shared_limits(group, group.links):
-            weights = np.isin(group.requests, limit.requests) / group.q
-            cuts.append(cut_from(group, weights, [(1.0, limit)], single_class.limits))
+        for supply in supply_inequalities(group, group.links):
+            weights = np.isin(group.requests, supply.requests) / group.q
+            cuts.append(cut_from(group, weights, [(1.0, supply)], single_class.inequalities))
         return min(cuts, key=lambda cut: cut.step_length(base, direction))
+
+
+def timetable(single_class: StoredSingleClass, wanted: Floats) -> StoredPolicy:
+    """Return a policy that serves a large multiple of the rates `wanted`, by list scheduling.
+
+    Each type is a job that has its links to itself, under its single-class policy, for as long as
+    it needs. Whenever links fall idle, the types whose links have most left to do start first.
+    """
+    group, decomposition = single_class.group, single_class.decomposition
+    swaps = wanted / group.q
+    asked = np.flatnonzero(wanted).tolist()
+    policies = {i: policy for i in asked for policy in single_class.phases[i] or ()}
+    durations = {i: swaps[i] / policy.occupation.swaps[0] for i, policy in policies.items()}
+    # Each type's links, padded with a dummy link that is never busy and has nothing to do.
+    dummy = len(group.switch.links)
+    most_links = max((len(policy.block.links) for policy in policies.values()), default=0)
+    links = np.full((len(wanted), most_links + 1), dummy)
+    work_left, busy = np.zeros(dummy + 1), np.zeros(dummy + 1, dtype=bool)
+    for i, policy in policies.items():
+        links[i, : len(policy.block.links)] = policy.block.links
+        work_left[list(policy.block.links)] += durations[i]
+
+    waiting = np.array(list(policies), np.int64)
+    running: list[tuple[float, int]] = []  # A heap of finishing times, each with its type.
+    phases, lengths = list[Phase](), list[float]()
+    now, spare_swaps = 0.0, decomposition.max_swaps or np.inf
+    while waiting.size or running:
+        progress.report("Timetabling the types", 1 - len(waiting) / len(policies))
+        ready = waiting[~busy[links[waiting]].any(axis=1)]
+        urgency = work_left[links[ready]].sum(axis=1)
+        for i in ready[np.argsort(-urgency, kind="stable")].tolist():
+            block = policies[i].block
+            if block.spec.most_swaps <= spare_swaps and not busy[links[i]].any():
+                busy[list(block.links)] = True
+                spare_swaps -= block.spec.most_swaps
+                work_left[list(block.links)] -= durations[i]
+                heapq.heappush(running, (now + durations[i], i))
+                waiting = waiting[waiting != i]
+        end = running[0][0]
+        phases.append(tuple(policies[i] for _, i in running))
+        lengths.append(end - now)
+        now = end
+        while running and running[0][0] <= now:
+            _, finished = heapq.heappop(running)
+            block = policies[finished].block
+            busy[list(block.links)] = False
+            spare_swaps += block.spec.most_swaps
+    if not now:
+        return decomposition.policy([()], np.ones(1), 0 * swaps)
+    coupling_load = float((decomposition.loads @ swaps).max(initial=0.0))
+    return decomposition.policy(phases, np.array(lengths) / now, swaps / max(now, coupling_load))

@@ -12,7 +12,7 @@ from tolerance import near
 
 import capacity
 from capacity import Link, Request, Switch
-from capacity.lp.models.stored import sources
+from capacity.lp.models.stored import subproblems
 
 few = settings(max_examples=settings().max_examples // 3)
 switches = st.builds(stored_switch, seeds, tiny=st.booleans())
@@ -74,8 +74,8 @@ def test_the_margin_lies_between_keeping_nothing_and_keeping_everything(switch):
         assert endless >= most * (1 - 1e-7)
 
 
-def coarsenable(seed):
-    """Cutoffs that are short enough to solve exactly, and long enough to put in classes."""
+def short_cutoffs(seed):
+    """Cutoffs that are short enough to solve exactly, and long enough to aggregate time."""
     rng = np.random.default_rng(seed)
     links = [
         Link(
@@ -94,12 +94,12 @@ def coarsenable(seed):
 
 @settings(max_examples=settings().max_examples // 6)
 @given(seeds)
-def test_coarsened_bounds_hold_the_exact_margin_and_verify(tmp_path, seed):
-    switch = coarsenable(seed)
+def test_restrictions_and_relaxations_bracket_the_exact_margin_and_verify(tmp_path, seed):
+    switch = short_cutoffs(seed)
     exact = scale(switch)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sources, "EXACT_WORK", 0)
-        patch.setattr(sources, "_FINEST_WORK", 3e3)
+        patch.setattr(subproblems, "EXACT_WORK", 0)
+        patch.setattr(subproblems, "_FINEST_WORK", 3e3)
         found = capacity.margin(switch)
     assert found.lower <= exact * (1 + 1e-7)
     assert found.upper >= exact
@@ -130,8 +130,8 @@ def test_the_enumerated_schedule_does_not_rest_in_a_buffer_that_cannot_be_filled
 def test_teams_of_links_come_near_the_exact_margin(monkeypatch, tmp_path):
     switch = city(7, 0.001, lifetime="2000 slots")
     exact = scale(switch)
-    monkeypatch.setattr(sources, "EXACT_WORK", 0)
-    monkeypatch.setattr(sources, "_FINEST_WORK", 100)
+    monkeypatch.setattr(subproblems, "EXACT_WORK", 0)
+    monkeypatch.setattr(subproblems, "_FINEST_WORK", 100)
     monkeypatch.setattr("capacity.lp.models.stored.teams._SIZES", (3, 4))
     monkeypatch.setattr("capacity.lp.models.stored.searches._VISITS", 4)
     found = capacity.margin(switch, gap=0.5)
@@ -140,7 +140,7 @@ def test_teams_of_links_come_near_the_exact_margin(monkeypatch, tmp_path):
     assert capacity.verify(tmp_path / "proof.json").valid
 
 
-def test_a_switch_past_any_chain_gets_a_verdict_only_where_it_is_proved():
+def test_a_switch_too_large_for_any_mdp_gets_a_verdict_only_where_it_is_proved():
     # Two links alone serve 2p/3 or less, and no link gives more than its p pairs.
     switch = symmetric(24, 0.01).with_settings(buffer=1)
     total = 24 * 0.01 / 2

@@ -1,0 +1,283 @@
+"""A mixture of policies for stored pairs, written out as plain tables in as few phases as will do.
+
+Occupation measures add up: the randomised policy that takes each action as often as some policies
+do together serves what their mixture serves (Puterman 1994, section 8.9). So policies on the same
+MDP are merged into one table, and only the others take turns.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from capacity.lp.bounds import PolicyMixture
+from capacity.lp.models.stored.decomposition import Decomposition
+from capacity.lp.models.stored.mdp import MDP, Block
+from capacity.lp.models.stored.policies import Phase, StationaryPolicy, split_by_memory
+from capacity.lp.tables import decision_table
+from capacity.model import StoredPlan, StoredTable, Switch
+from capacity.support.arrays import Floats, Ints, distinct_rows, frozen
+
+# Policies that seldom visit the same states would take too long to mix, so they take turns instead.
+_LEAST_OVERLAP = 1e-3
+
+# A share this small only mends rounding, and gets no phase of its own.
+_NO_PHASE = 1e-9
+
+# A cycle lasts this many times its phases' warm-up times, so that little is lost to them.
+_WARM_UPS_A_CYCLE = 300
+
+# Rows that are followed this much less often than the rarest type is swapped are left out.
+_NEGLIGIBLE = 1e-13
+
+# The tables that run side by side in a phase, after its share of the time.
+_WrittenPhase = tuple[float, tuple[StoredTable, ...]]
+
+
+def export_mixture(mixture: PolicyMixture) -> StoredPlan:
+    """Write a mixture out as phases of tables, which the simulator runs in a cycle."""
+    group, decomposition = mixture.group, Decomposition(mixture.group)
+    stored, one_slot_share, one_slot = split_by_memory(mixture)
+    timed_phases = [
+        (policy_share * phase_share, phase)
+        for policy_share, policy in stored
+        for phase, phase_share in zip(policy.phases, policy.shares, strict=True)
+    ]
+    phases = _merge_phases(timed_phases, swaps_limited=decomposition.max_swaps is not None)
+    if one_slot_share > 0:
+        phases.append((one_slot_share, (_one_slot_table(one_slot, decomposition),)))
+    phases = [(share, tables) for share, tables in phases if share > _NO_PHASE] or [(1.0, ())]
+    shares = np.array([share for share, _ in phases])
+    warm_up = sum(
+        max((_warm_up_slots(group.switch, table) for table in tables), default=1.0)
+        for _, tables in phases
+    )
+    return StoredPlan(
+        links=group.links,
+        requests=group.requests,
+        phases=tuple(tables for _, tables in phases),
+        shares=frozen(shares / shares.sum()),
+        cycle=int(min(_WARM_UPS_A_CYCLE * warm_up, 1e15)),
+        pooled=tuple(decomposition.unlimited_links),  # The public name of these links.
+        swap_rates=frozen(mixture.service / group.q),
+    )
+
+
+class _MergedPolicy:
+    """Policies on some or all of one block's links, run as one randomised policy.
+
+    A member that is None idles: it empties every link at each decision epoch.
+    """
+
+    def __init__(self, block: Block, mdp: MDP) -> None:
+        self._block, self._mdp = block, mdp
+        self._members: list[tuple[float, StationaryPolicy | None]] = []
+        self._visits = np.zeros(mdp.size)  # The members' distributions, times their shares.
+
+    def fits(self, policy: StationaryPolicy) -> bool:
+        """Tell whether a policy has this block's decision epochs, and models its links alike."""
+        own, other = self._block, policy.block
+        models = dict(zip(own.links, own.spec.links, strict=True))
+        theirs = zip(other.links, other.spec.links, strict=True)
+        alike = all(models.get(link) == model for link, model in theirs)
+        return alike and (own.spec.period, own.offset) == (other.spec.period, other.offset)
+
+    def overlap(self, policy: StationaryPolicy | None) -> float:
+        """Return 1 − the total variation between a policy's state distribution and the members'."""
+        members = self._visits / self._visits.sum()
+        return float(np.minimum(self._distribution(policy), members).sum())
+
+    def add(self, share: float, policy: StationaryPolicy | None) -> None:
+        """Take in a policy that `fits`, or idling, for `share` of the time."""
+        self._members.append((share, policy))
+        self._visits += share * self._distribution(policy)
+
+    def table(self) -> StoredTable:
+        """Write out the policy that takes each action as often as the members do together.
+
+        The table's `stride` is the period, and `kept` counts the pairs of the post-decision state.
+        """
+        mdp, spec = self._mdp, self._block.spec
+        blocks = [policy.block for _, policy in self._members if policy]
+        requests = sorted({request for block in blocks for request in block.requests})
+        rows: Ints = np.zeros((0, 2 + len(requests)), np.int64)
+        frequencies = np.zeros(0)
+        for share, policy in self._members:
+            more_rows, more = self._state_actions(policy, requests)
+            rows, frequencies = distinct_rows(
+                np.vstack([rows, more_rows]), np.append(frequencies, share * more)
+            )
+        states, post_states, matchings = rows[:, 0], rows[:, 1], rows[:, 2:]
+        _, state_of_row = np.unique(states, return_inverse=True)
+        pairs_left = mdp.link_states(post_states)
+        for place, link in enumerate(mdp.links):
+            pairs_left[:, place] = link.pair_counts[pairs_left[:, place]]
+        return StoredTable(
+            links=self._block.links,
+            requests=tuple(requests),
+            stride=spec.period,
+            offset=self._block.offset,
+            buffers=tuple(link.buffer for link in spec.links),
+            cutoffs=tuple(link.cutoff for link in spec.links),
+            holdings=tuple(frozen(link.age_classes) for link in mdp.links),
+            states=frozen(mdp.link_states(states)),
+            matchings=frozen(matchings),
+            kept=frozen(pairs_left),
+            shares=frozen(frequencies / np.bincount(state_of_row, frequencies)[state_of_row]),
+        )
+
+    def _state_actions(
+        self, policy: StationaryPolicy | None, requests: list[int]
+    ) -> tuple[Ints, Floats]:
+        """Return a member's state-action pairs in this block's MDP, and the frequency of each.
+
+        A row has the state, the post-decision state, and the swaps of each type in `requests`.
+        """
+        distribution = self._distribution(policy)
+        swaps = np.zeros(0) if policy is None else policy.occupation.swaps
+        rarest = swaps[swaps > 0].min(initial=1.0)
+        states = np.flatnonzero(distribution > max(1e-280, _NEGLIGIBLE * rarest))
+        if policy is None:
+            return np.pad(states[:, None], ((0, 0), (0, 1 + len(requests)))), distribution[states]
+        own_mdp = self._mdp_of(policy)
+        own_states = self._mdp.link_states(states)[:, self._places(policy)] @ own_mdp.place_values
+        actions = policy.actions(own_mdp, own_states)
+        states = states[actions.places]
+        rows = np.zeros((len(states), 2 + len(requests)), np.int64)
+        rows[:, 0] = states
+        rows[:, 1] = self._embedded(policy, own_mdp, actions.post_states)
+        rows[:, 2 + np.searchsorted(requests, policy.block.requests)] = actions.matchings
+        return rows, distribution[states] * actions.chances
+
+    def _distribution(self, policy: StationaryPolicy | None) -> Floats:
+        """Return each state's chance before a member decides, if other links are always emptied."""
+        if policy is None:
+            return self._mdp.distribution_after(np.zeros(1, np.int64), np.ones(1))
+        post_states, shares, _ = policy.occupation
+        embedded = self._embedded(policy, self._mdp_of(policy), post_states)
+        return self._mdp.distribution_after(embedded, shares)
+
+    def _embedded(self, policy: StationaryPolicy, own_mdp: MDP, states: Ints) -> Ints:
+        """Renumber states of a member's `own_mdp` as this block's, with the other links empty."""
+        place_values = self._mdp.place_values[self._places(policy)]
+        embedded: Ints = own_mdp.link_states(states) @ place_values
+        return embedded
+
+    def _mdp_of(self, policy: StationaryPolicy) -> MDP:
+        """Return a member's own MDP, which is built only if it is not this block's."""
+        spec = policy.block.spec
+        return self._mdp if spec == self._block.spec else MDP(spec)
+
+    def _places(self, policy: StationaryPolicy) -> list[int]:
+        """Return the place among this block's links of each of a member's links."""
+        return [self._block.links.index(link) for link in policy.block.links]
+
+
+class _MergedPhase:
+    """Phases that run as one: a merged policy on each of some disjoint blocks of links."""
+
+    def __init__(self, parts: Sequence[_MergedPolicy]) -> None:
+        self.parts, self.share = parts, 0.0
+
+    def assign(self, phase: Phase) -> list[StationaryPolicy | None] | None:
+        """Give each part one of a phase's policies or none. Return None if one has no place."""
+        assigned: list[StationaryPolicy | None] = [None] * len(self.parts)
+        for policy in phase:
+            free = (k for k, part in enumerate(self.parts) if not assigned[k] and part.fits(policy))
+            if (place := next(free, None)) is None:
+                return None
+            assigned[place] = policy
+        return assigned
+
+    def mixes_with(self, assigned: Sequence[StationaryPolicy | None]) -> bool:
+        """Tell whether each part shares enough states with its policy for their merger to mix."""
+        pairs = zip(self.parts, assigned, strict=True)
+        return all(part.overlap(policy) >= _LEAST_OVERLAP for part, policy in pairs)
+
+    def add(self, share: float, assigned: Sequence[StationaryPolicy | None]) -> None:
+        """Merge in a phase that runs for `share` of the time, given as a policy for each part."""
+        self.share += share
+        for part, policy in zip(self.parts, assigned, strict=True):
+            part.add(share, policy)
+
+
+def _merge_phases(
+    timed_phases: list[tuple[float, Phase]], *, swaps_limited: bool
+) -> list[_WrittenPhase]:
+    """Merge each phase, given after its share of the time, into the first that can take it.
+
+    `swaps_limited` says that `max_swaps` can bind.
+    """
+
+    def order(timed_phase: tuple[float, Phase]) -> tuple[bool, int, float]:
+        """Put first the phases with most links, which can take in others; the negligible last."""
+        share, phase = timed_phase
+        return share <= _NO_PHASE, -sum(len(policy.block.links) for policy in phase), -share
+
+    merged, mdp_of = list[_MergedPhase](), lru_cache(MDP)
+    for share, phase in sorted((each for each in timed_phases if each[0] > 0), key=order):
+        for earlier in merged:
+            if swaps_limited and len(earlier.parts) > 1:
+                continue  # Tables side by side have shared out `max_swaps`, each in their own way.
+            assigned = earlier.assign(phase)
+            if assigned is not None and (share <= _NO_PHASE or earlier.mixes_with(assigned)):
+                earlier.add(share, assigned)
+                break
+        else:
+            parts = [_MergedPolicy(policy.block, mdp_of(policy.block.spec)) for policy in phase]
+            merged.append(_MergedPhase(parts))
+            merged[-1].add(share, phase)
+    return [
+        (each.share, tuple(part.table() for part in each.parts))
+        for each in merged
+        if each.share > _NO_PHASE
+    ]
+
+
+def _one_slot_table(mixture: PolicyMixture, decomposition: Decomposition) -> StoredTable:
+    """Write a mixture of policies that keep nothing as a table over the links of finite storage.
+
+    The fresh pairs of each unlimited link are averaged out, since its stock supplies the swaps.
+    """
+    group, table = mixture.group, decision_table(mixture)
+    unlimited = np.isin(group.links, decomposition.unlimited_links)
+    finite, with_state = np.flatnonzero(~unlimited).tolist(), ~decomposition.stateless
+    shares = table.shares
+    for place in np.flatnonzero(unlimited):
+        shares = shares * group.distributions[place][table.states[:, place]]
+    # A row has the pairs on each finite link, and then a matching. What is left of a state idles.
+    acting = np.hstack([table.states[:, finite], table.matchings[:, with_state]])
+    states, busy = distinct_rows(table.states[:, finite], shares)
+    idling = np.pad(states, ((0, 0), (0, int(np.count_nonzero(with_state)))))
+    rows, shares = distinct_rows(
+        np.vstack([idling, acting]), np.append(np.maximum(1 - busy, 0), shares)
+    )
+    rows, shares = rows[shares > 0], shares[shares > 0]
+    buffers = [group.shape[place] - 1 for place in finite]
+    # Holding number n is n pairs of age class 0, padded with −1.
+    holdings = [np.tri(pairs + 1, pairs, -1, dtype=np.int64) - 1 for pairs in buffers]
+    return StoredTable(
+        links=tuple(group.links[place] for place in finite),
+        requests=tuple(np.array(group.requests)[with_state].tolist()),
+        stride=1,
+        offset=0,
+        buffers=tuple(buffers),
+        cutoffs=(0,) * len(finite),
+        holdings=tuple(map(frozen, holdings)),
+        states=frozen(rows[:, : len(finite)]),
+        matchings=frozen(rows[:, len(finite) :]),
+        kept=frozen(np.zeros((len(rows), len(finite)), np.int64)),
+        shares=frozen(shares),
+    )
+
+
+def _warm_up_slots(switch: Switch, table: StoredTable) -> float:
+    """Return roughly the slots that a table takes to come from empty to its steady state.
+
+    A link's stock is a random walk, which takes about buffer² arrivals to cross its buffer.
+    """
+    slots = 1.0
+    for link, buffer, cutoff in zip(table.links, table.buffers, table.cutoffs, strict=True):
+        crossing = buffer**2 / switch.supplies[link].mean
+        slots = max(slots, crossing if cutoff is None else min(crossing, buffer * (cutoff + 1)))
+    return slots + table.stride
