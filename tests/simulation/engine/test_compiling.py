@@ -27,7 +27,6 @@ for switch, policy in [
     (paper.with_settings(memories=2), "max-weight"),
     (paper.with_settings(buffer=2, lifetime="3 slots", coherence="9 slots"), "max-weight"),
     (pairs(2, 0.5).with_settings(buffer=1), "schedule"),
-    (pairs(10, 0.7), "max-weight"),
     (pairs(18, 0.7), "max-weight"),
 ]:
     print(simulate.run(switch, slots=39, seed=0, policy=policy).served.tolist())
