@@ -117,24 +117,27 @@ def rounds_beside_equal(purification: Purification, fidelity: float) -> int | No
 
 def kept_on_average(successes: Sequence[float], most: int) -> Floats:
     """Return the mean pairs that these rounds leave of 0 … `most` pairs."""
-    kept = np.arange((most >> len(successes)) + 1.0)
+    # Work back from the last round. means[n] is what the remaining rounds leave of n pairs.
+    means = np.arange((most >> len(successes)) + 1.0)
     for done, success in reversed(list(enumerate(successes))):
-        kept = np.repeat(_survivors(len(kept), success) @ kept, 2)[: (most >> done) + 1]
-    return kept
+        by_tries = _survivors(len(means), success) @ means
+        means = np.repeat(by_tries, 2)[: (most >> done) + 1]  # 2k or 2k + 1 pairs make k tries.
+    return means
 
 
 def after_round(pairs: Floats, success: float) -> Floats:
     """Map the chances of 0, 1, 2, … pairs through one round. The map is linear.
 
-    The pairs are coupled off, an odd one is discarded, and each couple that succeeds keeps one.
+    Every two pairs make one try, an odd one is discarded, and each try that succeeds leaves one.
     """
-    couples = np.add.reduceat(pairs, np.arange(0, len(pairs), 2))
-    return couples @ _survivors(len(couples), success)
+    tries = np.add.reduceat(pairs, np.arange(0, len(pairs), 2))
+    return tries @ _survivors(len(tries), success)
 
 
 @lru_cache(maxsize=32)
 def _survivors(size: int, success: float) -> Floats:
+    """Return the matrix whose row n is the Binomial(n, success) distribution."""
     matrix = np.zeros((size, size))
-    for couples in range(size):
-        matrix[couples, : couples + 1] = binomial(couples, success)
+    for tries in range(size):
+        matrix[tries, : tries + 1] = binomial(tries, success)
     return matrix

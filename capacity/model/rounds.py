@@ -26,9 +26,9 @@ def choose_rounds(
     memories: int | None,
 ) -> list[int | None]:
     """Return each link's rounds; None where no type has a use for it, whatever its rounds."""
-    chooser = _Chooser(links, types, purification, min_fidelity, memories)
-    rounds = chooser.within_memories()
-    useful = {link for each in chooser.attainable({}) for link in each}
+    greedy = _GreedyRounds(links, types, purification, min_fidelity, memories)
+    rounds = greedy.within_memories()
+    useful = {link for each in greedy.attainable({}) for link in each}
     # Beside an unequal partner, the rounds that would do for an equal one explain nothing.
     unequal = {j for each in types if len({links[j].fidelity for j in each}) > 1 for j in each}
     return [
@@ -51,8 +51,11 @@ def most_rounds(link: Link, memories: int | None) -> int:
     return max(1, min(pairs, memories or pairs)).bit_length() - 1
 
 
-class _Chooser:
-    """A choice gives rounds by link. Some may be *pinned*, as those that a link states are."""
+class _GreedyRounds:
+    """A greedy choice of each link's rounds. A type is given as the list of its links.
+
+    `rounds` and `pins` both map links to rounds. A *pinned* link keeps the rounds that it is given.
+    """
 
     def __init__(
         self,
@@ -74,7 +77,10 @@ class _Chooser:
         }
 
     def within_memories(self) -> dict[int, int]:
-        """Choose; then, for each type that has too few memories, look for rounds that fit."""
+        """Choose greedily, then retry for each type that the memories leave unserved.
+
+        A retry pins that type's links to rounds that fit. It stands if more types are served.
+        """
         pins: dict[int, int] = {}
         rounds = self._choose(pins)
         if self._memories == math.inf:
@@ -89,19 +95,23 @@ class _Chooser:
         return rounds
 
     def attainable(self, pins: Mapping[int, int]) -> list[Sequence[int]]:
-        """List the types that some choice would bring up to the mark."""
+        """List the types that can reach their fidelity within the memories, given the pins."""
         most = {j: pins.get(j, options[-1]) for j, options in enumerate(self._options)}
         return [
             each
             for each in self._types
-            if self._spent.isdisjoint(each) and self._passes(each, most) and self._may_fit(each)
+            if self._spent.isdisjoint(each)
+            and self._meets_fidelity(each, most)
+            and self._may_fit(each)
         ]
 
     def _may_fit(self, links: Sequence[int]) -> bool:
+        """Tell whether a type fits in the memories at its most rounds, or at fewer that suffice."""
         most = {j: self._options[j][-1] for j in links}
         return self._fits(links, most) or any(self._ways_to_fit(links))
 
     def _choose(self, pins: Mapping[int, int]) -> dict[int, int]:
+        """Return the greedy choice of rounds, around the links that are pinned."""
         rounds = {j: pins.get(j, options[0]) for j, options in enumerate(self._options)}
         types_on = defaultdict(list)
         for each in self.attainable(pins):
@@ -115,12 +125,15 @@ class _Chooser:
     def _raise_poorest(
         self, rounds: dict[int, int], types_on: Mapping[int, list[Sequence[int]]]
     ) -> None:
+        """Add rounds, lowest fidelity first, to each link that has a type short of its fidelity."""
         waiting = sorted((self._fidelities[j][rounds[j]], j) for j in types_on)
         while waiting:
             poorest, tied = waiting[0][0], []
             while waiting and waiting[0][0] == poorest:
                 tied.append(heapq.heappop(waiting)[1])
-            short = [j for j in tied if not all(self._passes(t, rounds) for t in types_on[j])]
+            short = [
+                j for j in tied if not all(self._meets_fidelity(t, rounds) for t in types_on[j])
+            ]
             for link in short:
                 if rounds[link] < self._options[link][-1]:
                     rounds[link] += 1
@@ -129,41 +142,54 @@ class _Chooser:
     def _take_back_spare(
         self, rounds: dict[int, int], types_on: Mapping[int, list[Sequence[int]]]
     ) -> None:
-        """A link's round may have been made needless by one that its partner got later."""
+        """Remove any round that a partner's later round has made needless, alike on equal links."""
         alike = defaultdict(list)
         for link in types_on:
             if rounds[link] > self._options[link][0]:
                 alike[rounds[link], self._links[link].fidelity].append(link)
         for (given, _), links in sorted(alike.items(), reverse=True):
             for fewer in reversed(range(given)):
-                trial = rounds | dict.fromkeys(links, fewer)
-                if not all(self._passes(each, trial) for j in links for each in types_on[j]):
+                reduced = rounds | dict.fromkeys(links, fewer)
+                if not all(
+                    self._meets_fidelity(each, reduced) for j in links for each in types_on[j]
+                ):
                     break
-                rounds.update(trial)
+                rounds.update(reduced)
 
     def _ways_to_fit(self, links: Sequence[int]) -> Iterator[dict[int, int]]:
-        """Take each link at each of its rounds, with the fewest on the others that go with it."""
+        """Yield rounds for one type's links that reach its fidelity and fit in the memories.
+
+        It tries each link at each of its rounds, with the fewest on the others that then suffice.
+        """
         if len(links) > self._memories:
             return
         for link in links:
             for own in self._options[link]:
                 way = {j: self._fewest_beside(j, self._fidelities[link][own]) for j in links}
                 way[link] = own
-                if self._fits(links, way) and self._passes(links, way):
+                if self._fits(links, way) and self._meets_fidelity(links, way):
                     yield way
 
     def _fewest_beside(self, link: int, partner: float) -> int:
+        """Return a link's fewest rounds that meet the target with a `partner` of that fidelity."""
         options, target = self._options[link], self._purification.target
         pairs = ((r, pair_fidelity([self._fidelities[link][r], partner])) for r in options)
         return next((r for r, pair in pairs if fidelity.meets(pair, target)), options[-1])
 
     def _served(self, rounds: Mapping[int, int]) -> set[tuple[int, ...]]:
-        return {tuple(t) for t in self._types if self._fits(t, rounds) and self._passes(t, rounds)}
+        """Return the types that both fit in the memories and reach their fidelity."""
+        return {
+            tuple(t)
+            for t in self._types
+            if self._fits(t, rounds) and self._meets_fidelity(t, rounds)
+        }
 
     def _fits(self, links: Sequence[int], rounds: Mapping[int, int]) -> bool:
-        return sum(1 << rounds[j] for j in links) <= self._memories
+        """Tell whether the memories can hold a type's raw pairs: r rounds need 2**r of them."""
+        return sum(2 ** rounds[j] for j in links) <= self._memories
 
-    def _passes(self, links: Sequence[int], rounds: Mapping[int, int]) -> bool:
+    def _meets_fidelity(self, links: Sequence[int], rounds: Mapping[int, int]) -> bool:
+        """Tell whether a type meets the purification target and any `min_fidelity`."""
         reached = [self._fidelities[j][rounds[j]] for j in links]
         perfect = all(self._links[j].fidelity == 1 for j in links)
         if not meets_target(self._purification, pair_fidelity(reached), perfect=perfect):
@@ -174,6 +200,7 @@ class _Chooser:
 
 
 def _options(link: Link, memories: int | None) -> range:
+    """Return the rounds that a link may get: those that it states, or any that could help."""
     if link.rounds is not None:
         return range(link.rounds, link.rounds + 1)
     return range(1 + (most_rounds(link, memories) if 0.5 < link.fidelity < 1 else 0))

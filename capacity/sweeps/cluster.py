@@ -35,7 +35,7 @@ class Cluster:
         self._client, self._address = client, address
         self._had_workers: bool | None = None
 
-    def look_in(self) -> None:
+    def poll(self) -> None:
         """Raise if the scheduler has gone, and say so when the last worker has."""
         self.require_scheduler()
         try:
@@ -78,7 +78,7 @@ def connected(address: str) -> Iterator[Cluster]:
             ) from None
         try:
             cluster = Cluster(client, address)
-            cluster.look_in()
+            cluster.poll()
             yield cluster
         finally:
             _close(client)

@@ -68,7 +68,7 @@ class Workers:
         elif self.scheduler is not None:
             with cluster.connected(self.scheduler) as dask:
                 try:
-                    _hand_out(versions.submitter(dask.executor, task), items, keep, dask.look_in)
+                    _hand_out(versions.submitter(dask.executor, task), items, keep, dask.poll)
                 except SolverError:
                     dask.require_scheduler()  # If it has gone, that is the cause to name.
                     raise

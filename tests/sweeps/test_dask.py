@@ -126,5 +126,5 @@ def test_a_scheduler_that_falls_silent_is_given_up(monkeypatch):
     over = threading.Event()
     client = types.SimpleNamespace(status="running", get_executor=dict, nthreads=over.wait)
     with pytest.raises(SolverError, match="stopped answering"):
-        Connection(client, "nowhere").look_in()
+        Connection(client, "nowhere").poll()
     over.set()

@@ -1,1 +1,0 @@
-"""Turns and witnesses for stored pairs, in exact arithmetic and with no code from the solvers."""
