@@ -19,8 +19,7 @@ from capacity.analysis.margins.evidence import Inequality, Schedule
 from capacity.analysis.margins.margin import Margin, margin
 from capacity.analysis.margins.solver import Solver, check_table
 from capacity.analysis.margins.table_b import LinkStates, Table, link_states, matchings
-from capacity.certificates.verification import verify
-from capacity.certificates.verification_result import Verification
+from capacity.certificates.verification import Verification, verify
 from capacity.certificates.writing import save_certificate
 from capacity.files.imports.importing import import_switch
 from capacity.files.switch_file import example, example_names, load, loads, save

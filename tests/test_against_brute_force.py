@@ -16,7 +16,7 @@ from benchmarks.soak.__main__ import COUNTS
 from benchmarks.soak.study import PAIRWISE, against_brute_force, soak
 from benchmarks.soak.truths import DESCRIPTIONS, loaded
 from capacity import Link, Purification, Request, Switch
-from capacity.certificates.kinds import TURNS, WITNESSES
+from capacity.certificates.kinds import POLICIES, WITNESSES
 from tests.helpers import brute_force
 
 NOT_HARDWARE = {"name", "links", "requests", "purification", "users", "rate"}
@@ -127,4 +127,4 @@ def test_a_slice_of_the_pairwise_switches_has_no_fault_and_runs_every_check():
 
 def test_the_forger_knows_every_kind_of_evidence():
     assert set(WITNESSES) <= set(forgeries.WITNESSES)
-    assert set(TURNS) <= set(forgeries.TURNS)
+    assert set(POLICIES) <= set(forgeries.TURNS)

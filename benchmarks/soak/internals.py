@@ -7,7 +7,7 @@ from unittest import mock
 
 import numpy as np
 
-from capacity.certificates.exact import FlawError
+from capacity.certificates.checks import FlawError
 from capacity.certificates.reading import parse_proof
 from capacity.certificates.verification import _Verifier
 

@@ -1,26 +1,90 @@
-"""Every kind of turn and of witness: what checks it, and which hardware it is valid for.
+"""Every kind of policy and of witness: what checks it, and which hardware it is valid for.
 
-A check reads its own entry, raising InputError if it is malformed and FlawError if it is wrong.
+A check is sound only under assumptions about the hardware. So each kind lists the features that it
+allows for, and is refused on links and types that have any other. A check reads its own entry of
+the file, and raises InputError if that is malformed and FlawError if it is wrong.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import fields
+from enum import Enum
 from typing import Any, NamedTuple
 
-from capacity.certificates import plain
-from capacity.certificates.features import Feature
-from capacity.certificates.findings import Ceiling, Served
-from capacity.certificates.reading import Part, Turn
-from capacity.certificates.stored.limits import stored_ceiling
-from capacity.certificates.stored.turns import stored_service
-from capacity.certificates.windows import witnesses
-from capacity.certificates.windows.turns import packing_service, window_service
-from capacity.model import Switch
+from capacity.certificates import exact, plain, window_bounds
+from capacity.certificates.checks import Service, SupportBound, require
+from capacity.certificates.reading import GroupSchedule, PolicyEntry
+from capacity.certificates.stored_bounds import stored_bound
+from capacity.certificates.stored_service import stored_service
+from capacity.certificates.window_service import packing_service, window_service
+from capacity.model import Switch, hardware_of
+from capacity.support.text import listing
 
 
-class TurnKind(NamedTuple):
-    """A kind of schedule entry. Its check returns what the entry serves."""
+class Feature(Enum):
+    """A way in which hardware departs from the paper's model."""
 
-    check: Callable[[Switch, Part, Turn], Served]
+    SEVERAL_PAIRS = "several pairs on a link"
+    STORED_PAIRS = "links that keep pairs"
+    MEMORIES = "a limit on memories"
+    SHARED_MEMORIES = "memories shared among channels"
+    MAX_SWAPS = "max_swaps"
+    PURIFIED_SWAPS = "purification after the swap"
+
+
+# Every key that acts only through the links' distributions and the features above. It is written
+# out, and not taken from the model's classes, so that a new key is refused until it has been
+# thought about here.
+KNOWN_KEYS = frozenset(
+    {
+        *("links", "requests", "name", "slot", "memories", "max_swaps", "min_fidelity"),
+        *("purification", "protocol", "target", "stage"),
+        *("p", "length", "attenuation", "loss", "efficiency", "pairs"),
+        *("attempts", "period", "channels", "fidelity", "rounds"),
+        *("buffer", "lifetime", "cutoff", "coherence"),
+        *("users", "q", "rate"),
+    }
+)
+
+
+def require_known_keys(switch: Switch) -> None:
+    """Reject a certificate whose switch sets a key that the verifier does not account for."""
+    parts: list[Any] = [switch, *switch.links, *switch.requests, switch.purification]
+    unknown = {
+        field.name
+        for part in filter(None, parts)
+        for field in fields(part)
+        if field.name not in KNOWN_KEYS and getattr(part, field.name) != field.default
+    }
+    require(not unknown, f"no kind of proof is valid for a switch with {listing(sorted(unknown))}")
+
+
+def features_of(switch: Switch, links: Collection[int], requests: Iterable[int]) -> set[Feature]:
+    """Return the ways in which these links and request types depart from the paper's model."""
+    hardware, memories = hardware_of(switch), switch.memories
+    widths = [hardware.widths[link] for link in links]
+    scarce = memories is not None and memories < sum(widths)
+    present = {
+        Feature.SEVERAL_PAIRS: any(switch.supplies[link].most > 1 for link in links),
+        Feature.STORED_PAIRS: any(hardware.storages[link].keeps for link in links),
+        Feature.MEMORIES: memories is not None,
+        Feature.SHARED_MEMORIES: scarce and max(widths) > 1,
+        Feature.MAX_SWAPS: switch.max_swaps is not None,
+        Feature.PURIFIED_SWAPS: hardware.purifies_swaps
+        and any(hardware.deliveries[request].successes for request in requests),
+    }
+    return {feature for feature, is_present in present.items() if is_present}
+
+
+def require_valid(subject: str, valid_for: Collection[Feature], found: Iterable[Feature]) -> None:
+    """Reject a policy or witness, named `subject`, if a feature `found` is not in `valid_for`."""
+    others = sorted(feature.value for feature in found if feature not in valid_for)
+    require(not others, f"{subject} is not valid for hardware with {listing(others)}")
+
+
+class PolicyKind(NamedTuple):
+    """A way to write a policy down. Its check returns what the policy is proved to serve."""
+
+    check: Callable[[Switch, GroupSchedule, PolicyEntry], Service]
     valid_for: frozenset[Feature]
 
 
@@ -28,10 +92,10 @@ class WitnessKind(NamedTuple):
     """A kind of proof of an upper bound on h(weights).
 
     Its check is given the weights by position in the switch: only those that are positive, and only
-    of types that can be served.
+    of types that can be served. It is also given the witness's entry in the file, less its `kind`.
     """
 
-    check: Callable[[Switch, Mapping[int, float], dict[str, Any]], Ceiling]
+    check: Callable[[Switch, Mapping[int, float], dict[str, Any]], SupportBound]
     valid_for: frozenset[Feature]
 
 
@@ -41,31 +105,31 @@ _ONE_SLOT = _ONE_PAIR | {Feature.SEVERAL_PAIRS}
 _MULTIPLEXED = _ONE_SLOT | {Feature.SHARED_MEMORIES, Feature.PURIFIED_SWAPS}
 _STORED = frozenset({Feature.SEVERAL_PAIRS, Feature.STORED_PAIRS, Feature.MAX_SWAPS})
 
-# A link that can keep pairs can also drop them, so a turn for one slot can be run on it.
+# A link that can keep pairs can also drop them, so a policy for one slot can be run on it.
 _DROPPING = frozenset({Feature.STORED_PAIRS})
 
-# These are told by which of their keys they have.
-PLAIN_TURNS = {
-    "rows": TurnKind(plain.rows_service, _MULTIPLEXED | _DROPPING),
-    "gains": TurnKind(plain.gains_service, _ONE_SLOT | _DROPPING),
-    "weights": TurnKind(plain.weights_service, _MULTIPLEXED | _DROPPING),
+# Policies that are told apart by which of these keys they have.
+PLAIN_POLICIES = {
+    "rows": PolicyKind(exact.table_service, _MULTIPLEXED | _DROPPING),
+    "gains": PolicyKind(plain.gains_service, _ONE_SLOT | _DROPPING),
+    "weights": PolicyKind(plain.weights_service, _MULTIPLEXED | _DROPPING),
 }
 
-# These name their `kind`.
-TURNS = {
-    "stored": TurnKind(stored_service, _STORED),
-    "window": TurnKind(window_service, _ONE_SLOT | _DROPPING),
-    "packing": TurnKind(packing_service, _ONE_SLOT | _DROPPING),
+# Policies that name their `kind`.
+POLICIES = {
+    "stored": PolicyKind(stored_service, _STORED),
+    "window": PolicyKind(window_service, _ONE_SLOT | _DROPPING),
+    "packing": PolicyKind(packing_service, _ONE_SLOT | _DROPPING),
 }
 
 # With no witness, h(weights) is worked out in full.
 NO_WITNESS = WitnessKind(plain.support, _MULTIPLEXED)
 
 WITNESSES = {
-    "stored": WitnessKind(stored_ceiling, _STORED),
-    "apart": WitnessKind(witnesses.apart, _ONE_SLOT),
-    "pools": WitnessKind(witnesses.pools, _ONE_SLOT),
-    "overflow": WitnessKind(witnesses.overflow, _ONE_SLOT),
-    "trials": WitnessKind(witnesses.trials, _ONE_PAIR),
-    "hubs": WitnessKind(witnesses.hubs, _ONE_PAIR),
+    "stored": WitnessKind(stored_bound, _STORED),
+    "apart": WitnessKind(window_bounds.single_class_bound, _ONE_SLOT),
+    "pools": WitnessKind(window_bounds.counting_bound, _ONE_SLOT),
+    "overflow": WitnessKind(window_bounds.overflow_bound, _ONE_SLOT),
+    "trials": WitnessKind(window_bounds.allocation_bound, _ONE_PAIR),
+    "hubs": WitnessKind(window_bounds.star_bound, _ONE_PAIR),
 }

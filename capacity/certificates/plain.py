@@ -1,6 +1,8 @@
-"""Checks of the turns that name no `kind`, and of weights that come with no witness.
+"""Checks of the one-slot model that may need the solvers' code, as no other check does.
 
-Small ones are done in rational arithmetic, and larger ones with the pricing oracle's kernels.
+They are of a policy that is given by `gains` or `weights` and not row by row, and of weights that
+come with no witness. h(weights) goes to `exact` if the states are few enough for rational
+arithmetic. Everything else is recomputed in floating point, by the pricing oracle's kernels.
 """
 
 import math
@@ -10,10 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from capacity.certificates import exact, multiplexed
-from capacity.certificates.exact import require
-from capacity.certificates.findings import Ceiling, Served
-from capacity.certificates.reading import Part, Turn
+from capacity.certificates import exact
+from capacity.certificates.checks import Service, SupportBound, require
+from capacity.certificates.reading import GroupSchedule, PolicyEntry
 from capacity.lp.groups import Group, group_of
 from capacity.lp.models.multiplexed import sizing
 from capacity.lp.models.multiplexed.model import MultiplexedModel
@@ -23,40 +24,43 @@ from capacity.lp.models.one_slot.matcher import Matcher
 from capacity.model import Switch
 from capacity.support.arrays import Floats
 
-# The weights are checked exactly on up to this many states, counted once for each swap allowed.
+# h(weights) is found exactly on up to this many states, counted once for each swap allowed. A
+# higher limit would make more proofs exact, and their checks slower.
 _EXACT_STATES = 2**15
 
-# Where memories are shared or swaps purified, on this many states and moves.
+# The same where memories are shared or swaps purified, with a limit on the recursion's steps too.
 _EXACT_MULTIPLEXED_STATES, _EXACT_MOVES = 2**13, 2**20
 
 
-def rows_service(switch: Switch, part: Part, turn: Turn) -> Served:
-    """Check a turn that lists the table b[a,π]."""
-    return Served(*exact.table_service(switch, part, turn))
-
-
-def gains_service(switch: Switch, part: Part, turn: Turn) -> Served:
-    """Check a turn that attempts the matching with the largest total of `gains`."""
-    gains, group = np.array(turn.gains), _group(switch, part)
+def gains_service(switch: Switch, schedule: GroupSchedule, policy: PolicyEntry) -> Service:
+    """Return the service of attempting, in each state, the matching with the most `gains`."""
+    gains, group = np.array(policy.gains), _checked_group(switch, schedule)
     require(0 <= gains.min() <= gains.max() <= 1, "a gain is not from 0 to 1")
-    rates = Matcher(group).service(gains, np.isin(part.links, list(turn.tried))).tolist()
-    return Served(dict(zip(group.requests, rates, strict=True)), group.most_swaps, exact=False)
+    tried = np.isin(schedule.links, list(policy.tried))
+    rates = Matcher(group).service(gains, tried).tolist()
+    return Service(dict(zip(group.requests, rates, strict=True)), group.most_swaps, exact=False)
 
 
-def weights_service(switch: Switch, part: Part, turn: Turn) -> Served:
-    """Check a turn that attempts the matching that serves most of `weights`."""
-    group = _group(switch, part)
-    weights, tried = np.array(turn.weights), np.isin(group.links, list(turn.tried))
+def weights_service(switch: Switch, schedule: GroupSchedule, policy: PolicyEntry) -> Service:
+    """Return the service of attempting, in each state, the matching that serves most `weights`.
+
+    The links that are tried get the policy's `memories`, which must fit in the switch's pool.
+    """
+    group = _checked_group(switch, schedule)
+    weights, tried = np.array(policy.weights), np.isin(group.links, list(policy.tried))
     require(0 <= weights.min() <= weights.max() < 1e290, "a turn's weight is out of range")
-    memories = tried * (group.widths if turn.memories is None else np.array(turn.memories))
+    memories = tried * (group.widths if policy.memories is None else np.array(policy.memories))
     require(memories.sum() <= (group.memories or math.inf), "the schedule needs more memories")
     sizing.require_reachable(group)
     rates = policy_for(group, weights, memories).service.tolist()
-    return Served(dict(zip(group.requests, rates, strict=True)), group.most_swaps, exact=False)
+    return Service(dict(zip(group.requests, rates, strict=True)), group.most_swaps, exact=False)
 
 
-def support(switch: Switch, weights: Mapping[int, float], _entry: dict[str, Any]) -> Ceiling:
-    """Return h(weights), by weighing the best matching of every T-state."""
+def support(switch: Switch, weights: Mapping[int, float], _entry: dict[str, Any]) -> SupportBound:
+    """Return h(weights) itself: the mean, over all states, of the weight of the best matching.
+
+    Only the weighted types' links matter. The arithmetic is exact if they have few enough states.
+    """
     group = group_of(switch, list(weights))
     if MultiplexedModel().applies_to(group):
         sizing.require_reachable(group)
@@ -65,28 +69,34 @@ def support(switch: Switch, weights: Mapping[int, float], _entry: dict[str, Any]
             and sizing.moves_of(group) <= _EXACT_MOVES
             and max(group.shape) <= TABLE_PAIRS + 1
         ):
-            return Ceiling(multiplexed.support(switch, weights))
-        return _rounded(weights, lambda w: float(w @ MemoryAllocator(group).best(w).service))
+            return SupportBound(exact.multiplexed_support(switch, weights))
+        return _in_doubles(weights, lambda w: float(w @ MemoryAllocator(group).best(w).service))
     passes = min(switch.max_swaps or 1, sum(group.shape))
     if group.state_count * passes <= _EXACT_STATES:
-        return Ceiling(exact.support(switch, weights))
-    return _rounded(weights, Matcher(group).support)
+        return SupportBound(exact.one_slot_support(switch, weights))
+    return _in_doubles(weights, Matcher(group).support)
 
 
-def _rounded(weights: Mapping[int, float], h: Callable[[Floats], float]) -> Ceiling:
+def _in_doubles(weights: Mapping[int, float], h: Callable[[Floats], float]) -> SupportBound:
+    """Evaluate the support function `h` in floating point, with the weights scaled to under 1."""
     vector = np.array(list(weights.values()))
     # Scaling by a power of two is exact, and keeps any weights clear of overflow and underflow.
-    shift = math.frexp(vector.max())[1]
-    return Ceiling(Fraction(h(np.ldexp(vector, -shift))) * Fraction(2) ** shift, exact=False)
+    _, exponent = math.frexp(vector.max())
+    scaled_support = h(np.ldexp(vector, -exponent))
+    return SupportBound(Fraction(scaled_support) * Fraction(2) ** exponent, exact=False)
 
 
-def _group(switch: Switch, part: Part) -> Group:
-    needed = {link for i in part.requests for link in switch.request_links[i]}
+def _checked_group(switch: Switch, schedule: GroupSchedule) -> Group:
+    """Return a schedule's links and types as the solvers' `Group`, if they are a valid one.
+
+    The kernels take it that the types are distinct and servable, and use exactly those links.
+    """
+    needed = {link for i in schedule.requests for link in switch.request_links[i]}
     require(
         bool(needed)
-        and needed == set(part.links)
-        and len(set(part.requests)) == len(part.requests)
-        and not any(map(switch.why_unservable, part.requests)),
+        and needed == set(schedule.links)
+        and len(set(schedule.requests)) == len(schedule.requests)
+        and not any(map(switch.why_unservable, schedule.requests)),
         "a group's links are not those of its request types, or it has a type that it cannot serve",
     )
-    return group_of(switch, part.requests, part.links)
+    return group_of(switch, schedule.requests, schedule.links)

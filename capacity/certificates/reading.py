@@ -1,14 +1,18 @@
-"""A certificate, read from its file as plain data. docs/certificates.md has the format."""
+"""A certificate, read from its file as plain data. docs/certificates.md has the format.
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+The file's `schedule` has a mixture of policies for each group of links. It calls a policy, with
+its share of the time, a *turn*, and so do messages.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from capacity.certificates.rounds import rounds_of_format_1, under_rounds
 from capacity.files.documents import parse_json, require_format, table
 from capacity.files.switch_file import switch_from_document
 from capacity.model import Switch, values
-from capacity.model.link import MAX_CHANNELS, checked_rounds
+from capacity.model.link import MAX_CHANNELS, MAX_ROUNDS, checked_rounds
+from capacity.model.purification import rounds_beside_equal
 from capacity.support.errors import InputError, located
 from capacity.support.text import count, quote
 
@@ -19,7 +23,7 @@ MAX_MEGABYTES = 64
 
 _VECTORS = ("from", "direction", "weights", "service")
 _KEYS = ("format", "kind", "switch", "lower", "upper", *_VECTORS, "schedule")
-_WAYS = ("rows", "gains", "weights")
+_PLAIN_FORMS = ("rows", "gains", "weights")
 
 _Item = TypeVar("_Item")
 
@@ -34,37 +38,45 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Turn:
-    """For `share` of the slots, try the links `tried`, then follow one of the other attributes.
+class PolicyEntry:
+    """A policy that runs for `share` of the slots. It has `rows`, `gains`, `weights` or a `kind`.
 
-    `memories` has those given to each of the group's links, if not all that it can use.
-    `entry` has the other keys of a turn that names its `kind`, for that kind's check to read.
+    Attributes:
+        tried: The links that try to make pairs.
+        memories: Those given to each of the group's links, if not all that it can use.
+        rows: The table b[a,π].
+        gains: Attempt the matching whose swaps have the largest total of these.
+        weights: Attempt the matching that serves most of these.
+        kind, details: The name of another form of policy, and the keys for its check to read.
     """
 
     share: float
     tried: frozenset[int]
-    rows: tuple[Row, ...] | None
-    gains: tuple[float, ...] | None
-    kind: str | None = None
-    entry: dict[str, Any] = field(default_factory=dict)
     memories: tuple[int, ...] | None = None
+    rows: tuple[Row, ...] | None = None
+    gains: tuple[float, ...] | None = None
     weights: tuple[float, ...] | None = None
+    kind: str | None = None
+    details: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
-class Part:
-    """The schedule of one group of links. Links and types are positions in the switch."""
+class GroupSchedule:
+    """The mixture of policies of one group. Links and types are positions in the switch."""
 
     links: tuple[int, ...]
     requests: tuple[int, ...]
-    turns: tuple[Turn, ...]
+    policies: tuple[PolicyEntry, ...]
 
 
 @dataclass(frozen=True)
 class Proof:
     """The claim that the margin from `start` along `direction` is between `lower` and `upper`.
 
-    `resorted` tells that the file's keys are in alphabetical order, as they are never written.
+    Attributes:
+        schedule, service: The evidence for `lower`, and the rates that it is said to serve.
+        weights, witness: The cut that proves `upper`, and any reason given for its bound.
+        resorted: Whether the file's keys are in alphabetical order, as they are never written.
     """
 
     switch: Switch
@@ -74,7 +86,7 @@ class Proof:
     direction: tuple[float, ...]
     weights: tuple[float, ...]
     service: tuple[float, ...]
-    schedule: tuple[Part, ...]
+    schedule: tuple[GroupSchedule, ...]
     witness: dict[str, Any] | None
     resorted: bool
 
@@ -86,72 +98,115 @@ def parse_proof(text: str) -> Proof:
         raise InputError("this is not a certificate. `capacity margin --certificate` writes one.")
     require_format(document, FORMAT)
     entries = table(document, (*_KEYS, "witness", "rounds"), required=_KEYS)
-    with located("switch"):
-        switch = switch_from_document(entries["switch"])
-    if "rounds" in entries:
-        rounds = map(checked_rounds, sized(entries["rounds"], "rounds", len(switch.links)))
-        switch = under_rounds(switch, list(rounds))
-    elif values.whole(entries["format"], "format") == 1:
-        switch = under_rounds(switch, rounds_of_format_1(switch))
+    switch = _read_switch(entries)
     lower, upper = (values.number(entries[key], key) for key in ("lower", "upper"))
     start, direction, weights, service = (
-        numbers(entries[key], key, len(switch.requests)) for key in _VECTORS
+        read_numbers(entries[key], key, len(switch.requests)) for key in _VECTORS
     )
-    parts = each(entries["schedule"], "schedule", lambda part: _part(part, switch))
+    groups = read_list(entries["schedule"], "schedule", lambda group: _read_group(group, switch))
     witness = entries.get("witness")
     if not isinstance(witness, dict | None):
         raise InputError(f"witness must be a table, not {quote(witness)}.")
     resorted = list(document) == sorted(document)
-    return Proof(switch, lower, upper, start, direction, weights, service, parts, witness, resorted)
+    return Proof(
+        switch, lower, upper, start, direction, weights, service, groups, witness, resorted
+    )
 
 
-def _part(entry: object, switch: Switch) -> Part:
-    keys = ("links", "requests", "turns")
-    entries = table(entry, keys, required=keys)
-    links = positions(entries["links"], "links", len(switch.links))
-    requests = positions(entries["requests"], "requests", len(switch.requests))
-
-    def turn_of_a_kind(entry: dict[str, Any]) -> Turn:
-        share = values.number(entry.pop("share", None), "share")
-        tried = positions(entry.pop("tried", links), "tried", len(switch.links))
-        return Turn(share, frozenset(tried), None, None, str(entry.pop("kind")), entry)
-
-    def turn(entry: object) -> Turn:
-        if isinstance(entry, dict) and "kind" in entry:
-            return turn_of_a_kind(dict(entry))
-        entries = table(entry, ("share", "tried", "memories", *_WAYS), required=("share", "tried"))
-        if sum(way in entries for way in _WAYS) != 1:
-            raise InputError("a turn has either rows, gains or weights.")
-        memories = None
-        if "memories" in entries:
-            if "gains" in entries:
-                raise InputError("a turn with gains takes no memories.")
-            given = sized(entries["memories"], "memories", len(links))
-            memories = positions(given, "memories", MAX_CHANNELS + 1)
-        return Turn(
-            values.number(entries["share"], "share"),
-            frozenset(positions(entries["tried"], "tried", len(switch.links))),
-            each(entries["rows"], "rows", row) if "rows" in entries else None,
-            numbers(entries["gains"], "gains", len(requests)) if "gains" in entries else None,
-            memories=memories,
-            weights=numbers(entries["weights"], "weights", len(requests))
-            if "weights" in entries
-            else None,
-        )
-
-    def row(entry: object) -> Row:
-        state, matching, share = sized(entry, "a row of state, matching and share", 3)
-        return Row(
-            positions(sized(state, "the state", len(links)), "the state", 2**31),
-            positions(matching, "the matching", len(switch.requests)),
-            values.number(share, "the share"),
-        )
-
-    return Part(links, requests, each(entries["turns"], "turns", turn))
+def _read_switch(entries: dict[str, Any]) -> Switch:
+    """Return a certificate's switch, under the rounds of purification that it was made with."""
+    with located("switch"):
+        switch = switch_from_document(entries["switch"])
+    if "rounds" in entries:
+        listed = read_sized(entries["rounds"], "rounds", len(switch.links))
+        return _with_rounds(switch, list(map(checked_rounds, listed)))
+    if values.whole(entries["format"], "format") == 1:
+        return _with_rounds(switch, rounds_of_format_1(switch))
+    return switch
 
 
-def each(entries: object, key: str, read: Callable[[object], _Item]) -> tuple[_Item, ...]:
-    """Read a list, naming the place of any item that is wrong."""
+def rounds_of(switch: Switch) -> list[int]:
+    """Return each link's rounds of purification, or MAX_ROUNDS if none can meet the target."""
+    return [MAX_ROUNDS if each.rounds is None else each.rounds for each in switch.supplies]
+
+
+def rounds_of_format_1(switch: Switch) -> list[int]:
+    """Return the rounds of purification that a file of format 1 implies.
+
+    They are those that each link would need if its partners had the same fidelity as itself.
+    """
+    if switch.purification is None:
+        return [0] * len(switch.links)
+    rounds = (rounds_beside_equal(switch.purification, link.fidelity) for link in switch.links)
+    return [MAX_ROUNDS if each is None else each for each in rounds]
+
+
+def _with_rounds(switch: Switch, rounds: Sequence[int]) -> Switch:
+    """Return the switch, with these rounds of purification stated if it would choose others."""
+    if list(rounds) == rounds_of(switch):
+        return switch
+    links = (replace(link, rounds=each) for link, each in zip(switch.links, rounds, strict=True))
+    return replace(switch, links=tuple(links))
+
+
+def _read_group(entry: object, switch: Switch) -> GroupSchedule:
+    """Read one item of the file's `schedule`: a group's links, its types and its policies."""
+    entries = read_keys(entry, "links", "requests", "turns")
+    links = read_indices(entries["links"], "links", len(switch.links))
+    requests = read_indices(entries["requests"], "requests", len(switch.requests))
+    policies = read_list(
+        entries["turns"], "turns", lambda item: _read_policy(item, switch, links, len(requests))
+    )
+    return GroupSchedule(links, requests, policies)
+
+
+def _read_policy(entry: object, switch: Switch, links: tuple[int, ...], types: int) -> PolicyEntry:
+    """Read one of the `turns` of a group that has these `links` and so many request `types`."""
+    if isinstance(entry, dict) and "kind" in entry:
+        details = dict(entry)
+        share = values.number(details.pop("share", None), "share")
+        tried = read_indices(details.pop("tried", links), "tried", len(switch.links))
+        kind = str(details.pop("kind"))
+        return PolicyEntry(share, frozenset(tried), kind=kind, details=details)
+
+    required = ("share", "tried")
+    entries = table(entry, (*required, "memories", *_PLAIN_FORMS), required)
+    if sum(form in entries for form in _PLAIN_FORMS) != 1:
+        raise InputError("a turn has either rows, gains or weights.")
+    memories = rows = gains = weights = None
+    if "memories" in entries:
+        if "gains" in entries:
+            raise InputError("a turn with gains takes no memories.")
+        given = read_sized(entries["memories"], "memories", len(links))
+        memories = read_indices(given, "memories", MAX_CHANNELS + 1)
+    share = values.number(entries["share"], "share")
+    tried = read_indices(entries["tried"], "tried", len(switch.links))
+    if "rows" in entries:
+        rows = read_list(entries["rows"], "rows", lambda row: _read_row(row, switch, len(links)))
+    elif "gains" in entries:
+        gains = read_numbers(entries["gains"], "gains", types)
+    else:
+        weights = read_numbers(entries["weights"], "weights", types)
+    return PolicyEntry(share, frozenset(tried), memories, rows, gains, weights)
+
+
+def _read_row(entry: object, switch: Switch, link_count: int) -> Row:
+    """Read [state, matching, share], whose state has a number of pairs for each link of a group."""
+    state, matching, share = read_sized(entry, "a row of state, matching and share", 3)
+    return Row(
+        read_indices(read_sized(state, "the state", link_count), "the state", 2**31),
+        read_indices(matching, "the matching", len(switch.requests)),
+        values.number(share, "the share"),
+    )
+
+
+def read_keys(entry: object, *keys: str) -> dict[str, Any]:
+    """Read a JSON object that must have exactly these keys."""
+    return table(entry, keys, required=keys)
+
+
+def read_list(entries: object, key: str, read: Callable[[object], _Item]) -> tuple[_Item, ...]:
+    """Apply `read` to each item of a list. An error names the item, as `key`[position]."""
     items = []
     for position, entry in enumerate(values.sequence(entries, key, "[...]")):
         with located(f"{key}[{position}]"):
@@ -159,22 +214,27 @@ def each(entries: object, key: str, read: Callable[[object], _Item]) -> tuple[_I
     return tuple(items)
 
 
-def sized(entries: object, key: str, size: int) -> tuple[object, ...]:
-    """Read a list of a given length."""
+def read_sized(entries: object, key: str, size: int) -> tuple[object, ...]:
+    """Read a list of `size` items. An error calls it `key`."""
     if len(listed := values.sequence(entries, key, "[...]")) != size:
         raise InputError(f"{key} must have {count(size, 'value')}, not {len(listed)}.")
     return listed
 
 
-def numbers(entries: object, key: str, size: int) -> tuple[float, ...]:
-    """Read a given count of finite numbers."""
-    return tuple(values.number(entry, key) for entry in sized(entries, key, size))
+def read_numbers(entries: object, key: str, size: int) -> tuple[float, ...]:
+    """Read a list of `size` finite numbers. An error calls it `key`."""
+    return tuple(values.number(entry, key) for entry in read_sized(entries, key, size))
 
 
-def positions(entries: object, key: str, size: int) -> tuple[int, ...]:
-    """Read a list of whole numbers from 0 up to `size`."""
+def read_indices(entries: object, key: str, stop: int) -> tuple[int, ...]:
+    """Read a list of whole numbers n with 0 ≤ n < `stop`. An error calls it `key`."""
     listed: tuple[Any, ...] = values.sequence(entries, key, "[0, 1]")
     for entry in listed:
-        if type(entry) is not int or not 0 <= entry < size:
-            raise InputError(f"{key} must hold whole numbers under {size}, not {quote(entry)}.")
+        if type(entry) is not int or not 0 <= entry < stop:
+            raise InputError(f"{key} must hold whole numbers under {stop}, not {quote(entry)}.")
     return listed
+
+
+def read_index(entry: object, key: str, stop: int) -> int:
+    """Read one whole number n with 0 ≤ n < `stop`. An error calls it `key`."""
+    return read_indices([entry], key, stop)[0]

@@ -1,24 +1,45 @@
-"""Rechecking a certificate: its schedule serves `lower`, and its weights rule out `upper`."""
+"""Checking a certificate: a primal solution and a dual one, as in LP duality, with no LP solver.
+
+The claim is that lower ≤ ρ* ≤ upper, where ρ* is the largest ρ with start + ρ·direction in the
+capacity region Λ. It follows from two inequalities.
+
+    service ≥ start + lower·direction       The switch can run the schedule, so its service is in
+                                            Λ, and so is every smaller load.
+    w·(start + upper·direction) ≥ h(w)      h(w) is the largest w·λ over Λ. If w·direction > 0,
+                                            every larger ρ gives a load outside Λ.
+"""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass, field
 from fractions import Fraction
+from typing import Any, Literal
 
 import numpy as np
 
 from capacity.certificates import kinds
-from capacity.certificates.exact import FlawError, require
-from capacity.certificates.features import features_of, require_known_keys, require_valid
-from capacity.certificates.findings import Served
-from capacity.certificates.reading import MAX_MEGABYTES, Part, Proof, Turn, parse_proof
-from capacity.certificates.verification_result import Arithmetic, Verification
+from capacity.certificates.checks import FlawError, Service, require, require_shares
+from capacity.certificates.reading import (
+    MAX_MEGABYTES,
+    GroupSchedule,
+    PolicyEntry,
+    Proof,
+    parse_proof,
+)
+from capacity.files.switch_file import switch_to_document
 from capacity.files.text import read_text, source_name
 from capacity.model import Switch, hardware_of
 from capacity.model.corrections import correction_for
+from capacity.model.link import MAX_ROUNDS
 from capacity.support import progress
+from capacity.support.arrays import Floats
 from capacity.support.errors import choose, located
 from capacity.support.output import PathLike
+from capacity.support.results import Result
+from capacity.support.text import columns, count, listing, paragraph, quote, sections
+
+Arithmetic = Literal["exact", "floating-point"]
 
 # No sum in floating point loses more than this to underflow, if its largest weight is 1.
 _UNDERFLOW = Fraction(1, 10**280)
@@ -30,6 +51,71 @@ _RESORTED = (
     "The file's keys have been sorted since it was written, which can renumber its links. "
     "Try the original"
 )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification(Result):
+    """Whether a certificate proves that its margin lies between `lower` and `upper`.
+
+    Attributes:
+        arithmetic: "exact" if every step that was checked used rational numbers.
+        reason: What is wrong, if it is not valid.
+        switch, direction, start: What the margin is of. In JSON, `switch` is its switch file and
+            `start` is called "from", as in the certificate.
+    """
+
+    valid: bool
+    arithmetic: Arithmetic
+    lower: float
+    upper: float
+    reason: str | None
+    direction: Floats
+    start: Floats = field(repr=False)
+    switch: Switch = field(repr=False)
+
+    def __bool__(self) -> bool:
+        return self.valid
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as plain JSON values, with the claim's own switch and start."""
+        claim = {"from": self.start.tolist(), "switch": switch_to_document(self.switch)}
+        return super().to_dict() | claim
+
+    def _report(self) -> str:
+        """Give the verdict and the arithmetic that was used, and then what was claimed."""
+        how = "exact rational" if self.arithmetic == "exact" else "floating-point"
+        answer = f"Valid: the margin lies between {self.lower!r} and {self.upper!r}."
+        if not self.valid:
+            answer = f"Not valid: {self.reason}."
+        verdict = f"{paragraph(answer)}\nChecked in {how} arithmetic, with no LP solver."
+        return sections(verdict, self._claim(), self._rounds())
+
+    def _rounds(self) -> str:
+        """Name the rounds of purification that are fixed on links, if any are.
+
+        They are fixed when the certificate was made under other rounds than the switch would get.
+        """
+        stated = [
+            f"{link.name} gives no pairs"
+            if link.rounds == MAX_ROUNDS
+            else f"{link.name} has {link.rounds}"
+            for link in self.switch.links
+            if link.rounds is not None
+        ]
+        if not stated:
+            return ""
+        return paragraph(f"It holds with the rounds of purification fixed: {listing(stated)}.")
+
+    def _claim(self) -> str:
+        """Say which switch, direction and start the proof is about, for the reader to confirm."""
+        switch = self.switch
+        title = f"the switch {quote(switch.name)}" if switch.name else "an unnamed switch"
+        links = f"{count(len(switch.links), 'link')} ({listing(switch.link_names)})"
+        table = {"request": switch.request_names, "direction": self.direction.tolist()}
+        if self.start.any():
+            table["from"] = self.start.tolist()
+        subject = paragraph(f"It speaks of {title}, with {links}, in these requests a slot:")
+        return f"{subject}\n{columns(list(table), zip(*table.values(), strict=True))}"
 
 
 def verify(certificate: PathLike) -> Verification:
@@ -54,6 +140,7 @@ def verify(certificate: PathLike) -> Verification:
 
 
 def _with_likely_cause(flaw: str, proof: Proof) -> str:
+    """Add an innocent explanation to the reason for a rejection, if the file suggests one."""
     if proof.resorted:
         return f"{flaw}. {_RESORTED}"
     if correction := correction_for(proof.switch):
@@ -62,17 +149,38 @@ def _with_likely_cause(flaw: str, proof: Proof) -> str:
 
 
 class _Verifier:
+    """Checks one proof. `arithmetic` records whether any step so far has used floating point."""
+
     def __init__(self, proof: Proof) -> None:
         self.proof, self.switch = proof, proof.switch
         self.arithmetic: Arithmetic = "exact"
 
     def check(self) -> None:
+        """Raise FlawError unless the proof establishes both its bounds on the margin."""
         proof = self.proof
         numbers = (proof.lower, proof.upper, *proof.start, *proof.direction, *proof.weights)
         require(min(numbers) >= 0, "a bound, a rate or a weight is negative")
-        require_known_keys(self.switch)
+        kinds.require_known_keys(self.switch)
         self._check_upper()
-        service = self._service()
+        self._check_lower()
+
+    def _check_upper(self) -> None:
+        """Check that w·direction > 0 and w·(start + upper·direction) ≥ h(w), for the weights w.
+
+        Any load past `upper` then weighs more than h(w), the most that any policy can serve.
+        """
+        proof = self.proof
+        at_start = _exact_dot(proof.weights, proof.start)
+        slope = _exact_dot(proof.weights, proof.direction)
+        require(slope > 0, "the weights ignore the direction")
+        require(
+            at_start + Fraction(proof.upper) * slope >= self._support_bound(),
+            "the weights do not prove a bound as low as `upper`",
+        )
+
+    def _check_lower(self) -> None:
+        """Check that the schedule serves start + lower·direction, and what the file records."""
+        proof, service = self.proof, self._service()
         for i, name in enumerate(self.switch.request_names):
             wanted = Fraction(proof.start[i]) + Fraction(proof.lower) * Fraction(proof.direction[i])
             require(service[i] >= wanted, f"the schedule serves {name} less than `lower` needs")
@@ -81,22 +189,10 @@ class _Verifier:
                 f"the schedule does not serve {name} at the rate recorded beside it",
             )
 
-    def _check_upper(self) -> None:
-        """Past `upper`, the weighted load must exceed the most that any schedule can serve."""
-        proof = self.proof
-        at_start, rise = (
-            sum(Fraction(w) * Fraction(rate) for w, rate in zip(proof.weights, rates, strict=True))
-            for rates in (proof.start, proof.direction)
-        )
-        require(rise > 0, "the weights ignore the direction")
-        require(
-            at_start + Fraction(proof.upper) * rise >= self._support(),
-            "the weights do not prove a bound as low as `upper`",
-        )
-
-    def _support(self) -> Fraction:
-        """Return a number that is at least h(weights)."""
+    def _support_bound(self) -> Fraction:
+        """Return an upper bound on h(weights): what the witness proves, or with none, h itself."""
         switch = self.switch
+        # A type that can never be served adds nothing to h.
         weights = {
             i: w for i, w in enumerate(self.proof.weights) if w and not switch.why_unservable(i)
         }
@@ -107,42 +203,47 @@ class _Verifier:
             name = choose(entry.pop("kind", None), kinds.WITNESSES, "kind of witness")
             subject, kind = f'the witness "{name}"', kinds.WITNESSES[name]
         links = {link for i in weights for link in switch.request_links[i]}
-        require_valid(subject, kind.valid_for, features_of(switch, links, weights))
+        kinds.require_valid(subject, kind.valid_for, kinds.features_of(switch, links, weights))
         with located("witness") if self.proof.witness else nullcontext():
-            ceiling = kind.check(switch, weights, entry)
-        if ceiling.exact:
-            return ceiling.bound
+            bound, exact = kind.check(switch, weights, entry)
+        if exact:
+            return bound
         self.arithmetic = "floating-point"
-        return ceiling.bound + _UNDERFLOW * Fraction(max(weights.values()))
+        return bound + _UNDERFLOW * Fraction(max(weights.values()))
 
     def _service(self) -> dict[int, Fraction]:
-        """Check that the schedule is one that the switch can run, and return what it serves."""
-        switch, parts = self.switch, self.proof.schedule
-        uses = Counter(link for part in parts for link in part.links)
+        """Check that the switch can run the schedule, and return Σ share·service over its policies.
+
+        The groups run side by side, so they must share no link, and their greatest needs for
+        memories and for swaps must fit the switch's limits when added up.
+        """
+        switch, groups = self.switch, self.proof.schedule
+        uses = Counter(link for group in groups for link in group.links)
         require(max(uses.values(), default=1) == 1, "the schedule uses a link twice")
+
         service: dict[int, Fraction] = defaultdict(Fraction)
-        rounded = np.zeros(len(switch.requests))
+        # Rates that are already rounded are summed as doubles. With fractions, verifying 90
+        # policies on 60 links took 2.6 times as long.
+        inexact_service = np.zeros(len(switch.requests))
         memories = swaps = 0
-        for part in parts:
-            shares = [Fraction(turn.share) for turn in part.turns]
-            require(
-                min(shares, default=0) >= 0 and sum(shares) <= 1,
-                "the shares of a group's turns are not chances that add up to at most 1",
-            )
-            memories += max((_memories(switch, turn) for turn in part.turns), default=0)
-            most = 0
-            for share, served in zip(shares, self._turns(part), strict=True):
-                most = max(most, served.most_swaps)
+        for group in groups:
+            shares = [Fraction(policy.share) for policy in group.policies]
+            require_shares(shares, "a group's turns")
+            memories += max((_memories_used(switch, each) for each in group.policies), default=0)
+            group_swaps = 0
+            for share, served in zip(shares, self._policy_services(group), strict=True):
+                group_swaps = max(group_swaps, served.most_swaps)
                 if served.exact:
                     for request, rate in served.rates.items():
                         service[request] += share * Fraction(rate)
-                else:  # Fractions would take minutes over thousands of turns and types.
+                else:
                     self.arithmetic = "floating-point"
                     rates = np.fromiter(served.rates.values(), dtype=np.float64)
-                    rounded[list(served.rates)] += float(share) * rates
-            swaps += most
-        for request in np.flatnonzero(rounded).tolist():
-            service[request] += Fraction(rounded[request])
+                    inexact_service[list(served.rates)] += float(share) * rates
+            swaps += group_swaps
+        for request in np.flatnonzero(inexact_service).tolist():
+            service[request] += Fraction(inexact_service[request])
+
         served_types = [request for request, rate in service.items() if rate]
         require(
             not any(map(switch.why_unservable, served_types)),
@@ -156,30 +257,37 @@ class _Verifier:
         require(swaps <= (switch.max_swaps or swaps), "the schedule passes max_swaps")
         return service
 
-    def _turns(self, part: Part) -> Iterator[Served]:
-        """Check each of a group's turns."""
-        features = features_of(self.switch, part.links, part.requests)
-        own_types = set(part.requests)
-        for number, turn in enumerate(part.turns):
-            progress.report("Checking the schedule", number / len(part.turns))
+    def _policy_services(self, group: GroupSchedule) -> Iterator[Service]:
+        """Check each of a group's policies by the method for its kind, and yield what it serves."""
+        features = kinds.features_of(self.switch, group.links, group.requests)
+        own_types = set(group.requests)
+        for number, policy in enumerate(group.policies):
+            progress.report("Checking the schedule", number / len(group.policies))
             with located(f"turns[{number}]"):
-                subject, kind = _kind_of(turn)
-                require_valid(subject, kind.valid_for, features)
-                served = kind.check(self.switch, part, turn)
+                subject, kind = _kind_of(policy)
+                kinds.require_valid(subject, kind.valid_for, features)
+                served = kind.check(self.switch, group, policy)
             require(own_types.issuperset(served.rates), "a turn serves a type of another group")
             yield served
 
 
-def _kind_of(turn: Turn) -> tuple[str, kinds.TurnKind]:
-    """Return a turn's kind, and what to call it."""
-    if turn.kind is not None:
-        name = choose(turn.kind, kinds.TURNS, "kind of turn")
-        return f'a turn of the kind "{name}"', kinds.TURNS[name]
-    key = next(key for key in kinds.PLAIN_TURNS if getattr(turn, key) is not None)
-    return f"a turn with {key}", kinds.PLAIN_TURNS[key]
+def _kind_of(policy: PolicyEntry) -> tuple[str, kinds.PolicyKind]:
+    """Return what a message should call a policy of the file, and the kind that checks it."""
+    if policy.kind is not None:
+        name = choose(policy.kind, kinds.POLICIES, "kind of turn")
+        return f'a turn of the kind "{name}"', kinds.POLICIES[name]
+    key = next(key for key in kinds.PLAIN_POLICIES if getattr(policy, key) is not None)
+    return f"a turn with {key}", kinds.PLAIN_POLICIES[key]
 
 
-def _memories(switch: Switch, turn: Turn) -> int:
-    if turn.memories is not None:
-        return sum(turn.memories)
-    return sum(hardware_of(switch).widths[link] for link in turn.tried)
+def _memories_used(switch: Switch, policy: PolicyEntry) -> int:
+    """Count the memories that a policy gives out: as it states, or all that its links can use."""
+    if policy.memories is not None:
+        return sum(policy.memories)
+    return sum(hardware_of(switch).widths[link] for link in policy.tried)
+
+
+def _exact_dot(first: Sequence[float], second: Sequence[float]) -> Fraction:
+    """Return the inner product of two vectors of doubles, with no rounding."""
+    products = (Fraction(a) * Fraction(b) for a, b in zip(first, second, strict=True))
+    return sum(products, Fraction(0))

@@ -1,4 +1,4 @@
-"""Writing the evidence behind an answer to a certificate."""
+"""Writing an answer's policy mixtures and its cut to a file: see docs/certificates.md."""
 
 import json
 from itertools import compress
@@ -6,8 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from capacity.certificates.reading import FORMAT, KIND, MAX_MEGABYTES
-from capacity.certificates.rounds import rounds_of, rounds_of_format_1
+from capacity.certificates.reading import FORMAT, KIND, MAX_MEGABYTES, rounds_of, rounds_of_format_1
 from capacity.files.switch_file import switch_to_document
 from capacity.lp.bounds import ROUNDING, Bracket, PolicyMixture, service_of
 from capacity.lp.tables import decision_table
@@ -29,7 +28,8 @@ class Provable(Protocol):
         """The switch that it speaks of."""
 
     @property
-    def _bracket(self) -> Bracket | None: ...
+    def _bracket(self) -> Bracket | None:
+        """Its bounds with their mixtures and cut, or None if the rates are all zero."""
 
 
 def save_certificate(result: Provable, path: PathLike) -> None:
@@ -54,15 +54,13 @@ def save_certificate(result: Provable, path: PathLike) -> None:
         "weights": found.cut.weights.tolist(),
         "service": service_of(result.switch, found.mixtures).tolist(),
         "switch": switch_to_document(result.switch),
-        "schedule": [_part(mixture) for mixture in found.mixtures],
+        "schedule": [_group_entry(mixture) for mixture in found.mixtures],
     }
     if found.cut.witness is not None:
         document["witness"] = found.cut.witness.entry()
     if (rounds := rounds_of(result.switch)) != rounds_of_format_1(result.switch):
         document["rounds"] = rounds
-    turns = (turn for part in document["schedule"] for turn in part["turns"])
-    new_keys = "witness" in document or "rounds" in document or any("kind" in t for t in turns)
-    if new_keys or document["switch"]["format"] > 1:
+    if _needs_format_2(document):
         document["format"] = FORMAT
     lines = (f'"{key}": {json.dumps(v, separators=(",", ":"))}' for key, v in document.items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
@@ -71,30 +69,48 @@ def save_certificate(result: Provable, path: PathLike) -> None:
         draft.write_text(text, encoding="ascii")
 
 
-def _part(mixture: PolicyMixture) -> dict[str, Any]:
+def _needs_format_2(document: dict[str, Any]) -> bool:
+    """Tell whether a certificate has any key that a reader of format 1 would not know."""
+    policies = (policy for group in document["schedule"] for policy in group["turns"])
+    return (
+        "witness" in document
+        or "rounds" in document
+        or any("kind" in policy for policy in policies)
+        or document["switch"]["format"] > 1
+    )
+
+
+def _group_entry(mixture: PolicyMixture) -> dict[str, Any]:
+    """Return one group's item of the file's `schedule`. Its `turns` are the mixture's policies."""
     group = mixture.group
-    return {"links": group.links, "requests": group.requests, "turns": _turns(mixture)}
+    return {"links": group.links, "requests": group.requests, "turns": _policy_entries(mixture)}
 
 
-def _turns(mixture: PolicyMixture) -> list[dict[str, Any]]:
-    """Let each rule write itself, and write one table for all those that ask for that."""
-    turns, size, tabled = [], 0, np.zeros(len(mixture.policies))
+def _policy_entries(mixture: PolicyMixture) -> list[dict[str, Any]]:
+    """Return the entry of each policy that has a share of the time.
+
+    Those that have no short form of their own are merged, and listed state by state.
+    """
+    entries, characters = [], 0
+    listed_shares = np.zeros(len(mixture.policies))
     for k in np.flatnonzero(mixture.shares).tolist():
         progress.report("Writing the schedule", k / len(mixture.policies))
-        turn = mixture.policies[k].turn(mixture.group)
-        if turn is None:
-            tabled[k] = mixture.shares[k]
+        entry = mixture.policies[k].turn(mixture.group)
+        if entry is None:
+            listed_shares[k] = mixture.shares[k]
         else:
-            turns.append({"share": _SHRINK * float(mixture.shares[k]), **turn})
-            size += len(json.dumps(turn, separators=(",", ":")))
-            _require_small(size)
-    if not tabled.any():
-        return turns
-    policies = tuple(compress(mixture.policies, tabled))
-    return turns + _table_turns(PolicyMixture(mixture.group, policies, tabled[tabled > 0]))
+            entries.append({"share": _SHRINK * float(mixture.shares[k]), **entry})
+            characters += len(json.dumps(entry, separators=(",", ":")))
+            _require_small(characters)
+    if not listed_shares.any():
+        return entries
+    policies = tuple(compress(mixture.policies, listed_shares))
+    listed = PolicyMixture(mixture.group, policies, listed_shares[listed_shares > 0])
+    return entries + _table_entries(listed)
 
 
 def _require_small(characters: int) -> None:
+    """Refuse to write a certificate that is too long for `verify` to read."""
     if characters > MAX_MEGABYTES * 2**20:
         raise LimitError(
             f"the certificate would be larger than the limit of {MAX_MEGABYTES} MB. A wider --gap, "
@@ -102,17 +118,22 @@ def _require_small(characters: int) -> None:
         )
 
 
-def _table_turns(mixture: PolicyMixture) -> list[dict[str, Any]]:
+def _table_entries(mixture: PolicyMixture) -> list[dict[str, Any]]:
+    """Write a mixture as tables b[a,π]: one policy with `rows` for each set of links that it tries.
+
+    `DecisionTable` calls such a set, with the memories given to its links, a trial.
+    """
     table = decision_table(mixture)
-    turns: list[dict[str, Any]] = [
+    entries: list[dict[str, Any]] = [
         {"share": _SHRINK * share, "tried": np.array(table.links)[tried].tolist(), "rows": []}
         for share, tried in zip(table.trial_shares.tolist(), table.tried, strict=True)
     ]
     if table.memories is not None:
-        for turn, memories in zip(turns, table.memories.tolist(), strict=True):
-            turn["memories"] = memories
+        for entry, memories in zip(entries, table.memories.tolist(), strict=True):
+            entry["memories"] = memories
     requests = np.array(table.requests)
     rows = zip(table.trials, table.states.tolist(), table.matchings, table.shares, strict=True)
-    for trial, state, matching, share in rows:
-        turns[trial]["rows"].append([state, requests.repeat(matching).tolist(), _SHRINK * share])
-    return turns
+    for k, state, swaps, share in rows:
+        matching = requests.repeat(swaps).tolist()  # A type is listed once for each swap.
+        entries[k]["rows"].append([state, matching, _SHRINK * share])
+    return entries

@@ -35,16 +35,16 @@ def lower_upper(document):
     document["upper"] *= 1 - 1e-7
 
 
-def largest_turn(document):
-    return max(document["schedule"][0]["turns"], key=lambda turn: turn["share"])
+def largest_policy(document):
+    return max(document["schedule"][0]["turns"], key=lambda policy: policy["share"])
 
 
-def shrink_a_turn(document):
-    largest_turn(document)["share"] *= 0.999
+def shrink_a_policy(document):
+    largest_policy(document)["share"] *= 0.999
 
 
 def overbook_time(document):
-    largest_turn(document)["share"] += 1e-6
+    largest_policy(document)["share"] += 1e-6
 
 
 def drop_a_group(document):
@@ -62,7 +62,7 @@ def lighten_the_load(document):
 alterations = [
     raise_lower,
     lower_upper,
-    shrink_a_turn,
+    shrink_a_policy,
     overbook_time,
     drop_a_group,
     repeat_a_group,
@@ -133,7 +133,7 @@ def test_many_purified_swaps_verify_in_floating_point(path, memories):
 
 def test_a_schedule_may_not_give_out_more_memories_than_the_pool_has(paper, path):
     def one_more(document):
-        given = largest_turn(document)["memories"]
+        given = largest_policy(document)["memories"]
         given[given.index(min(given))] += 1
 
     result = capacity.margin(paper.with_settings(channels=3, memories=5))
@@ -147,7 +147,7 @@ def test_a_certificate_may_not_skip_a_round_of_purification(path):
 
 def test_a_matching_may_not_spend_a_pair_twice(paper, path):
     def double(document):
-        row = largest_turn(document)["rows"][-1]
+        row = largest_policy(document)["rows"][-1]
         row[1] *= 2
 
     assert "pairs" in verify_altered(capacity.margin(paper), path, double).reason

@@ -26,17 +26,20 @@ def verify_altered(result, path, alter):
     return capacity.verify(path)
 
 
-def turns(document):
+def policies(document):
     return document["schedule"][0]["turns"]
 
 
 def tables(document):
     return [
-        each for turn in turns(document) for phase in turn["phases"] for each in phase["tables"]
+        each
+        for policy in policies(document)
+        for phase in policy["phases"]
+        for each in phase["tables"]
     ]
 
 
-def limits(document):
+def inequalities(document):
     return [limit for limit in document["witness"]["limits"] if limit["by"] == "values"]
 
 
@@ -59,8 +62,8 @@ def test_every_certificate_verifies_and_no_tighter_one_does(path, seed, tiny, me
 
 
 def claim_more_swaps(document):
-    for turn in turns(document):
-        turn["swaps"] = [rate * 1.001 for rate in turn["swaps"]]
+    for policy in policies(document):
+        policy["swaps"] = [rate * 1.001 for rate in policy["swaps"]]
 
 
 def keep_a_state_more_often(document):
@@ -74,20 +77,20 @@ def spend_a_pair_twice(document):
 
 
 def overbook_a_phase(document):
-    turns(document)[0]["phases"][0]["share"] += 1e-6
+    policies(document)[0]["phases"][0]["share"] += 1e-6
 
 
 def run_a_table_twice(document):
-    turns(document)[0]["phases"][0]["tables"] *= 2
+    policies(document)[0]["phases"][0]["tables"] *= 2
 
 
 def forget_the_values(document):
-    for limit in limits(document):
+    for limit in inequalities(document):
         limit["values"] = [0.0] * len(limit["values"])
 
 
 def bound_a_shorter_cutoff(document):
-    for limit in limits(document):
+    for limit in inequalities(document):
         limit["views"][0]["cutoff"] -= 1
 
 

@@ -9,9 +9,9 @@ from families import CASES
 
 import capacity
 from capacity import Link, Purification, Request, Switch
-from capacity.certificates import features
-from capacity.certificates.exact import FlawError
-from capacity.certificates.windows.turns import _sum_is_below
+from capacity.certificates import kinds
+from capacity.certificates.checks import FlawError
+from capacity.certificates.window_service import _sum_is_dominated
 
 
 def verified(document, tmp_path):
@@ -36,7 +36,7 @@ def test_a_witness_for_one_pair_a_link_is_refused_on_channels(tmp_path, witness)
     assert "not valid for hardware with several pairs on a link" in verdict.reason
 
 
-def test_a_stored_turn_cannot_escape_memories(tmp_path):
+def test_a_stored_policy_cannot_escape_memories(tmp_path):
     """It claims 1.24, and two memories serve 0.25 of the 0.3 that are asked."""
     verdict = verified(forged("stored-turn"), tmp_path)
     assert '"stored" is not valid for hardware with a limit on memories' in verdict.reason
@@ -56,14 +56,14 @@ def test_a_key_that_is_added_later_is_refused_once_it_is_set(paper):
     def with_crosstalk(crosstalk):
         return replace(paper, links=(LaterLink("alice", 0.7, crosstalk), *paper.links[1:]))
 
-    features.require_known_keys(with_crosstalk(0.0))
+    kinds.require_known_keys(with_crosstalk(0.0))
     with pytest.raises(FlawError, match="no kind of proof is valid for a switch with crosstalk"):
-        features.require_known_keys(with_crosstalk(0.1))
+        kinds.require_known_keys(with_crosstalk(0.1))
 
 
 def test_every_key_of_today_is_accounted_for():
     keys = {field.name for part in (Switch, Link, Request, Purification) for field in fields(part)}
-    assert keys == features.KNOWN_KEYS
+    assert keys == kinds.KNOWN_KEYS
 
 
 @pytest.mark.parametrize("p", [1e-7, 1e-3, 0.3, 0.5, 0.999, 1])
@@ -71,5 +71,5 @@ def test_every_key_of_today_is_accounted_for():
 def test_a_links_own_channels_are_accepted_as_parts_and_no_better_ones(p, channels):
     switch = Switch([Link("a", p, channels=channels)], [Request(["a"])])
     supply, coin = switch.supplies[0].distribution, np.array([1 - p, p])
-    assert _sum_is_below([coin] * channels, supply)
-    assert not _sum_is_below([coin] * (channels + 1), supply)
+    assert _sum_is_dominated([coin] * channels, supply)
+    assert not _sum_is_dominated([coin] * (channels + 1), supply)

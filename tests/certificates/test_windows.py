@@ -1,4 +1,4 @@
-"""Certificates of answers found by window rules."""
+"""Certificates of answers found by window policies."""
 
 import base64
 import json
@@ -45,9 +45,9 @@ def verified(document, path):
     return capacity.verify(path)
 
 
-def window_turn(document):
-    turns = (turn for turn in document["schedule"][0]["turns"] if turn["kind"] == "window")
-    return max(turns, key=lambda turn: turn["share"])
+def window_policy(document):
+    policies = (policy for policy in document["schedule"][0]["turns"] if policy["kind"] == "window")
+    return max(policies, key=lambda policy: policy["share"])
 
 
 @settings(max_examples=settings().max_examples // 2)
@@ -87,23 +87,23 @@ def test_each_witness_proves_the_solvers_bound_which_is_above_h(seed):
         assert bound >= brute_force.support(switch, group.spread(w)) * (1 - 1e-13)
 
 
-def with_moves(turn, code):
-    count = len(zlib.decompress(base64.b64decode(turn["moves"]))) // 2
+def with_moves(policy, code):
+    count = len(zlib.decompress(base64.b64decode(policy["moves"]))) // 2
     data = zlib.compress(np.full(count, code, dtype="<u2").tobytes())
-    turn["moves"] = base64.b64encode(data).decode()
+    policy["moves"] = base64.b64encode(data).decode()
 
 
 FLAWS = {
-    "serves no type": lambda d, turn: with_moves(turn, 3 << turn["width"]),
-    "more than it can hold": lambda d, turn: with_moves(turn, 1 << 15),
-    "each part of each bundle once": lambda d, turn: turn["visits"].append(1),
-    "in two bundles": lambda d, turn: turn["bundles"][0].extend(turn["bundles"][1]),
-    "does not try": lambda d, turn: turn["tried"].pop(),
-    "more pairs than it has": lambda d, turn: turn.update(parts=[[[0.1, 0.9]]] * 30),
-    "passes max_swaps": lambda d, turn: d["switch"].update(max_swaps=1),
-    "too few of a pool": lambda d, turn: d["witness"].update(each=[2, 1]),
-    "not in one pool": lambda d, turn: d["witness"]["pools"][0].append(2),
-    "share a link": lambda d, turn: d["schedule"][0]["turns"].append(
+    "serves no type": lambda d, policy: with_moves(policy, 3 << policy["width"]),
+    "more than it can hold": lambda d, policy: with_moves(policy, 1 << 15),
+    "each part of each bundle once": lambda d, policy: policy["visits"].append(1),
+    "in two bundles": lambda d, policy: policy["bundles"][0].extend(policy["bundles"][1]),
+    "does not try": lambda d, policy: policy["tried"].pop(),
+    "more pairs than it has": lambda d, policy: policy.update(parts=[[[0.1, 0.9]]] * 30),
+    "passes max_swaps": lambda d, policy: d["switch"].update(max_swaps=1),
+    "too few of a pool": lambda d, policy: d["witness"].update(each=[2, 1]),
+    "not in one pool": lambda d, policy: d["witness"]["pools"][0].append(2),
+    "share a link": lambda d, policy: d["schedule"][0]["turns"].append(
         {"kind": "packing", "share": 0, "requests": [0, 1]}
     ),
 }
@@ -112,7 +112,7 @@ FLAWS = {
 @pytest.mark.parametrize(("reason", "spoil"), FLAWS.items(), ids=FLAWS)
 def test_a_flaw_is_named(path, reason, spoil):
     document = written(city(30, 0.5), path, gap=0.3)
-    spoil(document, window_turn(document))
+    spoil(document, window_policy(document))
     assert reason in verified(document, path).reason
 
 
@@ -122,7 +122,7 @@ def test_a_flaw_is_named(path, reason, spoil):
 )
 def test_a_malformed_window_is_refused(path, change, message):
     document = written(city(30, 0.5), path, gap=0.3)
-    window_turn(document).update(change)
+    window_policy(document).update(change)
     with pytest.raises(InputError, match=message):
         verified(document, path)
 

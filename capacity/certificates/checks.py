@@ -1,0 +1,54 @@
+"""What every check shares: how it rejects a proof, what it returns, and exact probabilities."""
+
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+
+class FlawError(Exception):
+    """The certificate is well formed, but does not prove its claim."""
+
+
+class Service(NamedTuple):
+    """What one policy is proved to serve while it runs.
+
+    Attributes:
+        rates: Requests a slot, by the type's position in the switch.
+        most_swaps: The most swaps that it can attempt in a slot.
+        exact: Whether it was checked with no floating-point arithmetic.
+    """
+
+    rates: Mapping[int, Fraction | float]
+    most_swaps: int
+    exact: bool = True
+
+
+class SupportBound(NamedTuple):
+    """A proved upper bound on h(weights), the most weight that any policy can serve in a slot.
+
+    `exact` tells whether it was found with no floating-point arithmetic.
+    """
+
+    bound: Fraction
+    exact: bool = True
+
+
+def require(holds: bool, flaw: str) -> None:
+    """Reject the certificate, giving `flaw` as the reason, unless `holds`."""
+    if not holds:
+        raise FlawError(flaw)
+
+
+def require_shares(shares: Sequence[Fraction], whose: str) -> None:
+    """Check that shares of the time are at least 0 and add up to at most 1. The rest is idle."""
+    require(
+        min(shares, default=0) >= 0 and sum(shares) <= 1,
+        f"the shares of {whose} are not chances that add up to at most 1",
+    )
+
+
+def exact_chances(distribution: Sequence[float]) -> list[Fraction]:
+    """Return a distribution as fractions, its largest entry adjusted so that the sum is 1."""
+    chances = [Fraction(chance) for chance in distribution]
+    chances[chances.index(max(chances))] += 1 - sum(chances)
+    return chances
