@@ -30,7 +30,7 @@ AGREE = 1e-6
 # Seconds for a question whose bounds need not meet. Whatever it has by then must be true.
 _BRIEF = 1.0
 
-# A switch whose oracle is dearer than this, by its own count of the work, counts as a large one.
+# A switch whose oracle costs more than this, by its own count of the work, counts as a large one.
 # That is about 2**21 states where no pairs are kept.
 _QUICK_MICROSECONDS = 18_000
 

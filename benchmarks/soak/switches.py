@@ -144,11 +144,15 @@ def _users(rng: Generator, size: int, most: int) -> list[tuple[int, ...]]:
 def _loaded(rng: Generator, links: list[Link], users: list, options: dict) -> Switch:
     """Rates are near what each type could have alone, or else have no regard for that."""
     p = np.array([link.slot_probability for link in links])
-    tiny_q, blind = rng.random() < 0.25, rng.random() < 0.3
+    tiny_q, arbitrary = rng.random() < 0.25, rng.random() < 0.3
     requests = []
     for group in users:
         q = 10 ** rng.uniform(-9, 0) if tiny_q else rng.uniform(0.25, 1)
-        rate = 10 ** rng.uniform(-12, 0) if blind else rng.uniform(0.05, 1) * q * p[[*group]].prod()
+        rate = (
+            10 ** rng.uniform(-12, 0)
+            if arbitrary
+            else rng.uniform(0.05, 1) * q * p[[*group]].prod()
+        )
         requests.append(Request([links[j].name for j in group], q, rate))
     return Switch(links, requests, **options)
 

@@ -167,6 +167,7 @@ def _slow_note(link: Link) -> str | None:
     tries = tries_of(link)
     if tries < 1 - 1e-9:
         return (
-            f"one try on link {link.name} outlasts a slot, and {tries:.3g} of a try counts in each"
+            f"one try on link {link.name} outlasts a slot, so each slot has a chance of "
+            f"{tries:.3g} of holding one"
         )
     return None

@@ -213,17 +213,20 @@ def _most_swaps(switch: Switch, requests: Sequence[int]) -> int:
 
 
 def _connected(switch: Switch, requests: Sequence[int]) -> list[list[int]]:
-    """Split types into the connected components of the graph in which each joins its links."""
+    """Split some of a switch's types into the smallest sets that share no link."""
+    return connected_components(requests, [switch.request_links[i] for i in requests])
+
+
+def connected_components(
+    requests: Sequence[int], needs: Sequence[Sequence[int]]
+) -> list[list[int]]:
+    """Split types into the smallest sets that share no link. `needs` has each type's links."""
     graph: rustworkx.PyGraph[int, None] = rustworkx.PyGraph()
-    graph.add_nodes_from(range(len(switch.links)))
-    needs = [switch.request_links[request] for request in requests]
+    graph.add_nodes_from(range(max(map(max, needs), default=-1) + 1))
     graph.add_edges_from_no_data([(first, link) for first, *rest in needs for link in rest])
-    labels = {
-        link: label
-        for label, links in enumerate(rustworkx.connected_components(graph))
-        for link in links
-    }
+    components = rustworkx.connected_components(graph)
+    component_of = {link: k for k, links in enumerate(components) for link in links}
     parts: dict[int, list[int]] = {}
     for request, links in zip(requests, needs, strict=True):
-        parts.setdefault(labels[links[0]], []).append(request)
+        parts.setdefault(component_of[links[0]], []).append(request)
     return list(parts.values())

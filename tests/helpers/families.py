@@ -136,8 +136,8 @@ def any_switch(**sizes):
     )
 
 
-def _stored_link(rng, number, p, patience, purified):
-    lifetime = f"{rng.uniform(0.5, 8) * patience} slots"
+def _stored_link(rng, number, p, time_scale, purified):
+    lifetime = f"{rng.uniform(0.5, 8) * time_scale} slots"
     ways = [
         {"buffer": int(rng.integers(1, 4))},
         {"lifetime": lifetime},

@@ -14,10 +14,9 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import rustworkx
 
 from capacity.lp.bounds import Cut, Policy
-from capacity.lp.groups import Group
+from capacity.lp.groups import Group, connected_components
 from capacity.lp.highs import SparseRow, solve_packing_lp
 from capacity.lp.models.one_slot.oracle import OneSlotSingleClass
 from capacity.lp.models.stored.clusters import Cluster, finite_links
@@ -79,15 +78,7 @@ class Decomposition:
         if self.max_swaps is not None:  # It ties all the types together.
             return [Cluster(switch, requests, self.max_swaps)]
         needs = [finite_links(switch, request) for request in requests]
-        graph: rustworkx.PyGraph[int, None] = rustworkx.PyGraph()
-        graph.add_nodes_from(range(len(switch.links)))
-        graph.add_edges_from_no_data([(first, link) for first, *rest in needs for link in rest])
-        components = rustworkx.connected_components(graph)
-        component_of = {link: k for k, links in enumerate(components) for link in links}
-        parts: dict[int, list[int]] = {}
-        for request, links in zip(requests, needs, strict=True):
-            parts.setdefault(component_of[links[0]], []).append(request)
-        return [Cluster(switch, part, None) for part in parts.values()]
+        return [Cluster(switch, part, None) for part in connected_components(requests, needs)]
 
     def policy(self, phases: Sequence[Phase], shares: Floats, wanted: Floats) -> StoredPolicy:
         """Return the policy that runs `phases` for `shares` of the time.
