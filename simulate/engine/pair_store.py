@@ -27,6 +27,9 @@ LONGEST_CHUNK, _LONGEST_WAIT, NEVER = 1 << 60, 1 << 61, 1 << 62
 
 _STEPS_AN_EVENT = 50
 
+# The entries of `PairStore.status`.
+_EVENTS, _OVERFLOWED = 0, 1
+
 # The most slots of birth on record, over all links. Each takes 8 bytes.
 MAX_DATED = 20_000_000
 
@@ -74,8 +77,8 @@ class PairStore(NamedTuple):
         event_at: The next slot in which either happens, or a pair passes its cutoff.
         expired: The pairs lost to a cutoff or a lifetime.
         fidelity, least: By type, the sum and the minimum of the fidelities delivered.
-        events: One number: the events processed since it was last read.
-        overflowed: One flag: whether a full ring has had to forget an age that mattered.
+        status: At _EVENTS, the events processed since that was last read. At _OVERFLOWED, whether
+            a full ring has had to forget an age that mattered.
     """
 
     storage: StorageArrays
@@ -92,13 +95,12 @@ class PairStore(NamedTuple):
     expired: Ints
     fidelity: Floats
     least: Floats
-    events: Ints
-    overflowed: Ints
+    status: Ints
 
     def end_chunk(self, slots: int, rng: Generator) -> None:
         """Bring every link to the end of a chunk of so many slots, and count slots from there."""
         _shift_time_origin(self, slots, rng)
-        if self.overflowed[0]:
+        if self.status[_OVERFLOWED]:
             raise LimitError(
                 f"the links hold over {MAX_DATED:,} pairs whose ages matter. Give them a buffer."
             )
@@ -165,8 +167,7 @@ def new_store(storage: StorageArrays, types: int) -> PairStore:
         births=np.zeros(storage.ring_starts[-1], np.int64),
         fidelity=np.zeros(types),
         least=np.full(types, math.inf),
-        events=np.zeros(1, np.int64),
-        overflowed=np.zeros(1, np.int64),
+        status=np.zeros(2, np.int64),
     )
 
 
@@ -219,7 +220,7 @@ def catch_up(store: PairStore, link: int, now: int, rng: Generator) -> None:
         if store.make_at[link] == slot:
             _make_pairs(store, link, slot, rng)
         schedule_events(store, link, slot + 1, rng)
-        store.events[0] += 1
+        store.status[_EVENTS] += 1
 
 
 @subroutine
@@ -285,7 +286,7 @@ def birth_slot(store: PairStore, link: int, rank: int) -> int:
 @subroutine
 def collect_steps(store: PairStore) -> int:
     """Estimate the nanoseconds spent on links' events since the last call, and reset the count."""
-    events, store.events[0] = store.events[0], 0
+    events, store.status[_EVENTS] = store.status[_EVENTS], 0
     return int(_STEPS_AN_EVENT * events)
 
 
@@ -310,7 +311,7 @@ def _make_pairs(store: PairStore, link: int, slot: int, rng: Generator) -> None:
         if store.dated[link] == storage.ring_starts[link + 1] - storage.ring_starts[link]:
             faded = not decay or decay * (slot - birth_slot(store, link, 0)) >= _FADED
             if store.cutoffs[link] != NEVER or not faded:
-                store.overflowed[0] = 1
+                store.status[_OVERFLOWED] = 1
             _forget_oldest_births(store, link, 1)
         store.births[_ring_index(store, link, store.dated[link])] = slot
         store.dated[link] += 1

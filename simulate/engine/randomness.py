@@ -109,10 +109,8 @@ def count_below(ascending: NDArray[Any], value: Any) -> int:
     low, high = 0, len(ascending)
     while low < high:
         middle = (low + high) // 2
-        if ascending[np.uint64(middle)] < value:
-            low = middle + 1
-        else:
-            high = middle
+        below = ascending[np.uint64(middle)] < value
+        low, high = (middle + 1, high) if below else (low, middle)
     return low
 
 
