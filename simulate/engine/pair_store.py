@@ -229,10 +229,9 @@ def schedule_events(store: PairStore, link: int, slot: int, rng: Generator) -> N
 
     Its next event is the earliest of these and the slot in which its oldest pair passes the cutoff.
     """
-    hazard = store.storage.hazards[_supply_row(store, link)]
-    store.make_at[link] = slot + _geometric_wait(hazard, rng)
-    loss_hazard = store.held[link] * store.storage.loss_rates[link]
-    store.lose_at[link] = slot + _geometric_wait(loss_hazard, rng)
+    storage = store.storage
+    store.make_at[link] = slot + _geometric_wait(storage.hazards[_supply_row(store, link)], rng)
+    store.lose_at[link] = slot + _geometric_wait(store.held[link] * storage.loss_rates[link], rng)
     event = min(store.make_at[link], store.lose_at[link])
     if store.dated[link]:
         event = min(event, birth_slot(store, link, 0) + store.cutoffs[link] + 1)
