@@ -37,7 +37,10 @@ class Policy(Protocol):
         """The mean rate at which it provably serves each of the group's types."""
 
     def turn(self, group: Group) -> dict[str, Any] | None:
-        """Return its entry in a certificate's schedule, or None to be listed state by state."""
+        """Return its entry in a certificate's schedule, or None to be listed state by state.
+
+        A *turn* is the saved name for one policy of a mixture.
+        """
 
 
 class Witness(Protocol):
@@ -108,7 +111,10 @@ class Outcome:
 
     @property
     def lower(self) -> float:
-        """For a ray from zero, the ρ that the mixture is proved to reach."""
+        """For a ray from zero, the ρ that the mixture is proved to reach.
+
+        The mixture serves the solver's ρ, `amounts[0]`, scaled down by the factor `overrun` ≥ 1.
+        """
         return float(self.amounts[0]) / self.overrun
 
 
@@ -164,6 +170,8 @@ def covering_mixture(
 
     A type that falls short is served alone for long enough to make up the difference. The total
     time, which may then pass 1, is the overrun. Returns the rescaled mixture and the overrun.
+
+    `shares[k]` is the time given to `policies[k]`, and `wanted` has a rate for each type.
     """
     time_of: dict[Policy, float] = defaultdict(float)
     for k in np.flatnonzero(shares > 0).tolist():
@@ -224,8 +232,11 @@ def simple_weights(weights: Floats, q: Floats, extent: Floats) -> Floats | None:
 
     The facets of Λ have such weights, so this strips a solver's noise from them. `extent` is the
     largest rate that each type can have. Returns None if no multiple up to 60 is nearly whole.
+
+    Otherwise the largest of the new weights·q is 1.
     """
     contributions = weights * extent
+    # A type that can add almost nothing to weights·λ has a weight that is only noise.
     gains = np.where(contributions > 1e-10 * contributions.max(), weights * q, 0.0)
     multiples = np.arange(1, 61)[:, None] * gains / gains.max()
     fits = np.flatnonzero(np.abs(multiples - multiples.round()).max(axis=1) < 2e-3)

@@ -80,10 +80,13 @@ class WarmStart:
         self.cuts.append(priced.cut)
 
     def keep_mixture(self, mixture: PolicyMixture) -> None:
-        """Keep a mixture's policies, and forget the oldest others so that masters stay small."""
+        """Keep a mixture's policies, and forget the oldest others so that masters stay small.
+
+        A basic solution uses about one policy for each type, so a few solutions' worth are kept.
+        """
         self.last_mixture = mixture
         for policy in mixture.policies:
-            self._useful.pop(policy, None)
+            self._useful.pop(policy, None)  # So that it moves to the newest end.
             self._useful[policy] = None
         most_kept = 3 * len(mixture.group.requests) + 30
         for policy in list(self._useful)[:-most_kept]:
@@ -97,6 +100,7 @@ class WarmStart:
 
     @cached_property
     def _single_class_policies(self) -> list[Policy]:
+        """For each type, the policy that serves it alone."""
         return [self._single_class.policy(i) for i in range(len(self._single_class.rates))]
 
 
@@ -108,6 +112,7 @@ class ColumnGeneration:
     """
 
     def __init__(self, oracle: Oracle, warm: WarmStart, base: Floats, demands: Floats) -> None:
+        """`demands[i, k]` is the rate that a unit of x_k adds to type i's `base`."""
         self._oracle, self._warm = oracle, warm
         self.base, self.demands = base, demands
         self.prices = np.zeros(len(base))
@@ -116,17 +121,22 @@ class ColumnGeneration:
 
     @cached_property
     def knapsack(self) -> Knapsack:
-        """What turns a cut into an upper bound on an objective."""
+        """The continuous knapsack problem that turns one cut into an upper bound on objective·x."""
         return Knapsack(self._oracle.single_class, self.base, self.demands)
 
     def run(self, objective: Floats, stopping: StoppingRule) -> Outcome:
-        """Solve the master and add columns in turn, until told to stop or the bounds stall."""
+        """Solve the master and add columns in turn, until told to stop or the bounds stall.
+
+        Returns the best x found for objective·x, with the policy mixture that serves it and the
+        tightest cut. The master's variables are x/`_units`.
+        """
         if not self._policies:
             self._build_master()
         worth = objective * self._units
         self._master.set_objective(worth / worth.max())
         self._objective, self._stopping = objective, stopping
 
+        # A rough guess at the rates that the optimum adds, used only to choose the first cuts.
         demand = self.demands @ (self._units * (worth / worth.max()))
         self._cut = single_class_cut(self._oracle.single_class, self.base, demand)
         self._upper = math.inf
@@ -138,7 +148,12 @@ class ColumnGeneration:
         return outcome
 
     def _build_master(self) -> None:
-        """Scale the rows and x so that all entries are at most 1, and add the first columns."""
+        """Scale the rows and x so that all entries are at most 1, and add the first columns.
+
+        Each row is divided by its type's single-class capacity, and x_k is measured in `_units[k]`.
+        The *origin* is an earlier mixture that serves the base, if there is one. The master then
+        works with differences from its service, which is more accurate.
+        """
         scaled_demands = self.demands / self._rate_alone[:, None]
         self._units = 1 / scaled_demands.max(axis=0)
         self._origin = _if_it_serves(self._warm.last_mixture, self.base)
@@ -148,14 +163,18 @@ class ColumnGeneration:
         self._batch_size = _batch_size(self._oracle)
 
     def _iterate(self, worth: Floats, demand: Floats) -> Outcome:
-        """Run the main loop. `worth` is the objective in the master's units.
+        """Solve the master and price in turn, and return the best solution with its evidence.
 
-        The bounds are confined, and must keep moving by a fixed share, so the loop ends.
+        `worth` is the objective in the master's units. `demand` is a guess at the rates that the
+        optimum adds to the base, which chooses the first weights to price. The bounds are confined,
+        and must keep moving by a fixed share, so the loop ends.
         """
         has_cuts = bool(self._warm.cuts)
         stalling = BoundStalling(_IDLE_ROUNDS_A_TYPE * len(self.base) + 30)
         solution = last_optimal = self._master.solve()
         failures = 0
+        # Failed solves end the search only if there is an origin (a mixture known to serve the
+        # base), since that base may be on the boundary and leave the master no interior.
         while failures < _MOST_FAILURES or self._origin is None:
             value = float(worth @ solution.amounts)
             if self._stopping.stops_at(value, self._upper):
@@ -169,6 +188,7 @@ class ColumnGeneration:
                 self._add_columns([self._price(weights) for weights in guesses])
                 has_cuts = True
             elif not (stalling.still_moving(value, self._upper) and self._improve(solution, value)):
+                # The bounds have stalled, or no column helps. Only tighter pricing can go further.
                 if not self._oracle.refine(self._stopping.deadline):
                     break
                 stalling.reset()
@@ -181,13 +201,17 @@ class ColumnGeneration:
     def _improve(self, solution: Solution, value: float) -> bool:
         """The pricing step: add columns of positive reduced cost, or return False if none exists.
 
-        `solution` is the master's, and `value` its objective.
+        `solution` is the master's, and `value` its objective. The duals are smoothed: pricing is
+        done `share` of the way to them from `centre`, the best cut's weights, and nearer each time
+        that it finds no such column.
         """
         self.prices = solution.prices / self._rate_alone
-        # The rates at which the lower bound would meet the upper.
+        # `target` is the rates at which the lower bound would meet the upper. While the bounds are
+        # too far apart for that to mean anything, it is the master's own rates.
         ratio = self._upper / value if self._upper < 1e6 * value else 1.0
         target = self.base + self.demands @ (ratio * solution.amounts * self._units)
         for share in _SMOOTHING_STEPS:
+            # Scale the cut so that its bound is the dual price of time, as the duals' own would be.
             centre = self._cut.weights * (solution.time_price / self._cut.bound)
             step = share * (self.prices - centre)
             # Only exact pricing at the duals themselves can show that no column would help.
@@ -206,6 +230,9 @@ class ColumnGeneration:
 
         A step raises the weights of the types that the last policy served less than `target`. The
         policies found so surround the target, and one solve of the master can use them all.
+
+        Steps are measured in weights·q, the gains of a swap. Their length is a fixed share of the
+        distance from `weights` to `centre`, the best cut's weights. `tolerance` is the oracle's.
         """
         q = self._oracle.group.q
         step_size = _SUBGRADIENT_STEP * np.linalg.norm((weights - centre) * q)
@@ -218,7 +245,11 @@ class ColumnGeneration:
         return batch
 
     def _price(self, weights: Floats, tolerance: float = 0.0) -> Policy:
-        """Return the oracle's policy for these weights, and let its cut lower the upper bound."""
+        """Return the oracle's policy for these weights, and let its cut lower the upper bound.
+
+        If the master works with differences from an origin (a mixture that serves the base), types
+        of weight 0 are served with the leftover pairs, which keeps those differences small.
+        """
         price = self._oracle.price_without_idling if self._origin else self._oracle.price
         policy, cut = price(weights, tolerance)
         self._keep_if_tighter(cut)
@@ -245,7 +276,11 @@ class ColumnGeneration:
         return float(self._objective @ outcome.amounts) / outcome.overrun
 
     def _outcome(self, solution: Solution) -> Outcome:
-        """Turn a solution of the master into a mixture whose service is recomputed."""
+        """Turn a solution of the master into x and a policy mixture that is proved to serve it.
+
+        The service is recomputed outside the solver. The origin, if any, is the mixture that serves
+        the base, from which the master's columns are differences.
+        """
         amounts = solution.amounts * self._units
         wanted = self.base + self.demands @ amounts
         policies, shares = self._policies[: len(solution.shares)], solution.shares
@@ -289,7 +324,10 @@ class GroupSolver:
     def estimate(
         self, lower: float, base: Floats, direction: Floats, stopping: StoppingRule
     ) -> float | None:
-        """Let the oracle estimate the ρ that `shoot_ray` bounded below by `lower`, if it can."""
+        """Let the oracle estimate the ρ that `shoot_ray` bounded below by `lower`, if it can.
+
+        The oracle is given a way to shoot the same ray under other oracles. None means no estimate.
+        """
 
         def margin_by(oracle: Oracle) -> float:
             return GroupSolver(oracle).shoot_ray(base, direction, stopping).lower
@@ -298,21 +336,32 @@ class GroupSolver:
 
 
 def _if_it_serves(mixture: PolicyMixture | None, base: Floats) -> PolicyMixture | None:
-    """Return the mixture if it serves a base that is not zero, to be the master's origin."""
+    """Return the mixture if it serves the rates `base` and they are not all zero, or else None.
+
+    The master LP can then take its service as the origin, and work with differences from it.
+    """
     if mixture is None or not base.any():
         return None
     return mixture if (mixture.service >= base * (1 - ROUNDING)).all() else None
 
 
 def _batch_size(oracle: Oracle) -> int:
-    """Return how many columns to add in an iteration: more, the cheaper pricing is."""
+    """Return how many columns to add in an iteration: more, the cheaper pricing is.
+
+    Pricing may take about 60 times the rough cost of a solve of the master, up to a cap of 12
+    columns, or of about one for every four types.
+    """
     types = len(oracle.group.requests)
     master_microseconds = 0.25 * types**2
     return int(np.clip(60 * master_microseconds / oracle.microseconds, 1, min(12, types / 4 + 1)))
 
 
 def _likely_bottlenecks(group: Group, demand: Floats) -> list[Floats]:
-    """Return two weight vectors to price first: the pairs spent in all, and on the busiest link."""
+    """Return two weight vectors to price first: the pairs spent in all, and on the busiest link.
+
+    Each weighs a type by the pairs that one served request costs. The busiest link is the one whose
+    mean supply of pairs is most loaded by the rates `demand`.
+    """
     pairs_a_request = group.needs / group.q[:, None]
     supply = np.array([group.switch.supplies[link].mean for link in group.links])
     busiest = (demand @ pairs_a_request / supply).argmax()

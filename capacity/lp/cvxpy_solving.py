@@ -18,7 +18,11 @@ _WAYS: tuple[dict[str, Any], ...] = (TOLERANCES, {**TOLERANCES, "presolve": "off
 
 
 def solved(problem: Any, deadline: Deadline) -> bool:
-    """Solve with HiGHS. Return False if time ran out, and raise if no way of solving works."""
+    """Solve with HiGHS. Return False if time ran out, and raise if no way of solving works.
+
+    The ways are sets of HiGHS's options, tried in turn. The solution is left in the cvxpy
+    `problem`.
+    """
     import cvxpy as cp
 
     for way in _WAYS:

@@ -26,7 +26,7 @@ class TooRareError(LimitError):
 
     @classmethod
     def of(cls, switch: Switch, request: int) -> "TooRareError":
-        """Return the refusal of the type at position `request`."""
+        """Return the error saying that the switch's type `request` is served too seldom."""
         return cls(
             f"{switch.request_names[request]} can be served less often than once in 1e180 slots, "
             "which is past the range of the arithmetic. Check the units of its links."
@@ -81,11 +81,14 @@ class Group:
 
     @cached_property
     def served_slopes(self) -> tuple[Floats, ...]:
-        """The derivative of `served` in each type's q."""
+        """For each type, the derivative in q of the mean requests served by 0, 1, 2, … swaps."""
         return tuple(delivery.served_slope(q, most) for delivery, q, most in self._deliveries())
 
     def _deliveries(self) -> Iterator[tuple[Delivery, float, int]]:
-        """Yield for each type what its swaps deliver, its q, and its most swaps in a slot."""
+        """Yield for each type what its swaps deliver, its q, and its most swaps in a slot.
+
+        A `Delivery` turns a number of swaps into requests served, after any purification.
+        """
         deliveries, most = hardware_of(self.switch).deliveries, np.array(self.shape) - 1
         for request, q, needs in zip(self.requests, self.q.tolist(), self.needs, strict=True):
             yield deliveries[request], q, int(most[needs].min())
@@ -117,11 +120,13 @@ class Group:
         That is the mean of the least of its links' counts: Σ_n Π_j P(link j has n pairs or more).
         """
         most = min(max(self.shape) - 1, self.max_swaps or max(self.shape))
+        # At [n − 1, j], the chance that the switch's link j has n pairs or more.
         tails = np.zeros((most, len(self.switch.links)))
         for link, chances in zip(self.links, self.distributions, strict=True):
             at_least = np.cumsum(chances[::-1])[::-1]
             tails[: len(chances) - 1, link] = at_least[1 : most + 1]
         needs = [self.switch.request_links[request] for request in self.requests]
+        # All the types' links end to end, so that `reduceat` takes the product over each type's.
         links = np.fromiter(chain.from_iterable(needs), dtype=np.int64)
         starts = np.cumsum([0, *map(len, needs[:-1])])
         swaps = np.zeros(len(needs))
@@ -130,16 +135,19 @@ class Group:
         return swaps
 
     def given(self, tried: Bools) -> list[Floats]:
-        """Return the links' distributions of pairs, if those that are not `tried` hold none."""
+        """Return the links' distributions of pairs, if those that are not `tried` hold none.
+
+        `tried` marks the links that are given a memory. The others have all their probability at 0.
+        """
         return [
             chances if is_tried else np.eye(1, len(chances))[0]
             for chances, is_tried in zip(self.distributions, tried, strict=True)
         ]
 
     def given_memories(self, memories: Ints | None) -> list[Floats]:
-        """Return the links' distributions when each has so many memories, or else all it can use.
+        """Return each link's chances of 0, 1, 2, … pairs, when link j has `memories[j]` memories.
 
-        None of them ends in a zero.
+        None gives each link all that it can use. No distribution ends in a zero.
         """
         if memories is None:
             return list(self.distributions)
@@ -147,7 +155,10 @@ class Group:
         return [chances[: chances.nonzero()[0][-1] + 1] for chances in given]
 
     def most_pairs(self, memories: Ints | None) -> Ints:
-        """Return the most usable pairs that each link can hold, given so many memories."""
+        """Return the most usable pairs that each link can hold, if link j has `memories[j]`.
+
+        None gives each link all the memories that it can use.
+        """
         return np.array([len(chances) - 1 for chances in self.given_memories(memories)])
 
     def require_not_too_rare(self, rates_alone: Floats) -> None:
@@ -178,6 +189,8 @@ def split(switch: Switch, requests: Iterable[int]) -> list[Group]:
     """Group servable request types so that no two groups compete for anything.
 
     Links that none of them uses are dropped. A limit that can bind ties all the types together.
+
+    `requests` are positions in the switch. The limits are its `memories` and `max_swaps`.
     """
     chosen = sorted(map(int, requests))
     if not chosen:
@@ -191,7 +204,10 @@ def split(switch: Switch, requests: Iterable[int]) -> list[Group]:
 
 
 def group_of(switch: Switch, requests: Sequence[int], links: Sequence[int] | None = None) -> Group:
-    """Return one group of the given types, on `links` or else on the links that they use."""
+    """Return one group of the given types, on `links` or else on the links that they use.
+
+    The switch's limits on memories and on swaps become None where these types cannot reach them.
+    """
     if links is None:
         links = sorted({link for request in requests for link in switch.request_links[request]})
     memories, max_swaps = switch.memories, switch.max_swaps
@@ -203,7 +219,10 @@ def group_of(switch: Switch, requests: Sequence[int], links: Sequence[int] | Non
 
 
 def _most_swaps(switch: Switch, requests: Sequence[int]) -> int:
-    """Bound the swaps in a slot: the most pairs held, over the fewest that a swap takes."""
+    """Bound the swaps in a slot: the most pairs held, over the fewest that a swap takes.
+
+    That is summed over the sets of these types that share no link with each other.
+    """
     hardware, total = hardware_of(switch), 0
     for part in _connected(switch, requests):
         needs = [switch.request_links[request] for request in part]

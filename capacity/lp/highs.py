@@ -41,6 +41,7 @@ class LinearProgram:
     """An LP that stays alive in HiGHS, so that each solve starts from the last basis."""
 
     def __init__(self, options: Options) -> None:
+        """Start an empty maximisation, with tight tolerances and these further options of HiGHS."""
         self._highs = highspy.Highs()
         self.set_options({"output_flag": False, **TOLERANCES, **options})
         self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
@@ -56,13 +57,13 @@ class LinearProgram:
         self._highs.addVars(number, np.zeros(number), np.full(number, most))
 
     def add_rows(self, rows: Sequence[SparseRow], limits: Floats) -> None:
-        """Add the constraints rows[k]·x ≤ limits[k]."""
+        """Add the constraints rows[k]·x ≤ limits[k]. A row is (positions, nonzero values)."""
         if not rows:
             return
         columns, entries = (np.concatenate(part) for part in zip(*rows, strict=True))
         starts = np.cumsum([0, *(len(each) for each, _ in rows[:-1])], dtype=np.int32)
         no_floor = np.full(len(rows), -highspy.kHighsInf)
-        matrix = len(entries), starts, columns.astype(np.int32), entries
+        matrix = len(entries), starts, columns.astype(np.int32), entries  # Compressed by row.
         self._highs.addRows(len(rows), no_floor, limits, *matrix)
 
     def add_columns(self, entries: Floats) -> None:
@@ -71,6 +72,7 @@ class LinearProgram:
         new = len(entries)
         starts = np.searchsorted(columns, np.arange(new)).astype(np.int32)
         zeros, unbounded = np.zeros(new), np.full(new, highspy.kHighsInf)
+        # HiGHS takes the matrix compressed by column, after the costs and the two bounds.
         matrix = len(rows), starts, rows.astype(np.int32), entries[columns, rows]
         if self._highs.addCols(new, zeros, zeros, unbounded, *matrix) != highspy.HighsStatus.kOk:
             raise SolverError("HiGHS did not accept a column of the master LP.")
@@ -105,7 +107,7 @@ def solve_packing_lp(
     >>> x.tolist(), prices.tolist()
     ([1.0, 0.5], [2.0])
     """
-    unit = float(objective.max()) or 1.0
+    unit = float(objective.max()) or 1.0  # HiGHS's tolerances are absolute, so scale to 1.
     program = LinearProgram({"presolve": "off"})
     program.add_variables(len(objective), most)
     program.set_objective(objective / unit)
@@ -115,6 +117,9 @@ def solve_packing_lp(
 
 
 def _non_negative(values: Sequence[float], size: int) -> Floats:
-    """Read HiGHS's numbers. After a failure there may be none, or some that are not finite."""
+    """Return HiGHS's `size` values with negative ones raised to 0, or all zeros if unusable.
+
+    After a failed solve there may be none, or some that are not finite.
+    """
     array = np.maximum(values, 0.0)
     return array if len(array) == size and np.isfinite(array).all() else np.zeros(size)

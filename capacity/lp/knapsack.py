@@ -21,6 +21,10 @@ class Knapsack:
     """
 
     def __init__(self, single_class: SingleClass, base: Floats, demands: Floats) -> None:
+        """Find the most that each x can be before some type passes its single-class capacity.
+
+        `demands[i, k]` is the rate that a unit of x_k adds to type i's `base`.
+        """
         self._base, self._demands = base, demands
         room = np.maximum(single_class.ceilings * (1 + ROUNDING) - base, 0.0)
         types, columns = np.nonzero(demands)
@@ -28,7 +32,11 @@ class Knapsack:
         np.minimum.at(self.most, columns, room[types] / demands[types, columns])
 
     def ceiling(self, cut: Cut, objective: Floats) -> float:
-        """Bound objective·x by a cut. With one x it uses the cut alone, as a certificate does."""
+        """Bound objective·x from above, over the x for which base + demands·x satisfies the cut.
+
+        With one x it uses the cut alone, as a certificate does. With more, each x is also held to
+        the `most` that it can be by itself, which makes a continuous knapsack problem.
+        """
         if len(objective) == 1:
             return float(objective[0]) * cut.step_length(self._base, self._demands[:, 0])
         return fill(objective, cut.weights @ self._demands, self.most, cut.slack(self._base))

@@ -61,6 +61,13 @@ class Master:
     """
 
     def __init__(self, base: Floats, demands: Floats, origin: Floats | None = None) -> None:
+        """Build the LP with a row for each type and one for time, and with only x as variables.
+
+        `demands[i, k]` is the rate that a unit of x_k adds to type i's `base`. `origin` is a
+        service of at least `base` that fills the time left by the shares; None stands for idling. A
+        type's row is demands·x + Σ_k shares[k]·(origin − columns[k]) ≤ origin − base, magnified by
+        `_zoom`.
+        """
         types, self._amounts = demands.shape
         self._origin = np.zeros(types) if origin is None else origin
         self._zoom = 1.0 if origin is None else _ZOOM
@@ -78,7 +85,12 @@ class Master:
         self._program.set_objective(objective)
 
     def add(self, columns: Floats) -> None:
-        """Add the services of more policies, given one to a row."""
+        """Add the services of more policies, given one to a row.
+
+        A column holds what the policy serves less than the origin (the service that fills unused
+        time), magnified by `_zoom`, and then a 1 for the time row. It is scaled to a largest entry
+        of 1.
+        """
         losses = self._origin - columns
         losses[np.abs(losses) < _SAME] = 0.0
         entries = np.column_stack([self._zoom * losses, np.ones(len(columns))])
@@ -87,7 +99,11 @@ class Master:
         self._program.add_columns(entries / scales[:, None])
 
     def solve(self) -> Solution:
-        """Solve from the last basis. No status is an error: the caller rechecks what it gets."""
+        """Solve from the last basis. No status is an error: the caller rechecks what it gets.
+
+        A failed solve is retried with other options. The result is in the caller's units: the
+        magnification `_zoom` and the columns' scales are undone.
+        """
         solved = self._program.solve()
         for options in _RETRIES:
             if not solved.optimal:
@@ -97,6 +113,7 @@ class Master:
             amounts=solved.x[: self._amounts] / self._zoom,
             shares=solved.x[self._amounts :] / self._column_scales,
             prices=type_prices,
+            # HiGHS's columns are differences from the origin, so add the origin's worth back.
             time_price=float(time_price / self._zoom + type_prices @ self._origin),
             optimal=solved.optimal,
         )

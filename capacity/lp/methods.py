@@ -30,6 +30,7 @@ class Methods:
     """The chosen method's solver for each group of a switch that has been asked about."""
 
     def __init__(self, switch: Switch, name: str = "auto") -> None:
+        """Check the method's `name`. "auto" means "generate", which is column generation."""
         require_switch(switch)
         chosen = choose(name, get_args(MethodName), "method")
         self.switch, self.name = switch, "generate" if chosen == "auto" else chosen
@@ -49,7 +50,11 @@ class Methods:
         return groups
 
     def of(self, group: Group) -> Method:
-        """Return a group's solver, with the columns and cuts of any earlier questions."""
+        """Return a group's solver, with the columns and cuts of any earlier questions.
+
+        Solvers are cached. All are dropped when they are too many, or hold arrays for too many
+        states.
+        """
         if group.requests not in self._kept:
             model = model_of(group, self.name)
             method = model.enumeration(group) if self.name == "enumerate" else model.solver(group)

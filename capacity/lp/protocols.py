@@ -58,10 +58,12 @@ class Oracle(Protocol):
         that a type could have, so the policies then differ only where types really compete.
         """
         rate_alone = self.single_class.rates
+        # With this weight, a type at its single-class capacity adds a tiny share of the total.
         least = _TIE_BREAK * (weights @ rate_alone) / rate_alone
         policy, cut = self.price(np.maximum(weights, least), tolerance)
         # Take the tiny weights out of the cut again. Lowering weights keeps a cut valid.
         contributions = cut.weights * rate_alone
+        # The factor 2 is a margin, so that rounding cannot let a tiny weight pass.
         asked_for = contributions > 2 * _TIE_BREAK * contributions.sum()
         return Priced(policy, Cut(np.where(asked_for, cut.weights, 0.0), cut.bound, cut.witness))
 
@@ -86,7 +88,11 @@ class Oracle(Protocol):
         """
 
     def slopes_of(self, cut: Cut, mixture: PolicyMixture) -> Floats:
-        """Return the same derivative of the bound of one of its cuts, which may be above h."""
+        """Return the derivative of a cut's bound in each link's chance that one try succeeds.
+
+        `cut` is one of this oracle's, and `mixture` is best at its weights. By default the bound is
+        taken to be h(cut.weights). An oracle whose bounds may be above h overrides this.
+        """
         return self.slopes(cut.weights, mixture)
 
 

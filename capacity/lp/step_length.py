@@ -48,7 +48,11 @@ class Incumbent:
         direction: Floats,
         interior: PolicyMixture | None,
     ) -> None:
-        """`interior` serves the base, ideally with a surplus. It may be None if the base is 0."""
+        """Start on the ray base + ρ·direction, from the schedule that serves one type at a time.
+
+        `interior` is a mixture that serves the base, ideally with a surplus. It may be None if the
+        base is 0. `_base_multiple` is the m for which it serves m·base.
+        """
         self._single_class, self._interior = single_class, interior
         self._base, self._direction = base, direction
         self._base_multiple = math.inf
@@ -65,6 +69,7 @@ class Incumbent:
         Where it nearly serves the base, running it for a time over 1 may be cheaper than serving
         the shortfalls one type at a time. So up to three running times are tried.
         """
+        # Running for `longest` would cover the base of every type that has over half of it already.
         nearly_served = (self._base > 0) & (service > self._base / 2)
         longest = float((self._base[nearly_served] / service[nearly_served]).max(initial=1.0))
         for time in {1.0, longest, 1 + (longest - 1) / 4}:
@@ -74,7 +79,12 @@ class Incumbent:
                 self._policies, self._times = tuple(policies), time * shares
 
     def outcome(self, cut: Cut) -> Outcome:
-        """Repair the incumbent's shortfalls, and return it with its proved ρ and with `cut`."""
+        """Repair the incumbent's shortfalls, and return it with its proved ρ and with `cut`.
+
+        A type that falls short is served alone, so the total time, the *overrun*, may pass 1.
+        Scaling it back to 1 underserves the base, so the interior mixture (which serves
+        `_base_multiple` times the base) is blended in.
+        """
         amount = self._amount
         wanted = self._base + amount * self._direction
         mixture, overrun = covering_mixture(self._single_class, self._policies, self._times, wanted)
@@ -82,6 +92,7 @@ class Incumbent:
             return Outcome(np.array([amount]), mixture, overrun, cut)
 
         # The interior mixture's surplus makes up for what the overrun takes from the base.
+        # Its share solves (1 − share)/overrun + share·_base_multiple = 1.
         share = (overrun - 1) / (self._base_multiple * overrun - 1) if amount else 1.0
         mixture = mixture.blended(self._interior, share)
         amount = amount * (1 - share) / overrun
@@ -95,6 +106,7 @@ class Incumbent:
         Then ρ = a/(T + (T − 1)/(m − 1)), where the interior mixture serves m·base.
         """
         rate_alone, moving = self._single_class.rates, self._direction > 0
+        # Both are in time spent serving a type alone: its lead on the base, and a unit of a.
         surplus = (service - self._base) / rate_alone
         cost = self._direction[moving] / rate_alone[moving]
 

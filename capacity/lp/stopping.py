@@ -28,12 +28,16 @@ class StoppingRule:
     settled: Callable[[float, float], bool] = lambda lower, upper: False
 
     def met_by(self, lower: float, upper: float) -> bool:
-        """Tell whether the bounds are all that was asked for, whatever the time."""
+        """Tell whether the relative gap is small enough, or the bounds settle the question.
+
+        The deadline is not considered.
+        """
         return upper - lower <= self.gap * lower or self.settled(lower, upper)
 
     def stops_at(self, lower: float, upper: float) -> bool:
         """Show the bounds on the progress line, and tell whether to stop at them."""
         gap = max((upper - lower) / upper, 1e-16) if 0 < upper < math.inf else 1.0
+        # Progress is the digits on which the bounds agree, as a share of those asked for.
         digits = math.log(gap) / math.log(max(self.gap, ROUNDING))
         progress.report(f"Between {lower:.9g} and {upper:.9g} (gap {gap:.0e})", min(digits, 1.0))
         return self.met_by(lower, upper) or self.expired
@@ -88,7 +92,11 @@ class TailingOff:
         self._errors: list[float] = []
 
     def stalled_at(self, error: float) -> bool:
-        """Record an iteration's error, and tell whether it is falling too slowly to go on."""
+        """Record an iteration's error, and tell whether it is falling too slowly to go on.
+
+        The error is whatever the search drives to 0, such as its gap. It must have fallen by the
+        share `least_fall` over the last `span` iterations.
+        """
         errors = self._errors
         errors.append(error)
         span = max(self._rounds, len(errors) // 3) if self._last_third else self._rounds

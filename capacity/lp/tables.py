@@ -38,16 +38,17 @@ class TabularPolicy(Policy, Protocol):
     """A policy that can be listed T-state by T-state."""
 
     def rows(self, group: Group) -> int:
-        """Count the rows of `decisions`, without listing them."""
+        """Count the (T-state, matching) rows that `decisions` would list, without listing them."""
 
     def decisions(self, group: Group) -> Decisions:
         """List the matching that it attempts in each T-state."""
 
 
 def decision_table(mixture: PolicyMixture) -> DecisionTable:
-    """Merge a mixture of tabular policies into one table.
+    """Merge a mixture of policies that depend only on the T-state into one table b[a,π].
 
-    Policies that give out the memories in the same way are merged into one of the table's *trials*.
+    Policies that give out the memories in the same way are merged into one *trial*: an allocation
+    of the memories, with its share of the time and its own rows of state and matching.
     """
     group, policies = mixture.group, cast(Sequence[TabularPolicy], mixture.policies)
     _require_small(group, policies)
@@ -97,7 +98,7 @@ class _SameAllocation:
         self.share += share
         busy = decisions.matchings.any(axis=1)
         rows = np.hstack([decisions.states[busy], decisions.matchings[busy]])
-        self._rows.append(rows.astype(">u2"))
+        self._rows.append(rows.astype(">u2"))  # Two bytes a count, to save memory.
         self._times.append(share * decisions.shares[busy])
 
     def merged(self) -> tuple[Ints, Floats]:

@@ -22,7 +22,10 @@ class Model(ABC):
 
     @abstractmethod
     def distinction(self, group: Group) -> str:
-        """Finish the sentence "These links …" with what makes the group this model's."""
+        """Finish the sentence "These links …" with what makes the group this model's.
+
+        It is for error messages: for instance, "hold each pair for one slot".
+        """
 
     @abstractmethod
     def require_solvable(self, group: Group) -> None:

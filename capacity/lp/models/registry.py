@@ -13,7 +13,11 @@ MODELS: tuple[Model, ...] = (StoredModel(), MultiplexedModel(), WindowModel(), O
 
 
 def model_of(group: Group, method: str = "generate") -> Model:
-    """Return the group's model. The method "window" asks for window policies at any size."""
+    """Return the group's model. The method "window" asks for window policies at any size.
+
+    The group's own model is the first in `MODELS` that applies. Window policies visit the links in
+    turn and keep only a few pairs waiting. They exist only for the paper's one-slot model.
+    """
     model = next(model for model in MODELS if model.applies_to(group))
     if method != "window":
         return model

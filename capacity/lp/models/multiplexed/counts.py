@@ -25,7 +25,10 @@ def number_of(most: Ints, total: int) -> float:
 
 
 def _ways(most: Ints, total: int) -> Floats:
-    """Return, at [j, t], the ways to put at most t on the links from j on. Vast ones are capped."""
+    """Count, at [j, t], the vectors over the links from j on whose sum is at most t ≤ `total`.
+
+    Link j's entry runs from 0 to `most[j]`. Counts are capped at 1e99, so that none overflows.
+    """
     ways = np.ones((len(most) + 1, total + 1))
     for link in reversed(range(len(most))):
         with_link = np.convolve(ways[link + 1], np.ones(most[link] + 1))
@@ -42,10 +45,15 @@ class Counts:
     """
 
     def __init__(self, most: Ints, total: int) -> None:
+        """List the vectors with entry j from 0 to `most[j]` and a sum of at most `total`.
+
+        Also fill in `fewer[j, k]`: the row that has one fewer than row k on link j, or NOWHERE.
+        """
         self._total = total
+        # At [j, t], the sum over s ≤ t of the ways to put at most s on the links after j.
         self._earlier = _ways(most, total)[1:].cumsum(axis=1).astype(np.int64)
         rows, used = np.zeros((1, 0), dtype=np.int16), np.zeros(1, dtype=np.int64)
-        for limit in most.tolist():
+        for limit in most.tolist():  # Extend each row by every count that keeps within the total.
             parent, count = np.nonzero(used[:, None] + np.arange(limit + 1) <= total)
             rows = np.column_stack([rows[parent], count.astype(np.int16)])
             used = used[parent] + count
@@ -61,22 +69,28 @@ class Counts:
         return len(self.rows)
 
     def chances(self, distributions: list[Floats]) -> Floats:
-        """Return the chance of each row, when the links' counts are independent."""
+        """Return the chance of each row, when the links' counts are independent.
+
+        `distributions[j][k]` is the chance of the count k on link j. Counts past its end have
+        chance 0.
+        """
         chances = np.ones(len(self))
         for counts, distribution in zip(self.rows.T, distributions, strict=True):
             chances *= np.append(distribution, 0.0).take(counts, mode="clip")
         return chances
 
     def averaged(self, values: Floats, link: int, chances: Floats) -> Floats:
-        """Read one link's count as memories m, and average `values` over its pairs.
+        """Read one link's count as memories m, and average `values` over the pairs that they give.
 
-        `chances[m, k]` is the chance that m memories give k pairs.
+        `values` has an entry for each row, and `chances[m, k]` is the chance that m memories give k
+        pairs. A row with m on the link gets Σ_k chances[m, k]·values[that row with k in place of
+        m].
         """
         rows = below = np.flatnonzero(self.rows[:, link])
         memories = pairs = self.rows[rows, link]
         means = values.copy()  # Where the link has no memory, it has no pair.
         means[rows] = 0.0
-        while rows.size:
+        while rows.size:  # k falls from m to 0, and `below` is the row that has k on the link.
             means[rows] += chances[memories, pairs] * values[below]
             more = pairs > 0
             rows, memories, pairs = rows[more], memories[more], pairs[more] - 1
@@ -88,8 +102,10 @@ class Counts:
 
         For each link, count the vectors that agree on the earlier links and have less on this one.
         """
-        spare = self._total - rows.cumsum(axis=1)
+        spare = self._total - rows.cumsum(axis=1)  # What is left of the total after each link.
         links = np.arange(rows.shape[1])
+        # A smaller count leaves spare + 1, …, spare + count for the later links. `_earlier` has
+        # running sums of the ways to fill those, so a difference adds them up.
         earlier = self._earlier[links, spare + rows] - self._earlier[links, spare]
         positions: Ints = earlier.sum(axis=1)
         return positions

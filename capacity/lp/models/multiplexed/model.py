@@ -16,25 +16,31 @@ class MultiplexedModel(Model):
     """Prices exactly, over every allocation of the memories and every number of swaps."""
 
     def applies_to(self, group: Group) -> bool:
+        """Take a group whose channels share too few memories, or that purifies after the swap."""
         return group.shares_memories or _purifies_swaps(group)
 
     def distinction(self, group: Group) -> str:
+        """Finish an error message's "These links …" with why the group needs this model."""
         purified = _purifies_swaps(group)
         return "purify after the swap" if purified else "share memories among channels"
 
     def require_solvable(self, group: Group) -> None:
+        """Raise LimitError if the dynamic program that prices the group would not fit in memory."""
         sizing.require_reachable(group)
 
     def oracle(self, group: Group) -> Oracle:
         return MultiplexedOracle(group)
 
     def require_enumerable(self, group: Group) -> None:
+        """Raise LimitError if the LP over every state and matching would be too large."""
         enumerated.require_enumerable(group)
 
     def enumeration(self, group: Group) -> Method:
+        """Return the paper's LP over b[a,π], with a table for each allocation of the memories."""
         return enumerated.Enumeration(MultiplexedSingleClass(group))
 
     def q_elasticities(self, mixture: PolicyMixture) -> Floats:
+        """Return d log(service)/d log(q) for each type: 1, unless swaps are purified afterwards."""
         if _purifies_swaps(mixture.group):
             return q_elasticities(mixture)
         return super().q_elasticities(mixture)

@@ -27,6 +27,11 @@ class MultiplexedOracle(Oracle):
     exact = True
 
     def __init__(self, group: Group) -> None:
+        """Refuse a group that is too large, and estimate the memory and time that pricing takes.
+
+        Both grow with the dynamic program's states and its *moves*: the choices of a state, a type
+        and a number of swaps. `microseconds` is a rough cost of pricing once.
+        """
         sizing.require_reachable(group)
         self.group = group
         self.single_class = MultiplexedSingleClass(group)
@@ -36,13 +41,21 @@ class MultiplexedOracle(Oracle):
         self._allocator = MemoryAllocator(group)
 
     def price(self, weights: Floats, tolerance: float = 0.0) -> Priced:
-        """Return the best policy, and the cut that it reaches. The largest gain is scaled to 1."""
+        """Return the policy that maximises weights·λ, and the cut that it reaches.
+
+        The weights are scaled so that the largest weight·q is 1. Pricing is exact, so `tolerance`
+        is not used.
+        """
         weights = weights / ((weights * self.group.q).max() or 1.0)
         policy = self._allocator.best(weights)
         return Priced(policy, Cut(weights, float(weights @ policy.service)))
 
     def slopes(self, weights: Floats, mixture: PolicyMixture) -> Floats:
-        """Return dh/dp for each link, with each of the mixture's allocations held fixed."""
+        """Return dh/dp for each link, with each of the mixture's allocations held fixed.
+
+        h is the support function at `weights`, which `mixture` reaches. A policy with no `memories`
+        gives each link all that it can use.
+        """
         slopes = np.zeros(len(self.group.links))
         for policy, share in zip(mixture.policies, mixture.shares.tolist(), strict=True):
             slopes += share * self._slopes_given(weights, getattr(policy, "memories", None))
@@ -53,6 +66,9 @@ class MultiplexedOracle(Oracle):
 
         By the chain rule it is the mean worth of each count of pairs on the link, times the
         derivative of that count's chance.
+
+        The worth of a state is the weight that its best matching serves. `memories` has a count for
+        each link, or is None if they are not short.
         """
         group, hardware = self.group, hardware_of(self.group.switch)
         packer = self._allocator.packer if memories is None else packer_within(group, memories)
@@ -61,11 +77,12 @@ class MultiplexedOracle(Oracle):
         slopes = np.zeros(len(group.links))
         for column, link in enumerate(group.links):
             others = list(distributions)
-            others[column] = np.ones(len(others[column]))
+            others[column] = np.ones(len(others[column]))  # Condition on this link's count.
             worth = np.bincount(counts.rows[:, column], values * counts.chances(others))
             chance_slopes = hardware.slope(
                 link, None if memories is None else int(memories[column])
             )
+            # The chances' derivatives sum to 0, so taking off worth[0] only reduces rounding.
             slopes[column] = (worth - worth[0]) @ folded(chance_slopes, len(worth) - 1)
         return slopes
 
@@ -82,7 +99,11 @@ class MemoryAllocator:
         return Packer(self.group, *sizing.extent_of(self.group))
 
     def best(self, weights: Floats) -> AllocationPolicy:
-        """Return a policy whose service maximises weights·λ over the capacity region."""
+        """Return a policy whose service maximises weights·λ over the capacity region.
+
+        It finds the best matching in every T-state (the *packing*), and then the allocation of
+        memories under which those are worth most on average.
+        """
         packing = self.packer.pack(weights)
         return policy_of(self.packer, packing, weights, self._best_memories(packing.values))
 
@@ -96,7 +117,7 @@ class MemoryAllocator:
         counts = self.packer.counts
         for link, chances in enumerate(self._chances):
             values = counts.averaged(values, link, chances)
-        # The last of the best gives out every memory, for one more never hurts.
+        # Break ties toward the last row. It gives out every memory, for one more never hurts.
         memories: Ints = counts.rows[::-1][values[::-1].argmax()].astype(np.int64)
         return memories
 
@@ -114,6 +135,7 @@ class MultiplexedSingleClass:
     """Exact single-class capacities: a type that is alone has all the memories for its links."""
 
     def __init__(self, group: Group) -> None:
+        """Find each type's best policy alone. It is exact, so both bounds are what it serves."""
         self.group = group
         self._policies = [self._alone(request) for request in range(len(group.requests))]
         self.rates = self.ceilings = np.array([policy.service.sum() for policy in self._policies])
@@ -128,7 +150,11 @@ class MultiplexedSingleClass:
         return Cut(self._policies[request].weights, float(self.ceilings[request]))
 
     def _alone(self, request: int) -> AllocationPolicy:
-        """Price one type as a group of its own, and write its policy over the whole group."""
+        """Return the best policy that serves only the group's type number `request`.
+
+        The type is priced as a group of its own links. Its memories and service are then written as
+        vectors over the whole group, with zeros for the other links and types.
+        """
         group, only = self.group, self.group.unit_vector(request)
         columns = np.flatnonzero(group.needs[request])
         own = group_of(group.switch, [group.requests[request]], [group.links[j] for j in columns])

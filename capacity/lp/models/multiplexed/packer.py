@@ -48,20 +48,33 @@ class Packer:
     """Packs a group's types into every state with up to `most` pairs a link and `total` in all."""
 
     def __init__(self, group: Group, most: Ints, total: int) -> None:
+        """Number the dynamic program's states, and list the swaps that each type can make in them.
+
+        A state is a row of `counts` (the pairs on each link) and, under `max_swaps`, the swaps
+        still allowed. Its number is swaps allowed × len(counts) + row.
+        """
         self.group, self.counts = group, Counts(most, total)
         self.size = len(self.counts) * ((group.max_swaps or 0) + 1)
         self._start = slice(self.size - len(self.counts), None)  # With every swap still allowed.
+        # The types whose links can all hold a pair.
         supplied = np.flatnonzero(~(group.needs @ (most == 0))).tolist()
         self._moves = {request: self._moves_of(request) for request in supplied}
 
     def pack(self, weights: Floats) -> Packing:
-        """Find the matchings that serve most weight. A tie goes to the fewer swaps."""
+        """Find the matching that serves most weight in every state. A tie goes to the fewer swaps.
+
+        This is a knapsack recursion over the types: V(a) becomes the largest, over n, of the gain
+        of n swaps plus V(what they leave of a). Returns V for each vector of pairs, and each type's
+        choices, the last type's first.
+        """
         values, choices = np.zeros(self.size), []
         for request, (states, steps) in self._moves.items():
             if weights[request] == 0:
                 continue
             gains = weights[request] * self.group.served[request]
+            # For each state that allows a swap: its best value, the n, and the state then left.
             best, swaps, left = values[states], np.zeros(len(states), np.int16), states.copy()
+            # `states[allowed]` have room for so many swaps, which leave the states `below`.
             for attempted, (allowed, below) in enumerate(steps, 1):
                 totals = gains[attempted] + values[below]
                 better = np.flatnonzero(totals > best[allowed])
@@ -77,6 +90,9 @@ class Packer:
 
         Yields each type, its number of swaps in each state in which it has any, and the chance of
         coming to each such state.
+
+        A *packing* gives, type by type, the swaps chosen in each state and the state that they
+        leave. `chances` has the probability of each vector of pairs at the start of a slot.
         """
         mass = np.zeros(self.size)
         mass[self._start] = chances
@@ -87,11 +103,15 @@ class Packer:
             np.add.at(mass, left, moving)
 
     def matchings(self, packing: Packing) -> Ints:
-        """Return the swaps attempted for each type, in each row of counts."""
+        """Return the swaps attempted for each type (columns), in each vector of pairs (rows).
+
+        `packing` gives, type by type, the swaps chosen in each state and the state that they leave.
+        Those are followed from every starting state at once, and `at` is where each has got to.
+        """
         at = np.arange(self.size)[self._start]
         matchings = np.zeros((len(at), len(self.group.requests)), dtype=np.int64)
         for request, states, swaps, left in packing.choices:
-            place = np.full(self.size, NOWHERE)
+            place = np.full(self.size, NOWHERE)  # Each state's position in `states`, if any.
             place[states] = np.arange(len(states))
             busy = np.flatnonzero(place[at] != NOWHERE)
             chosen = place[at[busy]]
@@ -99,7 +119,11 @@ class Packer:
         return matchings
 
     def _moves_of(self, request: int) -> _Moves:
-        """List the states in which a type can attempt 1, 2, … swaps, and what each would leave."""
+        """List the states in which a type can attempt 1, 2, … swaps, and what each would leave.
+
+        `states` allow one swap. `steps[n − 1]` has the positions in `states` that allow n, and the
+        state that n swaps leave of each.
+        """
         after = self._after_a_swap(request)
         states = np.flatnonzero(after != NOWHERE).astype(np.int32)
         allowed, below = np.arange(len(states), dtype=np.int32), after[states]
@@ -111,12 +135,17 @@ class Packer:
         return _Moves(states, steps)
 
     def _after_a_swap(self, request: int) -> Wholes:
-        """For each state, return the state left by one swap of a type, or NOWHERE if none fits."""
+        """For each state, return the state left by one swap of a type, or NOWHERE if none fits.
+
+        A swap takes a pair from each of the type's links. Under `max_swaps` it also uses up an
+        allowed swap, and a state's number is swaps allowed × len(counts) + its row of counts.
+        """
         rows = np.arange(len(self.counts), dtype=np.int32)
         for link in np.flatnonzero(self.group.needs[request]):
             rows = np.where(rows == NOWHERE, rows, self.counts.fewer[link, rows])
         if self.group.max_swaps is None:
             return rows
+        # For 0, 1, … swaps allowed, the first state that allows one fewer; negative if none does.
         one_fewer = len(rows) * np.arange(-1, self.group.max_swaps, dtype=np.int32)[:, None]
         after: Wholes = np.where((rows == NOWHERE) | (one_fewer < 0), NOWHERE, one_fewer + rows)
         return after.ravel()

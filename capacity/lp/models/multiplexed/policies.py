@@ -44,7 +44,10 @@ class AllocationPolicy:
         return Decisions(self._tried(group), states, matchings, np.ones(len(states)), self.memories)
 
     def turn(self, group: Group) -> dict[str, Any] | None:
-        """Give a certificate the weights, unless the states are few enough to list."""
+        """Return its entry in a certificate: the links given memories, how many, and the weights.
+
+        None means that the states are few enough for the certificate to list them instead.
+        """
         if self.rows(group) <= TABLE_STATES and max(group.shape) <= TABLE_PAIRS + 1:
             return None
         tried = list(compress(group.links, self._tried(group)))
@@ -65,7 +68,11 @@ def packer_within(group: Group, memories: Ints | None) -> Packer:
 def policy_of(
     packer: Packer, packing: Packing, weights: Floats, memories: Ints | None
 ) -> AllocationPolicy:
-    """Evaluate the best matchings for `weights`, found as `packing`, under these memories."""
+    """Return the policy that allocates `memories` and then attempts the matchings in `packing`.
+
+    `packing` is `packer`'s best matching in every state for `weights`. Each type's service, and its
+    derivative in q, are means over the states. `memories` is None if they are not short.
+    """
     group = packer.group
     chances = packer.counts.chances(group.given_memories(memories))
     service, q_slopes = np.zeros((2, len(weights)))

@@ -19,7 +19,10 @@ MAX_TYPES = 2_000
 
 
 def extent_of(group: Group) -> tuple[Ints, int]:
-    """Return the largest count on each link and in all: of memories if short, else of pairs."""
+    """Return the largest count on each link, and the largest total, in the dynamic program.
+
+    The counts are of memories where those are short, and otherwise of pairs.
+    """
     if group.memories is None:
         most = np.array(group.shape) - 1
         return most, int(most.sum())
@@ -38,19 +41,25 @@ def moves_of(group: Group) -> float:
     alike = Counter[tuple[tuple[int, ...], int]]()
     examples = {}
     for needs, served in zip(group.needs, group.served, strict=True):
-        kind = tuple(sorted(most[needs].tolist())), len(served)
+        kind = tuple(sorted(most[needs].tolist())), len(served)  # Its most swaps, plus 1.
         alike[kind] += 1
         examples[kind] = needs
+    # The states with room for n swaps are as many as the vectors that fit in what those leave.
     moves = sum(
         alike[kind] * number_of(most - swaps * needs, total - swaps * int(needs.sum()))
         for kind, needs in examples.items()
         for swaps in range(1, kind[1])
     )
+    # Under `max_swaps`, count each once for every number of swaps left, which is an upper bound.
     return moves * (group.max_swaps or 1)
 
 
 def require_reachable(group: Group) -> None:
-    """Refuse a group whose dynamic program would not fit in memory, and name the remedy."""
+    """Refuse a group whose dynamic program would not fit in memory, and name the remedy.
+
+    It limits the types, the states, and the *moves*: the choices of a state, a type and a number of
+    swaps. Counting stops near 1e99, so a larger size is reported only as over 1e98.
+    """
 
     def require(size: float, limit: int, noun: str) -> None:
         if size > limit:

@@ -58,6 +58,7 @@ class Enumeration:
     exact = True
 
     def __init__(self, single_class: SingleClass) -> None:
+        """List the variables b[a,π] of `single_class`'s group, for each allocation of memories."""
         self.single_class = single_class
         self.group = group = single_class.group
         self.size = group.state_count
@@ -72,10 +73,18 @@ class Enumeration:
     def estimate(
         self, lower: float, base: Floats, direction: Floats, stopping: StoppingRule
     ) -> None:
-        """Offer no estimate: only a time limit keeps these bounds apart."""
+        """Return None, for no estimate of ρ: this LP's bounds meet unless time runs out.
+
+        The arguments are there only to meet the `Method` protocol.
+        """
 
     def shoot_ray(self, base: Floats, direction: Floats, stopping: StoppingRule) -> Outcome:
-        """Solve the LP for the largest ρ, and recompute both bounds from its b and its duals."""
+        """Solve the LP for the largest ρ, and recompute both bounds from its b and its duals.
+
+        It maximises ρ such that base + ρ·direction ≤ service·b, where b[a,π] is the chance of
+        attempting the matching π in the state a. Each allocation of the memories has its own b, and
+        its sum in each state is at most that allocation's share of the time.
+        """
         import cvxpy as cp
         from scipy import sparse
 
@@ -103,8 +112,10 @@ class Enumeration:
         cut = single_class_cut(self.single_class, base, direction)
         if not solved(problem, stopping.deadline):
             return self._without_solver(base, direction, cut)
+        # The upper bound: the duals are a cut's weights, and its bound is recomputed.
         weights = np.maximum(covered.dual_value, 0.0) / rate_alone
         cut = min(self.cut(weights), cut, key=lambda c: c.step_length(base, direction))
+        # The lower bound: each allocation's part of b is a policy, and its service is recomputed.
         ends = np.cumsum([each.service.shape[1] for each in allocations])
         parts = zip(allocations, np.split(np.maximum(b.value, 0.0), ends[:-1]), strict=True)
         policies, shares = zip(
@@ -117,7 +128,11 @@ class Enumeration:
         return Outcome(np.array([amount]), mixture, overrun, cut)
 
     def _without_solver(self, base: Floats, direction: Floats, cut: Cut) -> Outcome:
-        """Bound ρ from below when the LP was not solved, by serving one type at a time."""
+        """Bound ρ from below when the LP was not solved, by serving one type at a time.
+
+        Serving a rate alone takes the time rate/(single-class capacity), and ρ is where those times
+        add up to 1. `cut` is passed on as the upper bound.
+        """
         rate_alone = self.single_class.rates
         amount = max(0.0, 1 - (base / rate_alone).sum()) / (direction / rate_alone).sum()
         mixture, overrun = covering_mixture(
@@ -134,15 +149,15 @@ class TablePolicy:
     service: Floats
 
     def rows(self, group: Group) -> int:
-        """Count the table's rows."""
+        """Count the table's rows. `group` is there only to meet the `TabularPolicy` protocol."""
         return len(self.table.shares)
 
     def decisions(self, group: Group) -> Decisions:
-        """Return the table."""
+        """Return the table. `group` is there only to meet the `TabularPolicy` protocol."""
         return self.table
 
     def turn(self, group: Group) -> None:
-        """Return None, so that a certificate lists the table as it is."""
+        """Return None, for no compact entry, so that a certificate lists the table as it is."""
 
 
 class _AllocationVariables:
@@ -155,6 +170,11 @@ class _AllocationVariables:
     """
 
     def __init__(self, group: Group, memories: Ints | None) -> None:
+        """Make a variable for each state a and matching π that is maximal in it.
+
+        `memories` has a count for each link, or is None if they are not short. `service[i, v]` is
+        what variable v serves type i, and `same_state[a, v]` is 1 if v belongs to state a.
+        """
         from scipy import sparse
 
         most = group.most_pairs(memories)
@@ -178,7 +198,11 @@ class _AllocationVariables:
         return float(heaviest.sum())
 
     def policy(self, b: Floats) -> tuple[TablePolicy, float]:
-        """Return the policy that the solver's b describes, and the share of the time it takes."""
+        """Return the policy that the solver's b describes, and the share of the time it takes.
+
+        b is scaled by that share, which is therefore its largest sum over the matchings of one
+        state.
+        """
         time_taken = float((self.same_state @ b).max())
         shares = b / (time_taken or 1.0)
         rows = np.flatnonzero(shares)

@@ -63,12 +63,22 @@ class Lattice(NamedTuple):
 
 
 def radices_of(group: Group) -> tuple[int, ...]:
-    """Return how many values each digit of a state can take, lowest digit first."""
+    """Return how many values each digit of a state can take, lowest digit first.
+
+    A state is a mixed-radix number with a digit for the pairs on each link. Under `max_swaps`, the
+    swaps still allowed are one more digit, the lowest.
+    """
     return group.shape if group.max_swaps is None else (group.max_swaps + 1, *group.shape)
 
 
 def lattice_of(group: Group) -> Lattice:
-    """Number a group's states, and list the moves in order of their highest digit."""
+    """Number a group's states, and list the moves in order of their highest digit.
+
+    A state is a mixed-radix number whose digits are the pairs on each link (and, lowest, any
+    limited swaps left). A *move* wastes one unit of a digit or makes one swap, so it subtracts a
+    fixed offset. The `low` digits number the states within a *block*, the unit of vector work.
+    `penalty` is −∞ where a state of a block lacks a low digit that a move needs, and else 0.
+    """
     radices = np.array(radices_of(group))
     digits, types = len(radices), len(group.requests)
     place_values = np.cumprod(radices) // radices
@@ -108,6 +118,10 @@ def choose_moves(
     `gains` has a gain for each move. `values` has one spare block in front, so that a move which
     does not fit a state reads harmlessly below state 0; its penalty of −∞ then rules it out. Ties
     go to the earliest move. `_choose_in_first_block` is the same recursion, written plainly.
+
+    A *move* wastes a pair or makes one swap, and subtracts its `offset` from the state's number:
+    V(s) is the largest gain + V(s − offset) over the moves of s's top nonzero digit. A *block* is a
+    run of `size` states that share their high digits. `choices[s]` gets the best move.
     """
     size = lattice.penalty.shape[1]
     offset, penalty, pattern = lattice.offset, lattice.penalty, lattice.pattern
@@ -155,6 +169,10 @@ def _choose_in_first_block(
     """Fill in V and the best move for the states of block 0, whose high digits are all zero.
 
     They depend on each other, so they go one at a time. State s has its V at `values[size + s]`.
+
+    V is the heaviest matching's gain. A *move* wastes a pair or makes one swap, and V(s) is the
+    largest gain + V(s − offset) over the moves of s's `top` nonzero digit. The penalty is −∞ for a
+    move that does not fit.
     """
     size = lattice.penalty.shape[1]
     values[: size + 1] = 0.0
@@ -165,6 +183,7 @@ def _choose_in_first_block(
             for move in range(lattice.first_move[top], lattice.first_move[top + 1]):
                 total = values[size + state - lattice.offset[move]] + gains[move]
                 total += lattice.penalty[lattice.pattern[move], state]
+                # The first move wastes the pair and is always taken. A swap must gain something.
                 if total > best and (gains[move] > 0 or best < 0):
                     best, pick = total, move
             values[size + state], choices[state] = best, pick
@@ -173,7 +192,11 @@ def _choose_in_first_block(
 
 @kernel
 def _high_digits(lattice: Lattice, block: int) -> tuple[int, int]:
-    """Decode a block's number: return its highest nonzero digit, and a bit for each such digit."""
+    """Decode a block's number: return its highest nonzero digit, and a bit for each such digit.
+
+    A state is a mixed-radix number, and a block's number is its high digits. Digits are counted
+    from the state's lowest. Block 0 gives the highest low digit, and no bits.
+    """
     digit, live = lattice.low_digits - 1, 0
     while block:
         digit += 1
@@ -198,6 +221,9 @@ def push_probabilities(
     chance of starting there, which is the product of the `chances` of its block and of its place in
     the block, plus the `inflow` from higher states. `inflow` ends where the top digit is full,
     since no move leads there. Blocks from `stop` upward must be done already.
+
+    A *move* wastes a pair or makes one swap, and `choices` has each state's. A *block* is a run of
+    `size` states; this call does the blocks start … stop − 1.
     """
     (of_block, of_place), size, offset = chances, lattice.penalty.shape[1], lattice.offset
     # Neighbours often make the same move. Separate sums keep them from waiting on each other.
@@ -210,6 +236,7 @@ def push_probabilities(
                 chance += inflow[_index(state)]
             sums[_index(state & 3), move] += chance
             inflow[_index(state - offset[move])] += chance
+        # Only the moves of the block's top digit can have been used; in block 0, any low digit's.
         top = _high_digits(lattice, block)[0]
         for move in range(lattice.first_move[top] if block else 0, lattice.first_move[top + 1]):
             for lane in range(4):
@@ -223,6 +250,8 @@ def best_links_to_try(values: Floats, p: Floats, memories: int) -> int:
 
     `values` comes in as the value of each set of live links, and is overwritten, link by link, with
     the expected value of trying each set.
+
+    A link that is tried is live (holds a pair) with its chance `p`, and the others never are.
     """
     for link in range(len(p)):
         bit, up, down = _index(1 << link), p[link], 1 - p[link]

@@ -11,19 +11,24 @@ class OneSlotModel(Model):
     """Prices exactly, by finding the heaviest matching in every T-state."""
 
     def applies_to(self, group: Group) -> bool:
+        """Take any group: this is the registry's last model, and gets what the others leave."""
         return True
 
     def distinction(self, group: Group) -> str:
+        """Finish an error message's "These links …" with what marks this model."""
         return "hold each pair for one slot"
 
     def require_solvable(self, group: Group) -> None:
+        """Raise LimitError if the group has too many T-states or types to price exactly."""
         matcher.require_reachable(group)
 
     def oracle(self, group: Group) -> Oracle:
         return OneSlotOracle(group)
 
     def require_enumerable(self, group: Group) -> None:
+        """Raise LimitError if the LP over every state and matching would be too large."""
         enumerated.require_enumerable(group)
 
     def enumeration(self, group: Group) -> Method:
+        """Return the paper's LP over b[a,π], written out in full."""
         return enumerated.Enumeration(OneSlotSingleClass(group))

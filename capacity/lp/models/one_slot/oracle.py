@@ -32,6 +32,7 @@ class OneSlotOracle(Oracle):
     exact = True
 
     def __init__(self, group: Group) -> None:
+        """Set up the dynamic program. `microseconds` is a rough cost of pricing once."""
         self.group = group
         self._matcher = Matcher(group)
         self.single_class = OneSlotSingleClass(group)
@@ -39,7 +40,11 @@ class OneSlotOracle(Oracle):
         self.microseconds = 50 + self.size / 120
 
     def price(self, weights: Floats, tolerance: float = 0.0) -> Priced:
-        """Return the best policy, and the cut that it reaches. The largest gain is scaled to 1."""
+        """Return the policy that maximises weights·λ, and the cut that it reaches.
+
+        The weights are scaled so that the largest *gain*, weight·q, is 1. `tried` marks the links
+        that get a memory. Pricing is exact, so `tolerance` is not used.
+        """
         gains = weights * self.group.q
         gains /= gains.max() or 1.0
         tried, service = self._matcher.best(gains)
@@ -52,6 +57,8 @@ class OneSlotOracle(Oracle):
 
         h is linear in one link's distribution of pairs, so this is the chain rule: the worth of
         each count of pairs, times the derivative of that count's chance.
+
+        Here h is the support function at `weights`, and to *try* a link is to give it a memory.
         """
         links, hardware = self.group.links, hardware_of(self.group.switch)
         chance_slopes = [hardware.slope(link) for link in links]
@@ -61,6 +68,7 @@ class OneSlotOracle(Oracle):
         for tried in np.unique(tried_by, axis=0):
             share = mixture.shares[(tried_by == tried).all(axis=1)].sum()
             for link, worth in enumerate(self._matcher.worth_of_pairs(weights, tried)):
+                # The chances' derivatives sum to 0, so taking off worth[0] only reduces rounding.
                 slopes[link] += share * (worth - worth[0]) @ chance_slopes[link]
         return slopes
 
@@ -77,7 +85,7 @@ class MatchingPolicy:
     service: Floats
 
     def rows(self, group: Group) -> int:
-        """Count the T-states of the links tried."""
+        """Count the T-states that can occur: those of the links tried (given a memory)."""
         return math.prod(compress(group.shape, self.tried))
 
     def decisions(self, group: Group) -> Decisions:
@@ -88,7 +96,10 @@ class MatchingPolicy:
         return Decisions(self.tried, states, matchings, np.ones(len(states)))
 
     def turn(self, group: Group) -> dict[str, Any] | None:
-        """Give a certificate the gains, unless the group is small enough to list state by state."""
+        """Return its entry in a certificate: the links given a memory, and each type's gain.
+
+        None means that the group is small enough for the certificate to list it state by state.
+        """
         if group.state_count <= TABLE_STATES:
             return None
         return {"tried": list(compress(group.links, self.tried)), "gains": self.gains.tolist()}
@@ -98,6 +109,7 @@ class OneSlotSingleClass:
     """Exact single-class capacities: a type alone swaps as many pairs as its poorest link has."""
 
     def __init__(self, group: Group) -> None:
+        """Each capacity is q times the type's mean swaps alone. Both bounds equal it."""
         self.group = group
         self.rates = self.ceilings = group.q * group.swaps_alone
         group.require_not_too_rare(self.rates)
