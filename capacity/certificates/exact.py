@@ -29,7 +29,9 @@ State = tuple[int, ...]
 def table_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) -> Service:
     """Return Σ_a P(a) Σ_π b[a,π] r(a,π) for a policy whose rows list the table b.
 
-    It can be run if each state's shares are chances, and no matching spends a pair that is absent.
+    Each row gives a state a (pairs on each of the group's links), a matching π and its chance, the
+    `share`. The policy can be run if each state's shares are chances, and no matching spends a pair
+    that is absent. A link that is not `tried` gets no memory, so it surely has no pair.
     """
     memories = policy.memories or [None] * len(group.links)
     link_chances = [
@@ -71,7 +73,8 @@ def table_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) -> 
 def one_slot_support(switch: Switch, weights: Mapping[int, float]) -> Fraction:
     """Return h(weights) where each swap of type i gains weights[i]·q[i].
 
-    With a limit on memories, each link that is tried takes one, and the best set is tried.
+    h is the mean gain of the best matching, over the links' states. With a limit on memories, only
+    that many links can be tried (given a memory), and the best set of them is taken.
     """
     # `multiplexed_support` gives the same answer here, and was 3.6 times slower at 12 links.
     links = sorted({link for i in weights for link in switch.request_links[i]})
@@ -80,10 +83,11 @@ def one_slot_support(switch: Switch, weights: Mapping[int, float]) -> Fraction:
     types = [(gain, _needs(switch, i, links)) for i, gain in gains.items()]
 
     states = list(product(*(range(len(chances)) for chances in link_chances)))
-    max_swaps = _binding_max_swaps(switch, most_pairs=sum(states[-1]))
+    max_swaps = _binding_max_swaps(switch, most_pairs=sum(states[-1]))  # The fullest state.
     means = _max_weight_matchings(states, types, max_swaps)
 
-    # Average over one link at a time. Its entry in the key then says whether it is tried.
+    # Average over one link at a time. Its entry in the key then says whether it is tried (1)
+    # or not (0). A link that is not tried has no pair, so it keeps the value of holding none.
     for position, chances in enumerate(link_chances):
         earlier, means = means, {}
         for state, value in earlier.items():
@@ -105,6 +109,9 @@ def _max_weight_matchings(
     pair on a state's first occupied link is either wasted or spent by a type that starts there:
 
         best(a) = max(best(a − that pair), gain + best(a − needs) for each such type)
+
+    A state counts the pairs on each link, and states[0] is empty. A type starts at the first link
+    that it needs. `max_swaps` limits a matching's size, unless it is None.
     """
     starting_at = defaultdict(list)
     for gain, needs in types:
@@ -112,6 +119,7 @@ def _max_weight_matchings(
     best = dict.fromkeys(states, Fraction(0))
     for _ in range(max_swaps or 1):
         # With a limit, each pass allows one swap more than the pass before.
+        # With none, one pass will do, as it reads its own results for the smaller states.
         after_swap = best if max_swaps is None else dict(best)
         for state in states[1:]:
             first = next(link for link, pairs in enumerate(state) if pairs)
@@ -131,9 +139,10 @@ def multiplexed_support(switch: Switch, weights: Mapping[int, float]) -> Fractio
     matching serves. Purification makes a type's gain nonlinear in its number of swaps.
     """
     links = sorted({link for i in weights for link in switch.request_links[i]})
-    widths = [hardware_of(switch).widths[link] for link in links]
-    scarce = switch.memories is not None and switch.memories < sum(widths)
-    most_pairs = widths if scarce else [switch.supplies[link].most for link in links]
+    usable_memories = [hardware_of(switch).widths[link] for link in links]
+    scarce = switch.memories is not None and switch.memories < sum(usable_memories)
+    # If memories are scarce, the states double as the ways to give them out: a count for each link.
+    most_pairs = usable_memories if scarce else [switch.supplies[link].most for link in links]
     states = _states_within(most_pairs, switch.memories if scarce else None)
 
     gains = {}  # gains[i][n] is the weight served by n swaps of type i.
@@ -149,7 +158,7 @@ def multiplexed_support(switch: Switch, weights: Mapping[int, float]) -> Fractio
         if scarce:
             allowed = {state[position] for state in means}
             chances_with = {n: _pair_chances(switch, link, n) for n in allowed}
-        else:
+        else:  # The link gets all that it can use, so only its largest entry is kept.
             chances_with = {most_pairs[position]: _pair_chances(switch, link, None)}
         means = {
             state: _mean_over(means, state, position, chances_with[state[position]])
@@ -181,6 +190,7 @@ def _knapsack_matchings(
     brought in one at a time: best(a) = max over n of gains[n] + best_without_it(a − n·needs).
     The swaps that `max_swaps` allows are one more resource, which comes first in each key.
     """
+    # With no limit, swaps cost nothing from a budget of 0.
     swap_cost, allowed = (0, 0) if max_swaps is None else (1, max_swaps)
     best = {(swaps, *state): Fraction(0) for swaps in range(allowed + 1) for state in states}
     for gains, needs in types:
@@ -204,7 +214,11 @@ def _mean_over(
 
 
 def _mean_served(switch: Switch, request: int, swaps: int) -> Fraction:
-    """Return the mean requests served by attempting so many swaps of one type in a slot."""
+    """Return the mean requests served by attempting so many swaps of one type in a slot.
+
+    Each swap succeeds with the chance q. If the switch purifies after the swap, the successes then
+    go through this type's rounds of purification, and each pair that is left serves a request.
+    """
     q, hardware = Fraction(switch.requests[request].q), hardware_of(switch)
     round_chances = hardware.deliveries[request].successes if hardware.purifies_swaps else ()
     return _mean_after_purifying(swaps, q, round_chances)
@@ -226,7 +240,10 @@ def _mean_after_purifying(tries: int, chance: Fraction, rounds: tuple[float, ...
 
 
 def _pair_chances(switch: Switch, link: int, memories: int | None) -> list[Fraction]:
-    """Return a link's chances of 0, 1, 2, … usable pairs. None gives it all that it can use."""
+    """Return a link's chances of 0, 1, 2, … usable pairs in a slot, given so many `memories`.
+
+    None gives it all the memories that it can use.
+    """
     if memories is None:
         return exact_chances(switch.supplies[link].distribution.tolist())
     return exact_chances(hardware_of(switch).chances(link, memories).tolist())

@@ -47,7 +47,10 @@ KNOWN_KEYS = frozenset(
 
 
 def require_known_keys(switch: Switch) -> None:
-    """Reject a certificate whose switch sets a key that the verifier does not account for."""
+    """Reject a certificate whose switch sets a key that the verifier does not account for.
+
+    A key is a field of the switch or of one of its parts, and is set if it is not at its default.
+    """
     parts: list[Any] = [switch, *switch.links, *switch.requests, switch.purification]
     unknown = {
         field.name
@@ -61,14 +64,15 @@ def require_known_keys(switch: Switch) -> None:
 def features_of(switch: Switch, links: Collection[int], requests: Iterable[int]) -> set[Feature]:
     """Return the ways in which these links and request types depart from the paper's model."""
     hardware, memories = hardware_of(switch), switch.memories
-    widths = [hardware.widths[link] for link in links]
-    scarce = memories is not None and memories < sum(widths)
+    usable_memories = [hardware.widths[link] for link in links]
+    scarce = memories is not None and memories < sum(usable_memories)
     present = {
         Feature.SEVERAL_PAIRS: any(switch.supplies[link].most > 1 for link in links),
         Feature.STORED_PAIRS: any(hardware.storages[link].keeps for link in links),
         Feature.MEMORIES: memories is not None,
-        Feature.SHARED_MEMORIES: scarce and max(widths) > 1,
+        Feature.SHARED_MEMORIES: scarce and max(usable_memories) > 1,
         Feature.MAX_SWAPS: switch.max_swaps is not None,
+        # `successes` has a chance for each round of purification, so it is empty if there is none.
         Feature.PURIFIED_SWAPS: hardware.purifies_swaps
         and any(hardware.deliveries[request].successes for request in requests),
     }
@@ -76,7 +80,11 @@ def features_of(switch: Switch, links: Collection[int], requests: Iterable[int])
 
 
 def require_valid(subject: str, valid_for: Collection[Feature], found: Iterable[Feature]) -> None:
-    """Reject a policy or witness, named `subject`, if a feature `found` is not in `valid_for`."""
+    """Reject a step of the proof if the hardware has a feature that its check does not allow for.
+
+    `found` has the hardware's features, and `valid_for` those under which the check is sound.
+    `subject` is what the message calls the step.
+    """
     others = sorted(feature.value for feature in found if feature not in valid_for)
     require(not others, f"{subject} is not valid for hardware with {listing(others)}")
 

@@ -33,7 +33,11 @@ _EXACT_MULTIPLEXED_STATES, _EXACT_MOVES = 2**13, 2**20
 
 
 def gains_service(switch: Switch, schedule: GroupSchedule, policy: PolicyEntry) -> Service:
-    """Return the service of attempting, in each state, the matching with the most `gains`."""
+    """Return the service of attempting, in each state, the matching with the most `gains`.
+
+    The policy's `gains` say what one swap of each of the group's types is worth. Only the links
+    that it lists as `tried` make pairs. The rates are computed in floating point.
+    """
     gains, group = np.array(policy.gains), _checked_group(switch, schedule)
     require(0 <= gains.min() <= gains.max() <= 1, "a gain is not from 0 to 1")
     tried = np.isin(schedule.links, list(policy.tried))
@@ -44,14 +48,16 @@ def gains_service(switch: Switch, schedule: GroupSchedule, policy: PolicyEntry) 
 def weights_service(switch: Switch, schedule: GroupSchedule, policy: PolicyEntry) -> Service:
     """Return the service of attempting, in each state, the matching that serves most `weights`.
 
-    The links that are tried get the policy's `memories`, which must fit in the switch's pool.
+    The links that are `tried` get the policy's `memories`, or all that they can use (`widths`) if
+    it states none. The others get none. The total must fit in the switch's pool.
     """
     group = _checked_group(switch, schedule)
     weights, tried = np.array(policy.weights), np.isin(group.links, list(policy.tried))
+    # The upper limit keeps sums of weights clear of overflow.
     require(0 <= weights.min() <= weights.max() < 1e290, "a turn's weight is out of range")
     memories = tried * (group.widths if policy.memories is None else np.array(policy.memories))
     require(memories.sum() <= (group.memories or math.inf), "the schedule needs more memories")
-    sizing.require_reachable(group)
+    sizing.require_reachable(group)  # Refuses a group that is too large to compute.
     rates = policy_for(group, weights, memories).service.tolist()
     return Service(dict(zip(group.requests, rates, strict=True)), group.most_swaps, exact=False)
 
@@ -60,10 +66,14 @@ def support(switch: Switch, weights: Mapping[int, float], _entry: dict[str, Any]
     """Return h(weights) itself: the mean, over all states, of the weight of the best matching.
 
     Only the weighted types' links matter. The arithmetic is exact if they have few enough states.
+
+    `_entry` is unused: other checks of an upper bound read their evidence from it, and this needs
+    none.
     """
     group = group_of(switch, list(weights))
-    if MultiplexedModel().applies_to(group):
-        sizing.require_reachable(group)
+    if MultiplexedModel().applies_to(group):  # Memories are shared, or swaps are purified.
+        sizing.require_reachable(group)  # Refuses a group that is too large to compute.
+        # Limit the dynamic program's states, its steps, and the pairs on any one link.
         if (
             sizing.states_of(group) <= _EXACT_MULTIPLEXED_STATES
             and sizing.moves_of(group) <= _EXACT_MOVES
@@ -71,6 +81,7 @@ def support(switch: Switch, weights: Mapping[int, float], _entry: dict[str, Any]
         ):
             return SupportBound(exact.multiplexed_support(switch, weights))
         return _in_doubles(weights, lambda w: float(w @ MemoryAllocator(group).best(w).service))
+    # The exact recursion passes over the states once for each swap that a limit allows.
     passes = min(switch.max_swaps or 1, sum(group.shape))
     if group.state_count * passes <= _EXACT_STATES:
         return SupportBound(exact.one_slot_support(switch, weights))

@@ -92,7 +92,10 @@ class Proof:
 
 
 def parse_proof(text: str) -> Proof:
-    """Read a certificate's shape. Whether its numbers prove anything is for the verifier."""
+    """Parse a certificate's JSON into a `Proof`, and raise InputError if it is malformed.
+
+    Whether its numbers prove anything is for the verifier.
+    """
     document = parse_json(text)
     if not isinstance(document, dict) or document.get("kind") != KIND:
         raise InputError("this is not a certificate. `capacity margin --certificate` writes one.")
@@ -107,6 +110,7 @@ def parse_proof(text: str) -> Proof:
     witness = entries.get("witness")
     if not isinstance(witness, dict | None):
         raise InputError(f"witness must be a table, not {quote(witness)}.")
+    # No certificate is written with sorted keys. A tool that sorts them can renumber the links.
     resorted = list(document) == sorted(document)
     return Proof(
         switch, lower, upper, start, direction, weights, service, groups, witness, resorted
@@ -114,7 +118,11 @@ def parse_proof(text: str) -> Proof:
 
 
 def _read_switch(entries: dict[str, Any]) -> Switch:
-    """Return a certificate's switch, under the rounds of purification that it was made with."""
+    """Return a certificate's switch, under the rounds of purification that it was made with.
+
+    `entries` is the whole file. It may list each link's `rounds`. If not, format 1 implies them by
+    a rule of its own, and later formats leave the switch to choose.
+    """
     with located("switch"):
         switch = switch_from_document(entries["switch"])
     if "rounds" in entries:
@@ -134,6 +142,8 @@ def rounds_of_format_1(switch: Switch) -> list[int]:
     """Return the rounds of purification that a file of format 1 implies.
 
     They are those that each link would need if its partners had the same fidelity as itself.
+
+    MAX_ROUNDS stands for a link that no number of rounds brings to the target.
     """
     if switch.purification is None:
         return [0] * len(switch.links)
@@ -161,7 +171,12 @@ def _read_group(entry: object, switch: Switch) -> GroupSchedule:
 
 
 def _read_policy(entry: object, switch: Switch, links: tuple[int, ...], types: int) -> PolicyEntry:
-    """Read one of the `turns` of a group that has these `links` and so many request `types`."""
+    """Read one policy of the mixture of a group that has these `links` and so many `types`.
+
+    The file calls it a turn. It runs for a `share` of the time, and only its `tried` links make
+    pairs. If it names a `kind`, its other keys are left for that kind's check to read. Otherwise it
+    lists its decisions as `rows`, or picks the best matching for its `gains` or `weights`.
+    """
     if isinstance(entry, dict) and "kind" in entry:
         details = dict(entry)
         share = values.number(details.pop("share", None), "share")
@@ -193,6 +208,7 @@ def _read_policy(entry: object, switch: Switch, links: tuple[int, ...], types: i
 def _read_row(entry: object, switch: Switch, link_count: int) -> Row:
     """Read [state, matching, share], whose state has a number of pairs for each link of a group."""
     state, matching, share = read_sized(entry, "a row of state, matching and share", 3)
+    # Any count of pairs under 2**31 is read. The verifier checks that the state can occur.
     return Row(
         read_indices(read_sized(state, "the state", link_count), "the state", 2**31),
         read_indices(matching, "the matching", len(switch.requests)),

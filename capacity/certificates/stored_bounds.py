@@ -70,6 +70,8 @@ def stored_bound(
 
     Their sum is g·y ≤ total, where y is the types' swap rates. A swap of type i serves the weight
     w_i·q_i, so h ≤ t·total for the least t with t·g_i ≥ w_i·q_i for every i.
+
+    The `entry` lists the inequalities as `limits`, each with its multiplier.
     """
     listed = read_keys(entry, "limits")["limits"]
     gains: dict[int, Fraction] = defaultdict(Fraction)
@@ -86,7 +88,11 @@ def stored_bound(
 
 
 def _read_term(item: object, switch: Switch) -> tuple[Fraction, _Inequality]:
-    """Return the multiplier of one of a witness's `limits`, and the inequality that it proves."""
+    """Read one valid inequality on the swap rates, and return its multiplier and the inequality.
+
+    The file calls it a limit. Its `factor` is the multiplier, and `by` names the argument that
+    proves it, which reads the other keys and computes the bound.
+    """
     if not isinstance(item, dict):
         raise InputError(f"a limit must be a table, not {quote(item)}.")
     details = dict(item)
@@ -97,22 +103,22 @@ def _read_term(item: object, switch: Switch) -> tuple[Fraction, _Inequality]:
 
 
 def _link_inequality(switch: Switch, entry: dict[str, Any]) -> _Inequality:
-    """The types that use one link swap, between them, no more pairs than it makes."""
+    """Return the inequality: the types on the entry's `link` swap no more pairs than it makes."""
     link = read_index(read_keys(entry, "link")["link"], "link", len(switch.links))
     requests = (i for i, links in enumerate(switch.request_links) if link in links)
     return _Inequality(dict.fromkeys(requests, Fraction(1)), generation_rate(switch, link))
 
 
 def _max_swaps_inequality(switch: Switch, entry: dict[str, Any]) -> _Inequality:
-    """All the types together make no more than `max_swaps` swaps a slot."""
-    read_keys(entry)  # It has none of its own.
+    """Return the inequality: all the types together make at most `max_swaps` swaps a slot."""
+    read_keys(entry)  # The entry must have no keys, as this inequality needs no data.
     require(switch.max_swaps is not None, "a limit rests on max_swaps, and the switch has none")
     gains = dict.fromkeys(range(len(switch.requests)), Fraction(1))
     return _Inequality(gains, Fraction(switch.max_swaps or 0))
 
 
 def _overlap_inequality(switch: Switch, entry: dict[str, Any]) -> _Inequality:
-    """One type swaps no more often than a link of it makes a pair while all its others hold one.
+    """Return a bound on the swap rate of the entry's `request`, whose pairs must overlap in time.
 
     Charge each swap to its youngest pair. When that was made, the swap's other pairs were there.
     So the swap rate is at most Σ_j (link j's rate of pairs)·Π_{k ≠ j} P(link k holds a pair).
@@ -132,6 +138,8 @@ def _chance_of_holding(switch: Switch, link: int) -> Fraction:
 
     It is at most the mean pairs that would be held if every channel always tried and none was
     spent. By Little's law, that is the rate of pairs times the mean slots that one can last.
+
+    A pair lasts at most cutoff + 1 slots, and on average at most 1/(its chance of loss in a slot).
     """
     storage, rate = hardware_of(switch).storages[link], generation_rate(switch, link)
     bounds = [Fraction(1)]
@@ -143,10 +151,14 @@ def _chance_of_holding(switch: Switch, link: int) -> Fraction:
 
 
 def _bellman_inequality(switch: Switch, entry: dict[str, Any]) -> _Inequality:
-    """The entry's `gains` earn no more in an epoch than the largest Bellman residual of `values`.
+    """Return the inequality Σ_i gain_i·(type i's swaps a slot) ≤ an MDP's Bellman residual a slot.
 
     The MDP is a relaxation of the switch: its link models can do all that the links can, and a link
     that has no model always has a pair. Any values give a true bound, and good ones a tight bound.
+
+    In the entry, `views` has the link models, `stride` the slots between decisions, `gains` each
+    type's reward for a swap, and `values` a relative value for each joint post-decision state, with
+    the first link's state varying fastest.
     """
     required = ("stride", "views", "gains", "values")
     entries = table(entry, (*required, "max_swaps"), required)
@@ -187,8 +199,9 @@ def _read_gain(entry: object, switch: Switch) -> tuple[int, float]:
 def _is_relaxation(model: LinkModel) -> bool:
     """Tell whether a model of a link can do all that the real link can.
 
-    Its pairs must last as long. If it decides less often than every slot, it must be optimistic, to
-    make up for that. A smaller buffer is allowed, since the bound pays for the pairs that overflow.
+    Its pairs must last as long, where a cutoff of None is for ever. If it decides less often than
+    every slot, it must be `optimistic` (round ages and losses in the link's favour), to make up for
+    that. A smaller buffer is allowed, since the bound pays for the pairs that overflow.
     """
     real_cutoff = model.storage.cutoff
     lasts = model.cutoff is None or (real_cutoff is not None and model.cutoff >= real_cutoff)
@@ -196,7 +209,10 @@ def _is_relaxation(model: LinkModel) -> bool:
 
 
 def _read_max_swaps(switch: Switch, stated: object, epoch_slots: int) -> int | None:
-    """Read a relaxation's limit on swaps an epoch, if any. It must allow all the switch does."""
+    """Read a relaxation's limit on swaps an epoch, if any. It must allow all the switch does.
+
+    An epoch is the `epoch_slots` slots between two decisions. None stands for no limit.
+    """
     if stated is None:
         return None
     limit = values.whole(stated, "max_swaps")
@@ -214,6 +230,9 @@ def _pre_decision_values(
 
     V is `post_values`. Each pass allows one more swap, up to `max_swaps`. With no limit, V must be
     its own U after one pass: if no one swap or discard improves on V, no sequence of them can.
+
+    The arrays have an axis for each link, indexed by its model's states. Each of `swaps` is a
+    type's gain, and for each link whether it takes a pair.
     """
     # For each link and each of its states, the state that is left when the oldest pair goes.
     without_oldest = [
@@ -257,6 +276,8 @@ def _largest_residual(
     The links move independently, so the mean is taken over one link's axis at a time. Two credits
     keep it an upper bound. A pair that overflows a model's buffer earns the largest gain on its
     link, and any chance that was rounded away earns the highest value.
+
+    The arrays hold integers, with an axis for each link. s runs over the post-decision states.
     """
     means, scale = pre_values, 1  # `means` holds the true means times `scale`.
     highest = pre_values.max()
@@ -269,7 +290,7 @@ def _largest_residual(
             overflow = model.mean_overflow(model.states[k], row)
             missing_chance = 1 - sum(row.values())
             credits[k] = largest_gain * overflow + missing_chance * highest
-        highest += max(credits.values())
+        highest += max(credits.values())  # The next link averages values that include these.
 
         (*rows, scaled_credits), denominator = as_integers([*transitions.values(), credits])
         by_link_state = np.moveaxis(means, axis, 0)
@@ -288,6 +309,9 @@ def _is_post_decision(model: LinkModel, state: LinkState) -> bool:
 
     It cannot keep more pairs than the real link has memories for. And it need not keep a pair that
     expires before the next epoch, since discarding that pair comes to the same.
+
+    A state lists (age, pairs), oldest first. Pairs of `last_age` are about to expire, and it is
+    None if none ever do. A `buffer` of None sets no limit.
     """
     oldest_age = state[0][0] if state else None
     last_age = model.last_age

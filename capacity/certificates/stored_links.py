@@ -56,6 +56,11 @@ class LinkModel:
     """
 
     def __init__(self, entry: object, switch: Switch, epoch_slots: int) -> None:
+        """Read the model from its `entry` in a certificate.
+
+        The file's `holdings` are the states, and `generous` marks an optimistic model, which errs
+        in the link's favour. A `cutoff` that is absent means that pairs never expire.
+        """
         keys = ("link", "buffer", "cutoff", "generous", "holdings")
         entries = table(entry, keys, required=("link", "buffer", "holdings"))
         self.link = read_index(entries["link"], "link", len(switch.links))
@@ -79,21 +84,26 @@ class LinkModel:
 
     @property
     def last_age(self) -> int | None:
-        """The age, in epochs, of the pairs that expire before the next epoch, if any do."""
+        """The age, in epochs, of the pairs that expire before the next epoch, if any do.
+
+        An epoch is `epoch_slots` slots. An optimistic model rounds up, so that pairs last longer.
+        """
         if self.cutoff is None:
             return None
         epochs = Fraction(self.cutoff, self.epoch_slots)
         return math.ceil(epochs) if self.optimistic else math.floor(epochs)
 
     def index(self, state: LinkState) -> int:
-        """Return a state's position in `states`. The proof is flawed if it has left one out."""
+        """Return a state's position in `states`, or reject the proof if its list leaves it out."""
         require(state in self._indices, "a link can come to a holding that is not listed")
         return self._indices[state]
 
     def transitions(self, post_decision: LinkState) -> dict[int, Fraction]:
         """Return a row of the transition matrix: each state's chance at the next epoch, by index.
 
-        The chances are rounded down, so they may add up to a little under 1.
+        The pairs that are left after a decision grow older, some are lost, and fresh ones join. An
+        `optimistic` model makes pairs as if no memory were ever full. The chances are rounded down,
+        so they may add up to a little under 1.
         """
         aged = self._aged(post_decision)
         if self.optimistic:
@@ -108,7 +118,8 @@ class LinkModel:
         """Bound the mean pairs that the model's buffer pushes out before the next epoch.
 
         They are the pairs that survive or are made, less those that are then held, according to
-        this state's `transitions`. The model must be optimistic, or its epoch one slot.
+        `transitions`, this state's row of the transition matrix. The model must be optimistic
+        (never short of memories), or its epoch one slot. `width` is the most pairs made in a slot.
         """
         survivors = self._survivors(self._aged(post_decision))
         offered = Fraction(0)
@@ -122,14 +133,21 @@ class LinkModel:
         return offered - held
 
     def _aged(self, state: LinkState) -> LinkState:
-        """Make every pair one epoch older, and drop those that pass the cutoff."""
+        """Make every pair one epoch older, and drop those that pass the cutoff.
+
+        A state lists (age, pairs). `last_age` is the greatest age allowed, or None with no cutoff.
+        """
         last_age = self.last_age
         if last_age is None:
             return state
         return tuple((age + 1, pairs) for age, pairs in state if age < last_age)
 
     def _free_memories(self, state: LinkState) -> int:
-        """Count the memories that can take a fresh pair in a slot that starts in this state."""
+        """Count the memories that can take a fresh pair in a slot that starts in this state.
+
+        The link can use at most `width` in a slot. It has them all if its buffer sets no limit, or
+        if the model is `optimistic` and so lets fresh pairs push out old ones.
+        """
         buffer, width = self.storage.buffer, self.storage.width
         if buffer is None or self.optimistic:
             return width
@@ -150,7 +168,11 @@ class LinkModel:
         return _compose(midway, lambda middle: self._cached_after_slots(middle, slots - half))
 
     def _survivors(self, state: LinkState) -> Distribution:
-        """Return the distribution of what is left after one slot of independent losses."""
+        """Return the distribution of what is left after one slot of independent losses.
+
+        A state lists (age, pairs), and the survivors of each age are binomial. An `optimistic`
+        model whose epoch has several slots loses none, which errs in the link's favour.
+        """
         loss = loss_chance(self.storage)
         if not loss or (self.optimistic and self.epoch_slots > 1):
             return {state: Fraction(1)}
@@ -173,7 +195,8 @@ class LinkModel:
     def _joined(self, state: LinkState, fresh: Iterable[Fraction]) -> Distribution:
         """Return the distribution after n pairs of age 0 arrive, with the chance fresh[n].
 
-        They push out the oldest pairs if the model's buffer has no room.
+        A state lists (age, pairs), oldest first. The new pairs push out the oldest if the model's
+        buffer has no room.
         """
         older = tuple((age, pairs) for age, pairs in state if age)
         already_new = pair_count(state) - pair_count(older)
@@ -198,7 +221,10 @@ class LinkModel:
 
 
 def read_link_models(entries: dict[str, Any], switch: Switch) -> tuple[tuple[LinkModel, ...], int]:
-    """Return the models of distinct links in an entry's `views`, and the slots in their epoch."""
+    """Return the Markov chain of each link in an entry, and the slots between two decisions.
+
+    The file calls these `views` and `stride`. No link may have two chains.
+    """
     epoch_slots = values.whole(entries["stride"], "stride")
     models = read_list(entries["views"], "views", lambda each: LinkModel(each, switch, epoch_slots))
     require(len({model.link for model in models}) == len(models), "a link is viewed twice")
@@ -208,7 +234,10 @@ def read_link_models(entries: dict[str, Any], switch: Switch) -> tuple[tuple[Lin
 
 
 def _read_state(entry: object) -> LinkState:
-    """Read a link's state: [age, pairs] for each age that has pairs, oldest first."""
+    """Read a link's state: [age, pairs] for each age that has pairs, oldest first.
+
+    Messages call a state a holding, and an age a class.
+    """
 
     def read_age(item: object) -> tuple[int, int]:
         age, pairs = read_indices(read_sized(item, "a class and its pairs", 2), "a holding", 2**31)

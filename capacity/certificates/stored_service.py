@@ -50,6 +50,9 @@ def stored_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) ->
 
     A type's swaps must be covered by those of the tables, unless all its links have unlimited
     storage. Each link with unlimited storage must make pairs as fast as its types spend them.
+
+    `swaps` is each type's mean swaps a slot. A table is a stationary policy for a few links, and
+    the `phases` are sets of tables that share the time.
     """
     entries = read_keys(policy.details, "phases", "swaps")
     listed = map(Fraction, read_numbers(entries["swaps"], "swaps", len(group.requests)))
@@ -85,7 +88,9 @@ def _swaps_of_phases(
 ) -> tuple[dict[int, Fraction], int]:
     """Return each type's mean swaps a slot under the file's `phases`, and the most in any slot.
 
-    The phases share the time. The tables of one phase run at once, so they must share no link.
+    The phases share the time. Each is a set of tables (stationary policies for a few links) that
+    run at once, so they must share no link. A table swaps only in the slots t with
+    t mod `epoch_slots` = `offset`.
     """
 
     def read_phase(item: object) -> tuple[Fraction, tuple[_PolicyTable, ...]]:
@@ -134,6 +139,11 @@ class _PolicyTable:
     """
 
     def __init__(self, entry: object, switch: Switch) -> None:
+        """Read the policy from its `entry` in a certificate.
+
+        `views` has each link's Markov chain. The policy acts once in `stride` slots, starting at
+        `offset`. `kept` is the occupation measure of post-decision states, and `rows` the actions.
+        """
         entries = read_keys(entry, "stride", "offset", "views", "kept", "rows")
         self._switch = switch
         self.models, self.epoch_slots = read_link_models(entries, switch)
@@ -148,8 +158,10 @@ class _PolicyTable:
 
         One epoch from x must bring at least x(s) back into each post-decision state s but the empty
         one. Any surplus can be discarded, so x is then stationary under a feasible policy.
+
+        The empty state is number 0. Flows are integers, in units of 1/`scale` of the measure's.
         """
-        for model in self.models:
+        for model in self.models:  # The real link must be able to imitate its model.
             require(_is_restriction(model), "a table keeps pairs that its link cannot keep")
         shares = [*self._occupation.values(), *(action.share for action in self._actions)]
         require(
@@ -174,6 +186,7 @@ class _PolicyTable:
             all(inflow[state] >= x * scale for state, x in occupation.items() if state != 0),
             "a table keeps a state more often than it comes to it",
         )
+        # Normalise by the measure's total, and turn swaps an epoch into swaps a slot.
         slots = sum(occupation.values()) * scale * self.epoch_slots
         return {request: Fraction(flow, slots) for request, flow in swaps.items()}
 
@@ -182,6 +195,10 @@ class _PolicyTable:
 
         The links move independently, so the transition matrix P is a Kronecker product, and is
         applied to one link's digit of the state at a time.
+
+        A state is a number in mixed radix, whose digits index the links' own states, the first
+        lowest. `scale` clears P's denominators, and starts large so that later divisions lose
+        little.
         """
         scale, place_value = _FLOW_SCALE, 1
         flows = {state: x * scale for state, x in occupation.items()}
@@ -203,7 +220,9 @@ class _PolicyTable:
     def _require_feasible(self, action: _Action) -> None:
         """Check that each link holds the pairs that an action spends, and those that it keeps.
 
-        The oldest pairs go first. Any link outside the table must have unlimited storage.
+        A state is a number in mixed radix, with a digit for each link that the policy models. The
+        oldest pairs go first, so those that are kept must be the youngest. Any other link that is
+        spent from must have unlimited storage.
         """
         switch, state, post_decision = self._switch, action.state, action.post_decision
         spent = Counter(link for i in action.matching for link in switch.request_links[i])
@@ -239,6 +258,8 @@ def _is_restriction(model: LinkModel) -> bool:
 
     The model may hold no more pairs than the link, and none for longer. Its pairs expire an epoch's
     worth at a time, so the ages 0 … cutoff must fill whole epochs, unless the cutoff is 0.
+
+    An `optimistic` model errs in the link's favour, so it never can. None means no limit.
     """
     storage, cutoff = model.storage, model.cutoff
     if model.optimistic or storage.unlimited or model.buffer > (storage.buffer or model.buffer):

@@ -94,6 +94,8 @@ class Verification(Result):
         """Name the rounds of purification that are fixed on links, if any are.
 
         They are fixed when the certificate was made under other rounds than the switch would get.
+
+        MAX_ROUNDS marks a link that is purified so often that it gives no pairs.
         """
         stated = [
             f"{link.name} gives no pairs"
@@ -140,7 +142,11 @@ def verify(certificate: PathLike) -> Verification:
 
 
 def _with_likely_cause(flaw: str, proof: Proof) -> str:
-    """Add an innocent explanation to the reason for a rejection, if the file suggests one."""
+    """Add an innocent explanation to the reason for a rejection, if the file suggests one.
+
+    Either a tool has sorted the file's keys, or the switch uses hardware whose model has been
+    corrected since an earlier release.
+    """
     if proof.resorted:
         return f"{flaw}. {_RESORTED}"
     if correction := correction_for(proof.switch):
@@ -179,7 +185,11 @@ class _Verifier:
         )
 
     def _check_lower(self) -> None:
-        """Check that the schedule serves start + lower·direction, and what the file records."""
+        """Check that the schedule serves each type at least start + lower·direction.
+
+        The rates that the file records as `service` must also match those computed here, to within
+        the relative tolerance `_RECORDED_TO`.
+        """
         proof, service = self.proof, self._service()
         for i, name in enumerate(self.switch.request_names):
             wanted = Fraction(proof.start[i]) + Fraction(proof.lower) * Fraction(proof.direction[i])
@@ -190,7 +200,11 @@ class _Verifier:
             )
 
     def _support_bound(self) -> Fraction:
-        """Return an upper bound on h(weights): what the witness proves, or with none, h itself."""
+        """Return an upper bound on the support function h at the proof's weights.
+
+        The file's `witness`, a dual certificate, names the kind of bound and holds its evidence.
+        With no witness, h itself is computed.
+        """
         switch = self.switch
         # A type that can never be served adds nothing to h.
         weights = {
@@ -209,6 +223,7 @@ class _Verifier:
         if exact:
             return bound
         self.arithmetic = "floating-point"
+        # Add the most that a sum in floating point can have lost to underflow.
         return bound + _UNDERFLOW * Fraction(max(weights.values()))
 
     def _service(self) -> dict[int, Fraction]:
@@ -258,7 +273,11 @@ class _Verifier:
         return service
 
     def _policy_services(self, group: GroupSchedule) -> Iterator[Service]:
-        """Check each of a group's policies by the method for its kind, and yield what it serves."""
+        """Check each of a group's policies by the method for its kind, and yield what it serves.
+
+        A kind is a way to write a policy down, and its check is sound only for some hardware
+        features. The file calls the policies `turns`.
+        """
         features = kinds.features_of(self.switch, group.links, group.requests)
         own_types = set(group.requests)
         for number, policy in enumerate(group.policies):
@@ -272,7 +291,10 @@ class _Verifier:
 
 
 def _kind_of(policy: PolicyEntry) -> tuple[str, kinds.PolicyKind]:
-    """Return what a message should call a policy of the file, and the kind that checks it."""
+    """Return what a message should call a policy (a turn, in the file), and how to check it.
+
+    A policy either names its `kind`, or is known by which of rows, gains and weights it has.
+    """
     if policy.kind is not None:
         name = choose(policy.kind, kinds.POLICIES, "kind of turn")
         return f'a turn of the kind "{name}"', kinds.POLICIES[name]
@@ -281,7 +303,10 @@ def _kind_of(policy: PolicyEntry) -> tuple[str, kinds.PolicyKind]:
 
 
 def _memories_used(switch: Switch, policy: PolicyEntry) -> int:
-    """Count the memories that a policy gives out: as it states, or all that its links can use."""
+    """Count the memories that a policy gives out: as it states, or all that its links can use.
+
+    Only the `tried` links get any, and widths[link] is the most that one can use.
+    """
     if policy.memories is not None:
         return sum(policy.memories)
     return sum(hardware_of(switch).widths[link] for link in policy.tried)

@@ -51,8 +51,10 @@ WitnessCheck = Callable[[Switch, Mapping[int, float], dict[str, Any]], SupportBo
 def _witness(*keys: str) -> Callable[[GainBound], WitnessCheck]:
     """Turn a function that bounds the mean gain into the check of a witness that has these keys.
 
-    h is homogeneous, so the weights are scaled to under 1 and the bound is scaled back. A power of
-    two makes that exact, and keeps the sums clear of overflow.
+    A witness is a certificate's evidence for an upper bound on h(weights). The function is given
+    its entries, and what a swap of each type gains: weight·q. h is homogeneous, so the weights are
+    scaled to under 1 and the bound is scaled back. A power of two makes that exact, and keeps the
+    sums clear of overflow.
     """
 
     def decorate(gain_bound: GainBound) -> WitnessCheck:
@@ -70,7 +72,10 @@ def _witness(*keys: str) -> Callable[[GainBound], WitnessCheck]:
 
 @_witness()
 def single_class_bound(switch: Switch, gains: Gains, entries: Any) -> float:
-    """Return Σ_i gain_i·E[type i's swaps with the switch to itself]. Sharing never adds swaps."""
+    """Return Σ_i gain_i·E[type i's swaps with the switch to itself]. Sharing never adds swaps.
+
+    A mean is the sum of its tail probabilities. This bound needs no data, so `entries` is unused.
+    """
     return math.fsum(gain * single_class_tails(switch, i).sum() for i, gain in gains.items())
 
 
@@ -78,9 +83,10 @@ def single_class_bound(switch: Switch, gains: Gains, entries: Any) -> float:
 def counting_bound(switch: Switch, gains: Gains, entries: Any) -> float:
     """Bound the mean gain by counting the pairs that every swap needs.
 
-    The bundles are partitioned into sets, the file's `pools`. If every weighted swap takes at least
-    n_k (its `each`) of the N_k pairs in set k, a slot has at most min_k ⌊N_k/n_k⌋ swaps. The N_k
-    are independent, so
+    A bundle is a set of links that are used together, and holds the least of their counts of pairs.
+    The bundles, labelled from 1, are partitioned into sets: the file's `pools`. If every weighted
+    swap takes at least n_k (its `each`) of the N_k pairs in set k, a slot has at most
+    min_k ⌊N_k/n_k⌋ swaps. The N_k are independent, so
 
         h ≤ (the largest gain)·Σ_{s ≥ 1} Π_k P(N_k ≥ s·n_k).
     """
@@ -112,8 +118,10 @@ def _best_to_try(
 ) -> list[list[Floats]]:
     """Cut each set of bundles down to as many as can be tried: those likeliest to hold a pair.
 
-    supplies[k] has the distributions of the bundles in set k. No swap is possible unless needs[k]
-    of them are tried, for every k, so a set has at most its own need and the memories to spare.
+    A bundle is a set of links that are used together, and trying it takes at least one of the
+    `memories`. supplies[k] has the distributions of pairs of the bundles in set k. No swap is
+    possible unless needs[k] of them are tried, for every k, so a set has at most its own need and
+    the memories to spare.
     """
     # Only where each bundle holds one pair at most are the likeliest ones the best to try.
     if any(len(chances) > 2 for supply in supplies for chances in supply):
@@ -128,7 +136,7 @@ def _tails_of_sum(distributions: list[Floats], most: int) -> Floats:
     total = np.ones(1)
     for chances in distributions:
         total = np.convolve(total, chances)
-        if len(total) > most + 1:
+        if len(total) > most + 1:  # Lump the larger sums at `most`.
             total[most] = total[most:].sum()
             total = total[: most + 1]
     return tails(total)
@@ -141,6 +149,10 @@ def overflow_bound(switch: Switch, gains: Gains, entries: Any) -> float:
     Removing a pair breaks at most one swap of a matching. So the best matching of all the pairs
     gains no more than the best of those that are kept, plus a refund for each of the others: the
     largest gain of a type that needs its bundle. That holds whichever pairs are kept.
+
+    A bundle is a set of links that are used together, labelled from 1. The kept pairs make a
+    window: a multiset of labels. `matching_gains` has each window's best gain, and `terms` serves
+    to index it.
     """
     bundles, width = Bundles(switch, entries["bundles"]), values.whole(entries["width"], "width")
     terms, matching_gains = _window_gains(bundles, gains, width)
@@ -148,7 +160,7 @@ def overflow_bound(switch: Switch, gains: Gains, entries: Any) -> float:
     for i, gain in gains.items():
         np.maximum.at(refunds, list(bundles.needed_by(i)), gain)
     chances, starts = concatenated(map(bundles.chances, range(1, len(bundles) + 1)))
-    most_pairs = len(chances) - len(bundles)
+    most_pairs = len(chances) - len(bundles)  # Each distribution also has an entry for no pair.
     _require_few_steps(len(matching_gains) * most_pairs)
     return _least_refunded_gain(terms, chances, starts, refunds, matching_gains)
 
@@ -162,6 +174,10 @@ def _least_refunded_gain(
     The bundles are visited in order, and that of label j brings n pairs with the chance
     chances[starts[j − 1] + n]. As each pair arrives, one place is emptied, at the cost of
     refunds[its label], which is 0 for an empty place. `final_values` is indexed by a window's rank.
+
+    A bundle is a set of links that are used together. A window is a sorted list of `width` places,
+    each with the label of a waiting pair or 0, and its rank is its index among all windows. `terms`
+    is the table from which ranks are summed. The arriving pair is in one place more.
     """
     width = len(terms) - 1
     places = np.zeros(width + 1, np.int64)
@@ -191,12 +207,16 @@ def _least_refunded_gain(
 def allocation_bound(switch: Switch, gains: Gains, entries: Any) -> float:
     """Return the best matching's mean gain, maximised over every set of bundles that can be tried.
 
-    Each link that is tried takes one of the switch's `memories`, and holds at most one pair.
+    A bundle is a set of links that are used together, labelled from 1. Each link that is tried
+    takes one of the switch's `memories`, and holds at most one pair. `matching_gains` has the best
+    gain of each multiset of `width` labels, and `terms` serves to index it.
     """
     bundles, memories = Bundles(switch, entries["bundles"]), _required_memories(switch)
     width = min(memories, len(bundles))
     terms, matching_gains = _window_gains(bundles, gains, width)
+    # The work is the sets of bundles, times the ways in which a set's bundles can hold pairs.
     _require_few_steps(math.comb(len(bundles), width) * 2**width)
+    # These are indexed by label, and the label 0 stands for no bundle.
     pair_chances = np.array([0.0, *map(bundles.chance_of_pair, range(1, len(bundles) + 1))])
     sizes = np.array([0, *map(len, bundles.links)])
     return _best_allocation(terms, pair_chances, sizes, memories, matching_gains)
@@ -208,8 +228,10 @@ def _best_allocation(
 ) -> float:
     """Return the largest mean gain of trying a set of bundles whose `sizes` fit in `memories`.
 
-    The sets are listed as the windows that repeat no label. A bundle that is tried holds a pair
-    with the chance pair_chances[label], and those that do gain matching_gains[their rank].
+    A bundle is a set of sizes[label] links that are used together, and the label 0 is none. The
+    loop lists every sorted multiset of `width` labels, and skips those that repeat a bundle. A
+    bundle that is tried holds a pair with the chance pair_chances[label]. Those that do gain
+    matching_gains[their rank], the multiset's index, which is summed from the table `terms`.
     """
     width = len(terms) - 1
     best, places = 0.0, np.zeros(width + 1, np.int64)
@@ -239,6 +261,9 @@ def star_bound(switch: Switch, gains: Gains, entries: Any) -> float:
     Each type's gain is divided among bundles that it needs, its *hubs*, in proportion to the file's
     `shares`. A slot's gain is then the sum of what the hubs earn. A hub earns nothing unless it is
     tried, and at most `memories` are, so h is at most the sum of that many of the largest earnings.
+
+    A bundle is a set of links that are used together, labelled from 1, and is tried if they get
+    memories. A star is a hub with the types that the file's `requests` lists for it.
     """
     bundles, memories = Bundles(switch, entries["bundles"]), _required_memories(switch)
     requests_of = read_sized(entries["requests"], "requests", len(bundles))
@@ -284,21 +309,27 @@ def _earnings_by_types(switch: Switch, gains: Gains, memories: int) -> float:
 def _earnings_by_partners(bundles: Bundles, hub: int, gains: Gains, memories: int) -> float:
     """Bound the mean gain of types that all need the bundle `hub`, by its chance of any swap.
 
-    The hub holds at most one pair, so it gains at most the largest gain. If every type needs
-    another bundle too, one of the memories − 1 others that are tried must also hold a pair.
+    A bundle is a set of links that are used together. The hub holds at most one pair, so it gains
+    at most the largest gain. If every type needs another bundle too, a partner, one of the
+    memories − 1 others that get a memory must also hold a pair. The likeliest ones bound that
+    chance.
     """
     partners = [set(bundles.needed_by(i)) - {hub} for i in gains]
     any_partner = 1.0
     if all(partners):
         chances = sorted(map(bundles.chance_of_pair, set().union(*partners)), reverse=True)
         any_partner = 0.0
-        for chance in chances[: memories - 1]:
+        for chance in chances[: memories - 1]:  # 1 − Π(1 − chance), with no cancellation.
             any_partner += chance * (1 - any_partner)
     return max(gains.values()) * bundles.chance_of_pair(hub) * any_partner
 
 
 def _window_gains(bundles: Bundles, gains: Gains, width: int) -> tuple[Ints, Floats]:
     """Return the table of rank terms, and for each window the gain of its best matching.
+
+    A bundle is a set of links that are used together. A window is a multiset of up to `width`
+    pairs, each known by its bundle's label. Its rank, a sum of entries of the table, indexes the
+    gains.
 
     A type is taken to need only the bundles that it uses in full. That is a relaxation, so it can
     only raise the gains.
@@ -321,7 +352,8 @@ def _window_gains(bundles: Bundles, gains: Gains, width: int) -> tuple[Ints, Flo
         for places in combinations(range(width), size)
     ]
     most_swaps = min(width // min(sizes, default=width), bundles.switch.max_swaps or width)
-    _require_few_steps(math.comb(len(bundles) + width, width) * len(subsets) * most_swaps)
+    windows = math.comb(len(bundles) + width, width)
+    _require_few_steps(windows * len(subsets) * most_swaps)
     subset_bits = np.array(subsets, np.int64)
     return terms, _max_weight_matchings(terms, subset_bits, type_ranks, type_gains, most_swaps)
 
@@ -334,6 +366,10 @@ def _max_weight_matchings(
 
     A swap takes one of the `subsets` of places, each a set of bits. If their labels have the rank
     type_ranks[k], it gains type_gains[k], and the other places make the best of one swap fewer.
+
+    A window is a sorted list of `width` places, each with the label of a waiting pair or 0, and its
+    rank is its index among all windows. `terms` is the table from which ranks are summed. Each pass
+    allows one more swap.
     """
     width = len(terms) - 1
     best = np.zeros(terms[-2, -1])  # That term is the number of windows.
@@ -352,9 +388,9 @@ def _max_weight_matchings(
 
 
 def _required_memories(switch: Switch) -> int:
-    """Return the switch's limit on memories, and reject the witness if it has none."""
+    """Return the switch's limit on memories, or reject a proof that needs one if it has none."""
     require(switch.memories is not None, "the witness is for a switch with few memories")
-    return switch.memories or 0
+    return switch.memories or 0  # It is not None here: `or 0` is for the type checker.
 
 
 def _require_few_steps(steps: int) -> None:

@@ -58,7 +58,11 @@ Moves = NDArray[np.uint16]
 
 
 def packing_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) -> Service:
-    """Check that a packing's types share no link, so that each is served as if it were alone."""
+    """Return the service of a packing: a policy that swaps all it can of a fixed list of types.
+
+    They must share no link, so each is served as if it were alone. swap_tails[i] has type i's
+    chances of at least 1, 2, … swaps, so its sum is the mean and its length the most.
+    """
     listed = read_keys(policy.details, "requests")["requests"]
     requests = read_indices(listed, "requests", len(switch.requests))
     links = [link for i in requests for link in switch.request_links[i]]
@@ -72,15 +76,18 @@ def packing_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) -
 def window_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) -> Service:
     """Return what a window policy serves, by following its moves from every window that can occur.
 
-    Each move that can occur must swap exactly the links of a type, and leave no more than fits.
+    The policy visits bundles (sets of links that are used together) in turn, and keeps up to
+    `width` of their pairs waiting in a window. As each pair arrives, the file's move for that
+    window swaps or drops some. Each move that can occur must swap exactly the links of a type, and
+    leave no more than fits. The types in `skips` are never served.
     """
     entries = table(policy.details, (*_KEYS, "max_swaps"), required=_KEYS)
     bundles, width = Bundles(switch, entries["bundles"]), values.whole(entries["width"], "width")
     links = [link for bundle in bundles.links for link in bundle]
     _require_tried(links, group, policy)
     max_swaps = values.whole(entries["max_swaps"], "max_swaps") if "max_swaps" in entries else 0
-    layers = max_swaps or 1
-    terms = bundles.rank_terms(width, copies=layers)
+    layers = max_swaps or 1  # One copy of the windows for each count of swaps left; 0 is no limit.
+    terms = bundles.rank_terms(width, copies=layers)  # The table that numbers the windows.
     labels, arrivals = _read_visits(bundles, entries, width)
 
     # There is a move for each pair that a visit can bring, and each window of the labels so far.
@@ -108,7 +115,10 @@ def window_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) ->
 
 
 def _require_tried(links: list[int], group: GroupSchedule, policy: PolicyEntry) -> None:
-    """Check that a policy takes pairs only from `links` of its own group that it tries."""
+    """Check that a policy takes pairs only from `links` of its own group that it tries.
+
+    To try a link is to give it a memory. The file calls a policy a turn.
+    """
     tried = policy.tried & set(group.links)
     require(set(links) <= tried, "a turn uses a link that it does not try")
 
@@ -116,9 +126,11 @@ def _require_tried(links: list[int], group: GroupSchedule, policy: PolicyEntry) 
 def _read_visits(bundles: Bundles, entries: Any, width: int) -> tuple[list[int], list[Floats]]:
     """Return each visit's bundle label, and its chances of bringing 0, 1, 2, … pairs.
 
-    A bundle's pairs may be split into independent parts. Each part must be visited exactly once, or
-    pairs would be counted twice. A last visit brings `closing` blanks, of label 0, which only give
-    the window more moves in which to swap what it still holds.
+    A window policy visits bundles (sets of links that are used together) in the order of the file's
+    `visits`, and keeps up to `width` pairs waiting. A bundle's count of pairs may be split into
+    independent `parts`. Each part must be visited exactly once, or pairs would be counted twice. A
+    last visit brings `closing` blanks, of label 0, which only give the policy more moves in which
+    to swap what it still holds.
     """
     listed = read_sized(entries["parts"], "parts", len(bundles))
     labels = read_indices(entries["visits"], "visits", len(bundles) + 1)
@@ -142,8 +154,11 @@ def _read_visits(bundles: Bundles, entries: Any, width: int) -> tuple[list[int],
 def _read_parts(bundles: Bundles, label: int, entry: object, visits: int) -> list[Floats]:
     """Return the distributions of the independent counts into which a bundle's pairs are split.
 
-    `entry` is "whole", "channels" (one for each of the bundle's `visits`) or a list of them. Their
-    sum must be stochastically at most the link's supply, which can then be thinned to imitate them.
+    A bundle is a set of links that are used together, and only one of a single link can be split.
+    `entry` is "whole" (no split), "channels" (a count of 0 or 1 for each of the policy's `visits`
+    to it) or a list of distributions. Their sum must be stochastically at most the link's supply,
+    which can then be thinned to imitate them. Their largest counts must fit in the memories that it
+    can use.
     """
     if entry == "whole":
         return [bundles.chances(label)]
@@ -178,8 +193,10 @@ def _sum_is_dominated(parts: list[Floats], supply: Floats) -> bool:
     total = reduce(np.convolve, parts, np.ones(1))
     claimed, available = tails(total), tails(supply)
     within, beyond = claimed[: len(available)], claimed[len(available) :]
+    # The convolutions' relative error grows with their length: allow a few epsilons an entry.
     rounding = 1 + 4 * len(total) * sys.float_info.epsilon
     # A supply leaves out its largest counts where they are negligible, and the parts do not.
+    # So their mean pairs past its largest count must be negligible beside P(supply ≥ 1).
     return bool(
         (within <= available[: len(within)] * rounding).all()
         and beyond.sum() <= 2 * NEGLIGIBLE * available[0]
@@ -187,9 +204,13 @@ def _sum_is_dominated(parts: list[Floats], supply: Floats) -> bool:
 
 
 def _read_moves(entry: object, count: int) -> Moves:
-    """Decode exactly `count` 16-bit codes from zlib data in base 64, and inflate no more."""
+    """Decode exactly `count` 16-bit codes from zlib data in base 64, and inflate no more.
+
+    Each code is a move of a window policy: which waiting pairs to swap or drop.
+    """
     if count > MOST_STEPS:
         raise LimitError(f"the window has more moves than the limit of {MOST_STEPS:,}.")
+    # A code takes two bytes. Inflating one byte more shows whether the data is too long.
     try:
         data = zlib.decompressobj().decompress(base64.b64decode(str(entry)), 2 * count + 1)
     except (binascii.Error, ValueError, zlib.error):
@@ -202,8 +223,9 @@ def _read_moves(entry: object, count: int) -> Moves:
 def _ranked_types(bundles: Bundles, requests: list[int], places: int) -> tuple[Ints, list[int]]:
     """Return the sorted ranks of the sets of bundles that a move may swap, and the type of each.
 
-    A type qualifies if its links are exactly some whole bundles, which fit in so many `places`. Of
-    the types that have the same links, the first in `requests` is served.
+    A bundle is a set of links that are used together, and a rank is the index of a set of bundles
+    among those that fit in so many `places`. A type qualifies if its links are exactly some whole
+    bundles, which fit. Of the types that have the same links, the first in `requests` is served.
     """
     type_of_rank: dict[int, int] = {}
     for request in requests:
@@ -242,15 +264,21 @@ def _forward_pass(
 ) -> int:
     """Carry the window's distribution through a slot, adding each type's swaps to `mean_swaps`.
 
+    A window is a sorted list of `width` places, each with the label of a waiting pair or 0, and its
+    rank is its index among all windows. `terms` is the table from which ranks are summed. A label
+    names a bundle: links that are used together.
+
     Visit v brings n pairs of the bundle labels[v] with chance chances[starts[v] + n]. They arrive
     one at a time, and a move depends on how many are still to come. So the pass counts down, and
-    the slots that bring n pairs join it when n are left. `max_swaps` is 0 for no limit, and
+    the slots that bring n pairs join it when n are left. `moves` has the policy's action by visit,
+    pairs left, layer and window. Layer k has k + 1 swaps left, and `max_swaps` is 0 for no limit.
     `type_ranks` has the rank of each type's bundles.
 
     Returns the most swaps in any slot, or INVALID if a move that can occur is impossible.
     """
     layers = max(max_swaps, 1)
     shape = layers, terms[-2, -1]  # That term is the number of windows.
+    # The distribution as a visit starts, and just before and after a pair's move.
     at_visit = _WindowDistribution(np.zeros(shape), np.zeros(shape, np.int64))
     before = _WindowDistribution(np.zeros(shape), np.zeros(shape, np.int64))
     after = _WindowDistribution(np.zeros(shape), np.zeros(shape, np.int64))
@@ -286,7 +314,9 @@ def _merge(
 ) -> None:
     """Set `merged` to moved + share·joining on the first so many `windows`, and clear `moved`.
 
-    Each state takes the larger of the two bounds on the swaps made so far.
+    Each is a measure on a Markov chain's states, [swaps left, window of waiting pairs]. Beside its
+    `chance`, a state has `swaps`, a bound on the swaps made so far, and takes the larger of the
+    two.
     """
     for layer in range(len(moved.chance)):
         for window in range(windows):
@@ -310,11 +340,17 @@ def _apply_moves(
 ) -> int:
     """Take one step of the chain: a pair of bundle `label` arrives, and window k makes codes[k].
 
-    One `layer` of `before` flows into `after`, and each swap's chance is added to `mean_swaps`. If
-    swaps are `limited`, a swap leads one layer down, and from layer 0 it ends the slot.
+    A window is a sorted list of `width` places, each with the label of a waiting pair or 0, and its
+    rank is its index among all windows. `terms` is the table from which ranks are summed. A code
+    has a bit for each place that it takes out, one for the new pair, and one that says to swap them
+    and not drop them. The code 0 drops the new pair.
+
+    One `layer` of `before` (its states with layer + 1 swaps left) flows into `after`, and each
+    swap's chance is added to `mean_swaps`. If swaps are `limited`, a swap leads one layer down, and
+    from layer 0 it ends the slot.
 
     Returns the most swaps so far on any way that swaps here, or INVALID if a move that can occur
-    swaps bundles whose rank is not in `type_ranks`, or leaves more pairs than the window holds.
+    swaps pairs whose rank is not in `type_ranks`, or leaves more pairs than the window holds.
     """
     width = len(terms) - 1
     drop_new_pair = 1 << width

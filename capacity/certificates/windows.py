@@ -48,6 +48,10 @@ class Bundles:
     """
 
     def __init__(self, switch: Switch, entries: object) -> None:
+        """Read the bundles (sets of links that are used together), and label them 1, 2, ….
+
+        `entries` has a list of links for each. labels[link] is its bundle's label, or 0 for none.
+        """
         self.switch = switch
         self.links = read_list(
             entries, "bundles", lambda entry: read_indices(entry, "a bundle", len(switch.links))
@@ -63,16 +67,22 @@ class Bundles:
         return len(self.links)
 
     def chances(self, label: int) -> Floats:
-        """Return the chances of 0, 1, 2, … pairs on a bundle: the least count among its links."""
+        """Return the chances of 0, 1, 2, … pairs on the bundle (set of links) with this `label`.
+
+        Its links are used together, so it holds the least of their counts. Labels start at 1.
+        """
         distributions = (self.switch.supplies[link].distribution for link in self.links[label - 1])
         return reduce(_minimum_distribution, distributions)
 
     def chance_of_pair(self, label: int) -> float:
-        """Return the chance that every link of a bundle holds a pair."""
+        """Return the chance that every link of the bundle (set of links) `label` holds a pair."""
         return float(self.chances(label)[1:].sum())
 
     def needed_by(self, request: int) -> tuple[int, ...]:
-        """Return, in order, the labels of the bundles all of whose links a request type uses."""
+        """Return, in order, the labels of the bundles all of whose links a request type uses.
+
+        A bundle is a set of links. Labels start at 1, and a link that is in no bundle has 0.
+        """
         used = self.labels[list(self.switch.request_links[request])].tolist()
         in_full = (n for n in set(used) if n and used.count(n) == len(self.links[n - 1]))
         return tuple(sorted(in_full))
@@ -80,8 +90,10 @@ class Bundles:
     def rank_terms(self, width: int, copies: int = 1) -> Ints:
         """Return terms[i, label] = C(label + i, i + 1): what a label in place i adds to a rank.
 
-        It has a row for the new pair's place too, and a column past the last label. Raises
-        LimitError if so many `copies` of all the windows of this width would be too many to hold.
+        A window is a sorted list of `width` places, each with the label of a waiting pair or 0, and
+        its rank is its index among all windows. The table has a row for an arriving pair's place
+        too, and a column past the last label. Raises LimitError if so many `copies` of all the
+        windows would be too many to hold.
         """
         if width > _WIDEST or math.comb(len(self) + width, width) * copies > _MOST_WINDOWS:
             raise LimitError(f"the window has more states than the limit of {_MOST_WINDOWS:,}.")
@@ -121,20 +133,26 @@ def concatenated(distributions: Iterable[Floats]) -> tuple[Floats, Ints]:
 
 
 def rank(labels: Sequence[int], width: int) -> int:
-    """Return the rank of the window that holds these rising labels, with its empty places first."""
+    """Return the index of a sorted multiset of `labels`, among all those of size `width`.
+
+    It is padded in front with zeros, which stand for empty places and add nothing. The index is
+    that of the combinatorial number system: Σ_i C(label_i + i, i + 1).
+    """
     first_place = width - len(labels)
     return sum(math.comb(label + i, i + 1) for i, label in enumerate(labels, first_place))
 
 
 @checked_kernel
 def subset_rank(terms: Ints, places: Ints, subset: int, width: int) -> int:
-    """Return `rank`(the sorted labels in some of the `places`, width), or INVALID if too many.
+    """Return the index of the multiset of labels in some `places`, or INVALID if over `width`.
 
-    `subset` has a bit for each place, and terms[i, label] is what a label in place i adds to a
-    rank. The places rise except for the last, the new pair's, which is merged in on the way down.
+    `subset` has a bit for each place, and the label 0 is an empty place. The labels are sorted into
+    the last of `width` positions, and the index, or rank, is Σ_i terms[i, the label at position i].
+    The places rise except for the last, an arriving pair's, which is merged in on the way down.
     """
     last = len(places) - 1
     new = places[last] if has_bit(subset, last) else 0
+    # `source` is the next place to read, and `target` the next position to fill.
     total, source, target = 0, last - 1, width - 1
     while True:
         # Take the largest label that is left: the new pair's, or the next in the subset.
@@ -164,7 +182,8 @@ def has_bit(bits: int, position: int) -> bool:
 def count_windows(terms: Ints, highest_label: int) -> int:
     """Return C(highest_label + width, width), the number of windows with no higher label.
 
-    `terms` has C(label + i, i + 1) for the places i = 0 … width.
+    A window is a multiset of `width` labels from 0 up. The count is looked up in
+    terms[i, label] = C(label + i, i + 1), which has the rows i = 0 … width.
     """
     width = len(terms) - 1
     return int(terms[width - 1, highest_label + 1])
@@ -172,9 +191,10 @@ def count_windows(terms: Ints, highest_label: int) -> int:
 
 @checked_kernel
 def next_window(places: Ints, width: int) -> None:
-    """Turn the first `width` places, which hold rising labels, into the window of the next rank.
+    """Step the first `width` places, a sorted multiset of labels, to the next such multiset.
 
-    As on an odometer, the first label that can rise does so, and those before it return to 0.
+    The order is colexicographic. As on an odometer, the first label that can rise without passing
+    its neighbour does so, and those before it return to 0.
     """
     place = 0
     while place + 1 < width and places[place] == places[place + 1]:

@@ -33,7 +33,11 @@ class Provable(Protocol):
 
 
 def save_certificate(result: Provable, path: PathLike) -> None:
-    """Write the switch, a schedule that achieves `lower` and the weights that prove `upper`."""
+    """Write the switch, a schedule that achieves `lower` and the weights that prove `upper`.
+
+    The schedule is a mixture of policies for each group of links, and the weights w are those of
+    the cut w·λ ≤ bound. The file gets the oldest format that can hold it.
+    """
     if not isinstance(result, Provable):
         raise InputError("a certificate is made from the result of check or margin.")
     found = result._bracket
@@ -58,10 +62,12 @@ def save_certificate(result: Provable, path: PathLike) -> None:
     }
     if found.cut.witness is not None:
         document["witness"] = found.cut.witness.entry()
+    # The rounds of purification are written only if a reader of format 1 would infer others.
     if (rounds := rounds_of(result.switch)) != rounds_of_format_1(result.switch):
         document["rounds"] = rounds
     if _needs_format_2(document):
         document["format"] = FORMAT
+    # One line for each key, with its value in compact JSON.
     lines = (f'"{key}": {json.dumps(v, separators=(",", ":"))}' for key, v in document.items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     _require_small(len(text))
@@ -87,9 +93,10 @@ def _group_entry(mixture: PolicyMixture) -> dict[str, Any]:
 
 
 def _policy_entries(mixture: PolicyMixture) -> list[dict[str, Any]]:
-    """Return the entry of each policy that has a share of the time.
+    """Return the JSON entry of each policy in the mixture that has a share of the time.
 
-    Those that have no short form of their own are merged, and listed state by state.
+    A policy's `turn` is its compact entry, or None if it has none. Those with none are merged, and
+    listed state by state. `_SHRINK` keeps the shares' exact sum from passing 1 by rounding.
     """
     entries, characters = [], 0
     listed_shares = np.zeros(len(mixture.policies))
@@ -121,7 +128,9 @@ def _require_small(characters: int) -> None:
 def _table_entries(mixture: PolicyMixture) -> list[dict[str, Any]]:
     """Write a mixture as tables b[a,π]: one policy with `rows` for each set of links that it tries.
 
-    `DecisionTable` calls such a set, with the memories given to its links, a trial.
+    `DecisionTable` calls such a set, with the memories given to its links, a trial. Each row is
+    [state, matching, chance], and goes to the entry of its trial k. `_SHRINK` keeps the exact sums
+    of shares from passing 1 by rounding.
     """
     table = decision_table(mixture)
     entries: list[dict[str, Any]] = [
