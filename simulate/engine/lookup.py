@@ -70,11 +70,17 @@ class MatchingTable(NamedTuple):
 
 
 def table_for(arrays: SwitchArrays) -> MatchingTable | None:
-    """Tabulate each link state's maximal matchings; None unless the switch is small and plain."""
+    """Tabulate each link state's maximal matchings; None unless the switch is small and plain.
+
+    Plain means at most one pair a link, and no shortage of memories. A link state is then a bit
+    mask of the links that are up. Every state's list is padded to `most_options` matchings of
+    `longest` types with a dummy type, numbered `types`, so that the kernels need not branch.
+    """
     links, types = len(arrays.tails), len(arrays.q)
     plain = arrays.most_pairs.max() == 1 and not arrays.short_of_memories
     if not plain or links > _MOST_LINKS or types > _MOST_TYPES:
         return None
+    # The links of each type that can ever be served, as a bit mask.
     needs = {int(i): sum(1 << link for link in arrays.links_of(i)) for i in arrays.order}
     links_used = _all_matchings(needs, arrays.max_swaps)
     if links_used is None:
@@ -90,12 +96,14 @@ def table_for(arrays: SwitchArrays) -> MatchingTable | None:
             matchings[state, option, : len(matching)] = matching
             masks[state, option] = sum(1 << request for request in matching)
 
+    # Bit masks of types: by state, those whose links are up; by type, those that share a link.
     servable = np.zeros(len(states), np.uint32)
     conflicts = np.zeros(_MOST_TYPES, np.uint32)
     for request, need in needs.items():
         servable[(np.array(states) & need) == need] |= 1 << request
         conflicts[request] = sum(1 << other for other in needs if needs[other] & need)
 
+    # Sizes are passed as lengths. Numba compiles in a tuple's, and so unrolls the loops over it.
     unrolled = max(types, most_options * longest) <= _MOST_UNROLLED
     sizes = (types, most_options, longest)
     return MatchingTable(
@@ -103,6 +111,7 @@ def table_for(arrays: SwitchArrays) -> MatchingTable | None:
         masks.ravel(),
         servable,
         conflicts,
+        # Probabilities, scaled for comparison with 63 random bits. `tails[:, 0]` is P(link is up).
         link_thresholds=(arrays.tails[:, 0] * 2.0**63).astype(np.uint64),
         swap_thresholds=(arrays.q * 2.0**63).astype(np.uint64),
         q=arrays.q,
@@ -154,7 +163,11 @@ class Loop:
     ) -> None:
         """Serve the types in the order of `ranking`, or by Max-Weight if it is None."""
         self._table, self._ranking, self._arrivals, self._rng = table, ranking, arrivals, rng
+        # The most slots in a block: neither its slots × types nor its mean arrivals much exceed
+        # _CELLS_A_BLOCK.
         self.longest = math.ceil(_CELLS_A_BLOCK / max(len(table.q), arrivals.rates.sum()))
+        # For each slot of a block: bit masks of the links that are up and of the types whose swap
+        # would succeed, and the arrivals of each type.
         self._states = np.zeros(self.longest, np.uint32)
         self._successes = np.zeros(self.longest, np.uint32)
         self._arriving = np.zeros((self.longest, len(table.q)), np.int32)
@@ -178,20 +191,26 @@ class Loop:
         else:
             _place_events(self._arrivals.draw(rng, slots), arriving, counters.arrived)
 
+        # Each queue summed over time: its length now, to which the kernel adds that after each
+        # slot. The kernel also overwrites `successes` with the types served.
         area = queues.astype(float)
         block = queues, area, states, arriving.ravel(), successes
         if self._ranking is None:
-            weights = np.append(table.q * queues, 0.0)
+            weights = np.append(table.q * queues, 0.0)  # The 0 is for the type that pads matchings.
             _serve_max_weight(table, weights, *block)
         else:
-            _serve_in_order(table, self._ranking, np.zeros_like(queues), rank_seed, *block)
+            scratch_ranks = np.zeros_like(queues)
+            _serve_in_order(table, self._ranking, scratch_ranks, rank_seed, *block)
         _count_bits(successes, counters.served)
         counters.area[:] += area - queues  # A queue counts as it stands at the start of a slot.
-        types, options, length = map(len, table.sizes)
-        return slots * (5 + options * length + types)
+        types, matchings_a_state, swaps_a_matching = map(len, table.sizes)
+        return slots * (5 + matchings_a_state * swaps_a_matching + types)
 
     def history(self, slots: int) -> tuple[ArrivalEvents, Ints, Ints]:
-        """Return the last block's arrivals, and the slot and type of each request that left."""
+        """Return the last block's arrivals, and the slot and type of each request that left.
+
+        The block had `slots` slots. It left in `_successes` a bit mask of the types served in each.
+        """
         bits = np.arange(len(self._table.q), dtype=np.uint32)
         served = (self._successes[:slots, None] >> bits) & 1
         when, types = np.nonzero(served)
@@ -259,6 +278,9 @@ def _serve_max_weight(
 ) -> None:
     """Run a block of slots under Max-Weight: weigh each listed matching, and serve the heaviest.
 
+    For each link state, `table` lists `options` matchings of `length` types each, padded with a
+    dummy type, and each again as a bit mask of types. Unsigned indices spare numba a sign check.
+
     Args:
         weights: Q_i·q_i for each type, and then 0 for the dummy type. It is kept up to date.
         area: Each queue's length after each slot is added to this.
@@ -312,6 +334,9 @@ def _serve_in_order(
 ) -> None:
     """Run a block of slots, each time serving the highest-ranked type that fits until none does.
 
+    A type's rank is its priority. `table` gives bit masks of the types that each link state can
+    serve and that share a link with each type, and `length`, the most swaps in a matching.
+
     Args:
         ranks: Work space, by type.
         seed: For the ranks, if they are random.
@@ -322,7 +347,7 @@ def _serve_in_order(
             This is overwritten by the types that were served.
     """
     types, length = len(table.sizes[0]), len(table.sizes[2])
-    type_bits = _MOST_TYPES - 1
+    type_bits = _MOST_TYPES - 1  # 31: a mask of the five bits that can number a type.
     for now in range(len(states)):
         ready = 0  # A bit for each type that has a queue and all its links.
         for request in range(types):

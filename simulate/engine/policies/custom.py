@@ -35,7 +35,11 @@ class Callback(NamedTuple):
 
 
 def calling(switch: Switch, arrays: SwitchArrays, function: Function) -> Chooser:
-    """Return the policy that calls `function(queues, pairs)` in each slot for its matching."""
+    """Return the policy that calls `function(queues, pairs)` in each slot for its matching.
+
+    The compiled loop reaches it through a C callback. They exchange the queues, pairs and swaps in
+    `shared`, and the number of swaps in `answer[0]`.
+    """
     if arrays.short_of_memories:
         raise InputError(
             "a function cannot be the policy of a switch that is short of memories, since it would "
@@ -49,7 +53,10 @@ def calling(switch: Switch, arrays: SwitchArrays, function: Function) -> Chooser
     errors: list[BaseException] = [KeyboardInterrupt()]
 
     def ask() -> None:
-        """Call the function on the shared slot, and write its swaps there or record its error."""
+        """Call the user's function on the queues and pairs in `shared`, and check its swaps.
+
+        They go in `shared.swaps`, and their number in `answer[0]`. An exception goes in `errors`.
+        """
         try:
             chosen = function(frozen(shared.queues.copy()), frozen(shared.pairs.copy()))
             try:
@@ -64,7 +71,9 @@ def calling(switch: Switch, arrays: SwitchArrays, function: Function) -> Chooser
             errors.append(error)
 
     callback = Callback(ctypes.CFUNCTYPE(None)(ask), shared, answer)
-    return Chooser(name, _choose, lambda: callback, lambda: errors[-1], thread_safe=False)
+    return Chooser(
+        name, _choose, new_workspace=lambda: callback, failure=lambda: errors[-1], thread_safe=False
+    )
 
 
 def _checked(switch: Switch, chosen: object, slot: Slot, batches: Ints) -> list[int]:
@@ -103,7 +112,11 @@ def _position(switch: Switch, entry: object) -> int:
 def _choose(
     callback: Callback, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
 ) -> tuple[int, int]:
-    """Hand the slot to the user's function, and copy back its swaps. See `Chooser.choose`."""
+    """Hand the queues and pairs to the user's function, and copy its swaps to `slot.swaps`.
+
+    Returns the number of swaps, or FAILED, and the estimated nanoseconds spent. The unused
+    arguments only meet the contract of `Chooser.choose`.
+    """
     _copy(slot.queues, callback.shared.queues)
     _copy(slot.pairs, callback.shared.pairs)
     callback.answer[0] = FAILED  # It stays so if the function raises.

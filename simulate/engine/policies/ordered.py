@@ -44,13 +44,20 @@ class RankingWork(NamedTuple):
 
 
 def greedy(arrays: SwitchArrays) -> Chooser:
-    """Return the policy that serves the type with the largest q_i·Q_i first, for queues Q."""
+    """Return the policy that serves the type with the largest q_i·Q_i first, for queues Q.
+
+    For a type that is purified after the swap, q_i is the most requests served per swap on average.
+    """
     ranking = Ranking(np.zeros_like(arrays.q), per_request=arrays.best_yields, shuffled=False)
     return _chooser("greedy", arrays, ranking)
 
 
 def by_priority(switch: Switch, arrays: SwitchArrays, names: Sequence[str] | None) -> Chooser:
-    """Return strict priority: the types in `names` in order, then the rest in the switch's."""
+    """Return strict priority: the types in `names` first, then the rest in the switch's order.
+
+    The highest rank is served first. Unlisted types rank from `types` down to 1, and listed ones
+    above `types`, which is how a repeated name shows.
+    """
     types = len(arrays.q)
     ranks = np.arange(types, 0, -1, dtype=float)
     listed = values.sequence(() if names is None else names, "priority", '["bob-carol"]')
@@ -71,7 +78,7 @@ def at_random(arrays: SwitchArrays) -> Chooser:
 
 
 def _chooser(name: str, arrays: SwitchArrays, ranking: Ranking) -> Chooser:
-    """Return the policy that serves the types in the order of `ranking`."""
+    """Return the policy that serves the types greedily, in the priority order `ranking`."""
     types, links = len(arrays.q), len(arrays.tails)
     memories_needed, most_useful = fewest_memories(arrays), arrays.widths
 
@@ -93,10 +100,12 @@ def _chooser(name: str, arrays: SwitchArrays, ranking: Ranking) -> Chooser:
 def _choose(
     work: RankingWork, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
 ) -> tuple[int, int]:
-    """Rank the types, and write a maximal matching in that order. See `Chooser.choose`.
+    """Give each type a rank (its priority), and write a maximal matching, highest rank first.
 
-    Scarce memories are allocated first, from the queues alone. Each link's pairs are then cut down
-    to those that its share of the memories would have made.
+    The types `slot.ready[:ready]` have a request and the pairs to serve it. If memories are scarce
+    (`arrays.memories` > 0), they are allocated first, from the queues alone, so every servable type
+    is ranked. Each link's pairs are then cut down to those that its share would have made. Returns
+    the number of swaps written to `slot.swaps`, and the estimated nanoseconds spent.
     """
     ranking = work.ranking
     for request in arrays.order if arrays.memories else slot.ready[:ready]:
@@ -122,7 +131,7 @@ def _match_in_order(
     """Give the highest-ranked type that fits all the swaps it can use, until no type fits.
 
     The candidates are `slot.ready[:ready]`, and each pass drops those that no longer fit. Returns
-    the number of swaps written to `slot.swaps`, and the steps (the work done).
+    the number of swaps written to `slot.swaps`, and the steps (estimated nanoseconds spent).
     """
     starts, links, pairs = arrays.starts, arrays.links, slot.pairs
     swaps, steps = 0, 0
@@ -154,16 +163,17 @@ def _match_in_order(
 
 @subroutine
 def _allocate_memories(work: RankingWork, arrays: SwitchArrays, queues: Ints) -> int:
-    """Fill `work.allocation`, the memories of each link, and return the steps (the work done).
+    """Fill `work.allocation`, the memories of each link. Return the estimated nanoseconds spent.
 
-    In order of rank, each type with a queue has its links topped up to the memories that one
-    request needs, if enough remain. Any left over are dealt out among the links that have some.
+    Highest priority (`work.ranks`) first, each type with a queue has its links topped up to the
+    memories that one request needs, if enough remain. Any left over are dealt out among the links
+    that have some.
     """
     work.allocation[:] = 0
     candidates = 0
     for request in arrays.order:
         work.candidates[candidates] = request
-        candidates += queues[request] > 0
+        candidates += queues[request] > 0  # Otherwise the next type overwrites this one.
 
     spare, steps = arrays.memories, 0
     while candidates:
@@ -173,7 +183,7 @@ def _allocate_memories(work: RankingWork, arrays: SwitchArrays, queues: Ints) ->
             needed = 0
             for entry in range(arrays.starts[request], arrays.starts[request + 1]):
                 needed += _shortfall(work, arrays, entry)
-            if 0 < needed <= spare:
+            if 0 < needed <= spare:  # Drop the types that are provided for, or cannot be.
                 work.candidates[fitting] = request
                 fitting += 1
                 best = request if best < 0 or work.ranks[request] > work.ranks[best] else best

@@ -65,7 +65,11 @@ class FlatSchedule(NamedTuple):
 
 
 def following(switch: Switch, arrays: SwitchArrays, schedule: Schedule) -> Chooser:
-    """Return the policy that follows `schedule`, after checking that it fits this switch."""
+    """Return the policy that follows `schedule`, after checking that it fits this switch.
+
+    If the switch stores no pairs, the one-slot tables of b[a,π] are checked here and flattened for
+    the kernel. Any others are left to `loops/scheduled.py`, which reads `schedule_tables`.
+    """
     all_tables = schedule.tables()
     one_slot_tables = []
     if not hardware_of(switch).keeps_pairs:
@@ -80,8 +84,14 @@ def following(switch: Switch, arrays: SwitchArrays, schedule: Schedule) -> Choos
 def _flattened(
     switch: Switch, arrays: SwitchArrays, tables: Sequence[DecisionTable]
 ) -> FlatSchedule:
-    """Put the groups' tables end to end, with their rows sorted by key for binary search."""
+    """Join the tables of b[a,π] of all the groups of links into flat arrays, for the kernel.
+
+    A table's row is a trial (a choice of links to try), a link state, a matching and its
+    probability. Trial and state are encoded as one integer key, by which rows are sorted for binary
+    search. A matching's count for each type becomes a list, with a type for each swap.
+    """
     key_offsets, place_values = _key_encoding(arrays, tables)
+    # Trials are numbered across the tables. This is each table's first, and then the total.
     groups = np.cumsum([0, *(len(table.tried) for table in tables)], dtype=np.int64)
     keys_by_table, swaps_by_table = [], []
     for table, first_trial in zip(tables, groups[:-1], strict=True):
@@ -95,12 +105,14 @@ def _flattened(
     keys = joined(keys_by_table, np.int64)
     swaps_in_row = joined([table.matchings.sum(axis=1) for table in tables], np.int64)
     row_order = np.argsort(keys, kind="stable")
+    # Each swap takes its row's key, so that a stable sort moves it with its row.
     swap_order = np.argsort(np.repeat(keys, swaps_in_row), kind="stable")
     memories = _memories_by_trial(tables, len(arrays.tails))
     return FlatSchedule(
         groups=groups,
         trial_shares=joined([table.trial_shares for table in tables], np.float64),
         memories=memories,
+        # The distributions of pairs by number of memories, needed only if a trial limits those.
         portions=portions_of(switch) if (memories != NONE).any() else np.zeros((0, 0, 0)),
         key_offsets=key_offsets,
         place_values=place_values,
@@ -131,13 +143,17 @@ def _key_encoding(arrays: SwitchArrays, tables: Sequence[DecisionTable]) -> tupl
             keys_used += math.prod(radices.tolist())
             if keys_used >= 2**63:
                 raise LimitError("the schedule has too many states to follow.")
-            place_values[trial, links] = np.cumprod(radices) // radices * tried
+            product_of_earlier = np.cumprod(radices) // radices
+            place_values[trial, links] = product_of_earlier * tried
             trial += 1
     return offsets, place_values
 
 
 def _memories_by_trial(tables: Sequence[DecisionTable], links: int) -> Ints:
-    """Return the memories that each trial gives each of the switch's links; NONE for no limit."""
+    """Return the memories given, by trial (a choice of links to try) and link; NONE for no limit.
+
+    The rows are the trials of all the tables in turn. `links` is the number of the switch's links.
+    """
     blocks = [np.full((len(table.tried), links), NONE) for table in tables]
     for block, table in zip(blocks, tables, strict=True):
         if table.memories is not None:
@@ -153,7 +169,10 @@ def joined(parts: list[Any], kind: type[_Number]) -> NDArray[_Number]:
 def require_own_parts(
     switch: Switch, parts: Sequence[DecisionTable | StoredPlan | StoredTable]
 ) -> None:
-    """Refuse a schedule if two parts share a link or type, or if one names any that is not here."""
+    """Refuse a schedule if two parts share a link or type, or if one names any that is not here.
+
+    `parts` are policies that run side by side, each on the links and types that it lists by index.
+    """
     links = [link for part in parts for link in part.links]
     requests = [request for part in parts for request in part.requests]
     for used, available in ((links, switch.links), (requests, switch.requests)):
@@ -168,7 +187,8 @@ def spent_by(
 ) -> Ints:
     """Return the pairs that the matching in each row of a table spends on each of its links.
 
-    The links in `uncounted` are left out, and need not be among the table's.
+    A row is a link state and the swaps of each type to attempt in it. The result's columns follow
+    `table.links`. The links in `uncounted` are left out, and need not be among the table's.
     """
     column = {link: place for place, link in enumerate(table.links)}
     spent = np.zeros(table.states.shape, np.int64)
@@ -184,10 +204,14 @@ def spent_by(
 def _require_feasible(
     switch: Switch, arrays: SwitchArrays, tables: Sequence[DecisionTable]
 ) -> None:
-    """Refuse a schedule that could use more pairs, memories or swaps than this switch has."""
+    """Refuse a schedule that could use more pairs, memories or swaps than this switch has.
+
+    Each table is one group of links' policy: rows of a link state and a matching to attempt in it.
+    The groups run side by side, so their peak uses of memories and swaps add up.
+    """
     require_own_parts(switch, tables)
     for table in tables:
-        held = table.states * table.tried[table.trials]
+        held = table.states * table.tried[table.trials]  # A link that is not tried holds no pair.
         if (spent_by(arrays, table) > held).any():
             raise misfit("it spends pairs that a link does not hold")
     if arrays.short_of_memories:
@@ -218,9 +242,12 @@ def misfit(why: str) -> InputError:
 def _choose(
     flat: FlatSchedule, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
 ) -> tuple[int, int]:
-    """For each group, draw the links to try, then a matching for their state, by b[a,π].
+    """For each group of links, draw a trial (the links to try), then a matching by b[a,π].
 
-    Swaps beyond what a type's queue can use are skipped. See `Chooser.choose`.
+    The trial and the link state a are encoded as one integer key. The rows with that key are the
+    matchings to draw from, and a draw of NONE leaves the group idle. Swaps beyond what a type's
+    queue can use are skipped. Returns the number of swaps written to `slot.swaps`, and the
+    estimated nanoseconds spent. `ready` only meets the contract of `Chooser.choose`.
     """
     swaps = 0
     for group in range(len(flat.groups) - 1):

@@ -26,11 +26,14 @@ from simulate.engine.switch_arrays import SwitchArrays
 def chooser(arrays: SwitchArrays) -> Chooser:
     """Return Max-Weight for a switch, by the fastest kernel that is exact on it."""
     if arrays.short_of_memories:  # The other kernels see the links' outcomes before they choose.
-        if arrays.widths.max() > 1:
+        if arrays.widths.max() > 1:  # Some link can use more than one memory.
             return memory_allocation.chooser(arrays)
-        # The special case is 3 times as fast with 6 links and 4 memories, and 12 with 12 and 6.
+        # With one memory a link, this is faster than `memory_allocation`: 3 times with 6 links and
+        # 4 memories, and 12 times with 12 links and 6 memories.
         return link_selection.chooser(arrays)
-    if len(arrays.yields):  # Purified swaps weigh more together than apart, which no edge can say.
+    # Where a type is purified after the swap, its weight is not linear in its swaps, as the sum of
+    # a graph's edges would be.
+    if len(arrays.yields):
         return packing.chooser(arrays)
     # Packing is exponential in the links and the blossom algorithm polynomial. With a type for
     # every two links, the latter is 5 times as fast on 12 links and 50 times on 20.

@@ -77,7 +77,10 @@ class Matcher(NamedTuple):
 
 
 def new_matcher(vertices: int) -> Matcher:
-    """Return the arrays for graphs of up to so many vertices, and as many blossoms."""
+    """Return the arrays for graphs of up to so many vertices, and as many blossoms.
+
+    All but the first and last fields, `weights` and `stack`, have an entry for each of both.
+    """
     weights, stack = np.zeros((vertices, vertices), np.int64), np.zeros(4 * vertices, np.int64)
     by_node = {name: np.zeros(2 * vertices, np.int64) for name in Matcher._fields[1:-1]}
     return Matcher(weights=weights, stack=stack, **by_node)
@@ -87,11 +90,15 @@ def new_matcher(vertices: int) -> Matcher:
 def match(matcher: Matcher, size: int, most_edges: int) -> int:
     """Fill `mate` with the heaviest matching of at most `most_edges` edges on `size` vertices.
 
-    Returns the number of events in its searches, as a measure of the work done.
+    This is Edmonds' primal-dual algorithm, and `dual` holds twice each vertex's dual y_v. If the
+    limit can bind, the duals start equal and each search grows trees from all unmatched vertices,
+    which gives the heaviest matching with one more edge. Otherwise there is a search from each
+    unmatched vertex of positive dual. Returns the searches' iterations, as a measure of work.
     """
     dual = matcher.dual
     heaviest_of_all = 0
     for vertex in range(size):
+        # Nothing is matched, and there are no blossoms, whose numbers would start at `size`.
         matcher.mate[vertex] = matcher.parent[vertex] = matcher.base_child[size + vertex] = NONE
         matcher.top[vertex] = matcher.base[vertex] = vertex
         heaviest = 0
@@ -119,9 +126,9 @@ def match(matcher: Matcher, size: int, most_edges: int) -> int:
 def _warm_start(matcher: Matcher, size: int) -> None:
     """Match greedily before any search, keeping the duals feasible and the matched edges tight.
 
-    Each unmatched vertex lowers its dual until an edge is tight, and takes that edge if its other
-    end is unmatched too. Long queues are nearly sums of a price for each link, so this does most of
-    the matching.
+    Each unmatched vertex lowers its dual until an edge is tight (of slack 0), and takes that edge
+    if its other end is unmatched too. The duals are stored doubled, hence 2·weight. With long
+    queues, a weight is nearly a sum of prices of its two ends, so this does most of the matching.
     """
     weights, dual, mate = matcher.weights, matcher.dual, matcher.mate
     for vertex in range(size):
@@ -146,8 +153,9 @@ def _warm_start(matcher: Matcher, size: int) -> None:
 def _search(matcher: Matcher, size: int, root: int) -> int:
     """Grow an alternating tree until its root is matched or has a dual of zero.
 
-    `root` is an unmatched vertex, or _EVERY_ROOT for a forest from all of them. Each event grows
-    the tree, shrinks a blossom, changes the duals or augments. Returns the number of events.
+    `root` is an unmatched vertex, or _EVERY_ROOT for a forest from all of them. Trees use tight
+    edges (of slack 0), and outer vertices are those at even depth. Each event grows a tree, shrinks
+    an odd cycle to a blossom, changes the duals or augments. Returns the number of events.
     """
     _start_trees(matcher, size, root)
     events = 0
@@ -161,11 +169,12 @@ def _search(matcher: Matcher, size: int, root: int) -> int:
             _augment(matcher, size, vertex, NONE)
             return events
 
-        # The edge from `outer` to `vertex` is tight.
+        # The edge from `outer` to `vertex` is tight. `node` is `vertex`, or its outermost blossom.
         outer, node = matcher.nearest[vertex], matcher.top[vertex]
         if event == _TO_OUTER and matcher.top[outer] == node:  # It is inside a blossom by now.
             _recompute_slacks(matcher, size, node)
             continue
+        # If `node` is in no tree and is matched, it joins this one with its partner.
         if event != _TO_OUTER and matcher.mate[matcher.base[node]] != NONE:
             _grow(matcher, size, outer, vertex)
             continue
@@ -181,7 +190,11 @@ def _search(matcher: Matcher, size: int, root: int) -> int:
 
 @subroutine
 def _start_trees(matcher: Matcher, size: int, root: int) -> None:
-    """Clear all labels, then make `root` outer; or every unmatched vertex, for _EVERY_ROOT."""
+    """Clear the alternating trees, and start one at `root`.
+
+    For _EVERY_ROOT, start one at every unmatched vertex. A root is outer (at even depth) and has no
+    `source` (parent). A free vertex is in no tree. There are `size` vertices and as many blossoms.
+    """
     for vertex in range(size):
         matcher.label[vertex] = _FREE
         matcher.nearest[vertex], matcher.slack[vertex] = vertex, _INFINITE
@@ -199,8 +212,10 @@ def _start_trees(matcher: Matcher, size: int, root: int) -> None:
 def _next_event(matcher: Matcher, size: int) -> tuple[int, int]:
     """Return the most urgent step that a search can take at these duals, and its vertex.
 
-    A vertex offers one if it is outer with a dual of zero, or if it is not inner and has a tight
-    edge from an outer vertex. The loop has no branches, so that it compiles to vector instructions.
+    A vertex offers one if it is outer (at even depth in an alternating tree) with a dual of zero,
+    or if it is outer or free (in no tree) and has an edge of slack 0 from an outer vertex. More
+    urgent events have larger codes. The loop has no branches, so that it compiles to vector
+    instructions.
     """
     best = 0  # The largest (event, vertex), as one number.
     for vertex in range(size):
@@ -217,9 +232,10 @@ def _next_event(matcher: Matcher, size: int) -> tuple[int, int]:
 
 @subroutine
 def _add_to_tree(matcher: Matcher, size: int, label: int, source: int, entry: int) -> None:
-    """Hang the node that holds the vertex `entry` from the tree vertex `source`, and label it.
+    """Hang the vertex `entry`, with any blossom around it, from the tree vertex `source`.
 
-    `source` is NONE for a root. The edges of vertices that become outer are scanned.
+    `source` is NONE for a root. The vertices added get `label`: outer at even depth of the
+    alternating tree, and inner at odd. Outer ones then update their neighbours' least slacks.
     """
     node = matcher.top[entry]
     matcher.source[node], matcher.entry[node] = source, entry
@@ -233,9 +249,10 @@ def _add_to_tree(matcher: Matcher, size: int, label: int, source: int, entry: in
 
 @subroutine
 def _grow(matcher: Matcher, size: int, outer: int, free: int) -> None:
-    """Extend a tree by the tight edge from the vertex `outer` to the matched vertex `free`.
+    """Extend an alternating tree by the edge from its vertex `outer` to the matched vertex `free`.
 
-    The node that holds `free` becomes inner, and the node that it is matched to becomes outer.
+    `free`, with any blossom around it, becomes inner (at odd depth). Its partner becomes outer (at
+    even depth). A blossom's partner is that of its base, the one vertex not matched inside it.
     """
     base = matcher.base[matcher.top[free]]
     _add_to_tree(matcher, size, _INNER, outer, free)
@@ -246,7 +263,9 @@ def _grow(matcher: Matcher, size: int, outer: int, free: int) -> None:
 def _scan_edges(matcher: Matcher, size: int, outer: int) -> None:
     """Update each vertex's least-slack edge to an outer vertex, now that `outer` is one.
 
-    Edges within one outermost node do not count, so no blossom's dual enters the slack.
+    Outer vertices are those at even depth in an alternating tree. Edges within one outermost
+    blossom (`top`) do not count, so the slack is just y_u + y_v − w. Duals and slacks are stored
+    doubled.
     """
     own_dual, own_node = matcher.dual[outer], matcher.top[outer]
     for vertex in range(size):
@@ -260,7 +279,8 @@ def _scan_edges(matcher: Matcher, size: int, outer: int) -> None:
 def _recompute_slacks(matcher: Matcher, size: int, blossom: int) -> None:
     """Find again the least-slack edges from a blossom's vertices to outer vertices outside it.
 
-    Those on record may have come to lie inside the blossom when it was shrunk.
+    Those on record may have come to lie inside the blossom when it was shrunk. Outer vertices are
+    those at even depth in an alternating tree, and `top` is a vertex's outermost blossom.
     """
     for vertex in range(size):
         inside = matcher.top[vertex] == blossom
@@ -274,9 +294,10 @@ def _recompute_slacks(matcher: Matcher, size: int, blossom: int) -> None:
 def _update_duals(matcher: Matcher, size: int) -> None:
     """Take the largest dual step δ that keeps every dual and every slack at least zero.
 
-    The stored duals of outer vertices fall by δ and those of inner ones rise, while those of their
-    blossoms move the other way, so tree edges stay tight. The step ends when an edge becomes tight
-    or a dual zero. If that is the dual of an inner blossom, the blossom is expanded.
+    The stored duals of outer vertices (at even depth in a tree, label +1) fall by δ, and those of
+    inner ones (at odd depth, label −1) rise. Those of their blossoms, numbered from `size`, move
+    the other way, so tree edges keep a slack of 0. `slack` is for each vertex's tightest edge to an
+    outer one. If an inner blossom's dual is what limits δ, the blossom is expanded.
     """
     delta = _INFINITE
     for vertex in range(size):
@@ -304,7 +325,11 @@ def _update_duals(matcher: Matcher, size: int) -> None:
 
 @subroutine
 def _common_ancestor(matcher: Matcher, one: int, other: int) -> int:
-    """Return the node where two vertices' paths to their roots meet; NONE if not in one tree."""
+    """Return the node where two vertices' paths to their roots meet; NONE if not in one tree.
+
+    A node of an alternating tree is a vertex or an outermost blossom. `top` gives a vertex's node,
+    and `source` the vertex in the parent node from which a node hangs; NONE for a root.
+    """
     top, source, path = matcher.top, matcher.source, matcher.stack
     length = 0
     while one != NONE:
@@ -323,8 +348,10 @@ def _common_ancestor(matcher: Matcher, one: int, other: int) -> int:
 def _shrink(matcher: Matcher, size: int, one: int, other: int, ancestor: int) -> None:
     """Shrink an odd cycle to a new outer blossom, which takes the place of the node `ancestor`.
 
-    The cycle is the tight edge between the outer vertices `one` and `other`, with the paths in the
-    tree from both up to their common `ancestor`. Its inner vertices become outer.
+    The cycle is the edge between the vertices `one` and `other`, with their paths in the
+    alternating tree up to `ancestor`. A node is a vertex or outermost blossom, `top[v]` is the one
+    that holds v, and it hangs from its parent by the edge (`source`, `entry`). The cycle's inner
+    vertices (at odd depth) become outer (as at even depth), so the tree can grow from them.
     """
     top, source, entry = matcher.top, matcher.source, matcher.entry
     blossom = size
@@ -356,7 +383,8 @@ def _shrink(matcher: Matcher, size: int, one: int, other: int, ancestor: int) ->
 def _add_cycle_edge(matcher: Matcher, blossom: int, tail: int, head: int) -> None:
     """Record the edge from the vertex `tail` to `head` as a step round a new blossom's cycle.
 
-    The node that holds `tail` becomes a child of the blossom, followed by the one with `head`.
+    The node (vertex or outermost blossom) that holds `tail` becomes a child of the new blossom. The
+    next child round the cycle is the node that holds `head`.
     """
     child, following = matcher.top[tail], matcher.top[head]
     matcher.parent[child] = blossom
@@ -366,10 +394,12 @@ def _add_cycle_edge(matcher: Matcher, blossom: int, tail: int, head: int) -> Non
 
 @subroutine
 def _expand(matcher: Matcher, size: int, blossom: int) -> None:
-    """Replace an inner blossom, whose dual is zero, by its children.
+    """Replace an inner blossom (at odd depth in its tree), whose dual is zero, by its children.
 
-    The tree enters its odd cycle at one child, and leaves from the child that holds the base. Of
-    the two ways round between them, the one of even length stays in the tree. The rest are freed.
+    The tree enters its odd cycle at one child, and leaves from the child that holds the base (the
+    vertex matched outside). Of the two ways round between them, the one of even length stays in the
+    tree, with alternating labels. The other children leave it. The cycle's edge from child c to
+    `after[c]` joins the vertices `tail[c]` and `head[c]`.
     """
     for vertex in range(size):
         if matcher.top[vertex] == blossom:
@@ -396,17 +426,19 @@ def _expand(matcher: Matcher, size: int, blossom: int) -> None:
         previous = matcher.before[child]
         source = matcher.tail[child] if forward else matcher.head[previous]
         entry = matcher.head[child] if forward else matcher.tail[previous]
-    matcher.base_child[blossom] = NONE
+    matcher.base_child[blossom] = NONE  # Its number may be used again.
 
 
 @subroutine
 def _augment(matcher: Matcher, size: int, vertex: int, mate: int) -> None:
-    """Give an outer `vertex` a new `mate`, or NONE, and flip the alternating path to its root.
+    """Give `vertex` a new `mate`, or NONE, and flip the alternating path to its tree's root.
 
-    Matched and unmatched edges on that path change places, so the root ends up matched.
+    Matched and unmatched edges on that path change places, so the root ends up matched. `vertex` is
+    at even depth, and each turn climbs two levels. `top` gives a vertex's node (itself or its
+    outermost blossom), which hangs from its parent by the edge (`source`, `entry`).
     """
     while True:
-        old_mate = matcher.source[matcher.top[vertex]]  # It is in the inner node above.
+        old_mate = matcher.source[matcher.top[vertex]]  # It is in the parent node.
         _make_base(matcher, size, vertex, mate)
         if old_mate == NONE:
             return
@@ -417,11 +449,11 @@ def _augment(matcher: Matcher, size: int, vertex: int, mate: int) -> None:
 
 @subroutine
 def _make_base(matcher: Matcher, size: int, vertex: int, mate: int) -> None:
-    """Match `vertex` to `mate`, outside its node, and rematch the rest of that node within itself.
+    """Match `vertex` to `mate`, and rematch the rest of any blossom around it within itself.
 
-    In a blossom, the child that holds the vertex becomes the base child, and the other children are
-    paired off round the cycle. Each child gets a new base in the same way, so the stack holds the
-    (node, new base) that are still to do.
+    So `vertex` becomes the base: the blossom's one vertex that is not matched inside it. The
+    children that do not hold it are paired off round the odd cycle, by the edges (`tail`, `head`).
+    A child may be a blossom too, so the stack holds the (child, new base) that are still to do.
     """
     matcher.mate[vertex] = mate
     stack, depth = matcher.stack, 2

@@ -50,7 +50,11 @@ def weight(switch: Switch, queues: Sequence[int], matching: Sequence[int]) -> fl
 
 
 def matchings(switch: Switch, queues: Sequence[int], pairs: Sequence[int]) -> list[Matching]:
-    """List every matching that the pairs, the queues and `max_swaps` allow."""
+    """List every matching that the pairs, the queues and `max_swaps` allow.
+
+    A matching gives the number of swaps of each type, and is built up one type at a time. One
+    request can use `delivery.batch` swaps: 1, unless the type is purified after the swap.
+    """
     found: list[Matching] = [()]
     for request, delivery in enumerate(hardware_of(switch).deliveries):
         useful = 0 if switch.why_unservable(request) else delivery.batch * queues[request]

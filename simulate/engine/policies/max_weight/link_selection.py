@@ -62,7 +62,12 @@ class SelectionWork(NamedTuple):
 
 
 def chooser(arrays: SwitchArrays) -> Chooser:
-    """Return Max-Weight over every set of links to try, or refuse if there are too many."""
+    """Return Max-Weight over every set of links to try, or refuse if there are too many.
+
+    Each link tried takes one of the scarce memories. This tabulates the kernel's dynamic program,
+    whose states are a set of links and a layer (the swaps still allowed). Its moves serve a type or
+    leave a link unused. Sets are numbered by size, so those that use every memory come last.
+    """
     needs = {int(request): frozenset(arrays.links_of(request)) for request in arrays.order}
     links = sorted(set[int]().union(*needs.values()))
     memories = min(arrays.memories, len(links))
@@ -79,6 +84,7 @@ def chooser(arrays: SwitchArrays) -> Chooser:
     if listed is None:
         raise refusal
     offsets, moves = listed
+    # Rows of (link, a set with it, that set without it), for averaging over one link at a time.
     rows = [(link, number[chosen], number[chosen - {link}]) for chosen in sets for link in chosen]
     removals = np.array(sorted(rows), np.int64).reshape(-1, 3)
     set_count = len(sets)
@@ -89,6 +95,7 @@ def chooser(arrays: SwitchArrays) -> Chooser:
             moves,
             removals,
             first_full=set_count - full_sets,
+            # The extra 0 is the weight of leaving a link unused.
             weights=np.zeros(len(arrays.q) + 1),
             heaviest=np.zeros(layers * set_count),
             expected=np.zeros(set_count),
@@ -111,9 +118,10 @@ def _list_moves(
 ) -> tuple[Ints, Ints] | None:
     """List what each state can do with its last link: leave it unused, or serve a type with it.
 
-    `number` numbers the sets of links, and `needs` gives each type's links. If `layers` > 1, the
-    states of layer k allow k more swaps. Returns `SelectionWork.offsets` and `.moves`, or None if
-    there are more than MAX_MOVES.
+    A state of the dynamic program is numbered layer·sets + set, where `number` numbers the sets of
+    links. If `layers` > 1, layer k allows k more swaps. `needs` gives each type's links. Returns
+    `offsets` and `moves`, or None if there are over MAX_MOVES. State s has the moves
+    `offsets[s]:offsets[s + 1]`, each a row of (the type served or _UNUSED, the state that is left).
     """
     ending_in: defaultdict[int, list[int]] = defaultdict(list)
     for request, need in needs.items():
@@ -143,22 +151,30 @@ def _choose(
 ) -> tuple[int, int]:
     """Choose the links to try, then the heaviest matching on those that are up.
 
-    See `Chooser.choose`.
+    Returns the number of swaps written to `slot.swaps`, and the estimated nanoseconds spent.
+    `ready` and `rng` only meet the contract of `Chooser.choose`.
     """
     _weigh_matchings(work, arrays, slot.queues)
-    live = _best_set(work, arrays)
+    live = _best_set(work, arrays)  # The number of a set of links.
 
-    # Only now are the outcomes read: each link that is down leaves the set.
+    # Only now are the outcomes read: each link that is down leaves the set. A row of `removals` is
+    # (link, a set with it, that set without it). They are in order of link, so one pass does.
     removals = work.removals
     for row in range(len(removals)):
         if removals[row, 1] == live and not slot.pairs[removals[row, 0]]:
             live = removals[row, 2]
-    return _trace_back(work, slot, live), 2 * len(work.moves) + 3 * len(removals)
+    nanoseconds = 2 * len(work.moves) + 3 * len(removals)
+    return _trace_back(work, slot, live), nanoseconds
 
 
 @subroutine
 def _weigh_matchings(work: SelectionWork, arrays: SwitchArrays, queues: Ints) -> None:
-    """Fill `work.heaviest`: for each set of links, the largest Σ Q_i·q_i if all of them are up."""
+    """Fill `work.heaviest`: for each set of links, the largest Σ Q_i·q_i if all of them are up.
+
+    This is a dynamic program. A state is a set of links, with the swaps still allowed if those are
+    limited. Each of its moves is a type to serve, and the earlier state that is left. A move that
+    leaves a link unused has the type −1, which reads the 0 at the end of `weights`.
+    """
     offsets, moves, weights, heaviest = work.offsets, work.moves, work.weights, work.heaviest
     for request in range(len(queues)):
         weights[request] = arrays.q[request] * queues[request]
@@ -172,10 +188,11 @@ def _weigh_matchings(work: SelectionWork, arrays: SwitchArrays, queues: Ints) ->
 
 @subroutine
 def _best_set(work: SelectionWork, arrays: SwitchArrays) -> int:
-    """Return the set of links to try whose heaviest matching has the largest expected weight.
+    """Return the number of the set of links whose heaviest matching has most expected weight.
 
-    It averages `work.heaviest` over whether each link comes up, one link at a time. Trying another
-    link never hurts, so only the sets that use every memory are compared.
+    `work.heaviest` has each set's weight if all its links are up. This averages it over whether
+    each link comes up, one link at a time. Trying another link never hurts, so only the sets that
+    use every memory, from `work.first_full` on, are compared.
     """
     expected, removals = work.expected, work.removals
     top_layer = len(work.heaviest) - len(expected)  # The states that allow every swap.
@@ -183,7 +200,7 @@ def _best_set(work: SelectionWork, arrays: SwitchArrays) -> int:
         expected[chosen] = work.heaviest[top_layer + chosen]
     for row in range(len(removals)):
         link, with_link, without = removals[row, 0], removals[row, 1], removals[row, 2]
-        p = arrays.tails[link, 0]
+        p = arrays.tails[link, 0]  # P(the link is up).
         expected[with_link] = p * expected[with_link] + (1 - p) * expected[without]
     best = work.first_full
     for chosen in range(work.first_full, len(expected)):
@@ -193,9 +210,11 @@ def _best_set(work: SelectionWork, arrays: SwitchArrays) -> int:
 
 @subroutine
 def _trace_back(work: SelectionWork, slot: Slot, live: int) -> int:
-    """Write the heaviest matching on the set of links numbered `live`. Return its swaps.
+    """Write the heaviest matching on the set of links numbered `live`. Return how many swaps.
 
-    From each state it follows the first move that attains the state's value in `work.heaviest`.
+    A state of the dynamic program is a set of links and the swaps still allowed. From each, this
+    follows the first move that attains its value in `work.heaviest`. A row of `moves` is (the type
+    served or _UNUSED, the state that is left), and a state's rows start at `work.offsets[state]`.
     """
     moves, weights, heaviest = work.moves, work.weights, work.heaviest
     top_layer = len(heaviest) - len(work.expected)  # The states that allow every swap.

@@ -67,9 +67,11 @@ def chooser(arrays: SwitchArrays) -> Chooser:
 
 
 def estimated_steps(arrays: SwitchArrays) -> float:
-    """Estimate the nanoseconds a slot when every type has a queue; infinite if it is no graph.
+    """Estimate the blossom algorithm's nanoseconds a slot, when every type has a queue.
 
-    The cost is taken as quadratic in the vertices, which are the pairs made in a slot.
+    The cost is taken as quadratic in the vertices, which are the pairs made in a slot. It is
+    infinite if there could be too many, or if a type has over two users and so is not an edge.
+    `arrays.tails[j, k]` is P(link j makes more than k pairs), so its sum is the mean pairs made.
     """
     users = np.diff(arrays.starts)[arrays.order]
     most_pairs_made = np.count_nonzero(arrays.tails)
@@ -82,24 +84,29 @@ def estimated_steps(arrays: SwitchArrays) -> float:
 def _most_vertices(arrays: SwitchArrays) -> int:
     """Bound the vertices of any slot's graph: one for each pair, and those for single requests.
 
-    Let a type's links hold at most n pairs each. If it has one user it adds at most n vertices. If
-    it has two, it is capped only when fewer than n requests wait, so it adds at most 2n − 2.
+    Let the smallest of a type's links hold at most n pairs. With one user, the type adds a vertex
+    for each request that can be served: at most n ≤ 2n − 1. With two users, it adds two for each
+    request, but only when fewer than n wait: at most 2n − 2.
     """
     vertices = arrays.most_pairs.sum()
     for request in arrays.order:
         links = arrays.links_of(request)
         vertices += 2 * arrays.most_pairs[links].min() - len(links)
-    return int(min(vertices, MAX_VERTICES)) + 1
+    return int(min(vertices, MAX_VERTICES)) + 1  # With one to spare, no array is empty.
 
 
 @lean_kernel
 def _choose(
     graph: SlotGraph, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
 ) -> tuple[int, int]:
-    """Match the slot's graph, and again with caps until no type has more swaps than requests.
+    """Find Max-Weight's swaps as a heaviest matching in a graph whose vertices are the pairs.
 
-    Capping every short queue at the start can be quicker, but passes MAX_VERTICES on large
-    switches, such as 64 links of 6 channels. See `Chooser.choose`.
+    A type that gets more swaps than it has requests is *capped*: its edges give way to a three-edge
+    path for each request, and the graph is matched again. Capping every short queue at the start
+    can be quicker, but passes MAX_VERTICES on large switches, such as 64 links of 6 channels. The
+    types `slot.ready[:ready]` have a request and the pairs to serve it. Returns the number of swaps
+    in `slot.swaps`, or FAILED if the graph is too large, and the estimated nanoseconds spent. `rng`
+    only meets the contract of `Chooser.choose`.
     """
     for request in slot.ready[:ready]:
         graph.capped[request] = False
@@ -126,8 +133,10 @@ def _number_vertices(
 ) -> tuple[int, int, float]:
     """Give a vertex to each pair on the ready types' links, by filling `graph.first_vertex`.
 
-    Returns how many those are; the size of the whole graph, with the vertices that stand for
-    requests of one user or of a capped type; and the largest Q_i·q_i.
+    The ready types, `slot.ready[:ready]`, are those that can be served. Returns the number of pair
+    vertices; the size of the whole graph; and the largest Q_i·q_i. The whole graph also has a
+    vertex for each servable request of one user, and two for each request of a capped type (one
+    whose queue limits its swaps).
     """
     graph.first_vertex[:] = NONE
     pair_vertices, request_vertices, heaviest = 0, 0, 0.0
@@ -152,8 +161,11 @@ def _write_edges(
 ) -> int:
     """Add each ready type's edges, with weights Q_i·q_i scaled so that `heaviest` is _HEAVIEST.
 
-    Vertices that stand for requests are numbered from `unused` on. Returns the number of paths
-    added for capped types, one for each of their requests.
+    A link's pairs are consecutive vertices: `lefts` of them from `left` on, and likewise `right`. A
+    type of two users joins the pairs of its links. A one-user type joins its link's pairs to a new
+    vertex for each request. A capped type (one whose queue limits its swaps) gets a path
+    pair–x–y–pair for each request. New vertices are numbered from `unused` on. Returns the number
+    of such paths.
     """
     paths = 0
     for request in slot.ready[:ready]:
@@ -206,7 +218,8 @@ def _connect(
 def _read_swaps(graph: SlotGraph, slot: Slot, size: int) -> tuple[int, bool]:
     """Write a swap for each matched edge that serves a type, and cap the types served too often.
 
-    Returns the number of swaps, and whether any type had more of them than requests.
+    `graph.unserved` starts as the queues. To cap a type is to flag it, so that the next graph
+    limits its swaps to its queue. Returns the number of swaps, and whether any type was capped.
     """
     swaps, newly_capped = 0, False
     for vertex in range(size):

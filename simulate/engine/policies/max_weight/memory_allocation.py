@@ -54,12 +54,17 @@ class AllocationWork(NamedTuple):
 
 
 def chooser(arrays: SwitchArrays) -> Chooser:
-    """Return Max-Weight over every allocation of the memories, or refuse if there are too many."""
+    """Return Max-Weight over every allocation of the memories, or refuse if there are too many.
+
+    This tabulates the kernel's dynamic program, which has a stage for each type. A state is a
+    vector (a count of pairs or memories for each link) and a layer (the swaps still allowed).
+    """
     stages = [arrays.links_of(request) for request in arrays.order]
     is_needed = np.isin(np.arange(len(arrays.tails)), [link for links in stages for link in links])
     layers = swap_layers(arrays, arrays.memories)
+    # Each slot fills a cell for each layer and stage, and then one for each link as it averages.
     cells_a_vector = layers * len(stages) + len(is_needed)
-    most_useful = arrays.widths * is_needed
+    most_useful = arrays.widths * is_needed  # The memories that each link can put to use.
     vectors = _count_vectors(most_useful, arrays.memories, limit=MAX_CELLS // cells_a_vector)
     one_fewer = _one_fewer(vectors)
     after_swap = _after_swap(stages, one_fewer, layers)
@@ -102,9 +107,10 @@ def _one_fewer(vectors: list[tuple[int, ...]]) -> Ints:
 def _after_swap(stages: list[list[int]], one_fewer: Ints, layers: int) -> Ints:
     """For each type and state, return the state that one swap leaves, or NONE if it cannot be made.
 
-    A swap takes one pair from each of the type's links, which `stages` lists. A state is numbered
-    layer·vectors + vector. If `layers` > 1, layer k allows k more swaps, so a swap also leads one
-    layer down, and layer 0 allows none.
+    A swap takes one pair from each of the type's links, which `stages` lists. The vectors of pairs
+    by link are numbered, and `one_fewer[j, v]` is vector v with one less on link j, or NONE. A
+    state is numbered layer·vectors + vector. If `layers` > 1, layer k allows k more swaps, so a
+    swap also leads one layer down, and layer 0 allows none.
     """
     vectors = one_fewer.shape[1]
     steps = [(0, 0)] if layers == 1 else [(layer, layer - 1) for layer in range(1, layers)]
@@ -124,7 +130,10 @@ def _choose(
 ) -> tuple[int, int]:
     """Allocate the memories, then write the heaviest matching on the pairs that they make.
 
-    See `Chooser.choose`.
+    Memories and pairs by link are both rows of `work.vectors`, known by number. `slot.pairs` is
+    what links would make with all their memories, so it is thinned to their allocation. Returns the
+    number of swaps written to `slot.swaps`, and the estimated nanoseconds spent. `ready` only meets
+    the contract of `Chooser.choose`.
     """
     moves = _weigh_matchings(work, arrays, slot.queues)
     allocation = _best_allocation(work, arrays)
@@ -137,14 +146,17 @@ def _choose(
         for _ in range(memories - pairs):
             pairs_vector = work.one_fewer[link, pairs_vector]
     swaps = _trace_back(work, arrays, slot, pairs_vector)
-    return swaps, 100 + 2 * (moves + work.heaviest.size) + 6 * work.one_fewer.size
+    nanoseconds = 100 + 2 * (moves + work.heaviest.size) + 6 * work.one_fewer.size
+    return swaps, nanoseconds
 
 
 @subroutine
 def _weigh_matchings(work: AllocationWork, arrays: SwitchArrays, queues: Ints) -> int:
     """Fill `work.heaviest[t, s]`: the largest weight that the first t types get from the pairs s.
 
-    Each stage tries 0, 1, 2, … swaps of one more type. Returns the number of such moves tried.
+    A state s numbers the pairs on each link, with the swaps still allowed if those are limited.
+    Each stage tries 0, 1, 2, … swaps of one more type. `work.after_swap` gives the state left by
+    one swap, or NONE if it cannot be made. Returns the number of moves tried, as a measure of work.
     """
     heaviest, moves = work.heaviest, 0
     for stage in range(len(arrays.order)):
@@ -164,10 +176,12 @@ def _weigh_matchings(work: AllocationWork, arrays: SwitchArrays, queues: Ints) -
 
 @subroutine
 def _best_allocation(work: AllocationWork, arrays: SwitchArrays) -> int:
-    """Return the vector of memories that has the largest expected weight; of equals, the last.
+    """Return the allocation of memories with the largest expected weight; of equals, the last.
 
-    `work.expected` starts as the largest weight for each vector of pairs. One link at a time, the
-    index changes from its pairs to its memories, by averaging over the pairs that those make.
+    Memories and pairs by link are both rows of `work.vectors`, known by number, and
+    `work.one_fewer[j, v]` is vector v with one less on link j. `work.expected` starts as the
+    largest weight for each vector of pairs. One link at a time, the index changes from its pairs to
+    its memories, by averaging over the pairs that those make.
     """
     expected = work.expected
     top_layer = work.heaviest.shape[1] - len(expected)  # The states that allow every swap.
@@ -191,9 +205,10 @@ def _best_allocation(work: AllocationWork, arrays: SwitchArrays) -> int:
 
 @subroutine
 def _trace_back(work: AllocationWork, arrays: SwitchArrays, slot: Slot, pairs_vector: int) -> int:
-    """Write the heaviest matching on the pairs numbered `pairs_vector`. Return its swaps.
+    """Write the heaviest matching on the pairs `work.vectors[pairs_vector]`; return its length.
 
-    From the last type to the first, each gets the fewest swaps that attain `work.heaviest`.
+    `work.heaviest[t, s]` is the largest weight of the first t types in state s: the pairs and swaps
+    left. From the last type to the first, each gets the fewest swaps that attain it.
     """
     top_layer = work.heaviest.shape[1] - len(work.vectors)  # The states that allow every swap.
     state, swaps = top_layer + pairs_vector, 0

@@ -61,13 +61,18 @@ class PackingWork(NamedTuple):
 
 
 def chooser(arrays: SwitchArrays) -> Chooser:
-    """Return Max-Weight by set packing, with work arrays sized for this switch."""
+    """Return Max-Weight by set packing, with work arrays sized for this switch.
+
+    The kernel is a dynamic program with a stage for each type. A state's key packs the pairs spent
+    on each link into an integer, with `swap_bits` bits to count the swaps if their limit can bind.
+    """
     most_pairs = arrays.most_pairs
     swap_bits = arrays.max_swaps.bit_length() if arrays.max_swaps < most_pairs.sum() else 0
-    # Each stage has at most one state for each key, and the last needs room to try its repeats.
+    # Each stage has at most one state for each key. The last needs room to extend every state by
+    # each number of swaps.
     distinct_keys = math.prod((most_pairs + 1).tolist()) << swap_bits
     needed = distinct_keys * (len(arrays.q) + int(most_pairs.max()) + 1)
-    size = min(MAX_STATES, 1 << needed.bit_length())
+    size = min(MAX_STATES, 1 << needed.bit_length())  # A power of two, for the hash table.
 
     def new_workspace() -> PackingWork:
         return PackingWork(
@@ -88,8 +93,9 @@ def chooser(arrays: SwitchArrays) -> Chooser:
 def estimated_steps(arrays: SwitchArrays) -> float:
     """Estimate the nanoseconds a slot when every type has a queue, from the states visited.
 
-    A stage occurs when its type's links are up, and has about Π (1 + mean pairs) states, over the
-    links that are open: needed both by this type or an earlier one, and by this or a later one.
+    The dynamic program has a stage for each type, which occurs with the chance that its links are
+    up. A stage has about Π (1 + mean pairs) states, over the links that are open: needed both by
+    this type or an earlier one, and by this or a later one.
     """
     log_factors = [math.log1p(mean_pairs) for mean_pairs in arrays.tails.sum(axis=1)]
     stages = [arrays.links_of(request) for request in arrays.order]
@@ -99,22 +105,27 @@ def estimated_steps(arrays: SwitchArrays) -> float:
     for stage, links in enumerate(stages):
         log_states += sum(log_factors[link] for link in links if link not in opened)
         opened.update(links)
+        # The limit of 100 only prevents overflow.
         states += arrays.chances[arrays.order[stage]] * math.exp(min(log_states, 100))
         log_states -= sum(log_factors[link] for link in links if last_stage[link] == stage)
-    return 5 * states
+    return 5 * states  # About 5 ns a state.
 
 
 @lean_kernel
 def _choose(
     work: PackingWork, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
 ) -> tuple[int, int]:
-    """Run the dynamic program with a stage for each ready type. See `Chooser.choose`.
+    """Find Max-Weight's swaps by a dynamic program, with a stage for each of `slot.ready[:ready]`.
 
-    It fails if the open links do not fit in a 63-bit key, or the states in the work arrays.
+    A state's key is an integer with a bit field for the pairs spent on each open link: one that
+    both past and future stages need. Link j's field starts at bit `work.shifts[j]`. The lowest bits
+    count the swaps, if those are limited. Returns the number of swaps written to `slot.swaps`, and
+    the estimated nanoseconds spent. The number is FAILED if the open links do not fit in 63 bits,
+    or the states in the work arrays. `rng` only meets the contract of `Chooser.choose`.
     """
     link_bits = _reset_links(work, arrays, slot, ready)
-    field = (1 << link_bits) - 1
-    open_fields = 0
+    field = (1 << link_bits) - 1  # The mask of one field, before it is shifted.
+    open_fields = 0  # The mask of all the fields in use.
     work.keys[0], work.weights[0] = 0, 0.0
     begin, end = 0, 1  # The states of the latest stage.
     for stage in range(ready):
@@ -134,20 +145,24 @@ def _choose(
             most = min(most, slot.pairs[link])
         open_fields &= ~closing
 
+        # At worst, each state has a new successor for each of 0 to `most` swaps.
         if end + (end - begin) * (most + 1) > len(work.keys):
             return FAILED, 0
         new_end = _add_stage(
             work, arrays, slot, request, most, one_swap, closing, field, begin, end
         )
         begin, end = end, new_end
-    return _trace_back(work, slot, ready, begin, end), 20 * ready + 12 * end
+    nanoseconds = 20 * ready + 12 * end
+    return _trace_back(work, slot, ready, begin, end), nanoseconds
 
 
 @subroutine
 def _reset_links(work: PackingWork, arrays: SwitchArrays, slot: Slot, ready: int) -> int:
     """Mark the ready types' links as unopened, and note the last stage that needs each.
 
-    Returns the bits that it takes to count the pairs on any one of them.
+    Stage t of the dynamic program is the type `slot.ready[t]`. An unopened link has no bit field
+    yet in the states' keys. Returns a field's width: the bits to count the pairs on any of these
+    links.
     """
     link_bits = 1
     for stage in range(ready):
@@ -188,9 +203,10 @@ def _add_stage(
 ) -> int:
     """Extend each state in [begin, end) by 0 to `most` swaps of a type, as far as its pairs allow.
 
-    A state's key counts the pairs spent on each link, in bit fields with the mask `field`. A swap
-    adds `one_swap` to the key, and the bits in `closing` are then forgotten. Of equal keys only the
-    heaviest stays. The new states are stored from `end` on. Returns where they end.
+    A state's key counts the swaps made in its lowest bits, and the pairs spent on link j in a field
+    with the mask `field` at bit `work.shifts[j]`. A swap adds `one_swap` to the key. The bits in
+    `closing`, for links that no later type needs, are then cleared. Of equal keys only the heaviest
+    stays. The new states are stored from `end` on. Returns where they end.
     """
     keys, weights, queue = work.keys, work.weights, slot.queues[request]
     swap_field = (1 << work.swap_bits) - 1
@@ -226,6 +242,7 @@ def _find_or_reserve(work: PackingWork, key: int, buckets: int, begin: int, end:
     empty unless it holds a state of this range that points back to it.
     """
     last_bucket = buckets - 1
+    # Multiplicative hashing: the product's high bits are the well mixed ones.
     bucket = ((key * _HASH_MULTIPLIER) >> 40) & last_bucket
     while True:
         state = work.buckets[bucket]
@@ -239,7 +256,11 @@ def _find_or_reserve(work: PackingWork, key: int, buckets: int, begin: int, end:
 
 @subroutine
 def _trace_back(work: PackingWork, slot: Slot, ready: int, begin: int, end: int) -> int:
-    """Write the swaps that led to the heaviest final state, in [begin, end). Return how many."""
+    """Write the swaps that led to the heaviest final state, in [begin, end). Return how many.
+
+    Stage t of the dynamic program is the type `slot.ready[t]`. Each state records how many swaps of
+    its stage's type it made (`repeats`), and the state of the stage before (`parents`).
+    """
     state = begin
     for other in range(begin, end):
         state = other if work.weights[other] > work.weights[state] else state
