@@ -37,7 +37,7 @@ class ArrivalEvents(NamedTuple):
 
     @classmethod
     def empty(cls) -> "ArrivalEvents":
-        """Return a list in which nothing arrives."""
+        """Return a list in which nothing arrives: no slots, no types and no counts."""
         return cls(*np.zeros((3, 0), np.int64))
 
     def in_order(self) -> "ArrivalEvents":
@@ -56,6 +56,7 @@ class Arrivals(ABC):
     """
 
     def __init__(self, rates: Floats, variances: Floats, memory: float = 0.0) -> None:
+        """Keep each type's mean and long-run variance a slot, and the correlation time."""
         self.rates, self.variances, self.memory = rates, variances, memory
 
     @abstractmethod
@@ -87,6 +88,7 @@ class Poisson(IndependentArrivals):
     """A Poisson number of each type in each slot."""
 
     def __init__(self, rates: Floats) -> None:
+        """Set each type's mean arrivals a slot, which is also its variance."""
         super().__init__(rates, rates)
 
     def totals(self, rng: Generator, slots: Ints) -> Ints:
@@ -103,6 +105,7 @@ class Bernoulli(IndependentArrivals):
     """At most one of each type in each slot."""
 
     def __init__(self, rates: Floats) -> None:
+        """Set each type's chance λ of an arrival in a slot, and its variance λ(1 − λ)."""
         super().__init__(rates, rates * (1 - rates))
 
     def totals(self, rng: Generator, slots: Ints) -> Ints:
@@ -123,7 +126,11 @@ class Bursty(Arrivals):
     """
 
     def __init__(self, rates: Floats, burst: float) -> None:
-        """Set the long-run variance, λ + λ²(burst − 1): Poisson noise plus that of the chain."""
+        """Set the long-run variance, λ + λ²(burst − 1): Poisson noise plus that of the chain.
+
+        `burst` is the mean length of an on or off period, in slots. The on/off chain's first state
+        is drawn with the first arrivals.
+        """
         super().__init__(rates, rates + rates**2 * (burst - 1), memory=burst)
         self._on: NDArray[np.bool_] | None = None
 
@@ -134,13 +141,14 @@ class Bursty(Arrivals):
         on. The chain is sampled only at the offers, so the cost follows the arrivals, however many
         periods pass between them.
         """
+        # The first call starts each chain in its stationary distribution. Later ones carry on.
         on = rng.random(len(self.rates)) < 0.5 if self._on is None else self._on
         accepted, ends_on = [], []
         for total, was_on in zip(rng.poisson(2 * self.rates * slots), on, strict=True):
             offered = np.sort(rng.integers(slots, size=total))
             gaps = np.diff(offered, prepend=0, append=slots)
             flipped = rng.random(total + 1) < self._flip_chance(gaps)
-            # Whether the chain is on at each offer, and then at the end of the chunk.
+            # Whether the chain is on at each offer, and then after the last slot.
             states = np.logical_xor.accumulate(flipped) ^ was_on
             accepted.append(offered[states[:-1]])
             ends_on.append(states[-1])
@@ -150,8 +158,9 @@ class Bursty(Arrivals):
     def _flip_chance(self, gaps: Ints) -> Floats:
         """Return the chance that the on/off chain is in its other state `gaps` slots later.
 
-        It flips with chance 1/burst a slot, so this is (1 − (1 − 2/burst)^gaps) / 2. The second
-        form keeps its digits when bursts are long.
+        It flips with chance 1/burst a slot, where burst is `self.memory`, so this is
+        (1 − (1 − 2/burst)^gaps) / 2. The second form keeps its digits when bursts are long, but its
+        logarithm needs burst > 2.
         """
         if self.memory <= 2:
             return (1 - (1 - 2 / self.memory) ** gaps) / 2
@@ -163,12 +172,13 @@ class Recorded(Arrivals):
     """A replay of a user's own counts, a row for each slot. Its variance is taken as Poisson's."""
 
     def __init__(self, counts: Ints) -> None:
+        """Start at the first row of `counts`, and take its column means as the rates."""
         rates = counts.mean(axis=0)
         super().__init__(rates, rates)
         self.counts, self._next_slot = counts, 0
 
     def draw(self, rng: Generator, slots: int) -> ArrivalEvents:
-        """Return the next `slots` rows of the counts, as events."""
+        """Return the next `slots` rows of the counts, as events. A replay has no use for `rng`."""
         counts = self.counts[self._next_slot : self._next_slot + slots]
         self._next_slot += slots
         return ArrivalEvents.of(counts)
@@ -224,8 +234,8 @@ def _checked_counts(switch: Switch, given: Any) -> Ints:
     except InputError:
         raise
     except ValueError:  # Rows of different lengths.
-        counts = np.asarray(None)
-    if counts.dtype.kind not in "biuf":
+        counts = np.asarray(None)  # Not numeric, so it is refused below.
+    if counts.dtype.kind not in "biuf":  # Boolean, signed, unsigned or float.
         raise InputError(
             f"arrivals must be poisson, bernoulli, bursty, or an array of counts with {wanted}, "
             f"not {quote(given)}."
@@ -245,7 +255,7 @@ def _checked_counts(switch: Switch, given: Any) -> Ints:
 
 def _columns_by_type(switch: Switch, table: Any) -> Any:
     """Put the labelled columns of a DataFrame, or of a mapping, in the order of the types."""
-    if getattr(table, "ndim", 2) != 2:
+    if getattr(table, "ndim", 2) != 2:  # A Series, say. The caller refuses its shape.
         return table
     names, labelled = switch.request_names, list(table.items())
     labels = [label for label, _ in labelled]

@@ -39,7 +39,7 @@ def _lean_options() -> dict[str, bool]:
 
 
 def lean_kernel(function: _Function) -> _Function:
-    """Compile a function that never allocates an array, without reference counting."""
+    """Compile with numba, without reference counting, a function that allocates no array."""
     if numba.config.DISABLE_JIT:
         # Hashes and random bits wrap around on purpose, which only plain numpy warns of.
         return np.errstate(over="ignore")(function)
@@ -60,6 +60,8 @@ def compiled_with(
     `choose` is a policy's kernel and `workspace` its own data. The last of `others` must be the
     random generator. Declaring `choose` as a function pointer gives it and the loop a cache entry
     each. Left to infer its type, numba would compile the loop afresh in every process.
+
+    Returns the compiled loop, which takes the same arguments.
     """
     if numba.config.DISABLE_JIT:
         return loop

@@ -57,26 +57,33 @@ class LinkIndex(NamedTuple):
     increments: Floats
 
     def for_replication(self) -> "LinkIndex":
-        """Return a copy with working space of its own."""
+        """Return a copy that shares the tables, but has its own list of the links that are up."""
         return self._replace(up=np.zeros_like(self.up))
 
 
 def link_index_of(arrays: SwitchArrays) -> LinkIndex:
-    """Build the tables for drawing the links of a switch, and finding the types that are ready."""
+    """Build the tables for drawing the links of a switch, and finding the types that are ready.
+
+    A link is up if it has a pair, and a type is ready if it has a request waiting and its links are
+    up. Links are renumbered by *position*, so that those which share a type are close together.
+    """
     size = len(arrays.tails)
     groups = [arrays.links_of(request) for request in sorted(arrays.order)]
     positions = link_positions(groups, size)
     links = np.argsort(positions)
 
+    # File each type under the two lowest positions of its links (the same one twice, if it has one
+    # link). `buckets[key]` is where the types with that key start in `arrays.order`.
     first_twos = [sorted(positions[link] for link in group)[:2] for group in groups]
     keys = np.array([two[0] * size + two[-1] for two in first_twos], np.int64)
     buckets = np.cumsum(np.bincount(keys + 1, minlength=size * size + 1), dtype=np.uint32)
 
+    # The running total of −log P(down) lets a draw skip from one link that is up to the next.
     up_chances = arrays.tails[links, 0]
     with np.errstate(divide="ignore"):
         hazards = np.append(0, np.cumsum(np.minimum(-np.log1p(-up_chances), _MAX_HAZARD)))
     if _LINKS_A_SKIP * up_chances.sum() + 1 > size:
-        hazards = np.zeros(0)
+        hazards = np.zeros(0)  # So many are up that drawing every link is cheaper.
     return LinkIndex(
         links=links,
         positions=np.array(positions),
@@ -96,8 +103,11 @@ def draw_link_state(
 
     Unless `given` is UNCONDITIONED, condition on every link of that type having enough pairs to
     serve it. Links are independent, so it is enough to redraw those of its links that fall short.
+
+    A link is up if it has a pair; the list is `index.up`. Enough pairs is `arrays.batches[given]`:
+    one, unless the type is purified after the swap.
     """
-    if len(index.hazards):
+    if len(index.hazards):  # These are tabulated only where few links are up.
         _draw_by_skipping(arrays.tails, index, slot.pairs, rng)
     else:
         _draw_each_link(arrays.tails, index, slot.pairs, rng)
@@ -126,6 +136,7 @@ def _draw_each_link(tails: Floats, index: LinkIndex, pairs: Ints, rng: Generator
         else:
             uniform = rng.random()
         pairs[link] = pairs_from_uniform(tails, link, uniform)
+        # To avoid a branch, always write the position, and lengthen the list only if it is up.
         index.up[np.uint64(up + 1)] = position
         up += pairs[link] > 0
     index.up[0] = up
@@ -159,6 +170,7 @@ def _draw_by_skipping(tails: Floats, index: LinkIndex, pairs: Ints, rng: Generat
         next_hazard = hazards[passed] + rng.standard_exponential()
         if next_hazard >= hazards[-1]:
             break
+        # `passed` counts the links dealt with, of which the last is the one found to be up.
         passed = max(passed + 1, count_below(hazards, next_hazard))
         up += 1
         index.up[up] = passed - 1
@@ -207,14 +219,14 @@ def list_ready(arrays: SwitchArrays, index: LinkIndex, slot: Slot) -> int:
     single pair, or `arrays.batches` if the type is purified after the swap.
     """
     ready = _list_with_links_up(arrays, index, slot)
-    if not len(arrays.yields):
+    if not len(arrays.yields):  # No type is purified, so one pair is enough.
         return ready
     listed = 0
     for request in slot.ready[:ready]:
         enough = True
         for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
             enough &= slot.pairs[link] >= arrays.batches[request]
-        slot.ready[listed] = request
+        slot.ready[listed] = request  # It is overwritten unless `listed` moves on.
         listed += enough
     return listed
 
@@ -228,10 +240,12 @@ def _list_with_links_up(arrays: SwitchArrays, index: LinkIndex, slot: Slot) -> i
     the end of the list, and the list grows only if it passes.
     """
     up, ready = index.up[0], 0
+    # `index.up` is a count, and then the positions of the links that have a pair. They give
+    # up·(up + 1)/2 buckets to visit, counting a link with itself for the types of one link.
     if up * (up + 1) > 2 * len(arrays.order):
         for request in arrays.order:
             slot.ready[np.uint64(ready)] = request
-            ready += _is_ready(arrays, slot, np.uint64(request), 0)
+            ready += _is_ready(arrays, slot, np.uint64(request), 0)  # 0 are known to be up.
         return ready
     # This makes a whole run 39 times faster on the benchmark city(100, 0.002).
     for first in range(1, up + 1):
@@ -241,7 +255,7 @@ def _list_with_links_up(arrays: SwitchArrays, index: LinkIndex, slot: Slot) -> i
             for place in range(index.buckets[np.uint64(key)], index.buckets[np.uint64(key + 1)]):
                 request = arrays.order[place]
                 slot.ready[np.uint64(ready)] = request
-                ready += _is_ready(arrays, slot, np.uint64(request), 2)
+                ready += _is_ready(arrays, slot, np.uint64(request), 2)  # 2 are known to be up.
     return ready
 
 
@@ -261,7 +275,12 @@ def _is_ready(arrays: SwitchArrays, slot: Slot, request: np.uint64, known: int) 
 
 @subroutine
 def search_steps(arrays: SwitchArrays, index: LinkIndex) -> int:
-    """Estimate the nanoseconds spent drawing the latest link state and listing its ready types."""
+    """Estimate the nanoseconds spent drawing the latest link state and listing its ready types.
+
+    The constants are rough costs. A draw that skips (`index.hazards` is not empty) pays for each
+    link that is up, and any other for every link. The search pays for each two links that are up,
+    or for each type if that is less.
+    """
     up = index.up[0]
     drawing = 30 * up if len(index.hazards) else 4 * len(index.links)
     return int(40 + drawing + 2 * min(up * up, 2 * len(arrays.order)))
@@ -291,6 +310,8 @@ def fewest_memories(arrays: SwitchArrays) -> Ints:
     """For each type and link of it, return the fewest memories with which it can serve a request.
 
     The entries match those of `arrays.links`. There are none unless memories are short.
+    `portions[j, m, k]` is P(link j makes more than k pairs with m memories), so this is the first m
+    that can make the type's `batches` pairs, the number that one request takes.
     """
     if not arrays.short_of_memories:
         return np.zeros(0, np.int64)
@@ -306,7 +327,7 @@ def deal_memories(given: Ints, widths: Ints, spare: int) -> None:
     A link takes part only if it has some memories already, and fewer than `widths`, all it can use.
     """
     before = 0
-    while spare != before:
+    while spare != before:  # Until a whole round places none.
         before = spare
         for link in range(len(given)):
             if spare and 0 < given[link] < widths[link]:
@@ -318,7 +339,8 @@ def deal_memories(given: Ints, widths: Ints, spare: int) -> None:
 def useful_swaps(arrays: SwitchArrays, request: int, queue: int) -> int:
     """Return the most swaps of a type that cannot serve more than its `queue` of requests.
 
-    That is one swap for each request, or a batch if the type is purified, for up to `max_swaps`.
+    Each request, up to `max_swaps` of them, can use `arrays.batches` swaps: one, or 2^r if the type
+    is purified in r rounds after the swap.
     """
     return int(min(queue, arrays.max_swaps) * arrays.batches[np.uint64(request)])
 
@@ -342,7 +364,7 @@ def batch_size(arrays: SwitchArrays, slot: Slot, place: int, swaps: int) -> int:
     of swaps of one type. Otherwise each swap stands alone.
     """
     end = place + 1
-    if len(arrays.yields):
+    if len(arrays.yields):  # Some type is purified.
         while end < swaps and slot.swaps[end] == slot.swaps[place]:
             end += 1
     return end - place
@@ -357,7 +379,7 @@ def attempt_swaps(arrays: SwitchArrays, request: int, swaps: int, rng: Generator
     """
     pairs = _count_successes(swaps, arrays.q[request], rng)
     for round_number in range(arrays.successes.shape[1]):
-        if arrays.successes[request, round_number]:
+        if arrays.successes[request, round_number]:  # It is 0 past the type's last round.
             pairs = _count_successes(pairs // 2, arrays.successes[request, round_number], rng)
     return pairs
 

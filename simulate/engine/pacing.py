@@ -27,7 +27,10 @@ def checked_deadline(time_limit: object) -> Deadline:
 
 
 def as_time_limit(deadline: Deadline, least: float = 1e-9) -> float | None:
-    """Return the `time_limit` that hands a deadline on to a public function: `least` or more."""
+    """Return the seconds left, as a `time_limit` for a public function; None for no deadline.
+
+    It is at least `least`, since a time limit must be positive even when the deadline has passed.
+    """
     return None if deadline == NEVER else max(least, deadline.seconds_left)
 
 
@@ -50,6 +53,7 @@ class Pacer:
     """
 
     def __init__(self, workers: int | None = None) -> None:
+        """Allow `workers` threads, or one for each core if it is None, with no deadline yet."""
         self.workers = cores() if workers is None else values.whole(workers, "workers")
         self.deadline = NEVER
         self._owner = threading.current_thread()
@@ -62,7 +66,7 @@ class Pacer:
         return part
 
     def announce(self, text: str, slots: float = 0) -> None:
-        """Say what comes next and, if it is known, how many slots it will take."""
+        """Set the progress report's text, and the slots that the next task takes (0 if unknown)."""
         if threading.current_thread() is self._owner:
             self._progress.text, self._progress.total, self._progress.done = text, slots, 0.0
 
@@ -78,6 +82,7 @@ class Pacer:
     def map(self, task: Callable[[_Item], _Answer], items: Sequence[_Item]) -> list[_Answer]:
         """Return `task(item)` for each item, in order, using up to `workers` threads."""
         workers = min(self.workers, len(items))
+        # A worker thread starts no threads of its own.
         if workers < 2 or threading.current_thread() is not self._owner:
             return [task(item) for item in items]
         with ThreadPoolExecutor(workers) as executor:

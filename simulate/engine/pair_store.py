@@ -98,7 +98,10 @@ class PairStore(NamedTuple):
     status: Ints
 
     def end_chunk(self, slots: int, rng: Generator) -> None:
-        """Bring every link to the end of a chunk of so many slots, and count slots from there."""
+        """Bring every link to the end of the `slots` slots just run, and restart the clock at 0.
+
+        Raises `LimitError` if the record of pairs' ages ran out of room on the way.
+        """
         _shift_time_origin(self, slots, rng)
         if self.status[_OVERFLOWED]:
             raise LimitError(
@@ -109,12 +112,15 @@ class PairStore(NamedTuple):
 def storage_arrays_of(switch: Switch, least_ring: int = 0) -> StorageArrays:
     """Return the parameters of a switch's storage as arrays.
 
-    Each link's ring buffer of births has room for `least_ring` pairs, if its buffer has. Rings that
-    ask for more than an equal share of MAX_DATED are cut to an equal share among themselves.
+    A link records the slot in which each of its pairs was made, in a ring buffer. That has room for
+    `least_ring` pairs, if the link can hold so many. Rings that ask for more than an equal share of
+    MAX_DATED, the room for all links, are cut to an equal share among themselves.
     """
     storages = hardware_of(switch).storages
     # A distribution of fresh pairs for each link and number of free memories.
     rows = [each.fresh(free) for each in storages for free in range(each.width + 1)]
+    # For each: P(at least 1, 2, … pairs); then P(at least 2, 3, … | at least 1); and P(at least 1).
+    # The slice [:1] is empty, and sums to 0, where no pair can be made.
     at_least = [np.cumsum(row[:0:-1])[::-1] for row in rows]
     tails = [chances[1:] / chances[:1] for chances in at_least]
     up = np.array([chances[:1].sum() for chances in at_least]).clip(max=1)
@@ -128,7 +134,7 @@ def storage_arrays_of(switch: Switch, least_ring: int = 0) -> StorageArrays:
     rings[large] = np.minimum(rings[large], MAX_DATED / max(1, large.sum()))
     return StorageArrays(
         widths=widths,
-        first_rows=np.cumsum(widths + 1) - widths - 1,
+        first_rows=np.cumsum(widths + 1) - widths - 1,  # A link has a row for 0 to `width` free.
         hazards=hazards,
         row_starts=np.cumsum([0, *map(len, tails)], dtype=np.int64),
         tails=np.concatenate(tails),
@@ -151,6 +157,7 @@ def _ring_size(storage: Storage, mean: float, least: int) -> float:
     else:
         ages_that_matter = _FADED * storage.coherence + 1 if storage.coherence < math.inf else 0.0
     mean_held = mean * min(ages_that_matter, storage.lifetime + 1)
+    # The margin is 200 slots at full output: a slot fills at most `storage.width` memories.
     size = 2 * mean_held + 200 * storage.width if ages_that_matter else 0.0
     return float(min(storage.buffer or math.inf, max(1, least, size)))
 
@@ -181,16 +188,17 @@ def buffers_and_cutoffs(switch: Switch) -> tuple[Ints, Ints]:
 
 @lean_kernel
 def schedule_all_events(store: PairStore, rng: Generator) -> None:
-    """Draw every link's next event, counting from slot 0 of a chunk."""
+    """Draw when each link next makes or loses a pair, from slot 0 on."""
     for link in range(len(store.held)):
         schedule_events(store, link, 0, rng)
 
 
 @lean_kernel
 def _shift_time_origin(store: PairStore, slots: int, rng: Generator) -> None:
-    """Run every link's events to the end of a chunk of `slots` slots, and make the next slot 0.
+    """Make and lose every link's pairs up to slot `slots` − 1, then renumber slot `slots` as 0.
 
-    So subtract `slots` from each slot of birth, with a floor that prevents overflow.
+    So subtract `slots` from each recorded slot of birth (a link has `dated` of them), with a floor
+    that prevents overflow.
     """
     for link in range(len(store.held)):
         catch_up(store, link, slots - 1, rng)
@@ -210,6 +218,7 @@ def catch_up(store: PairStore, link: int, now: int, rng: Generator) -> None:
         slot, before = store.event_at[link], store.held[link]
         if store.lose_at[link] == slot:
             _lose_pairs(store, link, rng)
+        # `dated` counts the pairs whose slot of birth is on record, and number 0 is the oldest.
         while store.dated[link] and slot - birth_slot(store, link, 0) > store.cutoffs[link]:
             drop_oldest(store, link, 1)
         if store.held[link] < before:
@@ -233,7 +242,7 @@ def schedule_events(store: PairStore, link: int, slot: int, rng: Generator) -> N
     store.make_at[link] = slot + _geometric_wait(storage.hazards[_supply_row(store, link)], rng)
     store.lose_at[link] = slot + _geometric_wait(store.held[link] * storage.loss_rates[link], rng)
     event = min(store.make_at[link], store.lose_at[link])
-    if store.dated[link]:
+    if store.dated[link]:  # Some pair's slot of birth is on record; number 0 is the oldest.
         event = min(event, birth_slot(store, link, 0) + store.cutoffs[link] + 1)
     store.event_at[link] = event
 
@@ -250,6 +259,7 @@ def swap_oldest_pairs(store: PairStore, arrays: SwitchArrays, request: int, now:
     for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
         werner, decay = store.storage.werners[link], store.storage.decay_rates[link]
         if store.buffers[link]:
+            # `dated` counts the newest pairs, whose births are on record.
             if decay and store.held[link] > store.dated[link]:
                 werner = 0.0
             elif decay:
@@ -270,7 +280,11 @@ def record_fidelity(store: PairStore, request: int, fidelity: float) -> None:
 
 @subroutine
 def drop_oldest(store: PairStore, link: int, pairs: int) -> None:
-    """Remove so many of a link's oldest pairs. The caller must then redraw the link's events."""
+    """Remove so many of a link's oldest pairs, and any record of their slots of birth.
+
+    Only the newest `dated` pairs have such a record. The caller must then redraw when the link next
+    makes and loses a pair.
+    """
     store.held[link] -= pairs
     if store.dated[link] > store.held[link]:
         _forget_oldest_births(store, link, store.dated[link] - store.held[link])
@@ -278,7 +292,7 @@ def drop_oldest(store: PairStore, link: int, pairs: int) -> None:
 
 @subroutine
 def birth_slot(store: PairStore, link: int, rank: int) -> int:
-    """Return the slot in which a pair was made. `rank` 0 is the oldest whose birth is on record."""
+    """Return the slot in which a pair was made, `rank` places after the oldest on record."""
     return int(store.births[_ring_index(store, link, rank)])
 
 
@@ -299,6 +313,7 @@ def _make_pairs(store: PairStore, link: int, slot: int, rng: Generator) -> None:
     """
     storage, row, pairs = store.storage, _supply_row(store, link), 1
     begin, end = storage.row_starts[row], storage.row_starts[row + 1]
+    # `tails[begin:end]` is P(more than 1, 2, … pairs | at least 1), for the memories now free.
     if begin < end:
         draw = rng.random()
         while begin + pairs <= end and draw < storage.tails[begin + pairs - 1]:
@@ -308,6 +323,7 @@ def _make_pairs(store: PairStore, link: int, slot: int, rng: Generator) -> None:
         if store.held[link] == store.limits[link]:
             drop_oldest(store, link, 1)
         if store.dated[link] == storage.ring_starts[link + 1] - storage.ring_starts[link]:
+            # After _FADED coherence times a pair has fully decohered, whatever its exact age.
             faded = not decay or decay * (slot - birth_slot(store, link, 0)) >= _FADED
             if store.cutoffs[link] != NEVER or not faded:
                 store.status[_OVERFLOWED] = 1
@@ -342,7 +358,11 @@ def _lose_pairs(store: PairStore, link: int, rng: Generator) -> None:
 
 @subroutine
 def _forget_oldest_births(store: PairStore, link: int, pairs: int) -> None:
-    """Remove a link's oldest entries from its ring buffer of births. The pairs stay held."""
+    """Remove a link's oldest entries from its ring buffer of births. The pairs stay held.
+
+    The ring holds the slots in which the link's pairs were made. `dated` is its length, and `heads`
+    is the offset of its oldest entry.
+    """
     store.dated[link] -= pairs
     head = _ring_index(store, link, pairs) - store.storage.ring_starts[link]
     store.heads[link] = head if store.dated[link] else 0
@@ -350,7 +370,11 @@ def _forget_oldest_births(store: PairStore, link: int, pairs: int) -> None:
 
 @subroutine
 def _ring_index(store: PairStore, link: int, rank: int) -> int:
-    """Return the index in `store.births` of the entry `rank` places after a link's oldest."""
+    """Return the index in `store.births` of the entry `rank` places after a link's oldest.
+
+    Each link has a ring buffer there, of the slots in which its pairs were made. The oldest entry
+    is at the offset `heads[link]`.
+    """
     begin, end = store.storage.ring_starts[link], store.storage.ring_starts[link + 1]
     place = begin + store.heads[link] + rank
     return int(place if place < end else place - (end - begin))
@@ -358,7 +382,11 @@ def _ring_index(store: PairStore, link: int, rank: int) -> int:
 
 @subroutine
 def _supply_row(store: PairStore, link: int) -> int:
-    """Return the row of the storage tables for what a link makes with the memories now free."""
+    """Return the row of the storage tables for what a link makes with the memories now free.
+
+    The tables hold a distribution of fresh pairs for each link and each number of free memories,
+    from 0 to `widths[link]`, the most that one slot can fill.
+    """
     free = min(store.buffers[link] - store.held[link], store.storage.widths[link])
     return int(store.storage.first_rows[link] + free)
 
@@ -366,6 +394,6 @@ def _supply_row(store: PairStore, link: int) -> int:
 @subroutine
 def _geometric_wait(hazard: float, rng: Generator) -> int:
     """Draw the slots that pass before an event, which each slot avoids with chance exp(−hazard)."""
-    if not hazard:
+    if not hazard:  # It never happens, so return a wait that outlasts any run.
         return _LONGEST_WAIT
     return int(min(rng.standard_exponential() / hazard, float(_LONGEST_WAIT)))

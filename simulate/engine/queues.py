@@ -51,7 +51,10 @@ def new_counters(types: int, departures: int) -> QueueCounters:
 
 @subroutine
 def join(queues: Ints, counters: QueueCounters, arrivals: ArrivalEvents, event: int) -> int:
-    """Add arrival number `event` to its queue and to the counters. Return its type."""
+    """Add the requests of entry `event` of `arrivals` to their queue. Return their type.
+
+    They are counted as arrived, and are in the queue from the slot after that of their arrival.
+    """
     request, number = arrivals.types[event], arrivals.counts[event]
     _change_queue(queues, counters, request, number, arrivals.slots[event] + 1)
     counters.arrived[request] += number
@@ -89,13 +92,17 @@ class TraceRecorder:
     """
 
     def __init__(self, slots: int, backlog: Ints) -> None:
+        """Choose the slots to record in a run of `slots`, whose queues start at `backlog`.
+
+        Only the change in each queue since the previous recorded slot is stored.
+        """
         self._spacing = -(-slots // TRACE_POINTS)  # Rounded up.
         self.slots = np.array([*range(0, slots, self._spacing), slots], float)
         self._changes = np.zeros((len(self.slots), len(backlog)), np.int64)
         self._changes[0] = backlog
 
     def arrive(self, start: int, arrivals: ArrivalEvents) -> None:
-        """Record the arrivals of a chunk whose slot 0 is slot `start` of the run."""
+        """Record arrivals, whose slots count from slot `start` of the run."""
         self._add(start, *arrivals)
 
     def depart(self, start: int, slots: Ints, types: Ints) -> None:
@@ -125,11 +132,13 @@ class WaitRecorder:
     """
 
     def __init__(self, warm_up: int, backlog: Ints) -> None:
+        """Start each type with an empty histogram, and its `backlog` of requests in a FIFO."""
         self._warm_up = warm_up
         self.waits = [Counter[int]() for _ in backlog]
         # For each type, blocks of two rows: slots of arrival, and the requests left from each.
         # The initial backlog counts as having arrived in slot −1.
         self._fifos = [deque([np.array([[-1], [queue]])] if queue else []) for queue in backlog]
+        # The columns in all blocks, which are counted to keep memory within a limit.
         self._remembered = int(np.count_nonzero(backlog))
 
     def arrive(self, start: int, arrivals: ArrivalEvents) -> None:
@@ -167,6 +176,7 @@ class WaitRecorder:
         fifo, slots = self._fifos[request], []
         while number:
             block = fifo.popleft()
+            # How many to take from each slot of the block, oldest first, up to `number` in all.
             taken = np.diff(np.minimum(np.cumsum(block[1]), number), prepend=0)
             slots.append(np.repeat(block[0], taken))
             number -= len(slots[-1])
@@ -187,6 +197,7 @@ def wait_percentiles(recorders: Sequence[WaitRecorder], percents: Sequence[float
     for request, column in enumerate(table.T):
         if waits := sum((recorder.waits[request] for recorder in recorders), Counter[int]()):
             lengths, times = np.array(sorted(waits.items())).T
+            # `times` counts the waits of each length. Compare running totals, in percent.
             so_far = 100 * np.cumsum(times)
             column[:] = lengths[np.searchsorted(so_far, np.multiply(percents, times.sum()))]
     return table

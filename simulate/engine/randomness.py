@@ -50,6 +50,7 @@ def poisson(rng: Generator, means: Floats) -> Ints:
     if not huge.any():
         return rng.poisson(means)
     counts = rng.poisson(np.where(huge, 0.0, means))
+    # A Poisson's variance and third cumulant both equal its mean, so their ratio is 1.
     counts[huge] = _cornish_fisher(rng, means[huge], means[huge], 1.0)
     return counts
 
@@ -61,6 +62,7 @@ def binomial(rng: Generator, trials: ArrayLike, chances: ArrayLike) -> Ints:
     if the variance is large, and otherwise the Poisson approximation.
     """
     n, p = np.broadcast_arrays(np.atleast_1d(trials), np.atleast_1d(chances))
+    # Count whichever outcome is the rarer, so that only a small p is extreme.
     count_failures = p > 0.5
     p = np.where(count_failures, 1 - p, p)
     means, variances = n * p, n * p * (1 - p)
@@ -68,6 +70,7 @@ def binomial(rng: Generator, trials: ArrayLike, chances: ArrayLike) -> Ints:
     extreme = (n > _MAX_TRIALS) | (p < _MIN_CHANCE)
     counts = rng.binomial(np.where(extreme, 0, n), p)
     normal = extreme & (variances > _NORMAL_VARIANCE)
+    # 1 − 2p is the binomial's third cumulant divided by its variance.
     counts[normal] = _cornish_fisher(rng, means[normal], variances[normal], 1 - 2 * p[normal])
     rare = extreme & ~normal
     counts[rare] = np.minimum(rng.poisson(means[rare]), n[rare])

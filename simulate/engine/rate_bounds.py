@@ -29,9 +29,12 @@ def single_class_rates(arrays: SwitchArrays) -> Floats:
     This is only an upper bound where channels share memories, and for a type with a link that keeps
     pairs, which is given its slowest link's rate.
     """
+    # `tails[j, k]` is P(link j makes more than k pairs), so a row sums to the mean. Each `reduceat`
+    # runs over the links of each type.
     mean_pairs = arrays.tails.sum(axis=1)
     slowest = np.minimum.reduceat(mean_pairs[arrays.links], arrays.starts[:-1])
     uses_storage = np.logical_or.reduceat(arrays.keeps[arrays.links], arrays.starts[:-1])
+    # `chances` is 0 for a type that can never be served.
     with_storage = arrays.q * slowest.clip(max=arrays.max_swaps) * (arrays.chances > 0)
     return np.where(uses_storage, with_storage, _service_alone(arrays, arrays.tails[arrays.links]))
 
@@ -44,21 +47,25 @@ def guaranteed_rates(arrays: SwitchArrays) -> Floats:
     """
     if not arrays.short_of_memories:
         return single_class_rates(arrays)
+    # Both have an entry for each type and link of it. `widths` is the most that the link can use.
     given, widths = fewest_memories(arrays), arrays.widths[arrays.links]
     for begin, end in pairwise(arrays.starts):
         spare = arrays.memories - given[begin:end].sum()
         given[begin:end] *= spare >= 0  # A type that needs more than there are gets none.
         deal_memories(given[begin:end], widths[begin:end], spare)
+    # `portions[j, m, k]` is P(link j makes more than k pairs with m memories).
     return _service_alone(arrays, arrays.portions[arrays.links, given])
 
 
 def _service_alone(arrays: SwitchArrays, tails: Floats) -> Floats:
     """Return each type's mean service a slot, if it swaps as often as its links' pairs allow.
 
-    `tails` has a row of P(more than k pairs) for each entry of `arrays.links`. A type can make a (k
-    + 1)th swap if each of its links has more than k pairs, which has the product of their chances.
+    `tails` has a row of P(more than k pairs) for each type and link of it, as in `arrays.links`. A
+    type can make swap number k + 1 if each of its links has more than k pairs, which has the
+    product of their chances.
     """
     swap_chances = np.multiply.reduceat(tails[:, :-1], arrays.starts[:-1])
+    # The mean requests that each further swap adds: q, unless some type is purified.
     marginal_yields = np.diff(arrays.yields) if len(arrays.yields) else arrays.q[:, None]
     rates = (swap_chances * marginal_yields)[:, : arrays.max_swaps].sum(axis=1)
     return np.where(arrays.chances > 0, rates, 0.0)
@@ -89,9 +96,11 @@ def _bounds_by_type(arrays: SwitchArrays, direction: Floats) -> Floats:
     """
     loaded = direction > 0
     with np.errstate(divide="ignore", invalid="ignore"):
+        # `best_yields` is the most requests that a swap serves on average.
         swap_rates = np.where(loaded, direction / arrays.best_yields, 0.0)
         on_each_link = np.repeat(swap_rates, np.diff(arrays.starts))
         pairs_spent = np.bincount(arrays.links, on_each_link, len(arrays.tails))
+        # A row of `tails` sums to the mean pairs that the link makes in a slot.
         by_link = arrays.tails.sum(axis=1) / pairs_spent
         by_tightest_link = np.minimum.reduceat(by_link[arrays.links], arrays.starts[:-1])
         by_type = single_class_rates(arrays) / direction

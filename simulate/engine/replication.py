@@ -72,17 +72,22 @@ class SlotLoop(Protocol):
         """The stored pairs, if links keep any."""
 
     def max_chunk(self, start: int) -> float:
-        """Return the most slots that a chunk from slot `start` of the run may have."""
+        """Return the most slots that may be simulated in one go, from slot `start` of the run."""
 
     def start_chunk(
         self, start: int, slots: int, arrivals: ArrivalEvents, candidates: Ints
     ) -> None:
-        """Begin a chunk. `candidates` are the only slots that may serve, if it is not empty."""
+        """Begin a chunk: the `slots` slots from slot `start` of the run, with these arrivals.
+
+        Slots count from the chunk's start. `candidates`, unless empty, lists the only slots that
+        may serve, and then the chunk's end.
+        """
 
     def resume(self, now: int) -> tuple[int, int, int, bool]:
         """Run for a while from slot `now` of the chunk.
 
-        Returns the slot reached, the departures logged, the steps, and whether the policy failed.
+        Returns the slot reached, the departures logged, the estimated nanoseconds of work, and
+        whether the policy failed.
         """
 
     def failure(self) -> BaseException:
@@ -108,10 +113,15 @@ class Replication:
         backlog: Ints,
         observers: Sequence[Observer] = (),
     ) -> None:
-        """Start at slot 0, and choose the loop and the length of a chunk."""
+        """Start at slot 0, and choose the loop and the length of a chunk.
+
+        A chunk is the slots whose arrivals are drawn at once. `observers` are told of every arrival
+        and departure.
+        """
         self._engine, self._arrivals, self._observers = engine, copy.copy(arrivals), observers
         self._rng = Generator(SFC64(seed))
         self._slot = new_slot(engine.arrays, backlog)
+        # The log of departures has room for a chunk's arrivals, and for one more slot's swaps.
         self._counters = new_counters(len(backlog), _ARRIVALS_A_CHUNK + engine.arrays.max_swaps)
         self.queues, self.now, self.steps = self._slot.queues, 0, 0
         self._in_bulk, event_rate = engine.arrives_in_bulk(arrivals), engine.event_rate(arrivals)
@@ -127,7 +137,11 @@ class Replication:
             self._chunk_slots, self.store = math.ceil(1 / chunks_a_slot), self._loop.store
 
     def advance(self, slots: int, pacer: Pacer) -> Tally:
-        """Simulate so many more slots, chunk by chunk, and return the totals over them."""
+        """Simulate so many more slots, chunk by chunk, and return the totals over them.
+
+        A chunk is the slots whose arrivals are drawn at once. `pacer` reports progress, and may
+        stop the run at its deadline.
+        """
         counters, end = self._counters, self.now + slots
         pairs_before = self._pair_counts()
         for counts in (counters.arrived, counters.served, counters.area):
@@ -160,9 +174,12 @@ class Replication:
             return ScheduledLoop(engine, engine.schedule, *working_space)
         if engine.stores:
             return StoredLoop(engine, *working_space)
+        # A small switch has its matchings in a table. That loop visits every slot, so it pays only
+        # if both arrivals and slots that could serve are common.
         if min(event_rate, engine.candidate_chance) >= _BUSY and not self._in_bulk and engine.table:
             return lookup.Loop(engine.table, engine.chooser.ranking, self._arrivals, self._rng)
-        # A jump ends at the next arrival, so where most slots have one it is not worth the upkeep.
+        # A jump over idle slots ends at the next arrival, so it does not pay if most slots have
+        # one. Arrivals aggregated in bulk do not end it: then it pays if any slot can be skipped.
         jumps = engine.candidate_chance < 1 if self._in_bulk else event_rate < 1
         return OneSlotLoop(engine, *working_space, jumps=jumps)
 
@@ -195,6 +212,7 @@ class Replication:
         # Bring the area under each queue up to the end of the chunk.
         counters.area[:] += self.queues * (slots - counters.since).astype(float)
         counters.since.fill(0)
+        # Estimate the nanoseconds spent on starting the chunk and drawing its arrivals.
         self.steps += STEPS_A_CHUNK + 50 * len(arrivals.slots)
 
     def _run_table(self, loop: lookup.Loop, slots: int, pacer: Pacer) -> None:
@@ -217,9 +235,10 @@ class Replication:
         chance = self._engine.candidate_chance
         if not (self._in_bulk and isinstance(process, IndependentArrivals)):
             arrivals = process.draw(self._rng, slots)
-        elif chance == 1:
+        elif chance == 1:  # Every slot could serve, so aggregate within each.
             arrivals = process.draw_in_bulk(self._rng, np.arange(slots + 1))
         else:
+            # Make each slot a candidate with this chance, and close the list with the chunk's end.
             (number,) = randomness.binomial(self._rng, slots, chance)
             drawn = self._rng.choice(slots, number, replace=False)
             candidates = np.append(np.sort(drawn), slots)

@@ -68,19 +68,25 @@ class Proposal(NamedTuple):
     def favouring(cls, arrays: SwitchArrays, interest: Floats) -> "Proposal":
         """Return the mixture that conditions on each type in proportion to its `interest`.
 
-        If a real slot has on average one or more such types with their links up, half the states
-        are drawn with no condition.
+        To condition on a type is to draw the links given that all of its own are up, which in a
+        real slot has the chance `arrays.chances`. If a real slot has on average one or more types
+        of interest with their links up, half the states are drawn with no condition.
         """
         wanted = interest > 0
         free = 0.5 if arrays.chances[wanted].sum() >= 1 else 0.0
         shares = (1 - free) * interest / interest.sum()
         running = np.cumsum(shares)
         boosts = np.divide(shares, arrays.chances, out=np.zeros_like(shares), where=wanted)
-        return cls(free, running / running[-1] * (1 - free), boosts)
+        cumulative = running / running[-1] * (1 - free)  # Ends at 1 − free, despite rounding.
+        return cls(free, cumulative, boosts)
 
     @property
     def scales(self) -> Floats:
-        """About how much more often than in real slots each type is ready."""
+        """About how much more often than in real slots each type is ready.
+
+        A type's boost is the chance of conditioning on its links being up, divided by the chance
+        that they are up in a real slot. The 1 allows for their being up in the other draws.
+        """
         return 1 + self.boosts
 
 
@@ -101,7 +107,11 @@ class Backlog(NamedTuple):
 
     @classmethod
     def still(cls, weights: Floats) -> "Backlog":
-        """Return fluid queues that stay at these weights, whatever is served."""
+        """Return fluid queues that stay at these weights, whatever is served.
+
+        Their scales are 1, they have no inflow, and a `length` of 0 turns draining and refilling
+        off.
+        """
         return cls(weights, np.ones_like(weights), np.zeros_like(weights), length=0.0)
 
 
@@ -123,13 +133,18 @@ class Sampler:
     def __init__(
         self, engine: Engine, proposal: Proposal, backlog: Backlog, seed: SeedSequence
     ) -> None:
-        """Compile the sampling kernel. Only types that `proposal` favours get a queue."""
+        """Compile the sampling kernel. Only types that `proposal` favours get a queue.
+
+        `proposal` is the importance-sampling distribution of link states. `backlog` holds the fluid
+        queues that the policy sees as its weights.
+        """
         self._chooser, self._rng, self.steps = engine.chooser, Generator(SFC64(seed)), 0
         self.backlog = backlog._replace(amounts=backlog.amounts.copy())
         types = len(backlog.amounts)
         self._totals = _Totals(np.zeros(types), np.zeros(types, np.int64))
         # A policy that allocates memories does so before it sees the links. A quasi-random
         # sequence would tie the next state to its past, so such a policy gets random draws.
+        # The sequence has a coordinate for each link, and one to pick the type to condition on.
         increments = _kronecker_increments(
             0 if engine.arrays.short_of_memories else len(engine.arrays.tails) + 1
         )
@@ -180,6 +195,7 @@ def _kronecker_increments(count: int) -> Floats:
         if all(number % divisor for divisor in range(2, math.isqrt(number) + 1)):
             primes.append(number)
         number += 1
+    # Reversed, so that the last coordinate, which picks the type to condition on, has √2.
     increments: Floats = np.sqrt(np.array(primes[::-1], float)) % 1
     return increments
 
@@ -203,10 +219,11 @@ def _sample(
     its queues. The mean service of its swaps is divided by the state's likelihood ratio, and is
     drained from the backlog unless that is fixed. It pauses when Ctrl-C is due a hearing.
 
-    Returns the states still to draw, the work in steps, and whether the policy failed.
+    Returns the states still to draw, the estimated nanoseconds of work, and whether the policy
+    failed.
     """
     allocates_memories = arrays.memories > 0
-    steps, refilled = 0, -STEPS_A_CALL
+    steps, refilled = 0, -STEPS_A_CALL  # As if the last refill were long ago.
     while states and steps < STEPS_A_CALL:
         # Refilling visits every type, so it waits until as much other work has been done.
         if backlog.length and steps - refilled >= 10 * len(backlog.amounts):
@@ -217,6 +234,8 @@ def _sample(
             point = next_quasi_random(index.points, index.increments, len(slot.pairs))
         else:
             point = rng.random()
+        # Pick the type whose links are given to be up, or none if the point is past them all.
+        # 1 − point is never 0, so a type of probability 0 is never picked.
         given = count_below(proposal.cumulative, 1 - point)
         if given >= len(arrays.q):
             given = UNCONDITIONED
@@ -226,10 +245,13 @@ def _sample(
         if not ready:
             continue
 
+        # The ratio is P(no condition), plus P(condition on i) / P(i's links are up) for each type i
+        # that is ready: it has a queue, and pairs on all its links.
         likelihood_ratio = proposal.free
         for request in slot.ready[:ready]:
             likelihood_ratio += proposal.boosts[np.uint64(request)]
             totals.times_ready[np.uint64(request)] += 1
+        # A policy that allocates memories does so before it sees the links, so it weighs all types.
         _write_weights(
             backlog, slot.queues, arrays.order if allocates_memories else slot.ready[:ready]
         )
@@ -240,6 +262,7 @@ def _sample(
         place = 0
         while place < swaps:
             request, batch = slot.swaps[place], batch_size(arrays, slot, place, swaps)
+            # `batch` swaps are purified together. With a queue of 1, their weight is their service.
             service = service_weight(arrays, request, batch, 1) / likelihood_ratio
             place += batch
             totals.served[request] += service
@@ -271,8 +294,9 @@ def _refill(backlog: Backlog) -> None:
 def _write_weights(backlog: Backlog, queues: Ints, requests: Ints) -> None:
     """Write the fluid weights of the types `requests` into `queues`, as integers for a policy.
 
-    The heaviest is scaled to _MAX_QUEUE. A type whose queue is 0 is not being sampled, and stays
-    so.
+    A weight is an amount times its scale. The heaviest is scaled to _MAX_QUEUE, and _MIN_QUEUE is
+    added so that no matching can empty a queue. A type whose queue is 0 is not being sampled, and
+    stays so.
     """
     heaviest = 0.0
     for request in requests:

@@ -133,6 +133,11 @@ def compile_schedule(
 
     `groups` has the schedule of each independent group of links: one table if the group keeps no
     pairs, and otherwise phases of tables that share the time.
+
+    A table is a randomised policy for a few links. Links with unlimited storage (`pooled`) are in
+    no table. A type that uses one is held to its planned rate of swaps by a token bucket, and a
+    type that uses only such links may be `tableless`: it swaps whenever it has a token and its
+    pairs.
     """
     require_own_parts(switch, groups)
     unlimited = np.zeros(len(switch.links), np.bool_)
@@ -141,6 +146,7 @@ def compile_schedule(
     phase_cycles, tableless = [], []
     for group in groups:
         if isinstance(group, DecisionTable):
+            # One phase of one table, named by its place in `all_rows`, in a cycle of one slot.
             phase_cycles.append(PhaseCycle([[len(all_rows)]], [1]))
             all_rows.append(_one_slot_rows(switch, arrays, group))
             continue
@@ -150,6 +156,7 @@ def compile_schedule(
             require_own_parts(switch, phase)
             phases.append(list(range(len(all_rows), len(all_rows) + len(phase))))
             all_rows += [_stored_rows(switch, arrays, table, group) for table in phase]
+        # The slot of the cycle at which each phase ends.
         ends = np.round(np.cumsum(group.shares) * group.cycle)
         phase_cycles.append(PhaseCycle(phases, [*map(int, ends[:-1]), group.cycle]))
 
@@ -170,8 +177,10 @@ def compile_schedule(
 def _one_slot_rows(switch: Switch, arrays: SwitchArrays, table: DecisionTable) -> _TableRows:
     """Convert the table of a group that keeps no pairs into rows of one empty state.
 
-    A row's weight is the chance that its links are tried, times the chance that they make the row's
-    pairs, times the chance that the table then chooses it.
+    A row is a choice of links to try (to give a memory), the pairs found on them, and a matching.
+    Its weight is the chance that those links are tried, times the chance that they make the row's
+    pairs, times the chance that the table then chooses it. Nothing is stored, so all rows have the
+    same state, whose hash is 0.
     """
     if table.memories is not None:
         raise misfit("it shares out memories, and this switch keeps pairs")
@@ -184,7 +193,9 @@ def _one_slot_rows(switch: Switch, arrays: SwitchArrays, table: DecisionTable) -
         weights = weights * np.where(tried[:, column], chances, 1.0)
     no_links, no_pairs = np.zeros(0, np.int64), np.zeros((len(weights), 0), np.int64)
     return _TableRows(
-        settings=TableSettings(1, 0, no_links, no_links, no_links),
+        settings=TableSettings(
+            period=1, offset=0, links=no_links, buffers=no_links, cutoffs=no_links
+        ),
         class_widths=no_links,
         requests=table.requests,
         hashes=np.zeros(len(weights), np.uint64),
@@ -203,6 +214,9 @@ def _stored_rows(
     The table gets no more memories or time than the switch's links have. A link that then stores is
     part of the state. One that does not is marginalised out: it multiplies each row's weight by the
     chance that it makes, fresh, just the pairs that the row supposes.
+
+    A row is an action in a state, and its weight is its probability. The state is the age class
+    (age // `stride`) of each stored pair, and its hash is the sum of the pairs' hashes.
     """
     links, unlimited = np.array(table.links, np.int64), set(group.pooled)
     if not set(table.links) <= set(group.links) - unlimited:
@@ -224,6 +238,7 @@ def _stored_rows(
             hashes += np.sum(each, axis=1, where=classes >= 0)[states]
         else:
             made, most = switch.supplies[link].distribution, buffers[column]
+            # The distribution of fresh pairs, of which any beyond the buffer are lost.
             capped = np.append(made[:most], made[most:].sum())
             has_old_pair = (classes > 0).any(axis=1)
             weights = weights * np.where(has_old_pair, 0.0, _chances_of(capped, pairs))[states]
@@ -252,7 +267,12 @@ def _chances_of(distribution: Floats, pairs: Ints) -> Floats:
 def _concatenate(
     all_rows: list[_TableRows], unlimited: Bools, token_rates: Floats, tableless: Ints
 ) -> ScheduleArrays:
-    """Sort each table's active rows by state, and put all tables end to end in flat arrays."""
+    """Sort each table's active rows by state, and put all tables end to end in flat arrays.
+
+    A row is an action in a state, and it is active if it swaps or discards something. Each
+    `…_starts` array holds the offsets of the ranges of a table, a state or a row. The other
+    arguments are passed through; `ScheduleArrays` describes them.
+    """
     hashes, row_counts, cumulative, swap_counts, swaps, retained = [], [], [], [], [], []
     for table in all_rows:
         distinct, states, rows = _active_rows(table)
@@ -260,6 +280,7 @@ def _concatenate(
         row_counts.append(np.bincount(states, minlength=len(distinct)))
         cumulative.append(_cumsum_by_state(rows.weights, states))
         swap_counts.append(rows.matchings.sum(axis=1))
+        # Turn each row's counts of swaps by type into a list with a type for each swap.
         places, columns = np.nonzero(rows.matchings)
         requests = np.array(rows.requests, np.int64)[columns]
         swaps.append(np.repeat(requests, rows.matchings[places, columns]))
@@ -271,7 +292,7 @@ def _concatenate(
         class_widths=joined([table.class_widths for table in all_rows], np.int64),
         state_starts=_starts([list(map(len, hashes))]),
         hashes=joined(hashes, np.uint64),
-        idle_epochs=np.full(sum(map(len, hashes)), -1, np.int64),
+        idle_epochs=np.full(sum(map(len, hashes)), -1, np.int64),  # Counted when first needed.
         row_starts=_starts(row_counts),
         cumulative=joined(cumulative, np.float64),
         swap_starts=_starts(swap_counts),
@@ -287,11 +308,13 @@ def _concatenate(
 def _active_rows(table: _TableRows) -> tuple[Hashes, Ints, _TableRows]:
     """Select the rows of a table that swap or discard something, and sort them by state.
 
-    Where a state's weights fall short of 1, a row that discards every pair makes up the rest.
-    Returns the states' distinct hashes, each selected row's index among those, and the rows.
+    A row is an action, with its state's hash and its probability (weight) in that state. Where a
+    state's weights fall short of 1, a row that discards every pair makes up the rest. Returns the
+    states' distinct hashes, each selected row's index among those, and the rows.
     """
     distinct, first, states = np.unique(table.hashes, return_index=True, return_inverse=True)
     missing = 1 - np.bincount(states, table.weights, len(distinct))
+    # The states that need such a row. One that holds no pairs has nothing to discard.
     short = np.flatnonzero((missing > _ROUNDING) & table.held[first].any(axis=1))
     acts = table.matchings.any(axis=1) | (table.retained < table.held).any(axis=1)
     acts &= table.weights > 0
@@ -331,6 +354,8 @@ def pair_hash(link: np.uint64, age_class: Any) -> Any:
 
     The two are packed into one integer, and scrambled by SplitMix64 (Steele, Lea and Flood 2014).
     """
+    # 4096 is more than any link's number. Adding 1 avoids 0, which would hash to 0 and be lost in a
+    # sum of hashes.
     bits = (age_class * np.uint64(4096) + link + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)

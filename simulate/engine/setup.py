@@ -39,13 +39,18 @@ class Engine:
     def __init__(
         self, switch: Switch, policy: Policy = "max-weight", priority: Sequence[str] | None = None
     ) -> None:
-        """Turn the switch and the policy into arrays and kernels, and see if pairs are stored."""
+        """Turn the switch and the policy into arrays and kernels, and see if pairs are stored.
+
+        `priority` is the order of the types, for the policy that follows one. Max-Weight is known
+        to be throughput-optimal only where no pairs are stored.
+        """
         self.switch = switch
         self.arrays = switch_arrays_of(switch)
         self.link_index = link_index_of(self.arrays)
         self.chooser = chooser_for(switch, self.arrays, policy, priority)
         self.is_max_weight = self.chooser.name == "max-weight"
         self.jump_below = JUMP_BELOW
+        # This is None unless the policy is a static schedule, which may itself store pairs.
         plans = self.chooser.schedule_tables
         self.stores = hardware_of(switch).keeps_pairs or any(
             isinstance(p, StoredPlan) for p in plans or ()
@@ -82,7 +87,10 @@ class Engine:
 
     @cached_property
     def table(self) -> lookup.MatchingTable | None:
-        """The table for the faster loop, if this switch and policy can have one."""
+        """The matchings of every link state, for the fast loop of a small switch; else None.
+
+        That loop runs only Max-Weight or a priority order (a `ranking`), with no pairs stored.
+        """
         tabled = self.is_max_weight or self.chooser.ranking is not None
         return lookup.table_for(self.arrays) if tabled and not self.stores else None
 
@@ -90,14 +98,15 @@ class Engine:
     def candidate_chance(self) -> float:
         """The share of slots that the loop must visit when every type is waiting.
 
-        It is the sum over types of the chance that their links are up, or 1 if the loop would not
-        jump.
+        It is the sum over types of the chance that their links are up: a union bound on the chance
+        that anything can be served. It is 1, so that no slot is skipped, if pairs are stored or the
+        sum is too large for skipping to pay.
         """
         chance = float(self.arrays.chances.sum())
         return chance if chance < self.jump_below and not self.stores else 1.0
 
     def pacer(self, workers: int | None) -> Pacer:
-        """Return a pacer with as many of these workers as the policy can safely use."""
+        """Return a runner of `workers` threads (None: one a core), or one if that is unsafe."""
         pacer = Pacer(workers)
         return pacer if self.chooser.thread_safe else Pacer(1)
 
@@ -106,11 +115,16 @@ class Engine:
 
         That pays where requests far outnumber such slots, and is exact only if slots are i.i.d.
         """
+        # `candidate_chance` is the share of such slots, and each needs one aggregate a type.
         many = arrivals.rates.sum() > _BULK_SIZE * len(arrivals.rates) * self.candidate_chance
         return bool(many) and isinstance(arrivals, IndependentArrivals)
 
     def event_rate(self, arrivals: Arrivals) -> float:
-        """Return the mean number of arrival events a slot, counting an aggregate as one."""
+        """Return the mean number of arrival events a slot, counting an aggregate as one.
+
+        Where requests are aggregated, each type has one event for each slot that could serve it,
+        and `candidate_chance` is the share of such slots.
+        """
         if self.arrives_in_bulk(arrivals):
             return len(arrivals.rates) * self.candidate_chance
         return float(arrivals.rates.sum())

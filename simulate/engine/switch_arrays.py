@@ -62,21 +62,29 @@ class SwitchArrays(NamedTuple):
 
     @property
     def short_of_memories(self) -> bool:
-        """Whether the switch has fewer memories than channels, so that some go untried."""
+        """Whether the switch has fewer memories than channels, so that some go untried.
+
+        `memories` is stored as 0 when there are enough for every channel.
+        """
         return self.memories > 0
 
     @property
     def widths(self) -> Ints:
         """If memories are short, the most that are of any use to each link.
 
-        That is how many allocations 0, 1, 2, … give other chances of pairs than the largest does.
+        `portions[j, m]` gives link j's distribution of pairs with m memories. It stops changing
+        once m is enough, so count the m at which it differs from that of the largest m.
         """
         widths: Ints = (self.portions != self.portions[:, -1:]).any(axis=2).sum(axis=1)
         return widths
 
     @property
     def best_yields(self) -> Floats:
-        """For each type, the mean requests served per swap, at the best number of swaps a slot."""
+        """For each type, the mean requests served per swap, at the best number of swaps a slot.
+
+        `yields[i, n]` is the mean served by n swaps of type i. It is empty if no type is purified
+        after the swap, and then every swap serves q.
+        """
         if not len(self.yields):
             return self.q
         best: Floats = (self.yields[:, 1:] / np.arange(1, self.yields.shape[1])).max(axis=1)
@@ -107,16 +115,19 @@ class Slot(NamedTuple):
 
 
 def switch_arrays_of(switch: Switch) -> SwitchArrays:
-    """Return a switch's parameters as arrays."""
+    """Return a switch's parameters as arrays, which `SwitchArrays` describes one by one."""
     hardware, groups, supplies = hardware_of(switch), switch.request_links, switch.supplies
     tails = _tails([supply.distribution for supply in supplies])
 
     servable = [i for i in range(len(groups)) if not switch.why_unservable(i)]
+    # For each type, the fewest swaps in a slot that can serve a request (several, if their results
+    # are purified into one), and the chance that all its links make that many pairs.
     batches, chances = np.ones(len(groups), np.int64), np.zeros(len(groups))
     for i in servable:
         batches[i] = hardware.deliveries[i].batch if hardware.purifies_swaps else 1
         chances[i] = tails[list(groups[i]), batches[i] - 1].prod()
     servable = [i for i in servable if chances[i]]
+    # Order the types so that those which share links are close together.
     position = link_positions([groups[i] for i in servable], len(supplies))
     servable.sort(key=lambda i: sorted(position[link] for link in groups[i]))
 
@@ -146,6 +157,7 @@ def switch_arrays_of(switch: Switch) -> SwitchArrays:
 def portions_of(switch: Switch) -> Floats:
     """Return the array of [j, m, k] = P(link j makes more than k pairs with m memories)."""
     hardware, widths = hardware_of(switch), _widths(switch)
+    # m goes up to the most that any link can use, or to all that the switch has.
     most = min(max(widths), switch.memories or max(widths))
     rows = [
         hardware.chances(link, min(memories, width))
@@ -164,6 +176,7 @@ def _tails(distributions: Sequence[Floats]) -> Floats:
     """Turn distributions of a count X into rows of P(X > k) for k = 0, 1, …, padded with zeros."""
     tails = np.zeros((len(distributions), max(map(len, distributions))))
     for row, chances in zip(tails, distributions, strict=True):
+        # Sum P(X = n) from the largest n down to 1, so that small tails keep their digits.
         row[: len(chances) - 1] = np.cumsum(chances[:0:-1])[::-1].clip(max=1.0)
     return tails
 
@@ -188,14 +201,18 @@ def _purification_tables(switch: Switch, batches: Ints, most: int) -> tuple[Floa
 def _most_held(storage: Storage, most_made: int) -> int:
     """Return the most pairs that a link can offer in a slot, if it makes `most_made` in each.
 
-    Its cutoff, its buffer and MAX_OFFERED each limit that.
+    A pair is usable at ages 0 to the cutoff, so that many slots' pairs can pile up. The link's
+    buffer limits them too, as does the simulator's own cap, MAX_OFFERED.
     """
     slots = MAX_OFFERED if storage.cutoff is None else storage.cutoff + 1
     return min(most_made * slots, storage.buffer or MAX_OFFERED, MAX_OFFERED)
 
 
 def new_slot(arrays: SwitchArrays, backlog: Ints) -> Slot:
-    """Return the state of a slot with no pairs, whose queues start at `backlog`."""
+    """Return the state of a slot with no pairs, whose queues start at `backlog`.
+
+    Its `ready` and `swaps` are room for the types that can be served and the swaps chosen.
+    """
     return Slot(
         queues=backlog.astype(np.int64),
         pairs=np.zeros(len(arrays.tails), np.int64),

@@ -64,25 +64,34 @@ class ScheduledLoop:
         counters: QueueCounters,
         rng: Generator,
     ) -> None:
-        """Make an empty store and calendar, with no phase running yet, and compile the kernel."""
+        """Make an empty store of pairs and an empty event calendar, and compile the kernel.
+
+        The calendar has an entry for each decision table, and for each type that is in no table. No
+        table is running until the first call of `start_chunk`.
+        """
         tables, types, table_count = schedule.tables, len(slot.queues), len(schedule.settings)
         self._schedule, self._rng = schedule, rng
         self.store = new_store(engine.storage, types)
         self._buffers, self.store.cutoffs[:] = buffers_and_cutoffs(engine.switch)
-        # Any other link stores only while a table that uses it is running.
+        # A link with unlimited storage always stores; any other, only while its table is running.
         self.store.buffers[:] = self._buffers * tables.unlimited
         self._calendar = _Calendar(
             next_slots=np.zeros(table_count + len(tables.tableless), np.int64),
             committed=np.zeros(table_count, np.bool_),
             tokens=np.zeros(types),
         )
+        # For each independent group of links, the numbers of the tables that it is running.
         self._running: list[list[int]] = [[] for _ in schedule.phase_cycles]
         self._arguments = engine.arrays, tables, self._calendar, self.store, slot, counters
         self._arrivals, self._slots = ArrivalEvents.empty(), 0
         self.resume(0)  # Compiles.
 
     def max_chunk(self, start: int) -> float:
-        """Return the slots from slot `start` until some group's phase ends, and so must a chunk."""
+        """Return the most slots to simulate in one go from slot `start`: until a phase ends.
+
+        Each group of links cycles through phases, which are policies that share the time. `ends`
+        holds the slot of the cycle at which each one ends. A single phase never ends.
+        """
         slots = math.inf
         for _, ends in self._schedule.phase_cycles:
             if len(ends) > 1:
@@ -93,16 +102,20 @@ class ScheduledLoop:
     def start_chunk(
         self, start: int, slots: int, arrivals: ArrivalEvents, candidates: Ints
     ) -> None:
-        """Begin a chunk of so many slots, at slot `start` of the run.
+        """Begin a chunk: the `slots` slots from slot `start` of the run, with these arrivals.
 
-        Credit the tokens earned in the previous chunk, put each group in the phase that is due, and
-        enter the first decision epoch of each running table in the calendar.
+        Credit the token buckets, which limit each type's swaps, for the previous chunk. Put each
+        group of links in the phase (the set of decision tables) whose turn it is, and enter each
+        such table's first decision epoch in the calendar. `candidates` is of use only to other
+        loops.
         """
         tables, settings, phase_cycles, _ = self._schedule
         next_slots, committed, tokens = self._calendar
+        # An infinite rate marks a type that needs no tokens. Keep its balance finite.
         tokens += np.nan_to_num(tables.token_rates, posinf=0) * self._slots
         self._arrivals, self._slots = arrivals, slots
 
+        # The calendar lists the tables, and then the types in no table, which are due at once.
         next_slots[: len(settings)] = NEVER
         next_slots[len(settings) :] = 0
         committed[:] = False
@@ -115,7 +128,11 @@ class ScheduledLoop:
         schedule_all_events(self.store, self._rng)
 
     def resume(self, now: int) -> Any:
-        """Run the kernel from slot `now` of the chunk, and return what it returns."""
+        """Run the kernel from slot `now` of the current chunk of slots, until it ends or pauses.
+
+        Returns the slot reached, the departures logged, the estimated nanoseconds of work, and
+        whether the policy failed.
+        """
         return _advance(*self._arguments, self._arrivals, self._slots, now, self._rng)
 
     def failure(self) -> BaseException:
@@ -123,7 +140,12 @@ class ScheduledLoop:
         return misfit("it attempts more swaps in a slot than max_swaps allows")
 
     def _change_phase(self, group: int, tables: list[int]) -> None:
-        """Empty the links of a group's running tables, and set up the links of `tables` instead."""
+        """Empty the links of a group's running tables, and set up the links of `tables` instead.
+
+        `tables` numbers the decision tables that this group of links follows next. A buffer of 0
+        stops a link from storing. Each new table imposes its own cutoffs, and limits on the pairs
+        held.
+        """
         store, settings = self.store, self._schedule.settings
         for table in self._running[group]:
             for emptied in (store.buffers, store.held, store.dated):
@@ -157,10 +179,14 @@ def _advance(
     even if no request waits. It pauses when the log of departures is full or Ctrl-C is due a
     hearing.
 
-    Returns the slot reached, the departures logged, the work in steps, and whether the schedule
-    failed by exceeding `max_swaps`.
+    A table is a randomised policy for a few links, and a row is one of its actions. Tokens accrue
+    at a fixed rate for each type, and ration the pairs of links with unlimited storage.
+
+    Returns the slot reached, the departures logged, the work in steps (estimated nanoseconds), and
+    whether the schedule failed by exceeding `max_swaps`.
     """
     joined, departures, steps = count_below(arrivals.slots, now), 0, 0
+    # Leave room in the log for the most departures that one more slot can bring.
     log_capacity = len(counters.departure_slots) - len(slot.swaps)
     table_count = len(tables.periods)
     while True:
@@ -177,9 +203,10 @@ def _advance(
         for entry in range(len(calendar.next_slots)):
             if calendar.next_slots[entry] != now:
                 continue
-            is_table = entry < table_count
+            is_table = entry < table_count  # The later entries are the types in no table.
             if is_table:
                 row = _sample_row(tables, calendar, store, entry, now, rng)
+                # The row's swaps are `wanted` types in `tables.swaps`, from `begin` on.
                 begin = tables.swap_starts[row]
                 wanted = 0 if row == NONE else tables.swap_starts[row + 1] - begin
                 request = NONE
@@ -204,7 +231,7 @@ def _advance(
                     record_fidelity(store, request, fidelity)
                     departures += 1
                 for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
-                    if tables.unlimited[link]:
+                    if tables.unlimited[link]:  # `_discard` redraws those of a table's links.
                         schedule_events(store, link, now + 1, rng)
 
             if row != NONE:
@@ -237,6 +264,7 @@ def _sample_row(
         link = tables.links[column]
         catch_up(store, link, now, rng)
         next_event = min(next_event, store.event_at[link])
+        # The state changes with time alone if a pair is held on a link whose ages are told apart.
         ageing |= store.held[link] > 0 and tables.class_widths[column] != NEVER
     # This many epochs, with this one, come before any link has an event.
     steady_epochs = (next_event - now - 1) // period + 1
@@ -247,11 +275,14 @@ def _sample_row(
         return NONE
 
     begin, end = tables.row_starts[state], tables.row_starts[state + 1]
+    # Only rows that do something are listed, so their total is the chance of acting at an epoch.
     chance = tables.cumulative[end - 1] if begin < end else 0.0
     if ageing and chance:  # The state is another at the next epoch.
         steady_epochs = 1
     elif ageing:
         steady_epochs = min(steady_epochs, _count_idle_epochs(tables, store, table, state, now))
+    # `gap` is the epochs before it acts. If that ends while the state still stands, the table is
+    # committed: on coming back it acts without drawing the gap again.
     gap = 0.0 if calendar.committed[table] else geometric(chance, rng)
     calendar.committed[table] = 0 < gap < steady_epochs
     if gap:
@@ -259,6 +290,7 @@ def _sample_row(
         calendar.next_slots[table] = now + period * skipped
         return NONE
     calendar.next_slots[table] = now + period
+    # Given that it acts, choose the row by inverse transform.
     point = (1 - rng.random()) * chance
     return int(begin + count_below(tables.cumulative[begin : end - 1], point))
 
@@ -267,8 +299,8 @@ def _sample_row(
 def _find_state(tables: ScheduleArrays, store: PairStore, table: int, now: int) -> int:
     """Return the index of a table's state in slot `now`, or NONE if the table does not list it.
 
-    The state is the age class of each pair now on its links. It is found by binary search for the
-    sum of the pairs' hashes.
+    The state is the age class (age // `width`, or 0 if `width` is NEVER) of each pair now on the
+    decision table's links. It is found by binary search for the sum of the pairs' hashes.
     """
     state_hash = np.uint64(0)
     for column in range(tables.link_starts[table], tables.link_starts[table + 1]):
@@ -291,6 +323,7 @@ def _count_idle_epochs(
     memoised. Skipping these epochs makes a run 9 times faster on the paper's switch at p = 1e-4
     with a cutoff of 9,000 slots.
     """
+    # −1 means not yet counted. A state has no action if its range of rows is empty.
     if tables.idle_epochs[state] < 0:
         idle, later = 0, state
         while later != NONE and tables.row_starts[later] == tables.row_starts[later + 1]:
@@ -306,8 +339,8 @@ def _discard(
 ) -> int:
     """Discard pairs from a table's links, oldest first, down to the number that `row` retains.
 
-    For a row of NONE, discard all. Redraw the next events of the links that may have changed, and
-    return the number discarded.
+    `row` is the action that the decision table has just taken; for NONE, discard all. Redraw when
+    the links that may have changed next make or lose a pair, and return the number discarded.
     """
     first, dropped = tables.link_starts[table], 0
     for column in range(first, tables.link_starts[table + 1]):
@@ -318,6 +351,7 @@ def _discard(
         surplus = store.held[link] - retained
         drop_oldest(store, link, surplus)
         dropped += surplus
+        # Even with nothing to discard, the row's swaps may have spent this link's pairs.
         if surplus or row != NONE:
             schedule_events(store, link, now + 1, rng)
     return dropped
@@ -340,6 +374,7 @@ def _take_token(
     """
     if not arrays.chances[request]:
         return False
+    # `tokens` leaves out what has been earned in slots 0 to `now`, so that is added here.
     enough = calendar.tokens[request] + tables.token_rates[request] * (now + 1) >= 1
     for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
         if tables.unlimited[link]:
@@ -360,8 +395,10 @@ def _next_possible_swap(
 ) -> int:
     """Return the first slot after `now` in which a type that is in no table might swap.
 
-    By then its bucket must have filled to one token, and each of its empty links have had an event.
+    Such a type uses only links with unlimited storage, and a token bucket limits its swaps. By that
+    slot the bucket must hold one token, and each empty link have had its next event (a pair made).
     """
+    # Solve tokens + rate·(t + 1) = 1 for the slot t, and keep it within the range of an integer.
     token_slot = (1 - calendar.tokens[request]) / tables.token_rates[request] - 1
     token_slot = min(max(token_slot, 0.0), float(NEVER))
     next_slot = max(now + 1, int(np.ceil(token_slot)))

@@ -72,7 +72,11 @@ class OneSlotLoop:
     def __init__(
         self, engine: Engine, slot: Slot, counters: QueueCounters, rng: Generator, *, jumps: bool
     ) -> None:
-        """Compile the kernel for the policy. Only a loop that `jumps` tracks the waiting types."""
+        """Compile the kernel for the policy, with an empty chunk (run of slots) to begin with.
+
+        A loop that `jumps` skips the slots in which nothing can be served. For that it keeps a sum
+        tree of each waiting type's chance that its links are up.
+        """
         arrays, chooser = engine.arrays, engine.chooser
         self._chunk = Chunk(
             end=0,
@@ -88,17 +92,25 @@ class OneSlotLoop:
         self.failure = chooser.failure
 
     def max_chunk(self, start: int) -> float:
-        """Return the most slots that a chunk from slot `start` may have: there is no limit."""
+        """Return the most slots to simulate in one go from slot `start`: there is no limit."""
         return np.inf
 
     def start_chunk(
         self, start: int, slots: int, arrivals: ArrivalEvents, candidates: Ints
     ) -> None:
-        """Begin a chunk of so many slots, with its arrivals and any candidate slots."""
+        """Begin a chunk, the next `slots` slots of the run, with its arrivals in order of time.
+
+        `candidates`, unless empty, lists the only slots that may serve, and then the chunk's end.
+        `start`, its first slot in the run, is of use only to other loops.
+        """
         self._chunk = self._chunk._replace(end=slots, arrivals=arrivals, candidates=candidates)
 
     def resume(self, now: int) -> Any:
-        """Run the kernel from slot `now` of the chunk, and return what it returns."""
+        """Run the kernel from slot `now` of the current chunk of slots, until it ends or pauses.
+
+        Returns the slot reached, the departures logged, the estimated nanoseconds of work, and
+        whether the policy failed.
+        """
         return self._advance(*self._arguments, self._chunk, now, self._rng)
 
 
@@ -120,17 +132,22 @@ def advance(
     `choose` the swaps (with its own data, `workspace`), attempts them, and admits the arrivals. It
     pauses when the log of departures is full or Ctrl-C is due a hearing, which changes no result.
 
-    Returns the slot reached, the departures logged, the work in steps, and whether the policy
-    failed.
+    A type is ready if it has a request waiting and pairs on all its links. After a skip, the links
+    are drawn conditional on those of one waiting type, `given`, being up (Karp and Luby 1983).
+    `given` is NONE if the slot is idle, and UNCONDITIONED for an ordinary draw.
+
+    Returns the slot reached, the departures logged, the work in steps (estimated nanoseconds), and
+    whether the policy failed.
     """
     arrival_slots = chunk.arrivals.slots
     joined = count_below(arrival_slots, now)
     candidate = count_below(chunk.candidates, now)
     departures, steps = 0, 0
+    # Leave room in the log for the most departures that one more slot can bring.
     log_capacity = len(counters.departure_slots) - len(slot.swaps)
     while now < chunk.end and steps < STEPS_A_CALL and departures <= log_capacity:
         steps += 30
-        if len(chunk.candidates):
+        if len(chunk.candidates):  # The slots to visit were drawn as if every type were waiting.
             now = chunk.candidates[candidate]
             candidate += 1
             joined = _join_before(now, arrays, slot.queues, chunk, counters, joined)
@@ -148,6 +165,7 @@ def advance(
             ready = list_ready(arrays, index, slot)
             steps += search_steps(arrays, index)
             # A state drawn given one type counts only if that type is the first ready in it.
+            # Otherwise a state with several ready types would come up too often.
             if ready and (given == UNCONDITIONED or given == slot.ready[0]):
                 swaps, policy_steps = choose(workspace, arrays, slot, ready, rng)
                 if swaps < 0:
@@ -172,8 +190,9 @@ def _serve(
 ) -> int:
     """Attempt the first `swaps` swaps of `slot.swaps`. Requests served leave in slot `now`.
 
-    A type whose queue empties is taken out of the tree of waiting types. `departures` is the length
-    of the log of departures, and its new length is returned.
+    Swaps whose results are purified together are attempted as one batch. A type whose queue empties
+    gets weight 0 in `chunk.waiting`, the sum tree (if any) that is used to skip idle slots.
+    `departures` is the length of the log of departures, and its new length is returned.
     """
     place = 0
     while place < swaps:
@@ -200,6 +219,7 @@ def jump(
     reached with no candidate. It is UNCONDITIONED, and no slot is skipped, if the tree is empty or
     its total is at least `jump_below`.
     """
+    # Node 1 of a sum tree is its total, which is the chance that a slot is a candidate.
     if not len(waiting) or waiting[1] >= jump_below:
         return now, UNCONDITIONED
     total = waiting[1]

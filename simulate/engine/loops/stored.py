@@ -70,11 +70,11 @@ class StoredLoop:
     """One replication's stored pairs and kernel arguments. It is a `replication.SlotLoop`."""
 
     def __init__(self, engine: Engine, slot: Slot, counters: QueueCounters, rng: Generator) -> None:
-        """Make an empty store with the links' own limits, and compile the kernel for the policy."""
+        """Make an empty store of pairs, with the links' own limits, and compile the kernel."""
         arrays, chooser = engine.arrays, engine.chooser
         self.store, self._rng = new_store(engine.storage, len(arrays.q)), rng
         self.store.buffers[:], self.store.cutoffs[:] = buffers_and_cutoffs(engine.switch)
-        self.store.buffers[~arrays.keeps] = 0
+        self.store.buffers[~arrays.keeps] = 0  # Such links are drawn afresh in each slot.
         self._arguments = (
             chooser.choose,
             chooser.new_workspace(),
@@ -85,36 +85,47 @@ class StoredLoop:
             _new_readiness(engine, slot.queues),
             counters,
         )
-        self._chunk = ArrivalEvents.empty(), 0
+        self._chunk = ArrivalEvents.empty(), 0  # The arrivals and length of the slots in hand.
         self._advance = compiled_with(_advance, *self._arguments, *self._chunk, 0, rng)
         self.failure = chooser.failure
 
     def max_chunk(self, start: int) -> float:
-        """Return the most slots that a chunk from slot `start` may have: there is no limit."""
+        """Return the most slots to simulate in one go from slot `start`: there is no limit."""
         return np.inf
 
     def start_chunk(
         self, start: int, slots: int, arrivals: ArrivalEvents, candidates: Ints
     ) -> None:
-        """Begin a chunk of so many slots with these arrivals, and draw each link's first event."""
+        """Begin a chunk, the next `slots` slots of the run, with its arrivals in order of time.
+
+        Draw when each link first makes or loses a pair in it. `start` and `candidates` are of use
+        only to other loops.
+        """
         self._chunk = arrivals, slots
         schedule_all_events(self.store, self._rng)
 
     def resume(self, now: int) -> Any:
-        """Run the kernel from slot `now` of the chunk, and return what it returns."""
+        """Run the kernel from slot `now` of the current chunk of slots, until it ends or pauses.
+
+        Returns the slot reached, the departures logged, the estimated nanoseconds of work, and
+        whether the policy failed.
+        """
         return self._advance(*self._arguments, *self._chunk, now, self._rng)
 
 
 def _new_readiness(engine: Engine, queues: Ints) -> _Readiness:
     """Return each type's chance of being ready, with these queues and no pair stored yet.
 
-    Until a pair is stored, that is 0 for every type with a link that keeps pairs.
+    A type is ready if it has a request waiting and pairs on all its links. Until a pair is stored,
+    the chance is 0 for every type with a link that keeps pairs. After that, such a link counts as
+    surely up, and `chances` is the product over the type's other links.
     """
     arrays, links = engine.arrays, len(engine.arrays.tails)
     up_chances = np.where(arrays.keeps, 1.0, arrays.tails[:, 0])
     chances = np.multiply.reduceat(up_chances[arrays.links], arrays.starts[:-1])
-    chances *= arrays.chances > 0
+    chances *= arrays.chances > 0  # 0 for a type that can never be served.
     needs_store = np.logical_or.reduceat(arrays.keeps[arrays.links], arrays.starts[:-1])
+    # `arrays.links` lists each type's links. Invert it, to list each link's types.
     type_of_entry = np.repeat(np.arange(len(queues)), np.diff(arrays.starts))
     return _Readiness(
         chances=chances,
@@ -150,10 +161,15 @@ def _advance(
     and they spend the oldest pairs. It pauses when the log of departures is full or Ctrl-C is due a
     hearing.
 
-    Returns the slot reached, the departures logged, the work in steps, and whether the policy
-    failed.
+    A link's event is a stored pair made or lost. A type is ready if it has a request waiting and
+    pairs on all its links. After a jump, the links are drawn conditional on those of one type,
+    `given`, being up. `given` is NONE if the slot is idle, and UNCONDITIONED for an ordinary draw.
+
+    Returns the slot reached, the departures logged, the work in steps (estimated nanoseconds), and
+    whether the policy failed.
     """
     joined, departures, steps = count_below(arrivals.slots, now), 0, 0
+    # Leave room in the log for the most departures that one more slot can bring.
     log_capacity = len(counters.departure_slots) - len(slot.swaps)
     while now < end and steps < STEPS_A_CALL and departures <= log_capacity:
         next_event = _run_link_events(arrays, slot.queues, store, readiness, now, rng)
@@ -169,6 +185,7 @@ def _advance(
             ready = list_ready(arrays, index, slot)
             steps += search_steps(arrays, index)
             # A state drawn given one type counts only if that type is the first ready in it.
+            # Otherwise a state with several ready types would come up too often.
             if ready and (given == UNCONDITIONED or given == slot.ready[0]):
                 if readiness.hides_pairs:
                     _hide_unusable_pairs(arrays, slot, ready, readiness.usable)
@@ -202,7 +219,8 @@ def _run_link_events(
 ) -> int:
     """Make, lose and expire the stored pairs that are due by slot `now`. Return the next such slot.
 
-    The chances of being ready are updated for the types whose links change.
+    Where a link empties or gains its first pair, update `readiness`: each type's chance of having a
+    request waiting and pairs on all its links.
     """
     for link in range(len(store.held)):
         if store.event_at[link] <= now:
@@ -234,6 +252,8 @@ def _draw_link_state(
                 slot.pairs[link] = draw_pairs_at_least(arrays.tails, link, 1, rng)
     up = 0
     for position in range(len(slot.pairs)):
+        # `index.links` is the links in the order of their positions. To avoid a branch, always
+        # write the position, and lengthen the list only if that link has a pair.
         index.up[up + 1] = position
         up += slot.pairs[index.links[position]] > 0
     index.up[0] = up
@@ -241,7 +261,7 @@ def _draw_link_state(
 
 @subroutine
 def _hide_unusable_pairs(arrays: SwitchArrays, slot: Slot, ready: int, usable: Ints) -> None:
-    """Cap each link's `slot.pairs` at the most that the `ready` ready types could spend together.
+    """Cap each link's `slot.pairs` at the most that the types `slot.ready[:ready]` could spend.
 
     A type can swap no more often than its queue, or the pairs on its emptiest link. The cap removes
     no matching, and shrinks Max-Weight's search. `usable` is working space.
@@ -272,7 +292,8 @@ def _update_after_swap(
 ) -> None:
     """After a swap of type `request` in slot `now`, redraw the next events of its storing links.
 
-    Also update the chances of being ready, since a link or the type's queue may have emptied.
+    Those events are the next pair made and the next lost, whose rates depend on the pairs held.
+    Also update the types' chances of being servable, since a link or the queue may have emptied.
     """
     for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
         if arrays.keeps[link]:
@@ -285,7 +306,11 @@ def _update_after_swap(
 def _update_link(
     arrays: SwitchArrays, queues: Ints, store: PairStore, readiness: _Readiness, link: int
 ) -> None:
-    """If a link has become empty or nonempty, update its types' chances of being ready."""
+    """If a link has become empty or nonempty, update its types' chances of being ready.
+
+    A type is ready if it has a request waiting and pairs on all its links. `readiness.holding` is
+    whether each link held a pair at the last update.
+    """
     if readiness.holding[link] != (store.held[link] > 0):
         readiness.holding[link] = store.held[link] > 0
         for request in readiness.requests[readiness.starts[link] : readiness.starts[link + 1]]:
@@ -303,5 +328,6 @@ def _update_type(arrays: SwitchArrays, queues: Ints, readiness: _Readiness, requ
     for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
         possible &= readiness.holding[link] | (not arrays.keeps[link])
     chance = readiness.chances[request] * possible
+    # The leaves are the second half of the tree's array.
     if chance != readiness.waiting[len(readiness.waiting) // 2 + request]:
         set_leaf(readiness.waiting, request, chance)
