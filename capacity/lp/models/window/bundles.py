@@ -70,7 +70,10 @@ class Parts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BundledGroup:
-    """A group with its links merged into bundles. Links and types are positions in the group."""
+    """A group with its links merged into bundles: sets of links that exactly the same types use.
+
+    Links and types are positions in the group.
+    """
 
     group: Group
 
@@ -151,7 +154,10 @@ class BundledGroup:
 
     @cached_property
     def parts(self) -> list[Parts]:
-        """For each bundle, the parts in which its pairs come. Only a lone link is ever split."""
+        """For each bundle, its count of pairs as a sum of independent counts, its *parts*.
+
+        Only a lone link is ever split. A bundle of several links has one part, the whole count.
+        """
         switch, links = self.group.switch, self.group.links
         return [
             parts_of(switch, links[bundle[0]]) if len(bundle) == 1 else Parts("whole", [chances])
@@ -159,7 +165,10 @@ class BundledGroup:
         ]
 
     def merged(self, distributions: Sequence[Floats]) -> list[Floats]:
-        """Turn a distribution of pairs for each link into one for each bundle."""
+        """Turn a distribution of pairs for each link into one for each bundle.
+
+        A bundle's links are spent together, so it has as many pairs as the poorest of them.
+        """
         return [_minimum_of([distributions[link] for link in links]) for links in self.bundles]
 
     def in_switch(self, bundle: int) -> list[int]:
@@ -167,7 +176,7 @@ class BundledGroup:
         return [self.group.links[link] for link in self.bundles[bundle]]
 
     def entries_of(self, bundle: int) -> Ints:
-        """Return a bundle's entries in `incidence`: one for each type that needs it."""
+        """Return the indices of a bundle's nonzeros in `incidence`: one for each type on it."""
         incidence = self.incidence
         return incidence.uses[incidence.first_use[bundle] : incidence.first_use[bundle + 1]]
 
@@ -204,8 +213,9 @@ def parts_of(switch: Switch, link: int) -> Parts:
     supply, hardware = switch.supplies[link], hardware_of(switch)
     if supply.most > 1 and supply.mean >= _SPLIT_FROM_MEAN:
         made = hardware.made(link)
-        terms = _bernoulli_terms(made, p=hardware.made(link, memories=1)[1])
-        if terms is not None and not supply.successes:
+        p_of_channel = hardware.made(link, memories=1)[1]
+        terms = _bernoulli_terms(made, p_of_channel)  # None unless `made` is binomial.
+        if terms is not None and not supply.successes:  # There is no round of purification.
             return Parts("channels", [np.array([1 - p, p]) for p in terms])
         if supply.most >= _FACTOR_FROM:
             factors = _dominated_factors(made, terms, supply.successes)
@@ -252,6 +262,7 @@ def _terms_after_round(terms: Floats, success: float) -> Floats:
     """
     distinct, repeats = np.unique(terms, return_counts=True)
     multiples = np.pi * np.arange(1, len(terms) // 2 + 1)
+    # Between e⁻⁴⁰ and e⁴⁰, 56 halvings find y to about the precision of a float.
     low, high = np.full((2, len(multiples)), [[-40.0], [40.0]])
     for _ in range(56):  # Bisection on the logarithm of y, for all the roots at once.
         middle = (low + high) / 2
@@ -269,10 +280,10 @@ def _factors_by_roots(chances: Floats) -> list[Floats]:
     They are right only if no root has a positive real part, so the caller must check them.
     """
     factors = []
-    for root in np.roots(chances[::-1]):
+    for root in np.roots(chances[::-1]):  # numpy takes the highest power first.
         if root.imag == 0:
             factors.append(np.array([-root.real, 1.0]))
-        elif root.imag > 0:
+        elif root.imag > 0:  # With its conjugate, it gives (z − root)(z − root*).
             factors.append(np.array([abs(root) ** 2, -2 * root.real, 1.0]))
     return [np.abs(factor) / np.abs(factor).sum() for factor in factors]
 

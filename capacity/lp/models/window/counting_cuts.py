@@ -38,7 +38,7 @@ class Resource(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CountingWitness:
-    """The proof of a cut by counting the pairs in disjoint resources."""
+    """Proves a cut by counting pairs in disjoint resources: sets of bundles (merged links)."""
 
     bundled: BundledGroup
     resources: tuple[Resource, ...]
@@ -65,20 +65,26 @@ class CountingWitness:
             ([distributions[bundle] for bundle in self._tried(resource)], resource.pairs_a_swap)
             for resource in self.resources
         ]
+        # The most swaps that every resource could supply, were all its pairs there.
         most = min(sum(len(chances) - 1 for chances in counts) // n for counts, n in supplies)
-        if len(supplies) == 1 and (group.max_swaps or most) >= most:
+        if len(supplies) == 1 and (group.max_swaps or most) >= most:  # No minimum to take.
             swaps = _mean_quotient(*supplies[0])
         else:
             most = min(most, group.max_swaps or most)
             # E[min] = Σ_k Π_r P(N_r ≥ k·n_r), over k from 1 to the most swaps.
             tails = [at_least(_capped_sum(counts, most * n))[n::n] for counts, n in supplies]
             swaps = float(np.prod(tails, axis=0).sum())
+        # Round up by one unit in the last place for each chance used, and each link merged.
         roundings = sum(len(chances) for counts, _ in supplies for chances in counts)
         roundings += len(group.links)
         return float((weights * group.q).max()) * swaps * (1 + roundings * 2.0**-52)
 
     def _tried(self, resource: Resource) -> Sequence[int]:
-        """Return a resource's likeliest bundles, as many as the others leave memories for."""
+        """Return a resource's likeliest bundles, as many as the others leave memories for.
+
+        Each resource needs at least `pairs_a_swap` memories for any swap to be made. So this one
+        can have its own, and all that are then spare. `memories` is None if there is no limit.
+        """
         memories = self.bundled.group.memories
         if memories is None:
             return resource.bundles
@@ -88,7 +94,12 @@ class CountingWitness:
 
 
 def counting_witness(bundled: BundledGroup, chosen: Bools) -> CountingWitness:
-    """Make a resource of each bundle that all the `chosen` types need, and one of all the rest."""
+    """Make a resource of each bundle that all the `chosen` types need, and one of all the rest.
+
+    A bundle is a set of links that the same types use. A resource is a set of bundles, with the
+    pairs that any chosen swap must take from it: 1 from a shared bundle, and from the rest as many
+    as the smallest type still needs. Counting those pairs bounds the swaps.
+    """
     incidence = bundled.incidence
     types_on = np.bincount(incidence.bundle[chosen[incidence.request]])
     shared = np.flatnonzero(types_on == chosen.sum()).tolist()
@@ -100,7 +111,10 @@ def counting_witness(bundled: BundledGroup, chosen: Bools) -> CountingWitness:
 
 
 def counting_cut(bundled: BundledGroup, chosen: Bools) -> Cut:
-    """Return the cut on the total swaps, Σ λ_i/q_i, of the `chosen` types."""
+    """Return the cut on the total swaps, Σ λ_i/q_i, of the `chosen` types.
+
+    Its bound is the mean number of such swaps that a slot's pairs could supply.
+    """
     witness, weights = counting_witness(bundled, chosen), chosen / bundled.group.q
     return Cut(weights, witness.bound(weights, bundled.distributions), witness)
 
@@ -151,27 +165,32 @@ class _BundleSupplies(NamedTuple):
 
 
 class Separator:
-    """Finds sets of one group's types whose counting cuts a load comes nearest to violating."""
+    """Finds the sets of types whose cuts on total swaps a load comes nearest to violating."""
 
     def __init__(self, bundled: BundledGroup) -> None:
+        """Pack the distribution of pairs of each bundle (merged links) into arrays for kernels."""
         self._bundled, group = bundled, bundled.group
         most = np.array([len(chances) - 1 for chances in bundled.distributions])
         chances, tails = np.zeros((2, len(most), most.max() + 1))
         for bundle, each in enumerate(bundled.distributions):
             chances[bundle, : len(each)] = each
             tails[bundle, : len(each)] = at_least(each)
+        # Bundles are ranked by demand ÷ supply, where supply is the mean number of pairs. With one
+        # channel it is −log(1 − p), which adds up over bundles in the chance that any has a pair.
         if most.max() == 1:
             supply = -np.log1p(-np.minimum(bundled.live, 1 - 1e-16))
         else:
             supply = tails[:, 1:].sum(axis=1)
-        limits = group.max_swaps or 0, group.memories or 0
+        limits = group.max_swaps or 0, group.memories or 0  # 0 stands for no limit.
         self._supplies = _BundleSupplies(chances, most, tails, supply, bundled.live, *limits)
 
     def candidates(self, load: Floats) -> list[Bools]:
         """Return sets of types whose counting cuts are likely to be tightest at the rates `load`.
 
         For each size n, among the types of at least n bundles, there are two: the most utilised set
-        of bundles, and the most utilised star.
+        of bundles, and the most utilised star. A bundle is a set of links that the same types use.
+        A star is a set of types that share one bundle, and so take n − 1 pairs from the others.
+        Each set is a mask over the types.
         """
         bundled, incidence = self._bundled, self._bundled.incidence
         all_swaps = load / bundled.group.q
@@ -189,7 +208,9 @@ def _tightest_star(
 ) -> Bools:
     """Try each bundle as the hub, and return the types of the star with the highest utilisation.
 
-    Type i wants swaps[i] swaps a slot. Each takes one pair of the hub, and `pairs_a_swap` others.
+    Type i wants swaps[i] swaps a slot. Each takes one pair of the hub, and `pairs_a_swap` others. A
+    star is a set of types that share one bundle (merged links), its hub. Its utilisation is the
+    swaps that they want ÷ the mean swaps that their pairs allow.
     """
     best, chosen = 0.0, np.zeros(len(swaps), np.bool_)
     for hub in range(len(supplies.most)):
@@ -212,10 +233,15 @@ def _tightest_set(
     Type i wants swaps[i] swaps a slot. Each takes `pairs_a_swap` pairs of the set, and one of `hub`
     if there is one. The sets tried are the prefixes of the peeling order. Returns the highest
     utilisation, and the types within that set.
+
+    A bundle is a set of links that the same types use. Peeling removes the least loaded bundle
+    again and again, so a prefix is what remains at some point. completed_at[i] is the position at
+    which the prefix first holds all that type i needs.
     """
     requests = np.flatnonzero(swaps)
     order, completed_at = _peel(incidence, supplies.supply, swaps, requests, hub)
     if pairs_a_swap == 0:  # Only the hub's own pairs limit the swaps.
+        # E[min(pairs, limit)] is the sum of P(pairs ≥ n), for n from 1 to the limit.
         capacity = supplies.tails[hub, 1 : 1 + (supplies.max_swaps or supplies.most[hub])].sum()
         return swaps.sum() / capacity, swaps > 0
     added = np.zeros(len(order))
@@ -237,7 +263,9 @@ def _peel(
     """Greedy peeling: remove the bundle with the least demand ÷ `supply`, and its types; repeat.
 
     A bundle's demand is the `swaps` of the remaining `requests` that need it. The hub is left out.
-    Returns the bundles, last removed first, and for each type the position of its last bundle.
+    Returns the bundles, last removed first, and for each type the position of its last bundle. A
+    bundle is a set of links that the same types use. `hub` is one that all these types share, or -1
+    for none.
     """
     demand, completed_at = np.zeros(len(supply)), np.full(len(swaps), -1)
     for i in requests:
@@ -272,7 +300,9 @@ def _prefix_capacities(
     """For each prefix of the bundles in `order`, return the mean swaps that its pairs allow.
 
     A swap takes `pairs_a_swap` of them, and one pair of `hub` if there is one. If memories are too
-    few for the whole prefix, only its likeliest bundles count.
+    few for the whole prefix, only its likeliest bundles count. A bundle is a set of links that the
+    same types use. In `supplies`, a limit of 0 means none. `pairs` is the distribution that
+    `_add_bundle` carries from one prefix to the next.
     """
     cap = supplies.max_swaps
     if hub != _NO_HUB:
@@ -287,7 +317,7 @@ def _prefix_capacities(
         if len(tried) > most_tried:
             weakest = supplies.live[tried].argmin()
             tried = np.delete(tried, weakest)
-            adding = tried[:0]
+            adding = tried[:0]  # Nothing changes if the weakest is the newcomer.
             if weakest < most_tried:  # A bundle that was counted has gone, so count afresh.
                 adding, pairs, capacity = tried, np.ones(1), 0.0
         for bundle in adding:
@@ -311,6 +341,9 @@ def _add_bundle(
     The capacity is E[min(⌊pairs/pairs_a_swap⌋, the hub's pairs, cap)], where a cap of 0 is none.
     Without a cap, the distribution is only of the remainder by `pairs_a_swap`. With one, it leaves
     out the counts that have reached the cap, since more pairs add nothing to them.
+
+    A bundle is a set of links that the same types use. The hub is a bundle outside the set, of
+    which each swap also takes a pair. tails[hub, k] is its chance of having at least k.
     """
     size = cap * pairs_a_swap if cap else pairs_a_swap
     grown = np.zeros(min(size, len(pairs) + supplies.most[bundle]))
@@ -320,7 +353,7 @@ def _add_bundle(
         if n % pairs_a_swap == 0 and (not cap or n <= size):
             swaps_from[n] += 1.0 if hub == _NO_HUB else supplies.tails[hub, n // pairs_a_swap]
     for had in range(len(pairs)):
-        if pairs[had] > 1e-30:
+        if pairs[had] > 1e-30:  # Skipping the negligible is safe, as this only guides a search.
             for more in range(supplies.most[bundle] + 1):
                 chance, now = pairs[had] * supplies.chances[bundle, more], had + more
                 capacity += chance * (swaps_from[now] - swaps_from[had])

@@ -68,13 +68,13 @@ _LEAST_VIOLATION = 1e-9
 
 
 class EscalatingSolver(GroupSolver):
-    """Starts every margin with window policies. Its own oracle is the last resort."""
+    """Bounds margins by cheap heuristic (window) policies and cuts first, and its oracle last."""
 
     _subswitch_states = _FIRST_SUBSWITCH_STATES
 
     @cached_property
     def _window_oracle(self) -> WindowOracle:
-        """The oracle of the cheap stages, which is `oracle` itself unless that one is exact."""
+        """The heuristic oracle of the cheap stages: `oracle` itself, unless that one is exact."""
         return self.oracle if isinstance(self.oracle, WindowOracle) else WindowOracle(self.group)
 
     def cut(self, weights: Floats) -> Cut:
@@ -90,9 +90,11 @@ class EscalatingSolver(GroupSolver):
     ) -> Outcome:
         """Maximise objective·x over the x ≥ 0 with the search's base + demands·x in Λ.
 
-        One free rate is a ray, for escalation. More go to column generation or to Kelley's method.
+        One free rate is a ray, which `_escalate` shoots. More go to column generation, or to
+        Kelley's cutting planes if the master LP would be slower.
         """
         if len(objective) == 1:
+            # The ray's bounds are on x, and the caller's test is on objective·x.
             worth = float(objective[0])
             on_ray = replace(
                 stopping, settled=lambda low, high: stopping.settled(worth * low, worth * high)
@@ -105,7 +107,12 @@ class EscalatingSolver(GroupSolver):
         return self._kelley(search, objective, stopping)
 
     def _escalate(self, base: Floats, direction: Floats, stopping: StoppingRule) -> Outcome:
-        """Bound the largest ρ with base + ρ·direction in Λ, by ever more expensive means."""
+        """Bound the largest ρ with base + ρ·direction in Λ, by ever more expensive means.
+
+        First Frank–Wolfe aims at the best cut, for as long as better cuts turn up. Column
+        generation then takes over, if its master LP is affordable. If not, Frank–Wolfe aims lower,
+        and the window (the pairs that a policy keeps waiting) is widened whenever that stalls.
+        """
         oracle, interior = self._window_oracle, self._interior_mixture(base, stopping)
         search = FrankWolfe(oracle, base, direction, stopping, interior)
         search.tighten(self.warm.cuts)
@@ -118,6 +125,7 @@ class EscalatingSolver(GroupSolver):
             return search.tighten(cuts)
 
         has_master = self.exact or _suits_master(self.group)
+        # The share by which Frank–Wolfe's shortfall must keep falling for it to go on.
         least_fall = _FALL_WITH_MASTER if has_master else _FALL_WITHOUT_MASTER
         search.aim_at_cut(least_fall)
         while not search.done and found_better_cut():
@@ -126,6 +134,7 @@ class EscalatingSolver(GroupSolver):
             return self._generate_columns(search.outcome(), base, direction, stopping)
 
         while not search.done:
+            # Stay at this width until a wider window would close a worthwhile share of the gap.
             gain = oracle.gain_from_widening(search.prices)
             search.aim_below_cut(least_fall, until_gap=gain / _WIDENING_PAYS)
             if search.done:
@@ -146,10 +155,12 @@ class EscalatingSolver(GroupSolver):
             return None
         last = self.warm.last_mixture
         if last is None or multiple_served(last, base) < _NEARLY:
+            # `low` and `high` bound the multiple of the base that can be served.
             well_inside = StoppingRule(
                 1e-10, stopping.deadline, lambda low, high: low - 1 > (high - 1) / 2 > 0
             )
-            with progress.watch(None):
+            with progress.watch(None):  # Keep this inner search off the progress line.
+                # The ray from the origin leaves its mixture in `warm`.
                 self.shoot_ray(0 * base, base, well_inside)
         return self.warm.last_mixture
 
@@ -170,6 +181,7 @@ class EscalatingSolver(GroupSolver):
         subswitch = busiest_subswitch(bundled, weighted_demand, self._subswitch_states)
         if subswitch is None or not direction[subswitch.types].any() or deadline.expired:
             return cuts
+        # An exact solve pays only if the sub-switch holds enough of the price × demand.
         if weighted_demand[subswitch.types].sum() >= _LEAST_WEIGHTED_DEMAND * weighted_demand.sum():
             stopping = StoppingRule(1e-10, deadline, lambda low, high: low >= upper * (1 - 1e-10))
             cuts.append(_exact_cut(subswitch, base, direction, stopping))
@@ -180,13 +192,15 @@ class EscalatingSolver(GroupSolver):
     ) -> Outcome:
         """Improve `outcome`, the bounds so far along a ray, by column generation.
 
-        With the exact oracle that runs once. With windows, each time that it stalls, more cuts are
-        sought at the master's prices and the window is widened.
+        With the exact oracle that runs once. With the heuristic one, each time that it stalls, more
+        cuts are sought at the master's prices, and `refine` lets policies keep one more pair
+        waiting.
         """
         self.warm.keep_outcome(outcome)
         search = self.search(base, direction[:, None])
 
         def bound_of(cut: Cut) -> float:
+            """Return the upper bound that a cut puts on the step along the ray."""
             return cut.step_length(base, direction)
 
         while True:
@@ -219,7 +233,9 @@ class EscalatingSolver(GroupSolver):
             return cut.step_length(base, demands @ vertex) > 1 - _LEAST_VIOLATION
 
         # A ray is left once it is clear that its vertex is removed, and by about how much.
+        # The vertex is at a step of 1, so the gap must be a tenth of the distance from that.
         on_ray = replace(stopping, settled=lambda low, high: high - low < (1 - high) / 10)
+        # The first cut is sought toward the point where each x of any worth is at its own limit.
         far_vertex = search.knapsack.most * (objective > 0)
         cuts = [cut_along(base, demands @ far_vertex), *self.warm.cuts]
         feasible: list[Outcome] = []
@@ -234,6 +250,7 @@ class EscalatingSolver(GroupSolver):
             feasible.append(replace(ray, amounts=ray.amounts[0] * vertex))
             cuts.append(ray.cut)
 
+            # Dividing by `overrun`, the time that a mixture needs, makes its x provably feasible.
             best = max(feasible, key=lambda each: objective @ each.amounts / each.overrun)
             lower = float(objective @ best.amounts) / best.overrun
             upper = search.knapsack.ceiling(proof, objective)
@@ -243,7 +260,10 @@ class EscalatingSolver(GroupSolver):
 
 
 def _suits_master(group: Group) -> bool:
-    """Tell whether the group has few enough types for the master LP to be solved quickly."""
+    """Tell whether the group has few enough types for the master LP to be solved quickly.
+
+    With few memories a policy serves few types, so the columns are sparse and more types fit.
+    """
     sparse = group.memories is not None and group.memories <= _FEW_MEMORIES
     return len(group.requests) <= (_SPARSE_MASTER_TYPES if sparse else _MASTER_TYPES)
 
@@ -251,7 +271,11 @@ def _suits_master(group: Group) -> bool:
 def _exact_cut(
     subswitch: SubSwitch, base: Floats, direction: Floats, stopping: StoppingRule
 ) -> Cut:
-    """Shoot the ray in a sub-switch with the exact oracle, and lift its cut to the whole group."""
+    """Shoot the ray in a sub-switch with the exact oracle, and lift its cut to the whole group.
+
+    A sub-switch is some types and their links alone. Other types can only take pairs from those, so
+    its cut holds in the whole group, with a weight of 0 on the rest.
+    """
     solver, types = GroupSolver(OneSlotOracle(subswitch.group)), subswitch.types
     with progress.watch(None):
         cut = solver.shoot_ray(base[types], direction[types], stopping).cut
@@ -276,12 +300,14 @@ def _best_vertex(
     """
     weights = np.array([cut.weights / cut.bound for cut in cuts])
     slacks, most = np.maximum(1 - weights @ search.base, 1e-12), search.knapsack.most
+    # Scale to a packing LP: each x is a share of its `most`, and each cut's slack at the base is 1.
     costs = weights @ search.demands * most / slacks[:, None]
     worth = objective * most
     rows = [(np.arange(len(worth)), row) for row in costs]
     shares, prices = solve_packing_lp(worth / worth.max(), rows, np.ones(len(cuts)))
     if not shares.any():  # The solver failed. Any vertex and any cut are valid, if less good.
         return most * (objective > 0), cuts[-1]
+    # Undo both scalings. Each row of `weights` has a bound of 1, so the multiples sum to the bound.
     vertex, multiples = shares.clip(max=1) * most, prices / slacks
     summed = Cut(multiples @ weights, float(multiples.sum()))
     return vertex, summed if multiples.any() else cuts[-1]

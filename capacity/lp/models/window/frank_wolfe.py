@@ -54,7 +54,7 @@ _CLOSEST = 2e-11
 
 
 class FrankWolfe:
-    """Bounds the largest ρ with base + ρ·direction in the region, by mixing window policies.
+    """Bounds the largest ρ with base + ρ·direction in Λ, by mixing policies to near a target.
 
     Attributes:
         cut, upper: The best cut so far, and the bound on ρ that it proves.
@@ -68,7 +68,11 @@ class FrankWolfe:
         stopping: StoppingRule,
         interior: PolicyMixture | None,
     ) -> None:
-        """`interior` serves the base, ideally with a surplus. It may be None if the base is 0."""
+        """Start from the bounds of serving each type alone in turn, and of the best cheap cut.
+
+        `interior` is a mixture that serves the base, ideally with a surplus. It may be None if the
+        base is 0.
+        """
         self._oracle, self._stopping = oracle, stopping
         self._base, self._direction = base, direction
         self._incumbent = Incumbent(oracle.single_class, base, direction, interior)
@@ -80,7 +84,9 @@ class FrankWolfe:
     @property
     def done(self) -> bool:
         """Whether the stopping rule is met, or only rounding parts the bounds. It reports them."""
+        # The incumbent's bound ignores rounding, so take off a little that its proof may lose.
         lower = self._incumbent.lower * (1 - _CLOSEST / 4)
+        # No search can close the share that policies give up for rounding. Allow it twice over.
         closest = _CLOSEST + 2 * self._oracle.rounding
         return self._stopping.stops_at(lower, self.upper) or self.upper <= lower * (1 + closest)
 
@@ -107,7 +113,11 @@ class FrankWolfe:
         return before - self.upper > 0.1 * (before - self._incumbent.lower)
 
     def aim_at_cut(self, least_fall: float) -> None:
-        """Try to serve the upper bound, while the error keeps falling by the share `least_fall`."""
+        """Mix in policies to serve the point where the ray meets the best cut.
+
+        It gives up once the norm of the shortfall stops falling by the share `least_fall`. Pricing
+        starts from almost exactly the cut's weights, so that the policies lie on the cut.
+        """
         self._perturbation = _LEAST_PERTURBATION
         self._approach(self.upper, least_fall)
 
@@ -115,14 +125,16 @@ class FrankWolfe:
         """Raise the lower bound by aiming a little above it, again and again.
 
         The rise asked for grows after a success and shrinks after a failure, which is when the
-        error stops falling by the share `least_fall`. It ends when the relative gap is down to
+        shortfall stops falling by the share `least_fall`. It ends when the relative gap is down to
         `until_gap`, or the rise is too small a share of it.
         """
+        # The target is inside the cut, so the shortfall should weigh more in pricing.
         self._perturbation = _INTERIOR_PERTURBATION
         rise = (self.upper - self._incumbent.lower) / 4
         while not self.done and until_gap < self._gap < rise / self.upper / _LEAST_RISE:
             start = self._incumbent.lower
             aim = min(start + rise, self.upper)
+            # Most of the rise counts as a success. A target on the cut is pursued until it stalls.
             enough = start + 0.8 * rise if aim < self.upper else math.inf
             self._approach(aim, least_fall, enough)
             if self._incumbent.lower >= enough:
@@ -139,6 +151,7 @@ class FrankWolfe:
         """Start an empty least-squares problem whose target is base + aim·direction."""
         oracle = self._oracle
         self._target = self._base + aim * self._direction
+        # Scaled so that the largest gain of a swap, weight·q, is 1.
         self._cut_weights = self.cut.weights / (self.cut.weights * oracle.group.q).max()
         self._mixture = LeastSquaresMixture(
             oracle.bundled,
@@ -151,7 +164,8 @@ class FrankWolfe:
     def _approach(self, aim: float, least_fall: float, enough: float = math.inf) -> None:
         """The main loop: run Frank–Wolfe toward base + aim·direction, from the present mixture.
 
-        It ends once the lower bound is `enough`, or the error stops falling by `least_fall`.
+        It ends once the lower bound is `enough`, or the error (the norm of the shortfall from that
+        target) stops falling by the share `least_fall`.
         """
         policies, shares = self._mixture.policies, self._mixture.shares
         self._set_target(aim)
@@ -161,6 +175,7 @@ class FrankWolfe:
         tailing_off = TailingOff(_STALL_BATCHES, least_fall, last_third=True)
         while not self.done and self._incumbent.lower < enough:
             self._add_batch()
+            # A gradient step reads policies × types numbers, so this many fit the budget.
             steps = _REOPTIMISING_WORK / (len(mixture.policies) * len(self._base))
             mixture.reoptimise(int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS)))
             self._incumbent.offer(mixture.policies, mixture.shares, mixture.service)
@@ -170,11 +185,15 @@ class FrankWolfe:
     def _add_batch(self) -> None:
         """Make room for a batch of Frank–Wolfe steps, and take them.
 
-        Half are priced with a smaller perturbation and half with a larger, to learn which is best.
+        Pricing is at the cut's weights plus a multiple, the perturbation, of the negative gradient.
+        Half the steps use a smaller multiple and half a larger, to learn which is best. A step is
+        judged by its cosine with the shortfall.
         """
         mixture = self._mixture
         in_use = int(np.count_nonzero(mixture.shares))
+        # Batches grow with the mixture, since reoptimising it after each costs more.
         batch = max(_BATCH, in_use // _BATCH) if in_use else 2
+        # Keep some unused policies too, which may get a share again, but leave room for the batch.
         mixture.prune(min(mixture.most_policies - batch - 1, in_use + in_use // 3 + 2 * _BATCH))
         smaller = self._perturbation / _PERTURBATION_RATIO
         larger = self._perturbation * _PERTURBATION_RATIO
@@ -183,25 +202,31 @@ class FrankWolfe:
             cosines += [mixture.add(policy) for policy in self._price((smaller, larger))]
             if self._stopping.expired or not mixture.error:
                 break
-        self._adapt_perturbation(*(2 * cosines / batch))
+        mean_with_smaller, mean_with_larger = 2 * cosines / batch  # Each had half the steps.
+        self._adapt_perturbation(mean_with_smaller, mean_with_larger)
 
     def _adapt_perturbation(self, with_smaller: float, with_larger: float) -> None:
         """Move the perturbation toward the size whose steps pointed better at the shortfall.
 
         The arguments are those steps' mean cosines. On a near tie the smaller size wins, but if
-        neither was any good, a much larger one is tried.
+        neither was any good, a much larger one is tried. The perturbation is how much of the
+        negative gradient is added to the cut's weights in pricing.
         """
         alike = abs(with_larger - with_smaller) <= 0.1 * abs(with_smaller)
         larger_won = with_larger > with_smaller and not alike
         if max(with_smaller, with_larger) < _LEAST_COSINE and (alike or larger_won):
-            factor = _PERTURBATION_RATIO**3
+            factor = _PERTURBATION_RATIO**3  # Three notches at once, to leave the useless range.
         else:
             factor = _PERTURBATION_RATIO if larger_won else 1 / _PERTURBATION_RATIO
         adapted = self._perturbation * factor
         self._perturbation = float(np.clip(adapted, _LEAST_PERTURBATION, _MOST_PERTURBATION))
 
     def _price(self, perturbations: Sequence[float]) -> list[Policy]:
-        """Return a policy for the cut's weights, perturbed by each of these sizes."""
+        """Return a policy for the cut's weights, perturbed by each of these sizes.
+
+        A size says how much of `prices`, the negative gradient of the squared shortfall, is added.
+        `order_by` sets the order in which a policy visits the links; None leaves it to the weights.
+        """
         prices = self._mixture.prices
         # A cut that counts swaps is as well met in any order, so the shortfall should choose it.
         counts_swaps = isinstance(self.cut.witness, CountingWitness)
@@ -212,8 +237,8 @@ class FrankWolfe:
     def _perturbed_weights(self, prices: Floats, perturbations: Sequence[float]) -> list[Floats]:
         """Return cut's weights + size × relative shortfall × prices, for each perturbation size.
 
-        `prices` is the negative gradient of the error. Like the cut's weights, it is scaled to a
-        largest gain of 1. Negative weights are raised to 0.
+        `prices` is the negative gradient of the squared shortfall from the target. Like the cut's
+        weights, it is scaled to a largest gain (weight·q) of 1. Negative weights are raised to 0.
         """
         if not prices.any():
             return [self._cut_weights] * len(perturbations)
@@ -221,6 +246,7 @@ class FrankWolfe:
         shortfall = np.abs(prices * (self._target - self._mixture.service)).sum()
         shortfall /= (np.abs(prices) * self._target).sum() or 1.0
         rate_alone = self._oracle.single_class.rates
+        # A tiny weight on every type, most on the rarest, so that spare pairs are not wasted.
         prices += _TIE_BREAK * rate_alone.min() / rate_alone
         return [
             np.maximum(self._cut_weights + size * shortfall * prices, 0.0) for size in perturbations

@@ -60,7 +60,13 @@ class LeastSquaresMixture:
         cut_weights: Floats,
         target_on_cut: bool,
     ) -> None:
-        """If the target is on the cut, the cut's types can have no surplus, so one is an error."""
+        """Set up the residual's rows and their scales, for a mixture with no policies yet.
+
+        The rows are the types, their sum by `cut_weights`, and the swaps on each bundle (links that
+        the same types use). `rate_alone` has the single-class capacities. A row's floor is 0 if a
+        surplus there is free. If the target is on the cut, the cut's types can have no surplus, so
+        one counts as an error, and their floor is −∞.
+        """
         self._incidence, self._q = bundled.incidence, bundled.group.q
         self._bundles, self._types = len(bundled.bundles), len(target)
         self._cut_weights = cut_weights
@@ -85,17 +91,27 @@ class LeastSquaresMixture:
 
     @property
     def service(self) -> Floats:
-        """What the mixture serves, recovered from the residual to within rounding of the target."""
+        """What the mixture serves, recovered from the residual to within rounding of the target.
+
+        The residual is (target − service)·scale, and its first rows are the types.
+        """
         return np.maximum(self._target - self._residual / self._scale, 0.0)[: self._types]
 
     @property
     def error(self) -> float:
-        """The Euclidean length of the residual, leaving out any surplus that is free."""
+        """The Euclidean length of the residual, leaving out any surplus that is free.
+
+        The residual is target − service, scaled row by row. Most rows count only a shortfall.
+        """
         return _length(self._shortfall)
 
     @property
     def prices(self) -> Floats:
-        """The negative gradient of ½·error² in each type's service: what more of it is worth."""
+        """The negative gradient of ½·error² in each type's service: what more of it is worth.
+
+        The error is the norm of the scaled shortfall. By the chain rule, a type collects from its
+        own row, from the row of the cut's total, and from that of each bundle of links it uses.
+        """
         rows, incidence = self._shortfall * self._scale, self._incidence
         own, of_cut, of_bundles = rows[: self._types], rows[self._types], rows[self._types + 1 :]
         by_bundles = np.add.reduceat(of_bundles[incidence.bundle], incidence.first_entry[:-1])
@@ -115,6 +131,8 @@ class LeastSquaresMixture:
         """Take a Frank–Wolfe step: give a new policy the share that leaves the least error.
 
         Returns the cosine between that step and the shortfall, which says how good the policy was.
+        The error is the norm of the residual, the scaled target − service, clipped below at
+        `_floor`.
         """
         own_residual, shortfall = self._residual_of(policy.service), self._shortfall
         step = self._residual - own_residual
@@ -130,7 +148,11 @@ class LeastSquaresMixture:
         return float(cosine)
 
     def reoptimise(self, steps: int) -> None:
-        """Move all the shares toward the best ones, by `steps` of projected gradient."""
+        """Move all the shares toward the best ones, by `steps` of projected gradient.
+
+        The best shares minimise the squared shortfall. The estimate of the gradient's Lipschitz
+        constant, which sets the step size, is kept for the next call.
+        """
         residuals = self._policy_residuals[: len(self.policies)]
         self._lipschitz = _accelerated_projected_gradient(
             residuals, self._residual, self._floor, self.shares, steps, self._lipschitz
@@ -150,7 +172,7 @@ class LeastSquaresMixture:
 
     @property
     def _shortfall(self) -> Floats:
-        """The residual, with 0 for any surplus that is free."""
+        """The scaled target − service, with 0 for a surplus in any row where one does no harm."""
         return np.maximum(self._residual, self._floor)
 
     def _renormalise(self) -> None:
@@ -162,16 +184,26 @@ class LeastSquaresMixture:
         self._residual = self._residual_of(service)
 
     def _residual_of(self, service: Floats) -> Floats:
-        """Return target − service in every row, the totals included, times the row's scale."""
+        """Return target − service in every row, the totals included, times the row's scale.
+
+        The rows are the types, then their weighted sum in the cut, then the swaps on each bundle
+        (links that the same types use).
+        """
         return (self._target - self._with_totals(service)) * self._scale
 
     def _with_totals(self, rates: Floats) -> Floats:
-        """Append to the types' rates their weighted sum in the cut, and each bundle's swaps."""
+        """Append to the types' rates their weighted sum in the cut, and each bundle's swaps.
+
+        A bundle is a set of links that the same types use. A rate takes rate/q swaps.
+        """
         in_cut = (self._cut_weights * rates).sum()
         return np.concatenate([rates, [in_cut], self._sum_by_bundle(rates / self._q)])
 
     def _sum_by_bundle(self, of_types: Floats) -> Floats:
-        """Given a number for each type, return for each bundle the sum over the types on it."""
+        """Given a number for each type, return for each bundle the sum over the types on it.
+
+        A bundle is a set of links that the same types use.
+        """
         incidence = self._incidence
         sums = np.bincount(incidence.bundle, of_types[incidence.request], self._bundles)
         return sums.astype(np.float64, copy=False)
@@ -180,11 +212,13 @@ class LeastSquaresMixture:
         """Return the scales of the rows of totals, given each type's target times its own scale.
 
         A relative error in a total then counts as the same one in all its types, times an emphasis.
+        The totals are the cut's weighted sum, and then the swaps on each bundle of links.
         """
         of_cut = _CUT_EMPHASIS * _length(scaled_target[self._cut_weights > 0])
         of_bundles = _BUNDLE_EMPHASIS * np.sqrt(self._sum_by_bundle(scaled_target**2))
         totals = self._target[self._types :]
         scale: Floats = np.append(of_cut, of_bundles) / np.where(totals > 0, totals, 1.0)
+        # Never 0, because `service` divides by the scales.
         return np.maximum(scale, 1e-100)
 
 
@@ -254,8 +288,9 @@ def _accelerated_projected_gradient(
                 break
             lipschitz *= 2
             if lipschitz > 4 * policies:  # No true constant is so large, so only rounding is left.
-                return 1.0
+                return 1.0  # The next call starts its estimate afresh.
 
+        # Adaptive restart: drop the momentum if the step went against the projected gradient.
         since_restart = 0 if uphill > 0 else since_restart + 1
         momentum = since_restart / (since_restart + 3)
         for policy in range(policies):
@@ -297,6 +332,7 @@ def _shifted_residual(residual: Floats, residuals: Singles, moves: Floats) -> Fl
     """Return residual + moves·residuals: the mixture's residual once its shares have moved.
 
     Only the change is summed in single precision, so its rounding is small beside the moves.
+    `residuals` has a row of target − service for each policy, and `moves` the change in each share.
     """
     change = np.zeros(len(residual), np.float32)
     for policy in range(len(moves)):

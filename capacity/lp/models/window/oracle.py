@@ -67,7 +67,13 @@ WindowWitness = (
 
 
 def require_window_fits(group: Group) -> None:
-    """Refuse a group that is too large for the narrowest window, before anything is allocated."""
+    """Refuse a group that is too large for the narrowest window, before anything is allocated.
+
+    A window policy sees the pairs one by one, and keeps a few waiting. Keeping just one, it has a
+    move for each link that the waiting pair may be on, each pair that comes, and each count of
+    swaps left. Limited memories cap both the links and the pairs.
+    """
+    # A link's `shape` is one more than the most pairs that it holds.
     pairs, links = sum(group.shape) - len(group.shape), group.memories or len(group.links)
     cells = links * (group.memories or pairs) * (group.max_swaps or 1)
     if cells > MAX_CELLS:
@@ -80,7 +86,7 @@ def require_window_fits(group: Group) -> None:
 
 
 class WindowOracle(Oracle):
-    """Bounds h from both sides in polynomial time, for a group whose pairs last one slot."""
+    """Bounds h below by policies that keep a few pairs waiting (a window), and above by cuts."""
 
     exact = False
 
@@ -109,7 +115,10 @@ class WindowOracle(Oracle):
         return self._window.rounding
 
     def price(self, weights: Floats, tolerance: float = 0.0) -> Priced:
-        """Return a window's best policy, and a cut. With any tolerance, the cut is the cheapest."""
+        """Return the window's best policy for a heuristic order of the links, and a cut.
+
+        Any nonzero `tolerance` asks for speed: the cut then only adds up single-class capacities.
+        """
         policy = self._policy(weights, self._random_keys(), thorough=not tolerance)
         if not tolerance:
             return Priced(policy, self.cut(weights))
@@ -119,12 +128,17 @@ class WindowOracle(Oracle):
     def policy(self, weights: Floats, order_by: Floats | None) -> Policy:
         """Return a window's best policy for `weights`, without the cost of a cut.
 
-        The bundles are ordered to suit the weights `order_by`, of any sign, if those are given.
+        The policy visits the links in an order that suits the weights `order_by`, of any sign, or
+        `weights` if that is None.
         """
         return self._policy(weights, self._random_keys(), thorough=False, order_by=order_by)
 
     def cut(self, weights: Floats) -> Cut:
-        """Bound h(weights): exactly if they fall on few links, and else by the best witness."""
+        """Bound h(weights): exactly if they fall on few links, and else by the best witness.
+
+        A witness is a dual certificate: the proof of a cut. The exact value comes from the weighted
+        types and their links, as a switch apart.
+        """
         weighted = np.flatnonzero(weights)
         if subswitch := _induced_subswitch(self.bundled, weighted, _SUBSWITCH_STATES):
             return Cut(weights, Matcher(subswitch.group).support(weights[subswitch.types]))
@@ -134,7 +148,9 @@ class WindowOracle(Oracle):
         """Look for the counting or hub cut that the ray base + ρ·direction meets first.
 
         This is Newton's method for a least ratio (Dinkelbach 1967): separate at the point where the
-        ray meets the best cut so far, and repeat. From a base of 0, all such points look alike.
+        ray meets the best cut so far, and repeat. From a base of 0, all such points look alike. A
+        counting cut bounds some types' swaps by the pairs on their links. A hub cut says that the
+        times for which links need a memory must fit in the memories.
         """
         best = single_class_cut(self.single_class, base, direction)
         for _ in range(_MOST_NEWTON_STEPS if base.any() else 1):
@@ -149,7 +165,11 @@ class WindowOracle(Oracle):
         return best
 
     def refine(self, deadline: Deadline = NEVER) -> bool:
-        """Widen the window, or failing that allow cuts the most work. False if neither is left."""
+        """Widen the window, or failing that allow cuts the most work. False if neither is left.
+
+        A wider window keeps one more pair waiting. `_cut_work` is the budget for proving one cut.
+        Nothing is searched for, so `deadline` is there only for the `Oracle` contract.
+        """
         if wider := self._wider():
             self._use(wider)
             return True
@@ -158,7 +178,10 @@ class WindowOracle(Oracle):
         return was_limited
 
     def gain_from_widening(self, weights: Floats) -> float:
-        """Estimate the share by which weights·service would rise with a window one place wider."""
+        """Estimate the share by which weights·service would rise with a window one place wider.
+
+        It solves both windows for one random order of the links. It is 0 if none wider fits.
+        """
         wider = self._wider()
         if wider is None or not weights.any():
             return 0.0
@@ -174,7 +197,8 @@ class WindowOracle(Oracle):
     def slopes(self, weights: Floats, mixture: PolicyMixture) -> Floats:
         """Differentiate the bound on h(weights) in each link's chance that one try succeeds.
 
-        The bound is that of `cut`, which is h wherever the bounds on a margin meet.
+        The bound is that of `cut`, which is h wherever the bounds on a margin meet. A witness is a
+        dual certificate: the proof of a cut. `mixture` is there only for the `Oracle` contract.
         """
         weighted = np.flatnonzero(weights)
         if subswitch := _induced_subswitch(self.bundled, weighted, _MOST_SUBSWITCH_STATES):
@@ -183,7 +207,10 @@ class WindowOracle(Oracle):
         return self._witness_slopes(witness, weights)
 
     def slopes_of(self, cut: Cut, mixture: PolicyMixture) -> Floats:
-        """Return the same derivatives as `slopes`, of the very bound that a cut's witness gives."""
+        """Differentiate a cut's own bound in each link's chance that one try succeeds.
+
+        That needs its witness, the proof of the bound. A cut without one is bounded afresh.
+        """
         if isinstance(cut.witness, WindowWitness):
             return self._witness_slopes(cut.witness, cut.weights)
         return self.slopes(cut.weights, mixture)
@@ -200,7 +227,11 @@ class WindowOracle(Oracle):
         return slopes
 
     def _witness_slopes(self, witness: WindowWitness, weights: Floats) -> Floats:
-        """Differentiate a witness's bound in each link's chance, by a backward difference."""
+        """Differentiate a witness's bound in each link's chance, by a backward difference.
+
+        A witness is a cut's proof, which can recompute its bound from any distributions of pairs.
+        It takes one for each bundle (links that the same types use), which `merged` gives.
+        """
         bundled, group = self.bundled, self.group
         bound = witness.bound(weights, bundled.distributions)
         weighted_links = {link for i in np.flatnonzero(weights) for link in bundled.links_of[i]}
@@ -215,10 +246,16 @@ class WindowOracle(Oracle):
 
     @cached_property
     def _separator(self) -> Separator:
+        """The heuristic that finds sets of types whose total swaps are nearest to their limit."""
         return Separator(self.bundled)
 
     def _wider(self, work: float = _MOST_WORK) -> Window | None:
-        """Return the window one place wider, unless this one is exact or that one passes `work`."""
+        """Return the window one place wider, unless this one is exact or that one passes `work`.
+
+        Otherwise it returns None, as it does if the tables would be too large. `work` counts the
+        moves compared in one backward induction.
+        """
+        # A window is exact if, with the new pair, it holds all the pairs that a slot can have.
         if self.width + 1 >= (self.group.memories or self._scheduler.steps):
             return None
         wider = Window(self.bundled, self._scheduler, self.width + 1)
@@ -228,7 +265,9 @@ class WindowOracle(Oracle):
     def _starting_work(self) -> float:
         """Return how much work the next wider window may take, if it is to be used from the start.
 
-        Much more is allowed while some type needs too many bundles for the present one.
+        Work is the moves compared in one backward induction. Much more is allowed while some type
+        needs more pairs than the present window and a new pair make. Some more is allowed for going
+        from a width of 1 to 2, which saves many policies.
         """
         if self.width + 1 < self.bundled.distinct_sizes[-1]:
             return _MOST_WORK / 10
@@ -238,16 +277,24 @@ class WindowOracle(Oracle):
         """Price with this window from here on, and let the work of a cut keep pace with it."""
         self._window = window
         self._cut_work = min(max(self._cut_work, _CUT_WORK_RATIO * window.work), _MOST_WORK)
+        # One pricing: an overhead, 2 ns for each move compared, and the ordering of the links.
         self.microseconds = 100 + window.work / 500 + len(self.bundled.incidence.bundle) / 30
 
     def _lowest_bound(self, weights: Floats) -> tuple[float, WindowWitness]:
-        """Return the lowest bound on h(weights) that an affordable witness gives, with it."""
+        """Return the lowest bound on h(weights) that an affordable witness gives, with it.
+
+        A witness is a dual certificate: the proof of a cut.
+        """
         distributions = self.bundled.distributions
         bounds = [(each.bound(weights, distributions), each) for each in self._witnesses(weights)]
         return min(bounds, key=lambda pair: pair[0])
 
     def _witnesses(self, weights: Floats) -> Sequence[WindowWitness]:
-        """List the witnesses that can bound h(weights) within the work allowed for a cut."""
+        """List the witnesses that can bound h(weights) within the work allowed for a cut.
+
+        A witness is the proof of a cut. Two cheap ones are offered, by counting pairs and by adding
+        single-class capacities, and then those that fill a table by dynamic programming.
+        """
         single_class = SingleClassWitness(self.bundled)
         if not weights.any():
             return [single_class]
@@ -255,7 +302,10 @@ class WindowOracle(Oracle):
         return [counting_witness(self.bundled, weights > 0), single_class, *tabulated]
 
     def _random_keys(self) -> Floats:
-        """Draw a policy's random numbers: one for each bundle's order, and one for the memories."""
+        """Draw a policy's random numbers: one for each bundle's order, and one for the memories.
+
+        All are uniform on [0, 1). A bundle is a set of links that the same types use.
+        """
         return self._random.random(len(self.bundled.bundles) + 1)
 
     def _policy(
@@ -264,7 +314,8 @@ class WindowOracle(Oracle):
         """Choose bundles and their order by heuristics, then solve the window's MDP for `weights`.
 
         `keys` are the heuristics' random numbers, and `thorough` asks for the best set of bundles
-        if that is affordable. The order suits the weights `order_by`, if they are given.
+        if that is affordable. The order suits the weights `order_by`, if they are given. A bundle
+        is a set of links that the same types use. Only the bundles `tried` get a memory.
         """
         gains, window = _normalised_gains(weights, self.group), self._window
         tried = self._bundles_to_try(gains, keys[-1], thorough)
@@ -281,7 +332,9 @@ class WindowOracle(Oracle):
         """Choose the bundles that get a memory: all of them, unless memories are limited.
 
         If `thorough`, every choice is compared, where that is affordable. Otherwise a local search
-        starts from a type that the random number `uniform` picks, favouring those of most worth.
+        starts from a type that the random number `uniform` picks, favouring those of most worth. A
+        bundle is a set of links that the same types use. A type's worth is its mean gain if it is
+        served alone.
         """
         bundled, memories = self.bundled, self.group.memories
         if memories is None:
@@ -292,13 +345,17 @@ class WindowOracle(Oracle):
                 if best.size:
                     return np.isin(np.arange(len(bundled.bundles)), best)
         worths = gains * self.single_class.rates / self.group.q
-        odds = worths**4
+        odds = worths**4  # A high power, so that the draw is nearly always one of the best.
         first = int(np.searchsorted(np.cumsum(odds), uniform * odds.sum()))
         costs = bundled.memories_used
         return assign_memories(bundled.incidence, worths, bundled.live, costs, memories, first)
 
     def _order(self, gains: Floats, tried: Bools, keys: Floats) -> Ints:
-        """Order the bundles `tried` so that those of types with high gains come close together."""
+        """Order the bundles `tried` so that those of types with high gains come close together.
+
+        A bundle is a set of links that the same types use. `keys` are random numbers, which pick
+        the first and break ties. Types too large for the window are ignored.
+        """
         largest = max((2, *self._window.sizes))
         return greedy_order(self.bundled.incidence, gains, self.bundled.live, tried, keys, largest)
 
@@ -337,7 +394,10 @@ def busiest_subswitch(
 
 
 def _induced_subswitch(bundled: BundledGroup, types: Ints, most_states: int) -> SubSwitch | None:
-    """Return these types and their links as a group apart, or None if it is empty or too large."""
+    """Return these types and their links as a group apart, or None if it is empty or too large.
+
+    It is too large with too many types, or if exact pricing needs more than `most_states` states.
+    """
     group = bundled.group
     links = {link for i in types.tolist() for link in bundled.links_of[i]}
     if not 0 < len(types) <= _MOST_SUBSWITCH_TYPES or _state_count(group, links) > most_states:
@@ -347,4 +407,5 @@ def _induced_subswitch(bundled: BundledGroup, types: Ints, most_states: int) -> 
 
 def _state_count(group: Group, links: set[int]) -> int:
     """Count the exact oracle's states on these links: their T-states × the counts of swaps left."""
+    # shape[link] is how many counts of pairs a link can hold. `max_swaps` is None for no limit.
     return math.prod(group.shape[link] for link in links) * (1 + (group.max_swaps or 0))

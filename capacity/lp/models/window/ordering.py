@@ -33,7 +33,8 @@ def greedy_order(
     anybody does not push ahead.
 
     `live` is each bundle's chance of a pair. `keys` has a random number from 0 to 1 for each, which
-    picks the first and breaks ties. Types of more than `largest` bundles are ignored.
+    picks the first and breaks ties. Types of more than `largest` bundles are ignored. A bundle is a
+    set of links that the same types use. It is live if it holds a pair, and otherwise dead.
     """
     bundles, live = len(live), np.minimum(live, _MOST_LIVE)
     baseline = _gains_with_random_partners(incidence, gains, live, largest)
@@ -50,6 +51,7 @@ def greedy_order(
     score, waiting = np.zeros(bundles), tried.copy()
     order = np.empty(tried.sum(), np.int64)
     for position in range(len(order)):
+        # The keys alone pick the first bundle. After that they are scaled down to break only ties.
         randomness = 1e-13 * at_least_live[1] if position else 1.0
         merits = score + randomness * keys[:bundles]
         for partners in range(1, largest):
@@ -69,6 +71,7 @@ def greedy_order(
             log_odds[i] += own_odds - dead_before * is_first
             missing[i] -= 1
             missing_sum[i] -= chosen
+            # The type's one missing bundle would complete it, with the chance `ready`.
             if missing[i] == 1 and sizes[i] <= largest:
                 ready = p if sizes[i] == 2 else np.exp(log_odds[i] + log_all_dead)
                 score[missing_sum[i]] += gains[i] * ready
@@ -82,7 +85,8 @@ def _gains_with_random_partners(
     """Return, at [k, b], the mean gain of serving bundle b with k others, for k < `largest`.
 
     Each set of k others is drawn in proportion to the chance that all of them are `live`, and gains
-    nothing unless it makes up a type with b.
+    nothing unless it makes up a type with b. A bundle is a set of links that the same types use.
+    live[b] is its chance of holding a pair.
     """
     means = np.zeros((largest, len(live)))
     for i in range(len(gains)):
@@ -101,6 +105,7 @@ def _gains_with_random_partners(
     for bundle, p in enumerate(live):
         without = 1.0  # The same sum, over the sets that leave this bundle out.
         for k in range(1, largest):
+            # The floors guard against cancellation, and against dividing by 0.
             without = max(sums[k] - p * without, 1e-12 * sums[k])
             means[k, bundle] /= max(p * without, 1e-300)
     return means
@@ -129,8 +134,10 @@ def assign_memories(
 
     Bundle b takes costs[b] memories, and has a pair with chance live[b]. It starts from the bundles
     of type `first` and fills up greedily. Each round then removes each bundle in turn, and refills.
+    A bundle is a set of links that the same types use. Returns a mask of those chosen.
     """
     tried, missing = np.zeros(len(costs), np.bool_), np.diff(incidence.first_entry)
+    # Nothing is tried yet. The last array has each bundle's marginal worth, and then the total.
     chosen = _MemoryAssignment(tried, missing, np.zeros(len(costs) + 1))
     for i in range(len(worths)):
         _credit(incidence, worths, chosen, i, 1.0)
@@ -153,7 +160,9 @@ def _credit(
 ) -> None:
     """Add type i's worth to the marginal worth of its untried bundles, or with sign −1 undo that.
 
-    If all its bundles are tried, the worth goes to the running total in the last entry instead.
+    If all its bundles are tried, the worth goes to the running total in the last entry instead. A
+    bundle is a set of links that the same types use. It is tried if it has a memory, and `missing`
+    counts the type's untried ones.
     """
     missing = chosen.missing[i]
     if missing == 0:
@@ -168,7 +177,11 @@ def _credit(
 
 @kernel
 def _toggle(incidence: Incidence, worths: Floats, chosen: _MemoryAssignment, bundle: int) -> None:
-    """Start or stop trying a bundle, and update the marginal worths that its types contribute."""
+    """Start or stop trying a bundle, and update the marginal worths that its types contribute.
+
+    To try a bundle (links that the same types use) is to give it memories. Each type on it has its
+    worth taken out, its count of untried bundles changed, and its worth put back.
+    """
     entries = incidence.uses[incidence.first_use[bundle] : incidence.first_use[bundle + 1]]
     for entry in entries:
         _credit(incidence, worths, chosen, incidence.request[entry], -1.0)
@@ -189,7 +202,9 @@ def _fill_greedily(
 ) -> None:
     """While a bundle fits in the spare memories, try the one that gives the most total worth.
 
-    The total is discounted by the mean number of live pairs, since types then compete for them.
+    The total is discounted by the mean number of live pairs, since types then compete for them. A
+    bundle (links that the same types use) takes costs[b] memories, and has a pair with chance
+    live[b]. marginal[b] is the worth that it would add, and marginal[-1] the total so far.
     """
     while True:
         spare, pairs = memories, 0.0

@@ -36,7 +36,10 @@ from capacity.support.errors import LimitError
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The MDP of keeping up to `width` of a group's pairs waiting. It holds no work arrays."""
+    """The MDP of seeing each bundle (merged links) in turn, with up to `width` pairs kept waiting.
+
+    It holds no work arrays.
+    """
 
     bundled: BundledGroup
     scheduler: VisitScheduler
@@ -55,12 +58,16 @@ class Window:
 
     @cached_property
     def is_vectorised(self) -> bool:
-        """Whether the faster kernels of `width_two` apply."""
+        """Whether `width_two`'s faster kernels apply: types of two bundles, and no swap limit."""
         return self.width == 2 and self.sizes == (2,) and self.bundled.group.max_swaps is None
 
     @cached_property
     def rounding(self) -> float:
-        """The most that `service` takes off for rounding, as a share."""
+        """The most that `service` takes off for rounding, as a share.
+
+        Each step (a pair that may come) and each link merged into a bundle is allowed `STEP_ERROR`.
+        The vectorised kernels add in any order, which costs some more.
+        """
         steps = self.scheduler.steps + self._closing_steps
         reordering = width_two.rounding(steps, self.label_count) if self.is_vectorised else 0.0
         return reordering + STEP_ERROR * (steps + len(self.bundled.group.links))
@@ -77,10 +84,12 @@ class Window:
 
     @property
     def work(self) -> int:
-        """About how many moves one backward induction compares."""
+        """About how many moves one backward induction compares: states × actions × steps."""
         group = self.bundled.group
         steps = self.label_count if group.memories else self.scheduler.steps
-        if steps == self.label_count:  # Most steps then meet only some of the labels.
+        if steps == self.label_count:
+            # With a step a bundle, each meets only the states of the bundles so far. By the
+            # hockey-stick identity, those add up to about this many whole tables.
             steps = (steps + self.width + 1) // (self.width + 1)
         return self.entries * (steps + self._closing_steps) * (group.max_swaps or 1)
 
@@ -91,10 +100,13 @@ class Window:
     def solve(self, visits: Visits, gains: Floats) -> tuple[Floats, Codes]:
         """Maximise the mean total of `gains`. Return each type's service, and the moves' codes.
 
-        The service is rounded down, so that it is a proved lower bound.
+        The service is rounded down, so that it is a proved lower bound. `visits` are the stages,
+        and gains[i] is what a swap of type i earns. A code is an action as a bit set, and there is
+        one for each step, count of swaps left, and state.
         """
         states, incidence, group = self.states, self.bundled.incidence, self.bundled.group
         layers = 1 + (group.max_swaps or 0)
+        # Each pair that a visit can show meets the states made of the bundles seen by then.
         decisions = int(states.counts[visits.top] @ visits.most) * (group.max_swaps or 1)
         moves = np.empty(decisions, dtype=np.uint16)
         rewards = recursion.rewards_of(states, incidence, visits.labels, gains)
@@ -105,10 +117,15 @@ class Window:
         return group.q * swaps * (1 - STEP_ERROR * steps), moves
 
     def service(self, visits: Visits, gains: Floats) -> Floats:
-        """Return only the service that `solve` finds, by the vectorised kernels if they apply."""
+        """Return each type's service, rounded down, under the moves of most mean total `gains`.
+
+        `visits` are the MDP's stages. Unlike `solve` it returns no moves, so it can use the
+        vectorised kernels if they apply.
+        """
         if not self.is_vectorised:
             return self.solve(visits, gains)[0]
         rewards = recursion.rewards_of(self.states, self.bundled.incidence, visits.labels, gains)
+        # The mean swaps of each two bundles. `rewards.request` names the type that they make up.
         by_rank = width_two.mean_swaps(visits, rewards.gain)
         served = np.flatnonzero(by_rank)
         swaps = np.zeros(len(gains))
@@ -123,7 +140,7 @@ class Window:
 
 @dataclass(frozen=True, eq=False)
 class WindowPolicy:
-    """Visit the bundles in `order`, making the moves with the largest mean total of `gains`.
+    """Visit the bundles (merged links) in `order`, keeping a few pairs waiting, for most `gains`.
 
     The moves are many, so they are not stored, and are found again if they are to be written out.
     """
@@ -141,7 +158,11 @@ class WindowPolicy:
         return _tried(bundled.group, links)
 
     def rows(self, group: Group) -> int:
-        """Count the rows of `decisions`: the ways in which the pairs can come."""
+        """Count the rows of `decisions`: the ways in which the pairs can come.
+
+        A bundle that comes whole has a row for each T-state of its links. One that is split into
+        independent parts has a row for each combination of their counts.
+        """
         bundled, rows = self.window.bundled, 1
         for bundle in self.order:
             how, parts = bundled.parts[bundle]
@@ -154,6 +175,8 @@ class WindowPolicy:
     def decisions(self, group: Group) -> Decisions:
         """List the matching that the policy makes, for every way in which the pairs can come."""
         visits, tried = self.window.visits(self.order), self.tried
+        # For each way: its T-state, the pairs seen at each stage, and its chance given the T-state.
+        # `group` is there only for the `Policy` contract.
         states, shown, shares = _sample_paths(self.window.bundled, visits, tried)
         return Decisions(tried, states, self._matchings(visits, shown), shares)
 
@@ -161,7 +184,9 @@ class WindowPolicy:
         """Return its entry in a certificate: the visits and every move, for a verifier to run."""
         bundled, visits = self.window.bundled, self.window.visits(self.order)
         _, moves = self.window.solve(visits, self.gains)
+        # A certificate names bundles by label: 1, 2, … in the order of their first visits.
         by_label = self.order[np.argsort(visits.labels[self.order])].tolist()
+        # Of types on the same bundles only one is ever served, and the rest are listed as skips.
         served = set(self._type_on_bundles().values())
         return {
             "kind": "window",
@@ -179,18 +204,23 @@ class WindowPolicy:
     def _type_on_bundles(self) -> dict[tuple[int, ...], int]:
         """Map each set of bundles to the type served on it: the first with the most gain."""
         needs = self.window.bundled.needs
+        # Later entries of a dict overwrite earlier ones, so the best must come last.
         best_last = np.argsort(-self.gains, kind="stable")[::-1].tolist()
         return {needs[i]: i for i in best_last}
 
     def _matchings(self, visits: Visits, shown: list[Ints]) -> Ints:
         """Run the policy on many sample paths at once, and count each type's swaps on each.
 
-        `shown[v][k]` is the number of pairs that visit v shows on path k.
+        `shown[v][k]` is the number of pairs that visit v shows on path k. A visit is a stage, and
+        each of its pairs a step. `held` has each path's waiting pairs as sorted labels (numbers of
+        bundles, with 0 for none), and `ranks` that state's index. A move's code has a bit for each
+        place emptied, then for the new pair, then for serving.
         """
         width, states = self.window.width, self.window.states
         max_swaps, paths = self.window.bundled.group.max_swaps, len(shown[0])
         _, moves = self.window.solve(visits, self.gains)
         type_on = self._type_on_bundles()
+        # Unvisited bundles have label 0 and sort first, so the last ones are labels 1, 2, ….
         bundle_of_label = np.append(-1, np.argsort(visits.labels)[-visits.top[-1] :])
         new_pair_bit, serving_bit = 1 << width, 1 << (width + 1)
 
@@ -209,6 +239,7 @@ class WindowPolicy:
 
                 at_hand = np.column_stack([held[moving], np.full(len(moving), visits.label[visit])])
                 leaves = (codes[:, None] >> np.arange(width + 1)) & 1
+                # Some place has been emptied, so sorting puts a 0 first, which is cut off.
                 held[moving] = np.sort(at_hand * (1 - leaves), axis=1)[:, 1:]
 
                 serving = (codes & serving_bit) > 0
@@ -230,7 +261,10 @@ class DisjointTypesPolicy:
 
     @property
     def service(self) -> Floats:
-        """Each of its types' single-class capacity. Thousands of these are too large to store."""
+        """The single-class capacity of each of its types, and 0 for the others.
+
+        It is not cached, because thousands of these vectors would be too large to store.
+        """
         service = np.zeros(len(self.single_class.rates))
         service[list(self.requests)] = self.single_class.rates[list(self.requests)]
         return service
@@ -246,6 +280,7 @@ class DisjointTypesPolicy:
 
     def decisions(self, group: Group) -> Decisions:
         """List each T-state's matching: a type swaps as many pairs as its poorest link has."""
+        # Each link tried holds from 0 to its most pairs, and the others hold none.
         states = _all_counts((np.array(group.shape) - 1) * self.tried)
         matchings = np.zeros((len(states), len(group.requests)), dtype=np.int64)
         for i in self.requests:
@@ -272,6 +307,10 @@ class WindowSingleClass:
     """Single-class capacities: a type alone swaps as many pairs as its poorest link has."""
 
     def __init__(self, bundled: BundledGroup) -> None:
+        """Compute the capacities, and refuse any too small to work with.
+
+        They have a closed form, so the `rates` served are also the upper bounds, `ceilings`.
+        """
         self.bundled, self.group = bundled, bundled.group
         self.rates = self.ceilings = self.group.q * self.group.swaps_alone
         self.group.require_not_too_rare(self.rates)
@@ -281,7 +320,11 @@ class WindowSingleClass:
         return DisjointTypesPolicy(self, (request,))
 
     def cut(self, request: int) -> Cut:
-        """Return the cut λ_request ≤ its capacity: each swap takes a pair of each bundle needed."""
+        """Return the cut λ_request ≤ its capacity: each swap takes a pair of each bundle needed.
+
+        A bundle is a set of links that the same types use. Its proof counts the pairs of each one
+        apart, as a `Resource` from which a swap takes 1.
+        """
         resources = tuple(Resource((bundle,), 1) for bundle in self.bundled.needs[request])
         weights = np.eye(1, len(self.rates), request).ravel()
         return Cut(weights, float(self.ceilings[request]), CountingWitness(self.bundled, resources))
@@ -289,7 +332,8 @@ class WindowSingleClass:
     def greedy_packing(self, weights: Floats) -> DisjointTypesPolicy:
         """Greedy set packing: take disjoint types in order of weight × capacity per bundle.
 
-        Together they must fit the switch's `memories` and `max_swaps`.
+        Together they must fit the switch's `memories` and `max_swaps`. A type's size is its number
+        of bundles (links that the same types use). The first is always taken.
         """
         bundled, group = self.bundled, self.group
         memories, swaps = group.memories or math.inf, group.max_swaps or math.inf
@@ -317,7 +361,12 @@ def _tried(group: Group, links: list[int]) -> Bools:
 
 
 def _parts_entry(bundled: BundledGroup, bundle: int) -> str | list[list[float]]:
-    """Describe a bundle's parts to a verifier: by name, or by the factors' distributions."""
+    """Describe a bundle's parts to a verifier: by name, or by the factors' distributions.
+
+    A bundle is a set of links that the same types use. Its parts are independent counts that its
+    pairs come in. A verifier can rebuild those called "whole" or "channels", but "factors" are
+    found numerically, and must be listed.
+    """
     how, parts = bundled.parts[bundle]
     return [chances.tolist() for chances in parts] if how == "factors" else how
 
@@ -333,7 +382,9 @@ def _sample_paths(
     """List every way in which the pairs of the links `tried` can come to a window.
 
     Returns each path's T-state; for each visit, the pairs that it shows on each path; and each
-    path's chance given its T-state. Paths share a T-state where a link is split into channels.
+    path's chance given its T-state. Paths share a T-state where a link is split into channels. A
+    visit is a stage of the policy. It shows the pairs of a whole bundle (links that the same types
+    use), or of one channel of a link. The last visit only lets waiting pairs be served.
     """
     group, visited = bundled.group, visits.bundle[:-1].tolist()
     if any(bundled.parts[bundle].how == "factors" for bundle in visited):

@@ -49,6 +49,11 @@ def rewards_of(states: WindowStates, incidence: Incidence, labels: Ints, gains: 
 
     Of types on the same bundles, the first with the most gain is served. Moves that also take the
     new pair depend on the visit, so `_set_new_pair_rewards` fills those in, from `partners`.
+
+    A window is the sorted labels (numbers of bundles of links) of the waiting pairs, and its rank
+    is its index among all windows. With n windows, the tables are indexed by the rank of the pairs
+    served, plus n if the new pair is among them. The last index, 2n, is a drop. `labels` is 0 for a
+    bundle that is not visited.
     """
     windows, width = states.labels.shape
     request = np.full(2 * windows + 1, _NO_TYPE)
@@ -69,12 +74,14 @@ def rewards_of(states: WindowStates, incidence: Incidence, labels: Ints, gains: 
             held[at], entries[at] = label, first + k
         if held[0] == 0:  # One of its bundles is never visited.
             continue
+        # For each of its bundles, rank the others: what must be waiting when that one's pair comes.
+        # A rank is a sum of `terms`, by place and label, and the empty places come first.
         for skipped in range(size):
             rank = 0
             for k in range(size - 1):
                 rank += states.terms[width - size + 1 + k, held[k + (k >= skipped)]]
             partners[entries[skipped]] = rank
-        if size <= width:
+        if size <= width:  # The type can also be served from waiting pairs alone.
             rank = 0
             for k in range(size):
                 rank += states.terms[width - size + k, held[k]]
@@ -89,7 +96,10 @@ def _set_new_pair_rewards(
 ) -> None:
     """Enter in `rewards` the types that a new pair of `bundle` would complete, or clear them.
 
-    `present` is True as a visit starts and False as it ends. The last visit has no bundle (-1).
+    `present` is True as a visit starts and False as it ends. The last visit has no bundle (-1). A
+    bundle is a set of links that the same types use. `partners` indexes the set of other pairs that
+    each type on it needs, or is -1 if they cannot be waiting. Serving that set with the new pair
+    has the same index plus `windows`, the number of such sets.
     """
     if bundle < 0:
         return
@@ -108,11 +118,15 @@ def _set_new_pair_rewards(
 def rank_joined(states: WindowStates, label: int, top: int, joined: Ints) -> int:
     """Set joined[k] to the rank of the k-th window with a free place, once `label` fills it.
 
-    Only those with no label above `top` can occur. Returns how many they are.
+    A window is the sorted labels (numbers of bundles of links) of the waiting pairs, and its rank
+    is its index among all windows. Label 0 is a free place, and `states.narrower` lists the windows
+    less that place. Only those with no label above `top` can occur. Returns how many they are.
     """
     width = states.labels.shape[1]
+    # By Pascal's rule, this counts the narrower windows with no label above `top`.
     count = states.counts[top] - (states.counts[top - 1] if top else 0)
     for k in range(count):
+        # A rank is the sum of terms[place, label]. `place` is where the new label sorts in.
         rank, place = 0, 0
         for i in range(width - 1):
             other = states.narrower[k, i]
@@ -133,10 +147,13 @@ def _bellman_step(
 ) -> None:
     """Fill `moves` with each window's best move when a pair comes, and `best` with its value.
 
-    A move is worth its `gain` plus the value of what it leaves, which is read from `after_drop` or
-    `after_swap`. On a tie the later move wins, so that swaps beat drops.
+    A window is a state: the pairs that are waiting. A move (action) is worth gain[taken], for the
+    pairs that it serves, plus the value of what is `left`. That is read from `after_drop` or
+    `after_swap`, which differ only if swaps are limited. On a tie the later move wins, so that
+    swaps beat drops.
     """
     taken, left = states.taken, states.left
+    # The first moves each drop one pair. Move 0 drops the new one, and leaves the window as it is.
     drops = states.labels.shape[1] + 1
     for window in range(len(moves)):
         value, pick = after_drop[window], 0
@@ -163,8 +180,13 @@ def backward(
 ) -> None:
     """Backward induction: fill `moves` with the best move of every step, layer and window.
 
-    A layer is a number of swaps still allowed, and `layers` is 1 if there is no limit. `values` is
-    the value before a visit, and `after` the value with a given number of its pairs still to come.
+    A window is a state: the pairs that are waiting. A visit is a stage, at which one bundle of
+    links shows n pairs with chances[n], and each pair is a step. A layer is a number of swaps still
+    allowed, and `layers` is 1 if there is no limit. `moves` is flat, and is filled from its end.
+
+    `values` is the value before a visit, and `after` the value with a given number of its pairs
+    still to come. after[:, windows + k] is that of the k-th window with a free place, once the new
+    pair has filled it.
     """
     windows = len(states.labels)
     swap_cost = int(layers > 1)  # In layers. It is also the lowest layer that can still swap.
@@ -172,6 +194,7 @@ def backward(
     after = np.zeros((layers, windows + len(states.narrower)))
     joined, end = np.empty(len(states.narrower), np.int64), len(moves)
     for visit in range(len(visits.bundle) - 1, -1, -1):
+        # Only the first `count` windows can occur: those of the bundles visited so far.
         count = states.counts[visits.top[visit]]
         chances = visits.chances[visits.first_chance[visit] :]
         joinable = rank_joined(states, visits.label[visit], visits.top[visit], joined)
@@ -210,6 +233,10 @@ def forward(
     code, or by 0 where the window never occurs. `chance` is the distribution before a visit,
     `coming` the mass that meets a step, and `moved` the mass after it. Long sums carry their
     rounding errors in a last index, so that each step errs by a few units in the last place.
+
+    A window is the set of waiting pairs. At a visit (stage), one bundle of links shows n pairs with
+    chances[n], and each pair is a step. `moves` comes from `backward`, with an action for each
+    step, layer and window. A code is an action as the bit set that certificates hold.
     """
     windows, drops = len(states.labels), states.labels.shape[1] + 1
     swap_cost = int(layers > 1)  # In layers. It is also the lowest layer that can still swap.
@@ -218,6 +245,7 @@ def forward(
     chance[-1, 0] = 1.0
     joined, start = np.empty(len(states.narrower), np.int64), 0
     for visit in range(len(visits.bundle)):
+        # Only the first `count` windows can occur: those of the bundles visited so far.
         count = states.counts[visits.top[visit]]
         chances = visits.chances[visits.first_chance[visit] :]
         rank_joined(states, visits.label[visit], visits.top[visit], joined)
@@ -239,7 +267,7 @@ def forward(
                     rank, next_layer = np.int64(states.left[window, move]), layer
                     if rank >= windows:  # The new pair stays.
                         rank = joined[rank - windows]
-                    if move >= drops:
+                    if move >= drops:  # The moves after the drops serve a type.
                         i = rewards.request[states.taken[window, move]]
                         next_layer = layer - swap_cost
                         swaps[i, 0], error = _two_sum(swaps[i, 0], mass)

@@ -47,6 +47,7 @@ class SingleClassWitness:
         swap whenever each of its bundles has at least k.
         """
         group = self.bundled.group
+        # tails[k − 1, b] is the chance that bundle b (links that the same types use) has k or more.
         tails = np.zeros((max(map(len, distributions)) - 1, len(distributions)))
         for bundle, chances in enumerate(distributions):
             tails[: len(chances) - 1, bundle] = at_least(chances)[1:]
@@ -56,7 +57,7 @@ class SingleClassWitness:
 
 @dataclass(frozen=True, eq=False)
 class OverflowWitness:
-    """The proof of a cut by a window that is refunded for each pair that it has no room for.
+    """Proves a cut by keeping only `width` pairs (a window), with a refund for each pair dropped.
 
     Taking a pair away costs the best matching no more than the largest gain on its bundle. So h is
     at most the mean of those refunds plus the best matching of the pairs that stay, whichever they
@@ -75,12 +76,15 @@ class OverflowWitness:
     def bound(self, weights: Floats, distributions: Sequence[Floats]) -> float:
         """Bound h(weights) by the refunds for dropped pairs, plus the best matching of the rest.
 
-        `distributions` has each bundle's chances of 0, 1, 2, … pairs.
+        `distributions` has each bundle's chances of 0, 1, 2, … pairs. A bundle is a set of links
+        that the same types use. A pair's refund is the largest gain of a type that uses it, which
+        is the most that its loss can cost. The result is rounded up.
         """
         gains = weights * self.bundled.group.q
         whole_bundles = VisitScheduler([[chances] for chances in distributions])
         visits = whole_bundles.visits(self.order, closing=0)
         states, values = _matching_values(self.bundled, self.order, self.width, gains)
+        # Indexed by position in `order`, from 1. Index 0 is an empty place, which is free to drop.
         refunds = np.append(0.0, _largest_gains(self.bundled, gains)[self.order])
         steps = int(visits.most.sum()) + len(self.bundled.group.links)
         return _least_overflow_value(states, visits, refunds, values) * (1 + STEP_ERROR * steps)
@@ -88,7 +92,10 @@ class OverflowWitness:
 
 @dataclass(frozen=True, eq=False)
 class MemoryAssignmentWitness:
-    """The proof of a cut by trying every way to give the memories to `width` bundles of `order`."""
+    """Proves a cut by trying every way to give the memories to `width` bundles (merged links).
+
+    The bundles are those of `order`.
+    """
 
     bundled: BundledGroup
     order: Ints
@@ -109,11 +116,12 @@ class MemoryAssignmentWitness:
         `distributions` has each bundle's chances of 0 and 1 pairs.
         """
         states, values = _matching_values(self.bundled, self.order, self.width, gains)
+        # Bundles are labelled from 1 by their position in `order`, and label 0 stands for none.
         live = np.array([0.0, *(distributions[bundle][1] for bundle in self.order)])
         costs = np.append(0, self.bundled.memories_used[self.order])
         memories = self.bundled.group.memories or 0
         value, rank = _best_assignment(states, live, costs, memories, values)
-        labels = states.labels[rank].astype(np.int64)
+        labels = states.labels[rank].astype(np.int64)  # `rank` is the best set's index.
         return value, self.order[labels[labels > 0] - 1]
 
 
@@ -122,14 +130,20 @@ def tabulated_witnesses(
 ) -> list[OverflowWitness | MemoryAssignmentWitness]:
     """Return the tightest witnesses for h(weights) whose tables take at most `work` moves to fill.
 
-    Those are the widest overflow window that fits, and the enumeration of memories if it does.
+    A witness is the proof of a cut. One kind matches only `width` of a slot's pairs and is refunded
+    for the rest, and the widest that fits is returned. The other enumerates the ways to assign
+    limited memories, and is returned if it fits. Both leave out the bundles (links that the same
+    types use) on which nothing is gained.
     """
     largest_gains = _largest_gains(bundled, weights * bundled.group.q)
     order = np.argsort(-largest_gains, kind="stable")[: np.count_nonzero(largest_gains)]
     pairs = sum(len(bundled.distributions[bundle]) - 1 for bundle in order)
 
     def fits(width: int, passes: int) -> bool:
-        """Tell whether tables of this width can be built, and gone over `passes` times."""
+        """Tell whether tables of this width can be built, and gone over `passes` times.
+
+        They have a row for each multiset of up to `width` pairs, and a column for each action.
+        """
         windows = window_count(len(order), width)
         entries = windows * move_count(width, _sizes_within(bundled, width))
         return width <= WIDEST and entries <= MOST_ENTRIES and entries + windows * passes <= work
@@ -145,12 +159,18 @@ def tabulated_witnesses(
 
 
 def _sizes_within(bundled: BundledGroup, width: int) -> tuple[int, ...]:
-    """Return the numbers of bundles that types need, as far as `width`."""
+    """Return the numbers of bundles that types need, as far as `width`.
+
+    A bundle is a set of links that the same types use.
+    """
     return tuple(size for size in bundled.distinct_sizes if size <= width)
 
 
 def _largest_gains(bundled: BundledGroup, gains: Floats) -> Floats:
-    """Return, for each bundle, the largest gain of any type that needs it."""
+    """Return, for each bundle, the largest gain of any type that needs it.
+
+    A bundle is a set of links that the same types use. `gains` has what a swap of each type earns.
+    """
     largest = np.zeros(len(bundled.bundles))
     np.maximum.at(largest, bundled.incidence.bundle, gains[bundled.incidence.request])
     return largest
@@ -161,7 +181,9 @@ def _matching_values(
 ) -> tuple[WindowStates, Floats]:
     """List every multiset of up to `width` pairs, and the gain of each one's best matching.
 
-    The pairs are of the bundles in `order`, which are labelled from 1.
+    The pairs are of the bundles in `order`, which are labelled from 1. A bundle is a set of links
+    that the same types use. A matching makes no more swaps than `width` pairs allow the smallest
+    type, nor more than `max_swaps`.
     """
     states = window_states(len(order), width, _sizes_within(bundled, width))
     labels = np.zeros(len(bundled.bundles), dtype=np.int64)
@@ -175,13 +197,17 @@ def _matching_values(
 def _max_weight_matchings(states: WindowStates, rewards: Rewards, swaps: int) -> Floats:
     """Return the gain of the best matching of each window's pairs, with at most `swaps` swaps.
 
-    Each round of the dynamic program allows one more swap: serve a type, and match the rest.
+    Each round of the dynamic program allows one more swap: serve a type, and match the rest. A
+    window is the sorted labels (numbers of bundles of links) of the waiting pairs, and its rank is
+    its index among all windows. A move takes some of its pairs, and has a positive gain only if
+    they make up a type.
     """
     windows, width = states.labels.shape
     values = np.zeros(windows)
     for _ in range(swaps):
         # What is left has a lower rank, so it still holds its value with one swap fewer.
         for window in range(windows - 1, 0, -1):
+            # The first width + 1 moves only drop a pair, so they are skipped.
             for move in range(width + 1, len(states.codes)):
                 gain = rewards.gain[states.taken[window, move]]
                 if gain > 0:
@@ -192,7 +218,13 @@ def _max_weight_matchings(states: WindowStates, rewards: Rewards, swaps: int) ->
 
 @kernel
 def _rank_without(states: WindowStates, window: int, places: int) -> int:
-    """Return the rank of a window once the places in the bit set `places` have been emptied."""
+    """Return the rank of a window once the places in the bit set `places` have been emptied.
+
+    A window is the sorted labels (numbers of bundles of links) of the waiting pairs, and its rank
+    is its index among all windows. `window` is a rank too. A rank is the sum of terms[place,
+    label], and an empty place adds 0. The pairs that stay move to the last places, to remain
+    sorted.
+    """
     last = states.labels.shape[1] - 1
     rank, new_place = 0, last
     for place in range(last, -1, -1):
@@ -211,10 +243,15 @@ def _least_overflow_value(
     This is backward induction on a window that never serves: as each pair comes, it drops that pair
     or one that it holds, for refunds[its label]. An empty place is label 0, and is dropped for
     nothing. `values` comes in as the value of each final window, and is overwritten.
+
+    A window is the sorted labels (numbers of bundles of links) of the waiting pairs, and its rank
+    is its index among all windows. At each visit (stage), one bundle shows n pairs with chances[n].
+    `after` is the value with some of those still to come.
     """
     windows, width = states.labels.shape
     after, best = np.empty(windows + len(states.narrower)), np.empty(windows)
     joined = np.empty(len(states.narrower), np.int64)
+    # The last visit shows no pairs, so it is skipped.
     for visit in range(len(visits.bundle) - 2, -1, -1):
         count = states.counts[visits.top[visit]]
         chances = visits.chances[visits.first_chance[visit] :]
@@ -227,6 +264,7 @@ def _least_overflow_value(
                 after[windows + k] = after[joined[k]]
             for window in range(count):
                 value = refunds[visits.label[visit]] + after[window]
+                # Move k drops the k-th place from the end, and keeps the new pair.
                 for move in range(1, width + 1):
                     refund = refunds[states.labels[window, width - move]]
                     value = min(value, refund + after[states.left[window, move]])
@@ -234,7 +272,7 @@ def _least_overflow_value(
             for window in range(count):
                 after[window] = best[window]
                 values[window] += chances[pairs] * best[window]
-    return float(values[0])
+    return float(values[0])  # The window starts empty, at rank 0.
 
 
 @kernel
@@ -245,6 +283,10 @@ def _best_assignment(
 
     A label has a pair with chance live[label], and takes costs[label] memories. `values` comes in
     as each set's gain when all of it is live, and is overwritten by its mean over the live subsets.
+
+    A window is the sorted labels (numbers of bundles of links) of the waiting pairs, and its rank
+    is its index among all windows. Label 0 is an empty place. Only windows that repeat no other
+    label are sets.
     """
     windows, width = states.labels.shape
     for place in range(width - 1, -1, -1):

@@ -54,14 +54,18 @@ class Visits(NamedTuple):
 
 
 class VisitScheduler:
-    """Turns an order of the bundles into a sequence of visits to their parts.
+    """Turns an order of the bundles (links that the same types use) into the stages of an MDP.
 
     Attributes:
         steps: The most pairs that all the bundles can show together.
     """
 
     def __init__(self, parts: Sequence[Sequence[Floats]]) -> None:
-        """`parts[b][k]` is the distribution of the pairs in part k of bundle b."""
+        """Lay the distributions end to end in one array, and note where each starts.
+
+        A bundle's count of pairs is a sum of independent parts, each seen at a stage of its own.
+        `parts[b][k]` has the chances of 0, 1, 2, … pairs in part k of bundle b.
+        """
         all_parts = [chances for of_bundle in parts for chances in of_bundle]
         self._part_counts = np.array([len(of_bundle) for of_bundle in parts])
         self._first_part = np.cumsum(self._part_counts) - self._part_counts
@@ -73,7 +77,11 @@ class VisitScheduler:
         self.steps = int(self._most.sum())
 
     def visits(self, order: Ints, closing: int) -> Visits:
-        """Visit the bundles in `order`, and end with `closing` steps at which no pair comes."""
+        """Visit the bundles in `order`, and end with `closing` steps at which no pair comes.
+
+        A visit is a stage that shows the pairs of one part (an independent share) of a bundle.
+        Bundles are labelled 1, 2, … by first visit. The closing steps let waiting pairs be served.
+        """
         bundle, part, by_first_visit = order, self._first_part[order], order
         if self._any_split:
             bundle, nth_part = self._interleave(order)
@@ -82,6 +90,7 @@ class VisitScheduler:
         labels = np.zeros(len(self._part_counts), dtype=np.int64)
         labels[by_first_visit] = np.arange(1, len(order) + 1)
         label = np.append(labels[bundle], 0)
+        # The last visit has no bundle, and is certain to show `closing` blanks, of label 0.
         return Visits(
             labels=labels,
             bundle=np.append(bundle, -1),
@@ -95,7 +104,9 @@ class VisitScheduler:
     def _interleave(self, order: Ints) -> tuple[Ints, Ints]:
         """Spread each bundle's parts evenly in time. Return each visit's bundle and part number.
 
-        The bundle at position j of K has part k of its n visited at the time (k + j/K)/n.
+        A part is an independent share of a bundle's pairs, and is seen at one visit (stage). The
+        bundle at position j of the K in `order` has part k of its n visited at the time (k +
+        j/K)/n.
         """
         counts = self._part_counts[order]
         position = np.repeat(np.arange(len(order)), counts)
@@ -136,18 +147,28 @@ def window_count(labels: int, width: int) -> int:
 
 
 def move_count(width: int, sizes: tuple[int, ...]) -> int:
-    """Count a window's moves: drop one of width + 1 pairs, or serve a subset of one of `sizes`."""
+    """Count the actions when `width` pairs wait and one more comes.
+
+    An action drops one of those width + 1 pairs, or serves a subset whose size is in `sizes`.
+    """
     return width + 1 + sum(math.comb(width + 1, size) for size in sizes)
 
 
 @lru_cache(maxsize=4)
 def window_states(labels: int, width: int, sizes: tuple[int, ...]) -> WindowStates:
-    """Tabulate every window and move, for `labels` bundles and types that need `sizes` of them."""
+    """Tabulate every window and move, for `labels` bundles and types that need `sizes` of them.
+
+    A window (state) is the sorted labels of `width` waiting pairs: a label numbers a bundle of
+    links, and 0 is an empty place. Its rank is its index. When a new pair comes, a move (action)
+    drops one pair or serves a set. `taken` and `left` index what each move removes and what stays.
+    """
+    # The combinatorial number system: a window's rank is Σ_i terms[i, its label in place i].
     terms = np.array(
         [[math.comb(label + i, i + 1) for label in range(labels + 1)] for i in range(width)]
     )
     held, narrower = _all_windows(labels, width), _all_windows(labels, width - 1)
     windows = len(held)
+    # A move's code has a bit for each place that it empties, and then these two.
     new_pair_bit, serving_bit = 1 << width, 1 << (width + 1)
     drops = [1 << place for place in range(width, -1, -1)]
     serves = [
@@ -158,7 +179,7 @@ def window_states(labels: int, width: int, sizes: tuple[int, ...]) -> WindowStat
     codes = drops + serves
 
     def ranks(places: list[int], padded_to: int) -> Ints:
-        """Rank what each window holds in `places`, as a window of width `padded_to`."""
+        """Rank what each window holds in `places`, padded in front with 0s to `padded_to`."""
         total = np.zeros(windows, dtype=np.int64)
         for i, place in enumerate(places, padded_to - len(places)):
             total += terms[i, held[:, place]]
@@ -168,6 +189,7 @@ def window_states(labels: int, width: int, sizes: tuple[int, ...]) -> WindowStat
     for move, code in enumerate(codes):
         leaving = [place for place in range(width) if code & (1 << place)]
         staying = [place for place in range(width) if place not in leaving]
+        # The offset `windows` marks the side that the new pair goes to: taken, or left.
         if code & new_pair_bit:
             taken[:, move] = windows + ranks(leaving, width)
             left[:, move] = ranks(staying, width)
@@ -175,13 +197,16 @@ def window_states(labels: int, width: int, sizes: tuple[int, ...]) -> WindowStat
             taken[:, move] = ranks(leaving, width)
             left[:, move] = windows + ranks(staying, width - 1)
         if not code & serving_bit:
-            taken[:, move] = 2 * windows
+            taken[:, move] = 2 * windows  # All drops share one index, whose reward is 0.
     counts = np.array([window_count(label, width) for label in range(labels + 1)])
     return WindowStates(terms, counts, held, narrower, np.array(codes, np.uint16), taken, left)
 
 
 def _all_windows(labels: int, width: int) -> NDArray[np.uint16]:
-    """List the rising sequences of `width` labels from 0 to `labels`, in order of rank."""
+    """List the non-decreasing sequences of `width` labels from 0 to `labels`, one a row.
+
+    They are in colexicographic order: by the last label, then by the one before, and so on.
+    """
     held = np.zeros((1, 0), dtype=np.uint16)
     for places in range(width):
         # Each label can follow the windows so far that hold none higher, which come first.

@@ -26,18 +26,25 @@ _BLOCK = 16
 
 
 def rounding(steps: int, labels: int) -> float:
-    """Bound the relative error of `mean_swaps`, whose sums are positive and in any order."""
+    """Bound the relative error of `mean_swaps`, whose sums are positive and in any order.
+
+    Each of the `steps`, and the final total, is allowed two roundings of 2⁻⁵³ for each of the
+    `labels` (bundles of links) that its sums run over, and a dozen for its other operations.
+    """
     return (steps + 1) * (2 * labels + 12) * 2.0**-53
 
 
 def mean_swaps(visits: Visits, gain: Floats) -> Floats:
     """Return how often each two labels are served together in a slot, under the best moves.
 
-    `gain` is what serving them earns. It and the result are indexed by the rank of the two labels.
+    The policy keeps two pairs waiting, and `visits` are the stages of its MDP. A label numbers a
+    bundle of links, and `gain` is what serving two earns. It and the result hold the labels a ≤ b
+    at their rank, b(b + 1)/2 + a.
     """
     rows, place_of_rank = _padded_rows(int(visits.top[-1]))
     padded_gain = np.zeros(rows[-1])
     padded_gain[place_of_rank] = gain[: len(place_of_rank)]
+    # One move for each pair that a visit can show, and each state of the labels seen by then.
     moves = np.empty(int(rows[visits.top + 1] @ visits.most), dtype=np.float32)
     _backward(visits, rows, padded_gain, moves)
     return _forward(visits, rows, moves)[place_of_rank]
@@ -47,7 +54,9 @@ def mean_swaps(visits: Visits, gain: Floats) -> Floats:
 def _padded_rows(labels: int) -> tuple[Ints, Ints]:
     """Lay out the windows (a, b) with a ≤ b ≤ `labels` at rows[b] + a, in rows of whole blocks.
 
-    Returns `rows`, whose last entry is the total length, and each window's place, by rank.
+    A window is the labels of two waiting pairs. Padding the rows lets loops be vectorised. Returns
+    `rows`, whose last entry is the total length, and each window's place, indexed by its rank b(b +
+    1)/2 + a.
     """
     rows = np.append(0, np.cumsum(_BLOCK * (np.arange(labels + 1) // _BLOCK + 1)))
     b, a = np.tril_indices(labels + 1)
@@ -61,6 +70,10 @@ def _backward(visits: Visits, rows: Ints, gain: Floats, moves: Moves) -> None:
     That window is at rows[b] + a. For the new pair c and any label a, alone[a] is the value of then
     holding only a, joined[a] that of holding a and c, and with_c[a] the gain of serving a with c.
     Indices are unsigned so that numba adds no test for a negative one.
+
+    A window is the labels a ≤ b of two waiting pairs, where a label numbers a bundle of links and 0
+    is no pair. A visit (stage) shows a random number of pairs of label c, a step each, and `top` is
+    the highest label so far.
     """
     values, after = np.zeros(len(gain)), np.empty(len(gain))
     alone, joined, with_c = np.zeros((3, len(rows) + _BLOCK))
@@ -106,6 +119,10 @@ def _forward(visits: Visits, rows: Ints, moves: Moves) -> Floats:
     The labels (a, b) are at rows[b] + a. `chance` is the distribution before a visit, and `mass`
     that which meets a step. For the new pair c and any label a, alone[a] gathers the mass left
     holding only a, joined[a] that left holding a and c, and with_c[a] that which serves a with c.
+
+    A window is the labels a ≤ b of two waiting pairs, where a label numbers a bundle of links and 0
+    is no pair. A visit (stage) shows a random number of pairs of label c, a step each, and `top` is
+    the highest label so far.
     """
     chance, mass, served = np.zeros(rows[-1]), np.zeros(rows[-1]), np.zeros(rows[-1])
     alone, joined, with_c = np.zeros((3, len(rows) + _BLOCK))
