@@ -47,6 +47,10 @@ class Cluster:
     """
 
     def __init__(self, switch: Switch, requests: Sequence[int], max_swaps: int | None) -> None:
+        """Gather the links of `requests`, which are positions in the switch's list of types.
+
+        `max_swaps` is the most swaps that they may make in a slot, or None for no limit.
+        """
         self.switch, self.requests, self.max_swaps = switch, tuple(requests), max_swaps
         needs = [finite_links(switch, request) for request in requests]
         self.links = tuple(sorted(set().union(*needs)))
@@ -57,7 +61,10 @@ class Cluster:
         self.largest_buffer = max(map(_ample_buffer, self.storages), default=1)
 
     def block(self, spec: MDPSpec, offset: int = 0) -> Block:
-        """Attach one of the cluster's MDPs to the switch's numbers for its links and types."""
+        """Attach one of the cluster's MDPs to the switch's numbers for its links and types.
+
+        Its decision epochs are the slots t with t % period == `offset`.
+        """
         return Block(self.links, self.requests, spec, offset)
 
     def exact_restriction(self) -> MDPSpec:
@@ -65,15 +72,20 @@ class Cluster:
         return self.aggregated(self.largest_buffer, self.longest_life, period=1)
 
     def exact_relaxation(self) -> MDPSpec:
-        """Return `exact_restriction`, with each link relaxed that had memories left out."""
+        """Return the switch's own MDP, in a form whose optimal gain is a valid upper bound.
+
+        A link that had rarely filled memories left out is relaxed: it is paid for pairs that
+        overflow.
+        """
         links = self.exact_restriction().links
         return self._relaxation([_relaxed_if_truncated(link) for link in links], period=1)
 
     def aggregated(self, buffer: int, classes: int, period: int, grace: int = 0) -> MDPSpec:
-        """Return the MDP with up to `buffer` pairs a link, in `classes` classes of `period` slots.
+        """Return the MDP that decides every `period` slots, with up to `buffer` pairs on a link.
 
-        Each cutoff is lengthened by `grace` slots, then rounded down to the end of an age class.
-        With no grace this is a restriction. With some, it serves only for estimates.
+        Ages are counted in up to `classes` classes of `period` slots. Each cutoff is lengthened by
+        `grace` slots, then rounded down to the end of a class. With no grace, the switch can run
+        all the MDP's policies. With some, the MDP serves only for estimates.
         """
         links = []
         for storage in self.storages:
@@ -85,9 +97,11 @@ class Cluster:
         return MDPSpec(tuple(links), self.needs, period, self._if_binding(self.max_swaps, links))
 
     def restriction(self, work: float, truncation: Truncation, step: int = 1) -> MDPSpec | None:
-        """Return the restriction with the most age classes that fits in `work`, if any does.
+        """Return the finest MDP of size up to `work` whose policies the switch can run, or None.
 
-        Its period is a multiple of `step`.
+        `truncation` limits the pairs on a link, and the slots for which they are held (its
+        horizon). That time is cut into as many age classes as fit. The period, which is the length
+        of a class and the time between decisions, is a multiple of `step`.
         """
 
         def with_classes(classes: int) -> MDPSpec:
@@ -97,9 +111,10 @@ class Cluster:
         return _largest_spec(with_classes, min(self.longest_life, _MOST_CLASSES), work)
 
     def initial_truncation(self, work: float, step: int = 1) -> Truncation | None:
-        """Choose a buffer and a horizon for `restriction` by a heuristic, or None if nothing fits.
+        """Guess how many pairs a link should hold (buffer), and for how many slots (horizon).
 
-        The buffer is the largest that leaves `work` for a few age classes.
+        The buffer is the largest for which an MDP with a few age classes has a size within `work`.
+        The slots between decisions are a multiple of `step`. Returns None if no MDP fits.
         """
         slowest = min((self.switch.supplies[link].mean for link in self.links), default=1.0)
         horizon = min(self.longest_life, _WAITS / slowest)
@@ -113,12 +128,14 @@ class Cluster:
         if spec is None:
             return None
         # Few classes are better spent on a short time than on a long one.
+        # The rule of thumb is √(classes/8) mean waits for a pair on the slowest link.
         return Truncation(buffer, min(horizon, math.sqrt(spec.classes / 8) / slowest))
 
     def quick_restriction(self, work: float, step: int = 1) -> MDPSpec | None:
-        """Return a restriction that fits in `work`, or failing that in some more, with no search.
+        """Return, with no search, an MDP whose policies the switch can run; None if none fits.
 
-        Its period is a multiple of `step`.
+        Its size (`MDPSpec.work`) is within `work`, or failing that within one of two fallback
+        limits. The slots between its decisions are a multiple of `step`.
         """
         if step == 1 and self.exact_restriction().work <= work:
             return self.exact_restriction()
@@ -128,7 +145,11 @@ class Cluster:
         return None
 
     def ageless_relaxation(self, work: float) -> MDPSpec | None:
-        """Return the relaxation with no positive cutoff and the largest buffers that fit `work`."""
+        """Return an MDP that bounds the gain above by ignoring ages, or None if none fits.
+
+        Pairs never expire, except on links that keep nothing (a cutoff of 0). The buffers are the
+        largest that keep its size within `work`, and pairs that overflow a shrunk one are paid for.
+        """
 
         def with_buffer(buffer: int) -> MDPSpec:
             links = []
@@ -141,9 +162,10 @@ class Cluster:
         return _largest_spec(with_buffer, self.largest_buffer, work)
 
     def aggregated_relaxation(self, work: float, buffer: int) -> MDPSpec | None:
-        """Return the relaxation that rounds each cutoff up to whole age classes, as many as fit.
+        """Return an MDP that bounds the gain above by rounding cutoffs up, or None if none fits.
 
-        Each link has room for one pair more than `buffer`, or than its own buffer if that is less.
+        Ages are counted in as many classes of equal length as keep its size within `work`. Each
+        link has room for one pair more than `buffer`, or than its own buffer if that is less.
         """
 
         def with_classes(classes: int) -> MDPSpec:
@@ -162,9 +184,10 @@ class Cluster:
         return MDPSpec(tuple(links), self.needs, period, self._if_binding(max_swaps, links))
 
     def _if_binding(self, max_swaps: int | None, links: Sequence[LinkModel]) -> int | None:
-        """Return a limit on the swaps at an epoch, or None if `links` hold too few to pass it."""
+        """Return `max_swaps`, the limit at an epoch, or None if `links` hold too few to pass it."""
         fewest_links = min(map(len, self.needs))
         if max_swaps is None or not fewest_links:
+            # There is no limit, or some type needs none of these links, so they do not bound it.
             return max_swaps
         most_possible = sum(link.most_held for link in links) // fewest_links
         return max_swaps if max_swaps < most_possible else None
@@ -183,14 +206,20 @@ def _largest_spec(spec_of: Callable[[int], MDPSpec], most: int, work: float) -> 
 
 
 def _largest_size(spec_of: Callable[[int], MDPSpec], most: int, work: float) -> int:
-    """Return the largest n from 1 to `most` such that spec_of(n) fits in `work`, or 0."""
+    """Return the largest n from 1 to `most` such that spec_of(n) fits in `work`, or 0.
+
+    The MDPs spec_of(n) must grow with n. One fits if its cost, `MDPSpec.work`, is at most `work`.
+    """
     if most < 1 or spec_of(most).work <= work:
         return most
     return bisect.bisect(range(1, most), False, key=lambda size: spec_of(size).work > work)
 
 
 def _relaxed_if_truncated(link: LinkModel) -> LinkModel:
-    """Relax a link's model if it has room for fewer pairs than the real link can hold."""
+    """Relax a link's model if it has room for fewer pairs than the real link can hold.
+
+    A relaxed link is rewarded for the pairs that overflow, so its MDP still gives an upper bound.
+    """
     storage = link.storage
     most = math.inf if storage.buffer is None else storage.buffer
     if link.cutoff is not None:
@@ -201,8 +230,8 @@ def _relaxed_if_truncated(link: LinkModel) -> LinkModel:
 def _shrunk_if_saturated(link: LinkModel) -> LinkModel:
     """Give a relaxed link a buffer of 1 if it makes pairs faster than a full buffer loses them.
 
-    It can then be left to fill, and be paid for all that overflows. So a larger buffer would cost
-    states and not tighten the bound.
+    A relaxed link is rewarded for each pair that overflows. Such a one can be left to fill, so a
+    larger buffer would cost states and not tighten the upper bound.
     """
     fresh = link.storage.fresh(link.storage.width)
     fills = fresh @ np.arange(len(fresh)) > link.buffer * link.storage.loss
@@ -220,5 +249,6 @@ def _ample_buffer(storage: Storage) -> int:
         life = min(life, storage.cutoff + 1)
     # Even if none is spent, the pairs held have about a Poisson tail with this mean.
     mean = float(fresh @ np.arange(len(fresh))) * life
+    # Eight standard deviations, and some pairs more because a small mean has a skewed tail.
     spread = 8 * math.sqrt(mean) + (12 if mean > 0.01 else 6)
     return math.ceil(min(most, mean + spread + len(fresh), 1e18))

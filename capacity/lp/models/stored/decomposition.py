@@ -53,6 +53,7 @@ class Decomposition:
     """
 
     def __init__(self, group: Group) -> None:
+        """Write the constraints that each link with unlimited storage spends only what it makes."""
         self.group, switch = group, group.switch
         storages = hardware_of(switch).storages
         self.unlimited_links = [link for link in group.links if storages[link].unlimited]
@@ -62,17 +63,18 @@ class Decomposition:
         )
         self.coupling = supply_inequalities(group, self.unlimited_links)
         if not self.stateless.all():
+            # Drop the last row, for `max_swaps`, if there is one: the MDPs keep to it if it binds.
             self.coupling = self.coupling[: len(self.unlimited_links)]
         place = {request: k for k, request in enumerate(group.requests)}
         self._users = [np.array([place[i] for i in each.requests]) for each in self.coupling]
-        # The bounds were rounded up for cuts. Policies need them rounded down.
+        # The bounds were rounded up for cuts. One factor undoes that, and a second rounds down.
         self._supplies = np.array([each.bound for each in self.coupling]) / ROUNDED_UP**2
         self.loads = np.zeros((len(self.coupling), len(group.requests)))
         for row, users, supply in zip(self.loads, self._users, self._supplies, strict=True):
             row[users] = 1 / supply
 
     def clusters(self) -> list[Cluster]:
-        """Split the types that have a state into sets that share no link of finite storage."""
+        """Split the types that need an MDP into sets that share no link of finite storage."""
         switch = self.group.switch
         requests = np.array(self.group.requests)[~self.stateless].tolist()
         if self.max_swaps is not None:  # It ties all the types together.
@@ -81,10 +83,11 @@ class Decomposition:
         return [Cluster(switch, part, None) for part in connected_components(requests, needs)]
 
     def policy(self, phases: Sequence[Phase], shares: Floats, wanted: Floats) -> StoredPolicy:
-        """Return the policy that runs `phases` for `shares` of the time.
+        """Return the policy that runs `phases` (sets of simultaneous policies) for their `shares`.
 
         It makes as many of the `wanted` swaps of each type in a slot as the phases offer and the
-        coupling constraints allow. Everything is rounded down, so that its service is proved.
+        links with unlimited storage can supply. A stateless type is in no MDP, so only those links
+        limit it. Everything is rounded down, so that the service is proved.
         """
         used = np.flatnonzero(shares > 0).tolist()
         shares = shares / max(1.0, math.fsum(shares)) / ROUNDED_UP
@@ -112,7 +115,9 @@ class Decomposition:
                                                swaps ≤ Σ_k shares[k]·(the swaps of phase k)
 
         The last does not apply to stateless types. `ceilings` bounds each type's swaps, and is the
-        unit in which the LP is written.
+        unit in which the LP is written. A phase is a set of policies that run side by side. The
+        coupling constraints limit the swaps on links with unlimited storage, and a stateless type
+        has only such links.
         """
         types = len(rewards)
         offered = np.array([swaps_of(self.group, phase) for phase in phases])
@@ -127,8 +132,10 @@ class Decomposition:
             rows.append((np.append(i, share_columns), np.append(1.0, -offered[:, i] / ceilings[i])))
             right_sides.append(0.0)
         objective = np.append(rewards * ceilings, np.zeros(len(phases)))
+        # x has the scaled swaps, then the shares. None need pass 1, so a cap of 2 takes no price.
         x, prices = solve_packing_lp(objective, rows, np.array(right_sides), most=2.0)
 
+        # A type in no coupling constraint takes all the swaps that the phases offer.
         coupled = self.loads.any(axis=0)
         wanted = np.where(coupled, x[:types] * ceilings, np.inf)
         return self.policy(phases, x[types:], wanted), prices[: len(self.coupling)] / self._supplies
@@ -139,7 +146,10 @@ class Decomposition:
         return costs
 
     def net_rewards(self, rewards: Floats, prices: Floats) -> Floats:
-        """Return the reward for a swap of each type less its `costs`, or 0 if that is negative."""
+        """Return each type's reward for a swap, less the dual `prices` of the constraints it uses.
+
+        These are the rewards of the Lagrangian subproblems. A negative one is raised to 0.
+        """
         return np.maximum(rewards - self.costs(prices), 0.0)
 
 
@@ -152,6 +162,7 @@ def _max_swaps_binds_clusters(group: Group) -> bool:
     if group.max_swaps is None or all(storage.unlimited for storage in storages):
         return False
     pairs = [most_in_a_slot(each) if each.unlimited else each.buffer for each in storages]
+    # None is a buffer with no limit.
     return None in pairs or sum(filter(None, pairs)) > group.max_swaps
 
 
@@ -165,6 +176,7 @@ class StoredSingleClass:
     """
 
     def __init__(self, decomposition: Decomposition, solver: MDPSolver) -> None:
+        """Solve each type alone, for its achievable service (`rates`) and a bound (`ceilings`)."""
         self.group = group = decomposition.group
         self.decomposition, self.solver = decomposition, solver
         types = len(group.requests)
@@ -184,6 +196,7 @@ class StoredSingleClass:
                 swaps.append(float(self._one_slot.rates[i] / group.q[i]))
             else:
                 offered = [float(policy.occupation.swaps[0]) for policy in phase]
+                # The bound was rounded up. Three factors go below it with room for later rounding.
                 swaps.append(min([inequality.bound, *offered]) / ROUNDED_UP**3)
         self.ceilings = group.q * np.array([each.bound for each in self.inequalities])
         self.rates: Floats = group.q * np.array(swaps)
@@ -209,8 +222,15 @@ class StoredSingleClass:
         return OneSlotSingleClass(self.group)
 
     def _solve_alone(self, i: int) -> tuple[Phase | None, Inequality]:
-        """Return the entries of `phases` and `inequalities` for the group's type number `i`."""
+        """Return policies that serve the group's type number `i` alone, and a bound on its swaps.
+
+        The policies are a tuple of one; or empty if the type needs no MDP, its links having
+        unlimited storage; or None if no MDP that fits serves it. The bound is the least of those
+        from each link's supply, `max_swaps`, the chance that its links hold pairs together, and a
+        relaxed MDP.
+        """
         switch, request, one = self.group.switch, self.group.requests[i], np.ones(1)
+        # `_supply` has an inequality for each link, and that of `max_swaps` under None.
         keys = (*switch.request_links[request], None)
         supplies = [self._supply[key] for key in keys if key in self._supply]
         candidates = [Inequality((request,), one, each.bound, each.reason) for each in supplies]

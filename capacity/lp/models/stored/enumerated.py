@@ -78,6 +78,7 @@ def require_enumerable(group: Group) -> None:
         # An estimate: each state with each matching and each set of discards, of which few fit.
         needs, most = _matching_constraints(spec)
         matchings = combinatorics.count_matchings(needs, most, None)
+        # Dividing by 4 for each link is a rough allowance for those that do not.
         variables = spec.size * matchings * np.prod(most + 1) / 4 ** len(most)
         require(variables, MAX_VARIABLES, "variable")
 
@@ -107,6 +108,7 @@ class StoredEnumeration:
     exact = True
 
     def __init__(self, group: Group) -> None:
+        """Refuse a group that is too large, or else list each MDP's states and actions."""
         require_enumerable(group)
         self.group, self._decomposition = group, Decomposition(group)
         self.single_class = StoredSingleClass(self._decomposition, MDPSolver())
@@ -116,7 +118,10 @@ class StoredEnumeration:
     def estimate(
         self, lower: float, base: Floats, direction: Floats, stopping: StoppingRule
     ) -> None:
-        """Offer no estimate: only a time limit or a failed solve keeps these bounds apart."""
+        """Offer no estimate: only a time limit or a failed solve keeps these bounds apart.
+
+        The arguments are those of the `Method` protocol, and are not needed.
+        """
 
     def cut(self, weights: Floats) -> Cut:
         """Return the cut weights·λ ≤ h(weights), by maximising weights·λ in the same LP."""
@@ -129,7 +134,11 @@ class StoredEnumeration:
         return self._cut_from_duals(lp, weights, float(objective.max()))
 
     def shoot_ray(self, base: Floats, direction: Floats, stopping: StoppingRule) -> Outcome:
-        """Look for the largest ρ with base + ρ·direction in the region. `base` must be in it."""
+        """Look for the largest ρ with base + ρ·direction in the region. `base` must be in it.
+
+        Returns ρ, a mixture of policies that achieves it, and a cut from the duals that bounds it.
+        If the LP is not solved, both come from what each type can be served alone.
+        """
         import cvxpy as cp
 
         lp, rate_alone = self._build(), self.single_class.rates
@@ -158,7 +167,13 @@ class StoredEnumeration:
         return Outcome(np.array([amount]), mixture, overrun, cut)
 
     def _build(self) -> _OccupationLP:
-        """Write the constraints on x, y and the service, as at the top of this module."""
+        """Write the occupation-measure LP's variables and constraints, with no objective.
+
+        In each cluster's MDP, x has the frequencies of the state-action pairs, and y those of the
+        post-decision states. Flows balance, and no type is served more than x swaps it. Links with
+        unlimited storage spend no more than they make. Service is in units of single-class
+        capacity.
+        """
         import cvxpy as cp
 
         group, swaps_alone = self.group, self.single_class.rates / self.group.q
@@ -192,7 +207,10 @@ class StoredEnumeration:
     def _cut_from_duals(self, lp: _OccupationLP, weights: Floats, unit: float) -> Cut:
         """Prove a cut at `weights` from the duals of the solved `lp`, whose objective is in `unit`.
 
-        They price the pairs of each unlimited link, and value each post-decision state.
+        The duals price the pairs of each link with unlimited storage, and value each post-decision
+        state. The cut adds those links' constraints, at their prices, to each MDP's
+        Bellman-residual bound for the rewards net of the prices. `terms` lists these as (factor,
+        inequality).
         """
         group, coupling = self.group, self._decomposition.coupling
         prices = [
@@ -219,6 +237,10 @@ class _ClusterMatrices:
     """
 
     def __init__(self, cluster: Cluster) -> None:
+        """Build the cluster's exact MDP, list its state-action pairs, and form sparse matrices.
+
+        Each but `transitions` has a column for each pair, so that it multiplies their frequencies.
+        """
         from scipy import sparse
 
         self.block = cluster.block(cluster.exact_restriction())
@@ -246,7 +268,10 @@ class _ClusterMatrices:
         return BellmanInequality.of(self.block, rewards, bound, values)
 
     def _reachable_states(self) -> Ints:
-        """List the states that the empty one leads to. Purified pairs never fill a buffer."""
+        """List the states that some policy can reach from the empty one, state 0.
+
+        That may not be all of them: purified pairs never fill a buffer.
+        """
         from scipy import sparse
         from scipy.sparse.csgraph import breadth_first_order
 
@@ -270,6 +295,7 @@ class _ClusterMatrices:
         for state, link_states in enumerate(mdp.link_states(np.arange(mdp.size)).tolist()):
             # For each link, its state after spending 0, 1, 2, … of the pairs that it has here.
             options = [each[held] for each, held in zip(remainders, link_states, strict=True)]
+            # A link that holds n pairs has n + 1 options, so this asks that it holds enough.
             fits = (pairs_used < list(map(len, options))).all(axis=1)
             for matching in np.flatnonzero(fits):
                 # Each link spends what the matching needs, and may discard any number more.
@@ -296,7 +322,9 @@ def _side_by_side(
 ) -> tuple[list[Phase], Floats]:
     """Run each cluster's policies in turn, for their shares of the time, and all clusters at once.
 
-    A new phase starts wherever any cluster changes policy. Returns the phases and their shares.
+    `timed_policies` has a list of (share, policy) for each cluster. Returns the phases, each a
+    tuple of one policy for every cluster, and their shares. A phase ends when any cluster changes
+    policy.
     """
     changes = [np.cumsum([share for share, _ in each])[:-1] for each in timed_policies]
     times = np.unique(np.concatenate([[0.0, 1.0], *changes]))
@@ -308,7 +336,10 @@ def _side_by_side(
 
 
 def _remainders(after_spending: Ints, link_state: int) -> list[int]:
-    """Return a link's state after it spends 0, 1, 2, … of its pairs, down to the empty state 0."""
+    """Return a link's state after it spends 0, 1, 2, … of its pairs, down to the empty state 0.
+
+    `after_spending` maps each of the link's states to the one with a pair fewer.
+    """
     states = [link_state]
     while states[-1]:
         states.append(int(after_spending[states[-1]]))
@@ -325,5 +356,6 @@ def _matching_constraints(spec: MDPSpec) -> tuple[Bools, Ints]:
         row[:-1] = np.isin(np.arange(len(spec.links)), links)
     most = [link.most_held for link in spec.links]
     if spec.max_swaps is None:
+        # Leave out the last column, which stands for `max_swaps`.
         return needs[:, :-1], np.array(most)
     return needs, np.array([*most, spec.max_swaps])

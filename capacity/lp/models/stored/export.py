@@ -35,7 +35,12 @@ _WrittenPhase = tuple[float, tuple[StoredTable, ...]]
 
 
 def export_mixture(mixture: PolicyMixture) -> StoredPlan:
-    """Write a mixture out as phases of tables, which the simulator runs in a cycle."""
+    """Write a mixture out as phases of tables, which the simulator runs in a cycle.
+
+    A table is a stationary policy on some links, as its actions in each state. A phase is a set of
+    tables that run side by side for a share of the cycle. The cycle is long enough that little is
+    lost while the buffers settle after each change of phase.
+    """
     group, decomposition = mixture.group, Decomposition(mixture.group)
     stored, one_slot_share, one_slot = split_by_memory(mixture)
     timed_phases = [
@@ -70,12 +75,16 @@ class _MergedPolicy:
     """
 
     def __init__(self, block: Block, mdp: MDP) -> None:
+        """Start with no policies merged in. `mdp` is the MDP of `block`'s links."""
         self._block, self._mdp = block, mdp
         self._members: list[tuple[float, StationaryPolicy | None]] = []
         self._visits = np.zeros(mdp.size)  # The members' distributions, times their shares.
 
     def fits(self, policy: StationaryPolicy) -> bool:
-        """Tell whether a policy has this block's decision epochs, and models its links alike."""
+        """Tell whether `policy` can be merged in: it decides in the same slots, on the same links.
+
+        It may use only some of the links, but must model each with the same buffer and cutoff.
+        """
         own, other = self._block, policy.block
         models = dict(zip(own.links, own.spec.links, strict=True))
         theirs = zip(other.links, other.spec.links, strict=True)
@@ -83,23 +92,29 @@ class _MergedPolicy:
         return alike and (own.spec.period, own.offset) == (other.spec.period, other.offset)
 
     def overlap(self, policy: StationaryPolicy | None) -> float:
-        """Return 1 − the total variation between a policy's state distribution and the members'."""
+        """Return 1 − the total variation between a policy's state distribution and the members'.
+
+        The members are the policies merged so far. None is the policy that discards everything.
+        """
         members = self._visits / self._visits.sum()
         return float(np.minimum(self._distribution(policy), members).sum())
 
     def add(self, share: float, policy: StationaryPolicy | None) -> None:
-        """Take in a policy that `fits`, or idling, for `share` of the time."""
+        """Merge in a policy for `share` of the time. None is the one that discards everything."""
         self._members.append((share, policy))
         self._visits += share * self._distribution(policy)
 
     def table(self) -> StoredTable:
-        """Write out the policy that takes each action as often as the members do together.
+        """Write out the policy that takes each action as often as the merged ones do together.
 
-        The table's `stride` is the period, and `kept` counts the pairs of the post-decision state.
+        The table has a row for each state and action, whose `shares` entry is the action's chance
+        in that state. `stride` is the slots between decisions, and `kept` the pairs left on each
+        link.
         """
         mdp, spec = self._mdp, self._block.spec
         blocks = [policy.block for _, policy in self._members if policy]
         requests = sorted({request for block in blocks for request in block.requests})
+        # A row has a state, a post-decision state, and the swaps of each type in `requests`.
         rows: Ints = np.zeros((0, 2 + len(requests)), np.int64)
         frequencies = np.zeros(0)
         for share, policy in self._members:
@@ -129,9 +144,11 @@ class _MergedPolicy:
     def _state_actions(
         self, policy: StationaryPolicy | None, requests: list[int]
     ) -> tuple[Ints, Floats]:
-        """Return a member's state-action pairs in this block's MDP, and the frequency of each.
+        """Return one merged policy's state-action pairs in the joint MDP, and their frequencies.
 
         A row has the state, the post-decision state, and the swaps of each type in `requests`.
+        States that are negligibly rare are left out. A `policy` of None swaps nothing and leaves
+        state 0.
         """
         distribution = self._distribution(policy)
         swaps = np.zeros(0) if policy is None else policy.occupation.swaps
@@ -140,6 +157,7 @@ class _MergedPolicy:
         if policy is None:
             return np.pad(states[:, None], ((0, 0), (0, 1 + len(requests)))), distribution[states]
         own_mdp = self._mdp_of(policy)
+        # Keep the digits of the policy's own links, and number the states as its MDP does.
         own_states = self._mdp.link_states(states)[:, self._places(policy)] @ own_mdp.place_values
         actions = policy.actions(own_mdp, own_states)
         states = states[actions.places]
@@ -150,7 +168,10 @@ class _MergedPolicy:
         return rows, distribution[states] * actions.chances
 
     def _distribution(self, policy: StationaryPolicy | None) -> Floats:
-        """Return each state's chance before a member decides, if other links are always emptied."""
+        """Return the stationary chance of each state just before `policy` decides.
+
+        Links that it does not run are emptied at every decision: all of them, if it is None.
+        """
         if policy is None:
             return self._mdp.distribution_after(np.zeros(1, np.int64), np.ones(1))
         post_states, shares, _ = policy.occupation
@@ -158,18 +179,18 @@ class _MergedPolicy:
         return self._mdp.distribution_after(embedded, shares)
 
     def _embedded(self, policy: StationaryPolicy, own_mdp: MDP, states: Ints) -> Ints:
-        """Renumber states of a member's `own_mdp` as this block's, with the other links empty."""
+        """Renumber `states` of `policy`'s own MDP as the merged MDP's, with other links empty."""
         place_values = self._mdp.place_values[self._places(policy)]
         embedded: Ints = own_mdp.link_states(states) @ place_values
         return embedded
 
     def _mdp_of(self, policy: StationaryPolicy) -> MDP:
-        """Return a member's own MDP, which is built only if it is not this block's."""
+        """Return the MDP that `policy` was made for, reusing the merged one if they are equal."""
         spec = policy.block.spec
         return self._mdp if spec == self._block.spec else MDP(spec)
 
     def _places(self, policy: StationaryPolicy) -> list[int]:
-        """Return the place among this block's links of each of a member's links."""
+        """Return the index of each of `policy`'s links among the merged policy's links."""
         return [self._block.links.index(link) for link in policy.block.links]
 
 
@@ -180,7 +201,11 @@ class _MergedPhase:
         self.parts, self.share = parts, 0.0
 
     def assign(self, phase: Phase) -> list[StationaryPolicy | None] | None:
-        """Give each part one of a phase's policies or none. Return None if one has no place."""
+        """Match the simultaneous policies of `phase` to `parts`, the merged policies here.
+
+        Returns, for each part, the policy that it can take in, or None if it would idle. Returns
+        None in place of the list if some policy fits no free part.
+        """
         assigned: list[StationaryPolicy | None] = [None] * len(self.parts)
         for policy in phase:
             free = (k for k, part in enumerate(self.parts) if not assigned[k] and part.fits(policy))
@@ -190,12 +215,19 @@ class _MergedPhase:
         return assigned
 
     def mixes_with(self, assigned: Sequence[StationaryPolicy | None]) -> bool:
-        """Tell whether each part shares enough states with its policy for their merger to mix."""
+        """Tell whether each merged policy in `parts` visits much the same states as its newcomer.
+
+        `assigned` has the newcomers, with None for idling. With too little overlap, the Markov
+        chain of the merger would take too long to reach its steady state.
+        """
         pairs = zip(self.parts, assigned, strict=True)
         return all(part.overlap(policy) >= _LEAST_OVERLAP for part, policy in pairs)
 
     def add(self, share: float, assigned: Sequence[StationaryPolicy | None]) -> None:
-        """Merge in a phase that runs for `share` of the time, given as a policy for each part."""
+        """Merge assigned[k] into parts[k], the k-th merged policy, for `share` of the time.
+
+        None means that those links idle.
+        """
         self.share += share
         for part, policy in zip(self.parts, assigned, strict=True):
             part.add(share, policy)
@@ -204,8 +236,10 @@ class _MergedPhase:
 def _merge_phases(
     timed_phases: list[tuple[float, Phase]], *, swaps_limited: bool
 ) -> list[_WrittenPhase]:
-    """Merge each phase, given after its share of the time, into the first that can take it.
+    """Merge phases (sets of simultaneous policies) into fewer that serve the same rates.
 
+    Each is given as (share of the time, phase), and joins the first merged phase that models its
+    links alike and visits similar states. Returns (share, tables of actions) for each merged phase.
     `swaps_limited` says that `max_swaps` can bind.
     """
 
@@ -246,6 +280,7 @@ def _one_slot_table(mixture: PolicyMixture, decomposition: Decomposition) -> Sto
     for place in np.flatnonzero(unlimited):
         shares = shares * group.distributions[place][table.states[:, place]]
     # A row has the pairs on each finite link, and then a matching. What is left of a state idles.
+    # So `busy` is a state's chance of some matching, and 1 − busy goes to a row of no swaps.
     acting = np.hstack([table.states[:, finite], table.matchings[:, with_state]])
     states, busy = distinct_rows(table.states[:, finite], shares)
     idling = np.pad(states, ((0, 0), (0, int(np.count_nonzero(with_state)))))
@@ -275,6 +310,9 @@ def _warm_up_slots(switch: Switch, table: StoredTable) -> float:
     """Return roughly the slots that a table takes to come from empty to its steady state.
 
     A link's stock is a random walk, which takes about buffer² arrivals to cross its buffer.
+
+    With a cutoff, the time is capped at one pair's life for each memory. `stride`, the slots
+    between decisions, is added for the wait until the first.
     """
     slots = 1.0
     for link, buffer, cutoff in zip(table.links, table.buffers, table.cutoffs, strict=True):

@@ -50,7 +50,10 @@ class BellmanInequality(Inequality):
 
     @classmethod
     def of(cls, block: Block, rewards: Floats, bound: float, values: Floats) -> "BellmanInequality":
-        """Say that with these rewards for a swap, no policy of `block` gains more than `bound`."""
+        """Return rewards·swaps ≤ `bound` for the types of `block`, an MDP on some of the links.
+
+        `values` is the value function whose Bellman residual proves it.
+        """
         return cls(block.requests, rewards, bound, {"by": "values"}, block, values)
 
     def entry(self) -> dict[str, Any]:
@@ -107,7 +110,9 @@ def overlap_inequality(switch: Switch, request: int) -> Inequality:
         until_cutoff = math.inf if storage.cutoff is None else storage.cutoff + 1
         until_lost = 1 / storage.loss if storage.loss else math.inf
         chances_held.append(min(1.0, pairs * min(until_cutoff, until_lost)))
+    # The sum over links of (pairs that it makes) × (the chance that all the others hold one).
     bound = math.prod(chances_held) * math.fsum(np.divide(made, chances_held))
+    # Allow for rounding in each link's factor, and once more in the sum.
     bound *= ROUNDED_UP ** (len(links) + 1)
     return Inequality((request,), np.ones(1), bound, {"by": "overlap", "request": request})
 
@@ -115,7 +120,7 @@ def overlap_inequality(switch: Switch, request: int) -> Inequality:
 def cut_from(
     group: Group, weights: Floats, terms: Sequence[Term], single_class: Sequence[Inequality]
 ) -> Cut:
-    """Add up multiples of inequalities into a cut with the given `weights`.
+    """Add up `terms`, each a (factor, inequality on swap rates), into a cut with these `weights`.
 
     Where the sum falls short of a type's weight, that type's inequality in `single_class`, which
     bounds its swaps alone, makes up the difference. So any `terms` give a valid cut.
@@ -126,6 +131,7 @@ def cut_from(
     short = weights * group.q - group.take(covered) * ROUNDED_UP
     repairs = [(float(short[i]), single_class[i]) for i in np.flatnonzero(short > 0).tolist()]
     bound = math.fsum(factor * inequality.bound for factor, inequality in (*terms, *repairs))
+    # Allow a rounding error for each term added into `covered`, and a few for the steps after.
     rounding = ROUNDED_UP * (1 + 2.0**-52 * (4 + len(terms)))
     return Cut(weights, bound * rounding, SumOfInequalities((*terms, *repairs)))
 

@@ -52,6 +52,10 @@ def list_moves(radices: Ints, after_spending: Ints, needs: Ints, moves: Moves) -
     A kind of move takes a pair from each link in its row of `needs`, which is padded with −1. Link
     j has radices[j] states. `after_spending` has, for one link after another, the state that each
     of those becomes when it spends a pair.
+
+    A move is one swap or one discard. A state is a mixed-radix number with a digit for each link.
+    State s gets the entries from moves.starts[s] up to moves.starts[s + 1] of `kinds` and
+    `targets`.
     """
     states, found = len(moves.starts) - 1, 0
     drops = np.empty(len(radices), np.int64)  # How far the state falls if each link spends a pair.
@@ -84,6 +88,9 @@ def best_moves(
 
     The maximiser goes in `decisions`. `after` may be `best` itself, since targets are lower states.
     A tie goes to the first move, and a move with a reward of −∞ is never made.
+
+    A move is one swap or discard, and stop[s] is the value of making none. A decision is the move's
+    index among those of its state, or STOP.
     """
     for state in range(len(best)):
         value, decision = -1.0, STOP
@@ -112,6 +119,9 @@ def follow_moves(
 
     Each state makes the move in `decisions`, which earns rewards[kind]. The arrays `post_after` and
     `earned_after` say what follows from there, and may be `post` and `earned` themselves.
+
+    A move is one swap or discard. A decision is its index among the state's moves, or STOP for
+    none.
     """
     for state in range(len(post)):
         if decisions[state] == STOP:
@@ -131,6 +141,9 @@ def push_chances(
 
     If `after` is `chances` itself, a chance is handed on through a whole sequence of moves. A state
     that stops has the kind 0, and adds nothing.
+
+    A move is one swap or discard, and `decisions` has its index among the state's moves. Moves lead
+    to lower states, so the states are taken from the highest down.
     """
     for state in range(len(chances) - 1, -1, -1):
         kinds[state] = 0
@@ -169,6 +182,7 @@ def kronecker_product(
     run = 1  # The link's place value: its digit is the same for this many states in a row.
     from_changes, incoming = work[1], np.empty(size // radices[-1])
     for link, radix in enumerate(radices):
+        # The row of `work` to read, 0 or 2, alternates so that the last pass writes to row 0.
         side = 2 * ((len(radices) - link) % 2)
         source, sink = work[side], work[2 - side]
         for start in range(0, size, radix * run):
@@ -196,14 +210,16 @@ def kronecker_product(
 
 @kernel
 def binary_kronecker_product(matrices: Floats, full: Floats, changes: Floats) -> None:
-    """Do as `kronecker_product` for 2 × 2 `matrices`, where link j is bit j of the state.
+    """Multiply a vector by the Kronecker product of 2 × 2 `matrices`; link j is the state's bit j.
 
     The vector in `full` is replaced by its product. `changes` starts at 0, and ends as the product
-    without the diagonal.
+    with the Kronecker matrix's diagonal left out, found without subtracting.
     """
     for link in range(len(matrices)):
         (stay_0, up), (down, stay_1) = matrices[link]
         run = 1 << link
+        # Both branches update each two states that differ in this bit, `run` apart. Short runs take
+        # one flat loop, and long ones take slices that vectorise.
         if run < _SHORTEST_RUN:
             lower_bits = _unsigned(run - 1)
             for k in range(_unsigned(len(full) // 2)):

@@ -49,7 +49,11 @@ class LinkModel(NamedTuple):
 
     @property
     def oldest_class(self) -> int | None:
-        """The age class whose pairs will be gone at the next epoch, or None if none expire."""
+        """The age class whose pairs will be gone at the next epoch, or None if none expire.
+
+        A class spans `period` slots. A relaxed model, which must flatter the link, rounds the
+        cutoff up.
+        """
         if self.cutoff is None:
             return None
         rounded_up = -(-self.cutoff // self.period)
@@ -63,6 +67,7 @@ class LinkModel(NamedTuple):
     @property
     def lossy(self) -> bool:
         """Whether the model loses stored pairs at random, as a `lifetime` does."""
+        # Nothing is stored with a cutoff of 0, and a relaxation over several slots waives losses.
         ignored = self.cutoff == 0 or (self.relaxed and self.period > 1)
         return self.storage.loss > 0 and not ignored
 
@@ -96,12 +101,18 @@ class LinkModel(NamedTuple):
         classes, each = self.oldest_class + 1, self.most_fresh
         if self.most_carried == self.most_held:
             return _count_holdings(classes, each, self.most_held)
+        # For each number of fresh pairs, count the ways to hold those carried over in older
+        # classes.
         most_older = (min(self.most_carried, self.most_held - fresh) for fresh in range(each + 1))
         return sum(_count_holdings(classes - 1, each, pairs) for pairs in most_older)
 
     @property
     def fanout(self) -> float:
-        """A bound on the entries in a row of the chain's transition matrix."""
+        """A bound on the entries in a row of the chain's transition matrix.
+
+        It is the sets of pairs that may survive random loss, times the possible counts of fresh
+        pairs. With no ages only the number of survivors matters. With ages, any subset may differ.
+        """
         ways_to_survive = 1.0
         if self.lossy and self.oldest_class is None:
             ways_to_survive = self.most_held + 1
@@ -126,6 +137,11 @@ class LinkChain:
     """
 
     def __init__(self, model: LinkModel) -> None:
+        """List the link's states, and build its transition matrix between two decision epochs.
+
+        A state, or holding, is a tuple of (age class, pairs), oldest first. Sorting by the number
+        of pairs makes spending one lead to a lower state.
+        """
         self.model = model
         self.holdings = sorted(_every_holding(model), key=lambda held: (_count(held), held))
         self._number = {held: number for number, held in enumerate(self.holdings)}
@@ -151,6 +167,8 @@ class LinkChain:
         both_ways = (self.off_diagonal, self.off_diagonal_transposed)
         longest_sum = int(max(np.diff(each.indptr).max() for each in both_ways))
         squarings = model.slots_in_a_class.bit_length() - 1
+        # A generous count, in rounding errors: a few for each entry, one for each term of a row's
+        # sum and each pair that may be lost, and eight times as many again for each squaring.
         self.roundings = (6 + longest_sum + model.most_held * model.lossy) * (1 + 8 * squarings)
 
     @cached_property
@@ -191,7 +209,9 @@ class LinkChain:
             return _capped(np.convolve(a[0], b[0]), a[1] + b[1], model.buffer)
 
         one_slot = _capped(model.storage.fresh(model.storage.width), 0.0, model.buffer)
+        # The fresh pairs of a whole period, capped at the buffer, and the mean cut off by the cap.
         fresh, mean_excess = _power(one_slot, model.period, add)
+        # pushed_out[s, n] is the pairs that overflow when n fresh ones arrive in state s.
         pushed_out = np.maximum(self.pair_counts[:, None] + np.arange(len(fresh)) - model.buffer, 0)
         decay = self._ageing @ self._loss
         arrivals = self._matrix_of(lambda held: self._with_fresh(held, fresh))
@@ -211,7 +231,10 @@ class LinkChain:
         return self._matrix_of(outcomes)
 
     def _with_fresh(self, held: Holding, fresh: Floats) -> Outcomes:
-        """Add n pairs to age class 0 with chance `fresh[n]`, pushing out the oldest if need be."""
+        """Add n pairs to age class 0 with chance `fresh[n]`, pushing out the oldest if need be.
+
+        `held` is a tuple of (age class, pairs), oldest first. Yields each result with its chance.
+        """
         has_young = held and held[-1][0] == 0
         older, young = (held[:-1], held[-1][1]) if has_young else (held, 0)
         # No holding that can come just before fresh pairs overfills its youngest class.
@@ -221,14 +244,21 @@ class LinkChain:
             yield _youngest((*older, youngest_class), self.model.buffer), chance
 
     def _aged(self, held: Holding) -> Outcomes:
-        """Move the pairs that can be carried over up one age class, and drop those that expire."""
+        """Move the pairs that can be carried over up one age class, and drop those that expire.
+
+        `held` is a tuple of (age class, pairs). Returns the one result, with its chance of 1.
+        """
         oldest, held = self.model.oldest_class, _youngest(held, self.model.most_carried)
         if oldest is None:
             return [(held, 1.0)]
         return [(tuple((age + 1, pairs) for age, pairs in held if age < oldest), 1.0)]
 
     def _survivors(self, held: Holding) -> Outcomes:
-        """Yield what may be left after one slot in which each pair is lost independently."""
+        """Yield what may be left after one slot in which each pair is lost independently.
+
+        `held` is a tuple of (age class, pairs). Each result has that form, and comes with its
+        chance.
+        """
         if not self.model.lossy:
             yield held, 1.0
             return
@@ -239,7 +269,7 @@ class LinkChain:
             yield tuple((age, n) for (age, _), n in zip(held, left, strict=True) if n), chance
 
     def _matrix_of(self, outcomes: Callable[[Holding], Outcomes]) -> Matrix:
-        """Build the sparse transition matrix whose row for a holding is `outcomes` of it."""
+        """Build a sparse transition matrix from each state's `outcomes`: (next state, chance)."""
         from scipy import sparse
 
         entries = [
@@ -271,7 +301,11 @@ def off_diagonal(matrix: Matrix) -> Matrix:
 
 
 def _every_holding(model: LinkModel) -> Iterator[Holding]:
-    """Yield every state of a link: each count of fresh pairs, with all that can be carried over."""
+    """Yield every state of a link: each count of fresh pairs, with all that can be carried over.
+
+    A state is a tuple of (age class, pairs), oldest first, with no empty class. Fresh pairs are in
+    class 0, and those carried over from earlier decision epochs are in the others.
+    """
     each = model.most_in_a_class
 
     def carried(age_limit: int, most: int) -> Iterator[Holding]:
@@ -291,6 +325,7 @@ def _every_holding(model: LinkModel) -> Iterator[Holding]:
 def _count_holdings(classes: int, each: int, total: int) -> float:
     """Count the ways to hold up to `total` pairs, with up to `each` in every age class."""
     if min(classes, total) > 64:
+        # Far too many to build, so spare the long sum.
         return math.inf
     # Inclusion and exclusion, over the classes that are overfilled.
     ways: int = sum(
@@ -308,7 +343,10 @@ def _count(held: Holding) -> int:
 
 
 def _youngest(held: Holding, most: int) -> Holding:
-    """Drop the oldest pairs of a holding until at most `most` are left."""
+    """Drop the oldest pairs of a holding until at most `most` are left.
+
+    A holding is a tuple of (age class, pairs), oldest first.
+    """
     left = []
     for age, pairs in reversed(held):
         if min(pairs, most) > 0:

@@ -67,7 +67,10 @@ class MDPSpec(NamedTuple):
 
     @property
     def most_swaps(self) -> int:
-        """A bound on the swaps at one decision epoch."""
+        """A bound on the swaps at one decision epoch.
+
+        It is `max_swaps`, or else all the pairs held over the fewest that a swap takes.
+        """
         most_pairs = sum(link.most_held for link in self.links)
         return self.max_swaps or most_pairs // min(map(len, self.needs))
 
@@ -82,6 +85,8 @@ class MDPSpec(NamedTuple):
         occupied = [1 - 1 / link.size for link in self.links]
         swaps = sum(math.prod(occupied[link] for link in links) for links in self.needs)
         moves = sum(occupied) + swaps
+        # For each state, the greedy step tries every move (a swap or a discard), once for each swap
+        # allowed. The expectation then takes a row of each link's matrix, put at half the longest.
         transitions = sum(1 + link.fanout / 2 for link in self.links)
         return self.size * ((1 + moves) * (self.max_swaps or 1) + transitions)
 
@@ -143,6 +148,10 @@ class MDP:
     """
 
     def __init__(self, spec: MDPSpec) -> None:
+        """Build each link's chain and the vectors over joint states. P itself is never formed.
+
+        A joint state is a mixed-radix number, whose digits are the links' states.
+        """
         self.spec = spec
         self.links = links = [chain_of(model) for model in spec.links]
         self.radices = np.array([len(link.holdings) for link in links], dtype=np.int64)
@@ -150,6 +159,7 @@ class MDP:
         self.size = int(self.radices.prod())
         self.is_post: Bools = self.over_states(np.logical_and, [k.is_post for k in links], True)
         self.exit_chance: Floats = self.over_states(_either, [k.exit_chance for k in links], 0.0)
+        # 2⁻⁵³ is one rounding error. Add up the links' counts of them, with eight to spare.
         self.rounding = 2.0**-53 * (8 + sum(link.roundings for link in links))
         diagonals = [link.diagonal for link in links]
         self._matrix = _Kronecker(diagonals, [link.off_diagonal for link in links])
@@ -180,7 +190,11 @@ class MDP:
         return digits
 
     def expectation(self, pre_values: Floats) -> Product:
-        """Return P·pre_values: their mean at the next epoch, from each post-decision state."""
+        """Return P·pre_values: their mean at the next epoch, from each post-decision state.
+
+        `pre_values` are the states' values before deciding. The product comes with and without P's
+        diagonal.
+        """
         return self._matrix.times(pre_values)
 
     def propagate(self, distribution: Floats) -> Product:
@@ -204,7 +218,11 @@ class MDP:
     def greedy_step(self, rewards: Floats, values: Floats) -> tuple[Floats, Decisions]:
         """Return each state's best reward plus post-decision value, and the policy that attains it.
 
-        `rewards` is for a swap of each type, and `values` is V. The result, U, is rounded up.
+        `rewards` is for a swap of each type, and `values` for each post-decision state. The result
+        is rounded up. An action is built from moves, each one swap or one discard: decisions[layer,
+        s] picks one of state s, or STOP. Without `max_swaps` there is one layer, followed until it
+        stops. With it, layer n > 0 makes at most one swap and hands on to n − 1, and layer 0 only
+        discards.
         """
         layers = self._move_rewards(rewards)
         decisions = np.empty((len(layers), self.size), np.int16)
@@ -220,8 +238,11 @@ class MDP:
     def apply(self, rewards: Floats, decisions: Decisions) -> tuple[Indices, Floats]:
         """Return the post-decision state that a policy leaves of each state, and what it earns.
 
-        `rewards` is for a swap of each type.
+        `rewards` is for a swap of each type. decisions[layer, s] picks one swap or discard in state
+        s. Layer 0 is followed until it stops, and each higher layer makes one move before the one
+        below.
         """
+        # The kinds of move are a discard on each link, which earns 0, and then each type's swap.
         moves, move_rewards = self.moves, np.append(np.zeros(len(self.links)), rewards)
         post, earned = np.arange(self.size, dtype=np.int32), np.zeros(self.size)
         kernels.follow_moves(moves, move_rewards, decisions[0], post, earned, post, earned)
@@ -231,7 +252,11 @@ class MDP:
         return post, earned
 
     def mean_swaps(self, decisions: Decisions, distribution: Floats) -> Floats:
-        """Return a policy's mean swaps of each type at an epoch, given the states' distribution."""
+        """Return a policy's mean swaps of each type at an epoch, given the states' distribution.
+
+        decisions[layer, s] picks a move in state s: one swap or discard. The chances are pushed
+        along those moves from the top layer down, and totalled by kind of move.
+        """
         made = np.zeros(len(self.links) + len(self.spec.needs))  # By kind of move.
         kinds, chances = np.empty(self.size, np.int32), distribution.copy()
         for layer in reversed(range(len(decisions))):
@@ -241,10 +266,16 @@ class MDP:
             kernels.push_chances(self.moves, decisions[layer], chances, after, kinds)
             kernels.kahan_add(kinds, chances * ~stops, made)
             chances = after
+        # The first kinds are the discards, one for each link.
         return made[len(self.links) :]
 
     def matchings(self, decisions: Decisions, states: Ints) -> Ints:
-        """Return the swaps of each type that a policy attempts in each of `states`."""
+        """Return the swaps of each type that a policy attempts in each of `states`.
+
+        decisions[layer, s] picks a move in state s: one swap or discard. The moves are followed
+        from the top layer down, and counted by kind: first a discard on each link, then each type's
+        swap.
+        """
         made = np.zeros((len(states), len(self.links) + len(self.spec.needs)), np.int64)
         current = states.copy()
         for layer in reversed(range(len(decisions))):
@@ -260,12 +291,15 @@ class MDP:
     def moves(self) -> Moves:
         """The moves open in each state. Their kinds are a discard on each link, then each swap."""
         kinds = [*((link,) for link in range(len(self.links))), *self.spec.needs]
+        # A row for each kind, with the links that it takes a pair from, padded with −1.
         needs = np.full((len(kinds), max(1, *map(len, kinds))), -1)
         total = 0
         for row, links in zip(needs, kinds, strict=True):
             row[: len(links)] = links
             radices = self.radices[list(links)]
-            total += self.size // radices.prod() * (radices - 1).prod()  # None of them is empty.
+            # Count the states in which this kind of move is open, to size the arrays: those
+            # in which none of its links is empty.
+            total += self.size // radices.prod() * (radices - 1).prod()
         moves = Moves(
             np.zeros(self.size + 1, np.int64), np.empty(total, np.int16), np.empty(total, np.int32)
         )
@@ -289,7 +323,12 @@ class MDP:
         return CSRMatrix(starts, columns[order], entries[order])
 
     def _move_rewards(self, rewards: Floats) -> list[Floats]:
-        """Return the reward of each kind of move, by layer. A swap for nothing is forbidden."""
+        """Return the rewards of a discard on each link and a swap of each type, by layer.
+
+        Without `max_swaps` there is one layer. With it, layer 0 only discards, and one more layer
+        for each swap allowed only swaps. A reward of −∞ forbids a move, as it does any swap that
+        earns 0.
+        """
         discards, swaps = np.zeros(len(self.links)), np.where(rewards > 0, rewards, _FORBIDDEN)
         if self.spec.max_swaps is None:
             return [np.append(discards, swaps)]
@@ -302,6 +341,7 @@ class _Kronecker:
     """The Kronecker product of the links' matrices, each given as its diagonal and the rest."""
 
     def __init__(self, diagonals: list[Floats], off_diagonals: list[Matrix]) -> None:
+        """Pack the matrices for the kernels: as dense 2 × 2 ones too, if many and all that size."""
         self._radices = np.array(list(map(len, diagonals)), dtype=np.int64)
         self._diagonals = _joined(diagonals, np.float64)
         self._off_diagonals = _stacked(off_diagonals)
@@ -311,7 +351,10 @@ class _Kronecker:
             self._two_by_twos = np.array([np.diag(on) + off.toarray() for on, off in parts])
 
     def times(self, vector: Floats) -> Product:
-        """Multiply `vector` by the product, one link at a time and without forming it."""
+        """Multiply `vector` by the product, one link at a time and without forming it.
+
+        Returns the result in full, and also with the product's diagonal left out.
+        """
         if not len(self._radices):
             return Product(vector.copy(), np.zeros(1))
         if self._two_by_twos is not None:
@@ -319,6 +362,7 @@ class _Kronecker:
             kernels.binary_kronecker_product(self._two_by_twos, full, from_changes)
             return Product(full, from_changes)
         work = np.empty((3, len(vector)))
+        # Each link's pass moves the vector between rows 0 and 2, and the last must end in row 0.
         work[2 if len(self._radices) % 2 else 0] = vector
         kernels.kronecker_product(self._off_diagonals, self._diagonals, self._radices, work)
         return Product(work[0], work[1])

@@ -25,13 +25,17 @@ class StoredModel(Model):
         return hardware.keeps_pairs and any(hardware.storages[j].keeps for j in group.links)
 
     def distinction(self, group: Group) -> str:
+        """Finish the sentence "These links …" with what sets this model's groups apart."""
         return "keep pairs between slots"
 
     def require_solvable(self, group: Group) -> None:
         """Accept any size: a group whose MDP does not fit gets bounds from smaller ones."""
 
     def oracle(self, group: Group) -> StoredOracle:
-        """Return the oracle that prices by policy iteration."""
+        """Return the oracle that prices by policy iteration.
+
+        Where its MDPs are approximate it also tries policies that keep nothing, built on first use.
+        """
         return StoredOracle.of(group, lambda: _keeping_nothing(group))
 
     def solver(self, group: Group) -> GroupSolver:
@@ -52,7 +56,10 @@ class StoredModel(Model):
 
 
 def _keeping_nothing(group: Group) -> Oracle | None:
-    """Return the oracle of the same links with every pair dropped at the end of its slot."""
+    """Return the oracle of the same links with every pair dropped at the end of its slot.
+
+    Returns None if the group is too large for that oracle.
+    """
     # min_fidelity has a say in the rounds of purification, so those are first fixed as they are.
     switch = replace(group.switch, links=hardware_of(group.switch).links)
     switch = switch.with_settings(cutoff="0 slots", min_fidelity=None)

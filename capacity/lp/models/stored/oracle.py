@@ -69,6 +69,11 @@ class StoredOracle(Oracle):
         subproblems: Sequence[Subproblem],
         one_slot: OneSlotFactory = lambda: None,
     ) -> None:
+        """Take a subproblem for each cluster (links that share an MDP), and gauge pricing's cost.
+
+        `one_slot` builds, on first use, the oracle of the same links keeping nothing, or returns
+        None.
+        """
         self.group, self.decomposition = single_class.group, single_class.decomposition
         self.single_class, self._subproblems = single_class, subproblems
         self._make_one_slot = one_slot
@@ -76,6 +81,7 @@ class StoredOracle(Oracle):
         self.exact = all(each.exact for each in subproblems)
         self.has_teams = any(each.has_teams for each in subproblems)
         work = sum(each.work for each in subproblems)
+        # Rules of thumb that turn the steps in a pass over the MDPs into states and into time.
         self.size = int(work / 4)
         self.microseconds = 1_000 * (1 + len(subproblems)) + work / 10
         self._phases: list[Phase] = [()]  # The first columns of the inner column generation.
@@ -83,7 +89,11 @@ class StoredOracle(Oracle):
 
     @classmethod
     def of(cls, group: Group, one_slot: OneSlotFactory = lambda: None) -> "StoredOracle":
-        """Return a group's oracle, with the most exact subproblem that fits each cluster."""
+        """Return a group's oracle, with the most exact subproblem that fits each cluster.
+
+        A cluster is a set of links that share an MDP, and each gets an equal share of the work
+        allowed. `one_slot` builds the oracle of the same links keeping nothing, or returns None.
+        """
         decomposition, solver = Decomposition(group), MDPSolver()
         single_class = StoredSingleClass(decomposition, solver)
         clusters, swaps_alone = decomposition.clusters(), group.spread(single_class.rates / group.q)
@@ -93,7 +103,10 @@ class StoredOracle(Oracle):
         return cls(single_class, subproblems, one_slot)
 
     def price(self, weights: Floats, tolerance: float = 0.0) -> Priced:
-        """Maximise weights·λ to within `tolerance`, by policy iteration on each cluster's MDP."""
+        """Maximise weights·λ to within `tolerance`, by policy iteration on each cluster's MDP.
+
+        Returns a policy and a cut. The cut's weights are rescaled so that the largest reward is 1.
+        """
         unit = float((weights * self.group.q).max()) or 1.0
         rewards, tolerance = weights * self.group.q / unit, tolerance / unit
         weights = rewards / self.group.q
@@ -113,7 +126,12 @@ class StoredOracle(Oracle):
         return any(refined)
 
     def estimate(self, lower: float, margin_by: Callable[[Oracle], float]) -> float | None:
-        """Extrapolate from the margins at two periods of time aggregation to a period of 1."""
+        """Extrapolate from the margins at two periods of time aggregation to a period of 1.
+
+        The period is the slots between decisions. `margin_by` finds the margin under a given
+        oracle. `lower` belongs to the protocol, and is not needed. Returns None if there is no
+        estimate.
+        """
 
         def margin_with(subproblems: Sequence[Subproblem]) -> float:
             return margin_by(StoredOracle(self.single_class, subproblems))
@@ -124,6 +142,9 @@ class StoredOracle(Oracle):
         """Differentiate weights·(the mixture's service) in each link's p, with its policies fixed.
 
         An unlimited link's slope is its dual price times the derivative of the pairs that it makes.
+
+        The other links' slopes are the derivatives of their MDPs' gains, at rewards net of those
+        prices. Policies that keep nothing are differentiated by their own oracle.
         """
         group, decomposition = self.group, self.decomposition
         rewards, unlimited = weights * group.q, decomposition.unlimited_links
@@ -159,10 +180,12 @@ class StoredOracle(Oracle):
         return np.array(per_epoch) / block.spec.period
 
     def _optimise(self, rewards: Floats, tolerance: float) -> _Optimum:
-        """Find the best policy for these rewards for swaps, by column generation over phases.
+        """Find the best policy for these rewards for swaps, by Dantzig–Wolfe column generation.
 
-        The master LP prices the coupling constraints, and the clusters answer with a new phase.
-        With no unlimited link there is nothing to price, and one phase does.
+        A column is a phase: the policies of all the clusters' MDPs, run side by side. The master LP
+        prices the pairs of the links with unlimited storage, and the MDPs answer with a new phase.
+        With no such link, one phase does. Half of `tolerance` goes to the MDPs, and half to
+        stopping.
         """
         group, decomposition = self.group, self.decomposition
         if not decomposition.unlimited_links:
@@ -180,11 +203,15 @@ class StoredOracle(Oracle):
             if gain_of(phase, by_switch_type) <= best_known + max(tolerance / 2, _INNER_GAP * gain):
                 break
             phases.append(phase)
+        # Start the next call from the phases in use and the ten latest, without repeats.
         self._phases = list(dict.fromkeys([*policy.phases, *phases[-10:]]))
         return _Optimum(policy, prices, net_rewards)
 
     def _best_phase(self, rewards: Floats, tolerance: float) -> Phase:
-        """Solve every cluster for these rewards for swaps, and put their policies side by side."""
+        """Solve every cluster for these rewards for swaps, and put their policies side by side.
+
+        A cluster is a set of links with an MDP of its own. The clusters share `tolerance` equally.
+        """
         rewards = self.group.spread(rewards)
         tolerance /= max(1, len(self._subproblems))
         phases = [each.phase(rewards, tolerance) for each in self._subproblems]
@@ -194,6 +221,9 @@ class StoredOracle(Oracle):
         """Return the Lagrangian bound: the clusters' bounds, plus the priced coupling constraints.
 
         If the clusters' bounds are not exact, an LP picks the best sum of all that is known.
+
+        `optimum` has the dual prices of the links with unlimited storage, and the rewards net of
+        them, at which each cluster's MDP is bounded. A term is a (factor, inequality).
         """
         group, alone = self.group, self.single_class.inequalities
         net_rewards = group.spread(optimum.net_rewards)
@@ -222,6 +252,7 @@ class StoredOracle(Oracle):
         if weights @ self._one_slot_ceilings > gain(policy) and self._one_slot:
             policy = max(policy, self._one_slot.price(weights).policy, key=gain)
         earlier = max(self._returned, key=gain, default=None)
+        # The relative improvement asked for. It is less with many types, where a column adds less.
         worthwhile = _WORTHWHILE / math.sqrt(len(weights))
         if earlier and gain(earlier) * (1 + worthwhile) >= gain(policy):
             return earlier
@@ -239,13 +270,18 @@ class StoredOracle(Oracle):
         switch, swaps = self.group.switch, []
         for request in self.group.requests:
             made = [switch.supplies[link].mean for link in switch.request_links[request]]
+            # A link's mean pairs bound both the swaps and the chance that it is up.
             swaps.append(min(*made, math.prod(made)))
         ceilings: Floats = self.group.q * np.array(swaps)
         return ceilings
 
 
 def _distributions_by_block(mixture: list[tuple[float, StoredPolicy]]) -> dict[Block, Floats]:
-    """Add up each block's stationary distributions, weighted by their policies' shares of time."""
+    """Add up each block's stationary distributions, weighted by their policies' shares of time.
+
+    A block is an MDP on some of the links, and its distribution is over post-decision states.
+    `mixture` lists (share, policy), and each policy in turn shares its time among phases.
+    """
     distributions: dict[Block, Floats] = {}
     for policy_share, stored in mixture:
         if policy_share < 1e-12:

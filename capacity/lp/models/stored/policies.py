@@ -75,7 +75,10 @@ class DeterministicPolicy:
     decisions: Decisions
 
     def actions(self, mdp: MDP, states: Ints) -> Actions:
-        """Return the one matching and post-decision state that it chooses in each of `states`."""
+        """Return the one matching and post-decision state that it chooses in each of `states`.
+
+        `places` gives each row's index in `states`, and every row's chance is 1.
+        """
         post_states, _ = mdp.apply(np.zeros(len(self.block.requests)), self.decisions)
         return Actions(
             places=np.arange(len(states)),
@@ -103,7 +106,10 @@ class RandomisedPolicy:
     chances: Floats
 
     def actions(self, mdp: MDP, states: Ints) -> Actions:
-        """Look up the actions that it may take in each of `states`. Every state has one."""
+        """Look up the actions that it may take in each of `states`. Every state has one.
+
+        The result has a row for each action, and `places` gives the index in `states` of its state.
+        """
         starts = np.searchsorted(self.pairs.states, states)
         ends = np.searchsorted(self.pairs.states, states + 1)
         rows = np.concatenate([np.arange(*span) for span in zip(starts, ends, strict=True)])
@@ -129,7 +135,10 @@ class StoredPolicy:
     service: Floats
 
     def turn(self, group: Group) -> dict[str, Any]:
-        """Return its entry in a certificate: each phase's policies, and each type's swaps."""
+        """Return its entry in a certificate: each phase's policies, and each type's swaps.
+
+        A phase is a set of stationary policies, the format's "tables", that run side by side.
+        """
         phases = [
             {"share": share, "tables": list(map(_certificate_entry, phase))}
             for phase, share in zip(self.phases, self.shares, strict=True)
@@ -157,7 +166,7 @@ def split_by_memory(
 
 
 def swaps_of(group: Group, phase: Phase) -> Floats:
-    """Return the swaps in a slot that a phase's policies offer each of the group's types."""
+    """Return the swaps in a slot of the group's types under `phase`, policies run side by side."""
     swaps = np.zeros(len(group.switch.requests))
     for policy in phase:
         swaps[list(policy.block.requests)] = policy.occupation.swaps
@@ -165,7 +174,10 @@ def swaps_of(group: Group, phase: Phase) -> Floats:
 
 
 def gain_of(phase: Phase, rewards: Floats) -> float:
-    """Return a phase's mean reward in a slot, given the reward for a swap of each switch type."""
+    """Return the mean reward in a slot of `phase`, policies that run side by side.
+
+    `rewards` is for a swap of each of the switch's types.
+    """
     return sum(float(rewards[list(each.block.requests)] @ each.occupation.swaps) for each in phase)
 
 
@@ -184,6 +196,7 @@ def randomised_policies(
     acting = sparse.csr_array(
         (frequencies, (pairs.states, pairs.post_states)), shape=transitions.shape
     )
+    # Positive where one post-decision state in use can lead to another in one epoch.
     flows = sparse.diags_array(acting.sum(axis=0)) @ transitions @ acting
     _, class_of = connected_components(flows > 0, directed=False)
     policies = []
@@ -206,11 +219,13 @@ def _proportional_policy(
 
     unvisited = np.bincount(pairs.states, frequencies)[pairs.states] == 0
     drifting = unvisited & ~pairs.matchings.any(axis=1)
+    # When drifting, each pair more that is kept makes an action twice as likely.
     weights = np.where(drifting, 2.0 ** mdp.pair_counts[pairs.post_states], frequencies)
     used = StateActions(*(column[weights > 0] for column in pairs))
     weights = weights[weights > 0]
     chances = weights / np.bincount(used.states, weights)[used.states]
 
+    # The empty state 0 is put first whether it is used or not. places[1:] skips it again.
     post_states, places = np.unique(np.append(0, used.post_states), return_inverse=True)
     acting = sparse.csr_array(
         (chances, (used.states, places[1:])), shape=(mdp.size, len(post_states))
@@ -235,11 +250,14 @@ def _achievable_distribution(matrix: Matrix, rounding: float) -> Floats:
     size, changes = matrix.shape[0], off_diagonal(matrix)
     exit_chance, all_empty = changes.sum(axis=1), np.eye(1, size).ravel()
     for surplus in _SURPLUSES:
+        # Row 0 makes the shares add up to 1, and the others ask for a surplus of inflow. The 1e-200
+        # keeps a state with no exit from making the system singular.
         net_outflow = sparse.diags_array(exit_chance * (1 + surplus) + 1e-200) - changes.T
         system = sparse.vstack([np.ones((1, size)), net_outflow.tocsr()[1:]], format="csc")
         # Asking for a trace to spare leaves the states that are never visited below zero.
         right_side = np.where(all_empty, 1.0, -surplus * 1e-4 * exit_chance)
         shares = np.maximum(spsolve(system, right_side), 0.0)
+        # Accept a quarter of the surplus asked for, over and above the rounding of both sides.
         enough = shares @ changes >= shares * exit_chance * (1 + surplus / 4 + 2 * rounding)
         if enough[1:].all() and shares.any():
             return np.asarray(shares)
@@ -250,6 +268,8 @@ def _certificate_entry(policy: StationaryPolicy) -> dict[str, Any]:
     """Write a policy's stationary distribution, and its actions in the states that it can meet.
 
     The format's "kept" is the post-decision state. A state with no row discards everything.
+
+    A row has a state, the type of each swap made, the post-decision state, and the action's chance.
     """
     mdp, (post_states, shares, _) = MDP(policy.block.spec), policy.occupation
     states = np.flatnonzero(mdp.distribution_after(post_states, shares))

@@ -71,6 +71,10 @@ class PolicyEquations:
     """
 
     def __init__(self, mdp: MDP, post_states: Indices, earned: Floats) -> None:
+        """Set up Q, the policy's transition matrix on the post-decision states that it uses.
+
+        Q is stored as a sparse matrix: `_in_full` if it is small, and else only its likely entries.
+        """
         self._mdp = mdp
         self._factorise = False  # Set once Gauss–Seidel has proved too slow.
         is_used = np.zeros(mdp.size, dtype=bool)
@@ -94,6 +98,9 @@ class PolicyEquations:
     ) -> tuple[float, Floats]:
         """Solve (I − Q)·v + g = r for the gain g and the relative values v of `states`.
 
+        Q is the policy's transition matrix on its post-decision states, r its mean reward on the
+        way to the next, and v[0] = 0.
+
         Args:
             extra_rewards: For each of the MDP's states, a reward for being left by a decision.
             gain: Where to start g.
@@ -108,6 +115,7 @@ class PolicyEquations:
             g, v = x[0], _with_first_zero(x)
             entering = self._changes_times(v)
             leaving = (self._row_sums if self._in_full else self._exit_chance) * v
+            # No residual can be asked to go below the rounding error of its own terms.
             noise = self._mdp.rounding / 2 * (rewards + abs(entering) + abs(leaving))
             return rewards + entering - leaving - g, noise + accuracy * max(abs(g), least_gain)
 
@@ -121,6 +129,8 @@ class PolicyEquations:
         a surplus can be discarded. So a little is asked to spare: room for rounding, and a
         `negligible` flow. If every attempt fails, all the mass is put on the empty state.
         """
+        # Start from a rough solve. Each attempt asks for a surplus, counted in rounding errors, and
+        # says whether to use the stored sparse matrix, which is quicker than the MDP's own product.
         rounding, all_empty = self._mdp.rounding, np.eye(1, len(self.states)).ravel()
         shares = self._preconditioner(transposed=True)(all_empty)
         shares /= shares.sum() or 1.0
@@ -142,7 +152,8 @@ class PolicyEquations:
         """Return the residual of the stationary equations at `shares`, and how large it may be.
 
         Each state needs inflow = outflow·(1 + `relative_surplus`) + `surplus`, but row 0 says that
-        the shares add up to 1. `use_written` takes the flows from Q as written out.
+        the shares add up to 1. `use_written` takes the flows from the stored sparse transition
+        matrix, and not from the MDP's Kronecker product.
         """
         outflow = self._exit_chance * shares
         if use_written:
@@ -150,21 +161,27 @@ class PolicyEquations:
         else:
             residual = self._inflow(shares)[0] - outflow
         residual -= relative_surplus * outflow + surplus
+        # Allow only a part of each surplus as error, so that inflow still exceeds outflow.
         allowed = relative_surplus / 4 * abs(outflow) + surplus / 2
         residual[0], allowed[0] = 1 - shares.sum(), 1e-6
         return residual, allowed
 
     def _changes_times(self, values: Floats) -> Floats:
-        """Return Q·values, without the terms in which nothing happens."""
+        """Return Q·values, for the policy's transitions Q less the chance that nothing happens.
+
+        That chance is left out where the policy rests: it does nothing on finding the same state
+        again. It is nearly 1 for slow links, and would cancel in (I − Q)·values.
+        """
         if self._in_full:
             return _times(self._written, values)
         full, from_changes = self._mdp.expectation(values[self.place_of_post])
         return np.where(self._rests, from_changes[self.states], full[self.states])
 
     def _inflow(self, shares: Floats) -> tuple[Floats, Floats]:
-        """Return shares·Q without the terms in which nothing happens, by the MDP's own product.
+        """Return the flow into each post-decision state, and the distribution before deciding.
 
-        Also returns the chance of each of the MDP's states before the next decision.
+        Both are one epoch after `shares`. The flow leaves out the case in which no link changes and
+        the policy does nothing. In a `restless` state it acts even then, so that case counts.
         """
         distribution = np.zeros(self._mdp.size)
         distribution[self.states] = shares
@@ -178,9 +195,14 @@ class PolicyEquations:
     def _refine(self, residual_at: Residual, x: Floats, *, transposed: bool) -> Floats:
         """Iterative refinement: correct x until its residual is small in every row.
 
-        `transposed` picks the system for the stationary distribution, and not that for the values.
+        `residual_at` gives the residual at x, and the size allowed in each row. `transposed` picks
+        the system for the stationary distribution, and not that for the values. Corrections come
+        from a dense inverse or from GMRES, which is preconditioned by sparse LU once it fails to
+        converge.
         """
         system, size = self._system(transposed), len(x)
+        # The most states worth factorising. LU's cost follows a cross-section of the grid of
+        # states, so a link with a long chain allows more. The power 0.7 is a rule of thumb.
         widest = _WIDEST_FACTORISED * self._mdp.radices.max(initial=1) ** 0.7
         has_inverse = self._in_full and size <= _MOST_DENSE
         for attempt in range(_MOST_CORRECTIONS):
@@ -195,6 +217,7 @@ class PolicyEquations:
             allowed = np.maximum(allowed, 1e-16 * abs(residual))
             may_factorise = not self._factorise and size <= widest
             steps = _STEPS_BEFORE_FACTORISING if may_factorise else _MOST_STEPS
+            # GMRES needs at most `size` steps but for rounding, and its basis must fit in memory.
             steps = min(steps, size + 5, max(20, _MOST_BASIS // size))
             preconditioner = self._preconditioner(transposed)
             correction, converged = gmres(system, preconditioner, residual, allowed, steps)
@@ -204,7 +227,11 @@ class PolicyEquations:
         return x
 
     def _system(self, transposed: bool) -> Operator:
-        """Return I − Q with its first column set to ones, or the transpose, as an operator."""
+        """Return I − Q with its first column set to ones, or the transpose, as an operator.
+
+        Q is the policy's transition matrix. The column of ones carries the gain g, in place of v[0]
+        = 0. `_leak` is a trace on the diagonal that keeps the system invertible.
+        """
         diagonal = self._diagonal if self._in_full else self._exit_chance + self._leak
 
         def times_values(x: Floats) -> Floats:
@@ -223,10 +250,10 @@ class PolicyEquations:
         return times_shares if transposed else times_values
 
     def _preconditioner(self, transposed: bool) -> Operator:
-        """Return a rough inverse of `_system`, from Q as written out.
+        """Return a rough inverse of the policy's linear system (or its transpose), as a function.
 
-        It is a dense inverse if the states are few, sparse LU if iterating has proved slow, and
-        otherwise Gauss–Seidel.
+        It comes from the stored sparse transition matrix: a dense inverse if the states are few,
+        sparse LU if iterating has proved slow, and otherwise Gauss–Seidel.
         """
         if len(self.states) <= _MOST_DENSE and self._dense_inverse is not None:
             return (self._dense_inverse.T if transposed else self._dense_inverse).__matmul__
@@ -244,10 +271,11 @@ class PolicyEquations:
         return one_sweep
 
     def _write_matrix(self, earned: Floats) -> tuple[CSRMatrix, Floats]:
-        """Return Q without its diagonal, and r, given what the policy has `earned` in each state.
+        """Return the policy's transition matrix without its diagonal, and each row's mean reward.
 
-        Unless Q is written in full, both have only the outcomes in which at most one link does
-        other than its likeliest.
+        Rows are post-decision states, and `earned` is the policy's reward in each state of the MDP.
+        Unless `_in_full`, only outcomes count in which at most one link does other than its
+        likeliest.
         """
         mdp, size = self._mdp, len(self.states)
         if self._in_full:
@@ -279,17 +307,21 @@ class PolicyEquations:
 
     @cached_property
     def _entry_rows(self) -> Ints:
-        """The row of each entry of Q as written out."""
+        """The row of each entry of the policy's stored sparse transition matrix."""
         return np.repeat(np.arange(len(self.states)), np.diff(self._written.starts))
 
     @cached_property
     def _row_sums(self) -> Floats:
-        """The chance of going from each state to any other, by Q as written out."""
+        """The chance of leaving each state: the row sums of the stored off-diagonal transitions."""
         return _times(self._written, np.ones(len(self.states)))
 
     @cached_property
     def _diagonal(self) -> Floats:
-        """The diagonal of I − Q as written out, with the leak."""
+        """The diagonal of I − Q, for the stored transition matrix Q: each state's chance of exit.
+
+        `_leak` adds a trace, to keep I − Q invertible. Unless `_in_full`, Q has only likely
+        outcomes.
+        """
         if self._in_full:
             return self._row_sums + self._leak
         # The likely outcomes may have missed every way out of a state.
@@ -297,7 +329,7 @@ class PolicyEquations:
 
     @cached_property
     def _written_transposed(self) -> CSRMatrix:
-        """The transpose of Q as written out."""
+        """The transpose of the policy's stored transition matrix, which has no diagonal."""
         _, columns, entries = self._written
         order = np.argsort(columns, kind="stable")
         starts = np.searchsorted(columns[order], np.arange(len(self.states) + 1))
@@ -305,7 +337,10 @@ class PolicyEquations:
 
     @cached_property
     def _dense_inverse(self) -> Floats | None:
-        """The inverse of `_system` with Q as written out, or None if rounding made it singular."""
+        """The inverse of I − Q with its first column set to ones, or None if that is singular.
+
+        Q is the policy's stored transition matrix. The column of ones carries the gain.
+        """
         system = np.diag(self._diagonal)
         system[self._entry_rows, self._written.columns] = -self._written.entries
         system[:, 0] = 1.0
@@ -316,7 +351,10 @@ class PolicyEquations:
 
     @cached_property
     def _lu_factors(self) -> Any:
-        """Sparse LU factors of `_system` with Q as written out, or None if that is singular."""
+        """Sparse LU factors of I − Q with its first column set to ones, or None if singular.
+
+        Q is the policy's stored transition matrix. The column of ones carries the gain.
+        """
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
@@ -367,6 +405,7 @@ def gmres(
 
         normal[step] = -(normal[:step] @ column) / remainder
         length = math.hypot(length, normal[step])
+        # Stop when the scaled residual, norm/length, is at most 1/2, or as small as can be trusted.
         converged = length >= min(2 * norm, 1 / _MOST_REDUCTION)
         if converged:
             break

@@ -101,8 +101,10 @@ class PolicyIteration:
     """Solves one MDP for one reward vector after another, each warm-started from the last."""
 
     def __init__(self, spec: MDPSpec) -> None:
+        """Build the MDP, a first guess at its values, and a table of the types each link serves."""
         self.mdp = mdp = MDP(spec)
         self._swaps_limited = spec.max_swaps is not None
+        # A tiny value for each pair held, and as yet no gain, advantage or rounding bonus.
         self._last = _Evaluation(
             _INITIAL_PAIR_VALUE * mdp.pair_counts, 0.0, 0.0, np.zeros(mdp.size)
         )
@@ -123,7 +125,9 @@ class PolicyIteration:
         found = self._iterate(self._objective(rewards / unit), tolerance / per_slot)
         values = found.values
         if self._swaps_limited:  # A state that was left out gets the best value that it contains.
+            # With no rewards, the greedy step only discards.
             values, _ = self.mdp.greedy_step(0 * rewards, values)
+        # The last factor covers the rounding of this change of units.
         bound = max(found.bound, 0.0) * per_slot * (1 + 2.0**-50)
         return found._replace(bound=bound, values=values * unit, gain=found.gain * per_slot)
 
@@ -131,6 +135,9 @@ class PolicyIteration:
         """Alternate policy evaluation and the greedy step, until the bound meets the gain.
 
         The gain, the bound and `tolerance` are rewards per decision epoch.
+
+        The bound is the least of the Bellman residuals' maxima, and `witness` the values that prove
+        it. `pre_values` are the states' values before deciding. It also stops if the bound stalls.
         """
         mdp, last = self.mdp, self._last
         start = np.where(objective.is_post, np.maximum(last.values, 0.0), -np.inf)
@@ -140,6 +147,8 @@ class PolicyIteration:
         for iterations_left in reversed(range(_MOST_ITERATIONS)):
             progress.report("Improving a policy for stored pairs")
             relative_tolerance = tolerance / max(last.gain, objective.least_gain)
+            # Evaluate to a quarter of the gap allowed, so that the solve's error does not use it
+            # up.
             accuracy = max(_ACCURACY / 4, min(relative_tolerance / 4, 1e-3))
 
             policy = greedy
@@ -154,6 +163,7 @@ class PolicyIteration:
             residual = self._bellman_residual(objective, pre_values, last.values)
             if residual < bound:
                 bound, witness = residual, last.values if self._swaps_limited else pre_values
+            # Only the upper bound is watched for stalling here, so the lower is given as 0.
             if bound - last.gain <= negligible or not stalling.still_moving(0.0, bound):
                 break
         self._last = last
@@ -172,6 +182,9 @@ class PolicyIteration:
         The linear solve covers the post-decision states that the policy uses, and starts from the
         greedy step's U, `pre_values`, and the `last` policy's gain. The next greedy step needs the
         other post-decision states too, and they are valued by looking one step ahead.
+
+        The rewards include a `bonus` of twice each state's rounding error, so that this error does
+        not show in the Bellman residual. The policy's linear equations are returned too.
         """
         mdp = self.mdp
         post_states, earned = mdp.apply(objective.rewards, policy)
@@ -197,6 +210,7 @@ class PolicyIteration:
         # Putting a swap off often ties with making it. Noise must not decide, or pairs are hoarded.
         advantages -= 2 * accuracy * abs(gain)
         if self._swaps_limited:
+            # The residual then also has the rounding of the rewards added by swapping.
             bonus += 2.0**-49 * abs(pre_values) * (earned > 0)
         else:
             # Waiting for one epoch changes a value too little to see, so wait until a change.
@@ -205,6 +219,7 @@ class PolicyIteration:
         values = pre_values + advantages
         values[used] = used_values
         # A poor policy may take ages to leave some states, but no pair is worth more than a swap.
+        # Rewards are scaled to at most 1, so 2 a pair is a safe cap.
         np.minimum(values, 2 * mdp.pair_counts, out=values)
         return _Evaluation(values, gain, largest_advantage, bonus), equations
 
@@ -232,6 +247,8 @@ class PolicyIteration:
         objective = _Objective(rewards, self._overflow_rewards(rewards), mdp.is_post, 0.0)
         values = np.where(mdp.is_post, np.maximum(values, 0.0), -np.inf)
         pre_values, _ = mdp.greedy_step(rewards, values)
+        # With `max_swaps` the residual is that of `values`, and otherwise that of their greedy
+        # step. The factor 1 + 2⁻⁵⁰ covers the rounding of the division by the period.
         bound = max(self._bellman_residual(objective, pre_values, values), 0.0) / mdp.spec.period
         witness = np.maximum(values if self._swaps_limited else pre_values, 0.0)
         return bound * (1 + 2.0**-50), witness
@@ -242,6 +259,8 @@ class PolicyIteration:
         # Probability that is dropped loses the value of its state, so large values allow less.
         gain, largest_value = solution.gain * period, float(solution.values[equations.states].max())
         scale = gain / max(gain, largest_value) if gain > 0 else 1.0
+        # The flow that each state may waste, so that together they cost a small part of the
+        # accuracy.
         negligible = max(_ACCURACY / 40 * scale / len(equations.states), 1e-250)
         shares, before_deciding = equations.stationary_distribution(negligible)
         states, shares = equations.states[shares > 0], shares[shares > 0]
@@ -252,7 +271,12 @@ class PolicyIteration:
         return Occupation(states, shares, swaps * (1 - mdp.rounding - additions * 2.0**-53))
 
     def _objective(self, rewards: Floats) -> _Objective:
-        """Work out what policy iteration needs to know of a vector of rewards for swaps."""
+        """Work out what policy iteration needs to know of a vector of rewards for swaps.
+
+        That is the rewards for pairs that overflow, the post-decision states worth considering, and
+        a gain that can surely be had: that of the best type, swapped whenever all its links come up
+        at once.
+        """
         mdp, is_post = self.mdp, self.mdp.is_post
         # Nothing depends on a link that no rewarded type needs, so it may be taken to be empty.
         needed = self._link_serves @ (rewards > 0)
@@ -281,6 +305,7 @@ class _Memoised:
     """One MDP's policy iteration, with its last answer and that answer's occupation measure."""
 
     def __init__(self, spec: MDPSpec) -> None:
+        """Build the MDP's policy iteration, with no answer remembered yet."""
         self.iteration = PolicyIteration(spec)
         self.occupation: Occupation | None = None
         self._solution: Solution | None = None
@@ -314,7 +339,11 @@ class MDPSolver:
         return self._cached(spec).solve(rewards, tolerance)
 
     def policy(self, block: Block, rewards: Floats, tolerance: float = 0.0) -> DeterministicPolicy:
-        """Return a block's optimal policy. The switch can run it if the MDP is a restriction."""
+        """Return a block's optimal policy. The switch can run it if the MDP is a restriction.
+
+        A block is an MDP on some of the switch's links. A restriction allows no more than they can
+        do. `rewards` is for a swap of each of its types, and `tolerance` is in reward a slot.
+        """
         cached = self._cached(block.spec)
         solution = cached.solve(rewards, tolerance)
         cached.occupation = cached.occupation or cached.iteration.occupation_measure(solution)
@@ -323,7 +352,11 @@ class MDPSolver:
     def inequality(
         self, block: Block, rewards: Floats, tolerance: float = 0.0
     ) -> BellmanInequality:
-        """Return rewards·swaps ≤ optimal gain. The switch obeys it if the MDP is a relaxation."""
+        """Return rewards·swaps ≤ optimal gain. The switch obeys it if the MDP is a relaxation.
+
+        `block` is an MDP on some of the switch's links. A relaxation allows all that they can do.
+        `rewards` is for a swap of each of its types, and `tolerance` is in reward a slot.
+        """
         solution = self.solve(block.spec, rewards, tolerance)
         return BellmanInequality.of(block, rewards, solution.bound, solution.values)
 

@@ -35,7 +35,11 @@ _FAIRNESS = 6.0
 
 
 def solver_for(oracle: StoredOracle) -> GroupSolver:
-    """Choose the search for a group that keeps pairs."""
+    """Choose the search for a group that keeps pairs.
+
+    If all its storage is unlimited, one small LP does. If its links are so many that they are split
+    into teams with an MDP each, column generation starts from heuristic columns.
+    """
     if oracle.decomposition.stateless.all():
         return UnlimitedStorageSolver(oracle)
     return TeamSolver(oracle) if oracle.has_teams else GroupSolver(oracle)
@@ -54,12 +58,15 @@ class UnlimitedStorageSolver(GroupSolver):
     ) -> Outcome:
         """Maximise objective·x such that the search's base + demands·x meets every constraint.
 
-        One policy serves the answer, and the LP's dual prices give the cut.
+        The constraints are each link's supply of pairs, and `max_swaps`. One policy serves the
+        answer, and the LP's dual prices give the cut. The LP is solved outright, so `stopping` is
+        not needed.
         """
         group, decomposition = self.group, self.oracle.decomposition
         per_request = decomposition.loads / group.q
         spare = np.maximum(1 - per_request @ search.base, 0.0)
         loads = per_request @ search.demands
+        # In these units no variable can pass 1, so the cap of 2 never binds or takes a price.
         units = 1 / loads.max(axis=0)
         rows = [(np.flatnonzero(row), row[row > 0]) for row in loads * units]
         amounts, prices = solve_packing_lp(objective * units, rows, spare, most=2.0)
@@ -67,6 +74,7 @@ class UnlimitedStorageSolver(GroupSolver):
 
         wanted = search.base + search.demands @ amounts
         overrun = max(1.0, float((per_request @ wanted).max())) * (1 + ROUNDING)
+        # There is no MDP to run, so the policy has one empty phase and only its rates of swaps.
         policy = decomposition.policy([()], np.ones(1), wanted / group.q * (1 + ROUNDING))
 
         factors = prices / [constraint.bound for constraint in decomposition.coupling]
@@ -87,7 +95,12 @@ class TeamSolver(GroupSolver):
     def maximise(
         self, search: ColumnGeneration, objective: Floats, stopping: StoppingRule
     ) -> Outcome:
-        """Make policies for the load by heuristics, then run column generation if that can help."""
+        """Make policies for the load by heuristics, then run column generation if that can help.
+
+        The aim is to maximise objective·x with the search's base + demands·x in the region. The
+        policies are a timetable of single types, and then rounds of multiplicative weights. They
+        are the answer if they meet the stopping rule, or if the types are too many for a master LP.
+        """
         base, one_direction = search.base, len(objective) == 1 and not search.base.any()
         if one_direction:
             direction = search.demands[:, 0]
@@ -95,12 +108,15 @@ class TeamSolver(GroupSolver):
             time_alone = search.demands.T @ (1 / self.single_class.rates)
             direction = search.demands @ (objective / time_alone)
         cut = self._cheap_cut(base, direction)
+        # The best mixture along the ray from 0, which needs no mixture to serve its base. It is
+        # returned only if `one_direction`, when the base is indeed 0.
         best = Incumbent(self.single_class, 0 * base, direction, None)
         upper, scale = cut.step_length(base, direction), float(objective[0])
 
         def done() -> bool:
             return one_direction and stopping.stops_at(scale * best.lower, scale * upper)
 
+        # The heuristics need rates to aim at: take those halfway to the upper bound.
         wanted = base + upper / 2 * direction
         policies: list[Policy] = [timetable(self.oracle.single_class, wanted)]
         best.offer(policies, np.ones(1), policies[0].service)
@@ -108,6 +124,7 @@ class TeamSolver(GroupSolver):
         has_master = len(base) <= _MASTER_TYPES or not one_direction
         for rounds, (policy, service) in enumerate(self._multiplicative_weights(wanted), 1):
             policies.append(policy)
+            # Offer the rounds so far in equal shares, without the timetable.
             best.offer(policies[1:], np.full(rounds, 1 / rounds), service)
             if done() or (halfway if has_master else stopping).expired:
                 break
@@ -128,6 +145,7 @@ class TeamSolver(GroupSolver):
             served = total[asked] / wanted[asked]
             lead = served / (served.mean() or 1.0)
             weights = np.zeros(len(wanted))
+            # Capping the lead at 3 keeps every weight from vanishing.
             weights[asked] = np.exp(-_FAIRNESS * np.minimum(lead - lead.min(), 3)) / wanted[asked]
             policy = self.oracle.policy(weights)
             total, rounds = total + policy.service, rounds + 1
@@ -153,6 +171,7 @@ def timetable(single_class: StoredSingleClass, wanted: Floats) -> StoredPolicy:
     group, decomposition = single_class.group, single_class.decomposition
     swaps = wanted / group.q
     asked = np.flatnonzero(wanted).tolist()
+    # A type has one single-class policy, or none if it has no MDP.
     policies = {i: policy for i in asked for policy in single_class.phases[i] or ()}
     durations = {i: swaps[i] / policy.occupation.swaps[0] for i, policy in policies.items()}
     # Each type's links, padded with a dummy link that is never busy and has nothing to do.
@@ -180,6 +199,7 @@ def timetable(single_class: StoredSingleClass, wanted: Floats) -> StoredPolicy:
                 work_left[list(block.links)] -= durations[i]
                 heapq.heappush(running, (now + durations[i], i))
                 waiting = waiting[waiting != i]
+        # The policies now running form a phase, which lasts until the first of them finishes.
         end = running[0][0]
         phases.append(tuple(policies[i] for _, i in running))
         lengths.append(end - now)
@@ -191,5 +211,6 @@ def timetable(single_class: StoredSingleClass, wanted: Floats) -> StoredPolicy:
             spare_swaps += block.spec.most_swaps
     if not now:
         return decomposition.policy([()], np.ones(1), 0 * swaps)
+    # Serving `wanted` takes `now` slots, or more if links with unlimited storage cannot keep up.
     coupling_load = float((decomposition.loads @ swaps).max(initial=0.0))
     return decomposition.policy(phases, np.array(lengths) / now, swaps / max(now, coupling_load))

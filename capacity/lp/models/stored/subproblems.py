@@ -64,7 +64,7 @@ class Subproblem(Protocol):
         """Move to larger MDPs with tighter bounds, or return False if there are none."""
 
     def at_two_periods(self) -> "TwoPeriods | None":
-        """Return two versions of itself to extrapolate from, or None if none fit."""
+        """Return it with decisions every n and every 2n slots, to extrapolate; None if none fit."""
 
 
 class TwoPeriods(NamedTuple):
@@ -126,6 +126,11 @@ class _ApproximateSubproblem:
     def __init__(
         self, cluster: Cluster, solver: MDPSolver, swaps_alone: Floats, work_share: float
     ) -> None:
+        """Choose the first, smallest MDPs: a restriction for policies and a relaxation for bounds.
+
+        Either is None if it does not fit. `swaps_alone` has the single-class swap rate of each of
+        the switch's types, and `work_share` is this cluster's share of the MDP size allowed.
+        """
         self._cluster, self._solver, self._requests = cluster, solver, list(cluster.requests)
         allowed = min(_FINEST_WORK, _FINEST_WORK_IN_ALL / len(cluster.requests))
         self._finest_work, self._level = work_share * allowed, 0
@@ -135,10 +140,16 @@ class _ApproximateSubproblem:
         self._relaxations = [cluster.ageless_relaxation(self.work)]
         self.has_teams = self._restriction is None or len(cluster.links) > _NEVER_SPLIT
         self._teams = Teams(cluster, solver, swaps_alone) if self.has_teams else None
+        # Until it is priced, take rewards at which each type alone would gain the same.
         self._latest_rewards = 1 / swaps_alone[self._requests]
 
     def phase(self, rewards: Floats, tolerance: float) -> Phase:
-        """Return the better of one policy for the whole restriction, and a policy for each team."""
+        """Return the better of two ways to run the links, as a tuple of simultaneous policies.
+
+        One is the optimal policy of a coarsened MDP of all the links. The other has a policy for
+        each team, a few links with their own MDP. `rewards` is for a swap of each of the switch's
+        types.
+        """
         own = rewards[self._requests]
         if own.any():
             self._latest_rewards = own
@@ -149,13 +160,21 @@ class _ApproximateSubproblem:
         return max(phases, key=lambda phase: gain_of(phase, rewards))
 
     def inequalities(self, rewards: Floats, tolerance: float) -> list[Inequality]:
-        """Bound each relaxation's gain. The expensive second one waits for a tolerance of 0."""
+        """Return rewards·swaps ≤ optimal gain for each relaxed MDP that fits (is not None).
+
+        The first ignores ages. The second rounds them, and is expensive, so it waits for a
+        `tolerance` of 0.
+        """
         specs = filter(None, self._relaxations[:1] if tolerance else self._relaxations)
         blocks = map(self._cluster.block, specs)
         return [self._solver.inequality(b, rewards[self._requests], tolerance) for b in blocks]
 
     def refine(self, deadline: Deadline = NEVER) -> bool:
-        """Allow the next level of work, and choose the MDPs anew to suit the latest rewards."""
+        """Move to the next larger size of MDP, or return False if there is none.
+
+        The buffer and holding time of the restriction, which gives the policies, are tuned to the
+        latest rewards until `deadline`. The relaxations, which give the bounds, are chosen anew.
+        """
         if self._level + 1 == len(_LEVELS):
             return False
         self._level += 1
@@ -168,7 +187,11 @@ class _ApproximateSubproblem:
         return True
 
     def _best_truncation(self, start: Truncation, deadline: Deadline) -> Truncation:
-        """Find the buffer, and then the horizon, whose restriction gains most, by hill climbing."""
+        """Find the buffer, and then the horizon, whose restriction gains most, by hill climbing.
+
+        The buffer is the most pairs on a link, and the horizon the slots for which they are held.
+        The restriction is the finest MDP with those limits whose size is within `self.work`.
+        """
         cluster, gains = self._cluster, dict[MDPSpec, float]()
 
         def gain(truncation: Truncation) -> float:
@@ -187,6 +210,7 @@ class _ApproximateSubproblem:
         heuristic = cluster.initial_truncation(self.work) or start
         buffers = [start.buffer, heuristic.buffer, *larger]
         best = max((Truncation(buffer, start.horizon) for buffer in buffers), key=gain)
+        # With no cutoff above 0 there are no ages to follow, and the horizon does not matter.
         if cluster.longest_life == 1:
             return best
         for factor in (_HORIZON_STEP, 1 / _HORIZON_STEP):
@@ -206,6 +230,10 @@ class _ApproximateSubproblem:
 
         They are neither restrictions nor relaxations. Their bounds steer searches for an estimate,
         and prove nothing about the switch.
+
+        The period is the slots between decisions, and the length of an age class. The horizon is
+        the slots for which pairs are held. Returns None if there are no ages, or too few classes
+        fit.
         """
         cluster, in_use = self._cluster, self._restriction
         if self._truncation is None or in_use is None or cluster.longest_life == 1:
@@ -249,7 +277,10 @@ def extrapolate(
 
 
 def _scaled(truncation: Truncation, factor: float, longest_life: int) -> Truncation:
-    """Multiply a truncation's horizon by `factor`, pausing at `longest_life` on the way up."""
+    """Multiply the horizon (slots for which pairs are held) by `factor`.
+
+    A step up from below `longest_life`, the most that any pair lasts, stops there.
+    """
     horizon = truncation.horizon * factor
     if truncation.horizon < longest_life:
         horizon = min(horizon, longest_life)
@@ -257,5 +288,5 @@ def _scaled(truncation: Truncation, factor: float, longest_life: int) -> Truncat
 
 
 def _misfit(horizon: float, period: int) -> float:
-    """Return the share by which whole periods miss a horizon, to a part in a thousand."""
+    """Return the relative distance from `horizon` to the nearest multiple of `period`, to 0.001."""
     return round(abs(round(horizon / period) * period / horizon - 1), 3)

@@ -23,6 +23,7 @@ class Teams:
     """
 
     def __init__(self, cluster: Cluster, solver: MDPSolver, swaps_alone: Floats) -> None:
+        """Build the 0/1 matrix of the links that each type needs, `_needs`, and its transpose."""
         from scipy import sparse
 
         self._cluster, self._solver = cluster, solver
@@ -37,13 +38,22 @@ class Teams:
         self._users = self._needs.T.tocsr()
 
     def phase(self, rewards: Floats) -> Phase:
-        """Return a policy for each team. The first rewards decide how large the teams are."""
+        """Return a policy for each team (a few links with their own MDP), to run side by side.
+
+        `rewards` is for a swap of each of the switch's types. The first call tries several sizes of
+        team, and the one that gains most is kept for all later calls.
+        """
         if self._team_size is None:
             self._team_size = max(_SIZES, key=lambda n: gain_of(self._phase(rewards, n), rewards))
         return self._phase(rewards, self._team_size)
 
     def _phase(self, rewards: Floats, team_size: int) -> Phase:
-        """Form teams of up to `team_size` links, share `max_swaps` among them, and solve each."""
+        """Split the links into disjoint teams of about `team_size`, and return each one's policy.
+
+        `rewards` is for a swap of each of the switch's types. If the teams outnumber `max_swaps`,
+        they decide in different slots, in rotation; or, if waiting would lose too much, only the
+        first run.
+        """
         teams = self._form_teams(rewards[self._requests] * self._swaps_alone, team_size)
         max_swaps, turns = self._cluster.max_swaps, 1  # Each team decides in one slot of `turns`.
         if max_swaps is not None and teams:
@@ -78,6 +88,7 @@ class Teams:
             members = np.zeros(len(self._cluster.links))
             members[list(self._cluster.needs[seed])] = 1
             while members.sum() < team_size:
+                # Find the types that lack one link, and then the gain that each outside link adds.
                 one_short = self._needs @ members == self._links_needed - 1
                 completes = self._users @ (left * one_short) * (1 - members)
                 if not completes.any():
@@ -86,5 +97,6 @@ class Teams:
             links_inside = self._needs @ members
             team = (links_inside == self._links_needed) & (left > 0)
             teams.append(tuple(self._requests[team].tolist()))
+            # Types that touch this team's links can be in no later team.
             left[team | (links_inside > 0)] = 0.0
         return teams
