@@ -23,8 +23,8 @@ from capacity.support.output import PathLike, replacing
 from capacity.support.text import quote
 
 # Format 2 adds stored pairs, `period`, `rounds`, `stage`, and memories shared among channels. A
-# switch without them is still written as format 1.
-FORMAT = 2
+# switch without them is still written as format 1. Format 3 adds memories beside stored pairs.
+FORMAT = 3
 MAX_MEGABYTES = 2
 
 _TOP_KEYS = ("format", "name", "links", "requests", "purification", *SWITCH_KEYS)
@@ -97,6 +97,8 @@ def switch_to_document(switch: Switch) -> dict[str, Any]:
 
 def format_of(switch: Switch) -> int:
     """Return the earliest format that can hold the switch."""
+    if switch.memories is not None and hardware_of(switch).keeps_pairs:
+        return 3
     links = switch.links
     needs_more = (
         hardware_of(switch).mentions_storage

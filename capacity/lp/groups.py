@@ -211,7 +211,7 @@ def group_of(switch: Switch, requests: Sequence[int], links: Sequence[int] | Non
     if links is None:
         links = sorted({link for request in requests for link in switch.request_links[request]})
     memories, max_swaps = switch.memories, switch.max_swaps
-    if memories is not None and memories >= sum(hardware_of(switch).widths[j] for j in links):
+    if memories is not None and memories >= sum(map(hardware_of(switch).most_occupied, links)):
         memories = None
     if max_swaps is not None and max_swaps >= _most_swaps(switch, requests):
         max_swaps = None

@@ -99,6 +99,13 @@ class StoredPlan:
         cycle: Long enough that little is lost when the phase changes.
         pooled: Positions in the switch.
         swap_rates: For each of `requests`, the swaps attempted in a slot, on average.
+        divisions: Where the switch's `memories` are too few for these links, the memories that
+            each phase (a row) gives to each of `links` (a column). A row adds up to at most
+            `memories`, and no link is then `pooled`. Throughout the phase, a link given m memories
+            behaves in every way as if its `buffer` were m: while it holds h pairs, the lesser of
+            its channels and m − h try, or it makes the lesser of its draw of `pairs` and m − h.
+            So a link given 0 makes nothing. None means that the pool, if there is one, has room
+            for all that these links can hold and try, as long as links in no plan are given none.
     """
 
     links: tuple[int, ...]
@@ -108,3 +115,4 @@ class StoredPlan:
     cycle: int
     pooled: tuple[int, ...]
     swap_rates: Floats
+    divisions: Ints | None = None

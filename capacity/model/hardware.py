@@ -153,7 +153,16 @@ class Hardware:
         """Return the most usable pairs that a link can hold at once."""
         if not (self.keeps_pairs and self.storages[link].keeps):
             return self.supplies[link].most
-        return self.storages[link].buffer or _ENDLESS
+        return min(self.storages[link].buffer or _ENDLESS, self.memories or _ENDLESS)
+
+    def most_occupied(self, link: int) -> int:
+        """Return the most memories that a link could occupy at once, if there were no pool."""
+        if not (self.keeps_pairs and self.storages[link].keeps):
+            return self.widths[link]
+        storage = self.storages[link]
+        # A pair stays for at most cutoff + 1 slots, and each slot fills at most `widths` memories.
+        in_a_life = _ENDLESS if storage.cutoff is None else (storage.cutoff + 1) * self.widths[link]
+        return min(storage.buffer or _ENDLESS, in_a_life)
 
     def why_unservable(self, request: int) -> str | None:
         """Say why a type can never be served, or return None if it can."""
@@ -226,11 +235,6 @@ class Hardware:
     def _check_storage(self) -> None:
         storages = zip(self.links, self.storages, strict=True)
         keeping = next((link.name for link, storage in storages if storage.keeps), None)
-        if self.memories is not None and keeping:
-            raise InputError(
-                f"memories cannot be combined with stored pairs, and link {quote(keeping)} keeps "
-                "its pairs. Remove memories: buffer gives each link memories of its own."
-            )
         if self._after_swap and (keeping or self.min_fidelity is not None):
             cause = f"link {quote(keeping)} keeps its pairs" if keeping else "min_fidelity is set"
             raise InputError(

@@ -64,7 +64,7 @@ def test_other_ways_to_write_the_same_thing(old, new):
         ("q = 0.9", "each = 3", "each must be from 1 to the 2 users"),
         ("0.25", '"1,250"', "could be 1250 or 1.250"),
         ("0.25", "nan", "finite"),
-        ("[links]", "format = 3\nnovelty = 1\n[links]", "format 3"),
+        ("[links]", "format = 4\nnovelty = 1\n[links]", "format 4"),
         ('"bob"]', "“bob”]", "straight quotes"),
         (CLEAN, "", "empty"),
         (CLEAN, '{"links": {"a": {"loss": null}}, "requests": []}', '"loss" is null'),

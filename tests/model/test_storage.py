@@ -8,6 +8,7 @@ from tolerance import near
 
 import capacity
 from capacity import InputError, Link, Request, Switch
+from capacity.files.switch_file import format_of
 from capacity.model import hardware_of
 
 
@@ -85,10 +86,9 @@ def test_bad_values_are_named(keys, message):
         pair(**keys)
 
 
-def test_memories_are_refused_only_if_a_pair_is_kept(paper):
-    with pytest.raises(InputError, match="memories cannot be combined with stored pairs"):
-        paper.with_settings(memories=2, buffer=1)
-    assert paper.with_settings(memories=2, cutoff="0 slots").memories == 2
+def test_memories_need_format_3_only_if_a_pair_is_kept(paper):
+    assert format_of(paper.with_settings(memories=2, buffer=1)) == 3
+    assert format_of(paper.with_settings(memories=2, cutoff="0 slots")) == 2
 
 
 @pytest.mark.parametrize(("keys", "number"), [({}, 1), ({"buffer": 2, "cutoff": "3 slots"}, 2)])

@@ -18,6 +18,8 @@ def model_of(group: Group, method: str = "generate") -> Model:
     The group's own model is the first in `MODELS` that applies. Window policies visit the links in
     turn and keep only a few pairs waiting. They exist only for the paper's one-slot model.
     """
+    if group.memories is not None and MODELS[0].applies_to(group):
+        raise InputError(f"{group} keep pairs in a pool of memories, which the LP cannot solve.")
     model = next(model for model in MODELS if model.applies_to(group))
     if method != "window":
         return model

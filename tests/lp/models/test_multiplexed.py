@@ -93,7 +93,6 @@ def test_swaps_that_cannot_be_purified_are_explained(keys, words):
     ("keys", "message"),
     [
         ({"buffer": 4}, 'stage = "after" cannot be combined with stored pairs'),
-        ({"buffer": 4, "stage": "before", "memories": 5}, "memories cannot be combined"),
         ({"stage": "later"}, 'unknown stage "later"'),
     ],
 )
