@@ -274,8 +274,9 @@ def _largest_residual(
     """Bound max_s E[U(next state) | s] − V(s) from above, for U = `pre_values`, V = `post_values`.
 
     The links move independently, so the mean is taken over one link's axis at a time. Two credits
-    keep it an upper bound. A pair that overflows a model's buffer earns the largest gain on its
-    link, and any chance that was rounded away earns the highest value.
+    keep it an upper bound. A pair that overflows a model's buffer earns the largest reward of a
+    swap on its link (`swap.gain`). And since the links' transition probabilities are rounded down
+    to a fixed number of bits, whatever is missing from a row's sum earns the highest value.
 
     The arrays hold integers, with an axis for each link. s runs over the post-decision states.
     """

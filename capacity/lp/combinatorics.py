@@ -161,13 +161,10 @@ def _matchings_by_use(needs: Bools, most: Ints, max_swaps: int | None) -> Floats
     for needed in needs[(needs <= most).all(axis=1)]:
         moved = [*needed, max_swaps is not None]
         source = tuple(slice(None, -1) if axis else slice(None) for axis in moved)
-        target = tuple(slice(1, None) if axis else slice(None) for axis in moved)
         added = counts.copy()
-        for _ in range(most[needed].min()):
+        for swaps in range(1, most[needed].min() + 1):
             added = added[source]
-            counts[target] += added
-            # Shift by one more along the moved axes. The others have a start of None, and keep it.
-            target = tuple(slice(cut.start and cut.start + 1, None) for cut in target)
+            counts[tuple(slice(swaps if axis else 0, None) for axis in moved)] += added
     return counts
 
 

@@ -63,9 +63,12 @@ class Engine:
 
     @cached_property
     def storage(self) -> StorageArrays:
-        """The links' storage, with room to record the birth of every pair that a schedule holds."""
-        tables = self.schedule.settings if self.schedule else []
-        largest_buffer = max((table.buffers.max(initial=0) for table in tables), default=0)
+        """The links' memories as arrays, with room to record when each stored pair was made.
+
+        A schedule's decision tables each say how many pairs to hold, so make room for the most.
+        """
+        of_each_table = self.schedule.settings if self.schedule else []
+        largest_buffer = max((each.buffers.max(initial=0) for each in of_each_table), default=0)
         return storage_arrays_of(self.switch, largest_buffer)
 
     @cached_property

@@ -48,7 +48,8 @@ def greedy(arrays: SwitchArrays) -> Chooser:
 
     For a type that is purified after the swap, q_i is the most requests served per swap on average.
     """
-    ranking = Ranking(np.zeros_like(arrays.q), per_request=arrays.best_yields, shuffled=False)
+    # Type i ranks as fixed[i] + per_request[i]·Q_i.
+    ranking = Ranking(fixed=np.zeros_like(arrays.q), per_request=arrays.best_yields, shuffled=False)
     return _chooser("greedy", arrays, ranking)
 
 

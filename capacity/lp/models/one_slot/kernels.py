@@ -61,6 +61,11 @@ class Lattice(NamedTuple):
     pattern: Ints
     penalty: Floats
 
+    @property
+    def block_size(self) -> int:
+        """The number of states in a block."""
+        return int(self.penalty.shape[1])
+
 
 def radices_of(group: Group) -> tuple[int, ...]:
     """Return how many values each digit of a state can take, lowest digit first.

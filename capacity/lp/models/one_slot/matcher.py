@@ -53,13 +53,14 @@ class Matcher:
         self.group = group
         self.size = math.prod(radices_of(group))
         self._lattice = lattice_of(group)
-        self._block = self._lattice.penalty.shape[1]
+        self._block = self._lattice.block_size
         blocks, step = self.size // self._block, max(1, _STATES_A_CALL // self._block)
         self._ranges = [(start, min(start + step, blocks)) for start in range(0, blocks, step)]
         self._all_links = np.ones(len(group.links), dtype=bool)
         # Each type's move. The moves that waste a pair have the type −1, and so sort first.
         self._move_of = np.argsort(self._lattice.request)[-len(group.requests) :]
-        # One array holds the states' values on the way up and their probabilities on the way down.
+        # One array serves both passes: each state's best gain, in rising order of states, and then
+        # its probability, in falling order. The first pass needs a spare block in front.
         self._work = np.empty(self._block + self.size)
         self._choices = np.empty(self.size, dtype=np.int16)
 

@@ -316,7 +316,11 @@ class MDP:
 
     @cached_property
     def likeliest_first(self) -> CSRMatrix:
-        """The rows of all the links' matrices, one link after another, each in falling order."""
+        """The rows of all the links' transition matrices, stacked, with the likeliest entry first.
+
+        A kernel that multiplies the links' rows together can then leave a row as soon as the
+        product is negligible.
+        """
         starts, columns, entries = _stacked([link.matrix for link in self.links])
         rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         order = np.lexsort((-entries, rows))

@@ -58,7 +58,11 @@ class Subproblem(Protocol):
         """Return policies that run side by side, within `tolerance` of their MDPs' best gain."""
 
     def inequalities(self, rewards: Floats, tolerance: float) -> list[Inequality]:
-        """Return upper bounds on the cluster's gain, within `tolerance` of their MDPs' best."""
+        """Bound the long-run reward of the cluster: the links that this subproblem runs.
+
+        There is an inequality for each MDP that relaxes the cluster, since neither of two
+        relaxations need be the tighter. Each is within `tolerance` of its MDP's optimal gain.
+        """
 
     def refine(self, deadline: Deadline = NEVER) -> bool:
         """Move to larger MDPs with tighter bounds, or return False if there are none."""

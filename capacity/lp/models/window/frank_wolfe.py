@@ -124,14 +124,18 @@ class FrankWolfe:
     def aim_below_cut(self, least_fall: float, until_gap: float) -> None:
         """Raise the lower bound by aiming a little above it, again and again.
 
-        The rise asked for grows after a success and shrinks after a failure, which is when the
-        shortfall stops falling by the share `least_fall`. It ends when the relative gap is down to
-        `until_gap`, or the rise is too small a share of it.
+        Each attempt mixes policies to shrink the shortfall: the distance from their service to the
+        rates at the ρ aimed at. It fails when that stops falling by the share `least_fall`. The
+        rise in ρ that is asked for grows after a success and shrinks after a failure. The search
+        ends when the relative gap is down to `until_gap`, or the rise would close too little of it.
         """
-        # The target is inside the cut, so the shortfall should weigh more in pricing.
+        # Pricing is at the best cut's weights, plus this multiple of the shortfall. The target is
+        # inside the cut, so the shortfall should weigh more.
         self._perturbation = _INTERIOR_PERTURBATION
         rise = (self.upper - self._incumbent.lower) / 4
-        while not self.done and until_gap < self._gap < rise / self.upper / _LEAST_RISE:
+        while not self.done and self._gap > until_gap:
+            if rise / self.upper <= _LEAST_RISE * self._gap:
+                break
             start = self._incumbent.lower
             aim = min(start + rise, self.upper)
             # Most of the rise counts as a success. A target on the cut is pursued until it stalls.
