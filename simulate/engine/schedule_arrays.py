@@ -216,7 +216,9 @@ def _stored_rows(
     chance that it makes, fresh, just the pairs that the row supposes.
 
     A row is an action in a state, and its weight is its probability. The state is the age class
-    (age // `stride`) of each stored pair, and its hash is the sum of the pairs' hashes.
+    (age // `stride`) of each stored pair, and its hash is the sum of the pairs' hashes. The table
+    decides in the slots t with t % `stride` == `offset`. `group.pooled` are the links with
+    unlimited storage, which have no state. A link with no cutoff has one age class, of any width.
     """
     links, unlimited = np.array(table.links, np.int64), set(group.pooled)
     if not set(table.links) <= set(group.links) - unlimited:

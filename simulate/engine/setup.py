@@ -49,7 +49,7 @@ class Engine:
         self.link_index = link_index_of(self.arrays)
         self.chooser = chooser_for(switch, self.arrays, policy, priority)
         self.is_max_weight = self.chooser.name == "max-weight"
-        self.jump_below = JUMP_BELOW
+        self.jump_below = JUMP_BELOW  # Slots are skipped if an event is less likely than this.
         # This is None unless the policy is a static schedule, which may itself store pairs.
         plans = self.chooser.schedule_tables
         self.stores = hardware_of(switch).keeps_pairs or any(
@@ -59,6 +59,7 @@ class Engine:
         self.schedule: CompiledSchedule | None = None
         if self.stores and plans is not None:
             self.schedule = compile_schedule(switch, self.arrays, plans)
+        # The slots after which a schedule that changes with time repeats itself.
         self.cycle = self.schedule.cycle if self.schedule else 0
 
     @cached_property

@@ -140,7 +140,9 @@ class LinkChain:
         """List the link's states, and build its transition matrix between two decision epochs.
 
         A state, or holding, is a tuple of (age class, pairs), oldest first. Sorting by the number
-        of pairs makes spending one lead to a lower state.
+        of pairs makes spending one lead to a lower state. `is_post` marks the states that a
+        decision may leave. A `relaxed` model does better than the real link, for upper bounds, and
+        `overflow` has the mean pairs that then find no room in it.
         """
         self.model = model
         self.holdings = sorted(_every_holding(model), key=lambda held: (_count(held), held))
@@ -180,7 +182,10 @@ class LinkChain:
         return table
 
     def derivative(self) -> Matrix:
-        """Return the derivative of `matrix` in the link's chance that one try succeeds."""
+        """Return the derivative of `matrix` in the link's chance that one try succeeds.
+
+        Only the models that policies run on are differentiated, and those are never relaxed.
+        """
         from scipy import sparse
 
         storage, size = self.model.storage, len(self.holdings)

@@ -318,8 +318,8 @@ class MDP:
     def likeliest_first(self) -> CSRMatrix:
         """The rows of all the links' transition matrices, stacked, with the likeliest entry first.
 
-        A kernel that multiplies the links' rows together can then leave a row as soon as the
-        product is negligible.
+        The preconditioner of policy evaluation counts only the outcomes in which few links do other
+        than their likeliest, and this order tells it which that is.
         """
         starts, columns, entries = _stacked([link.matrix for link in self.links])
         rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))

@@ -113,6 +113,8 @@ class PolicyEquations:
         def residual(x: Floats) -> tuple[Floats, Floats]:
             """Return r − (I − Q)·v − g for x = (g, v[1], v[2], …), and how large it may be."""
             g, v = x[0], _with_first_zero(x)
+            # (I − Q)·v = (chance of leaving each state)·v − (Q off its diagonal)·v, which keeps its
+            # digits when states are seldom left. If Q is written out, its rows give that chance.
             entering = self._changes_times(v)
             leaving = (self._row_sums if self._in_full else self._exit_chance) * v
             # No residual can be asked to go below the rounding error of its own terms.

@@ -63,9 +63,9 @@ class LeastSquaresMixture:
         """Set up the residual's rows and their scales, for a mixture with no policies yet.
 
         The rows are the types, their sum by `cut_weights`, and the swaps on each bundle (links that
-        the same types use). `rate_alone` has the single-class capacities. A row's floor is 0 if a
-        surplus there is free. If the target is on the cut, the cut's types can have no surplus, so
-        one counts as an error, and their floor is −∞.
+        the same types use). `rate_alone` has the single-class capacities. A row's residual is its
+        shortfall, clipped below at a floor, which is 0 if a surplus is free. If the target is on
+        the cut, a surplus of the cut's types counts as an error, so their floor is −∞.
         """
         self._incidence, self._q = bundled.incidence, bundled.group.q
         self._bundles, self._types = len(bundled.bundles), len(target)
@@ -73,6 +73,7 @@ class LeastSquaresMixture:
         # A policy's service of a type strays from the target by about this much.
         spread = rate_alone * np.sqrt(np.maximum(target / rate_alone, _LEAST_SHARE))
         self._target = self._with_totals(target)
+        # Each row is divided by its spread. The rows that are totals get theirs from the types'.
         self._scale = np.append(1 / spread, self._scale_of_totals(target / spread))
         self._floor = np.zeros(len(self._target))
         self._floor[: self._types][(cut_weights > 0) & target_on_cut] = -np.inf
