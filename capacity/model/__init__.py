@@ -1,6 +1,6 @@
 """The switch as a value: frozen, validated, and free of any solver."""
 
-from capacity.model.decisions import DecisionTable, StoredPlan, StoredTable
+from capacity.model.decisions import DecisionTable, StoredPlan, StoredTable, WaitingTable
 from capacity.model.link import Link
 from capacity.model.purification import Purification
 from capacity.model.request import Request
@@ -19,5 +19,6 @@ __all__ = [
     "StoredTable",
     "Supply",
     "Switch",
+    "WaitingTable",
     "hardware_of",
 ]

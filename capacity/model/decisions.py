@@ -80,6 +80,49 @@ class StoredTable:
 
 
 @dataclass(frozen=True, eq=False)
+class WaitingTable:
+    """A mixture of policies under which at most one pair waits on all of `links` together.
+
+    The link whose pair waits is the *holder*. In each slot, after the fresh pairs are made, a link
+    is *up* if it made at least one, and:
+
+    - **If no pair waits,** draw a policy k with chance `draws[k]`, afresh in each such slot. Go
+      down its holders, h = `holder_starts[k]` up to `holder_starts[k + 1]`. The first whose link
+      `holders[h]` is up, and whose coin of chance `holder_chances[h]` is won, keeps one pair.
+      Nothing is swapped in this slot.
+    - **If h's pair waits,** go down its partners, r = `partner_starts[h]` up to
+      `partner_starts[h + 1]`. At the first whose link `partners[r]` is up, and whose coin of chance
+      `partner_chances[r]` is won, attempt one swap of the type `partner_requests[r]`, even if no
+      request waits. No pair then waits, and a new holder is not chosen until the next slot.
+
+    All coins are independent. Every other pair is dropped in the slot that made it, with one
+    exception: a fresh pair on the holder's own link takes the place of the waiting one.
+
+    The waiting pair is lost by its link's `lifetime`, as any pair is, and the next slot then has no
+    pair waiting. If the link has a cutoff c, and the holder was chosen in slot t, the last slot for
+    a swap is t + c, even if its pair was replaced. In slot t + c + 1 no pair waits.
+
+    Attributes:
+        links, requests: Positions in the switch, of all that the policies use. No link is pooled.
+        draws: For each policy. They add up to 1.
+        holders: Positions in the switch, of links that keep pairs.
+        partners: Positions in the switch. A link is repeated if several types join it to h's.
+        partner_requests: Positions in the switch. The type's links are the holder and the partner.
+    """
+
+    links: tuple[int, ...]
+    requests: tuple[int, ...]
+    draws: Floats
+    holder_starts: Ints
+    holders: Ints
+    holder_chances: Floats
+    partner_starts: Ints
+    partners: Ints
+    partner_requests: Ints
+    partner_chances: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class StoredPlan:
     """What one group of links that keep pairs does, whatever the queues hold.
 
@@ -110,7 +153,7 @@ class StoredPlan:
 
     links: tuple[int, ...]
     requests: tuple[int, ...]
-    phases: tuple[tuple[StoredTable, ...], ...]
+    phases: tuple[tuple[StoredTable | WaitingTable, ...], ...]
     shares: Floats
     cycle: int
     pooled: tuple[int, ...]
