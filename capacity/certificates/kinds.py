@@ -40,8 +40,8 @@ KNOWN_KEYS = frozenset(
         *("purification", "protocol", "target", "stage"),
         *("p", "length", "attenuation", "loss", "efficiency", "pairs"),
         *("attempts", "period", "channels", "fidelity", "rounds"),
-        *("buffer", "lifetime", "cutoff", "coherence"),
-        *("users", "q", "rate"),
+        *("buffer", "lifetime", "cutoff", "coherence", "dephasing"),
+        *("users", "q", "rate", "swap_fidelity"),
     }
 )
 

@@ -16,8 +16,8 @@ from capacity.model.purification import rounds_beside_equal
 from capacity.support.errors import InputError, located
 from capacity.support.text import count, quote
 
-# Format 2 adds turns that have a `kind`, a `witness` and `rounds`. It is written only where needed.
-FORMAT = 2
+# The newest format. A certificate is written in the earliest that can hold it: see writing.py.
+FORMAT = 3
 KIND = "qswitch-capacity certificate"
 MAX_MEGABYTES = 64
 

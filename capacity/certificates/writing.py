@@ -6,7 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from capacity.certificates.reading import FORMAT, KIND, MAX_MEGABYTES, rounds_of, rounds_of_format_1
+from capacity.certificates.reading import KIND, MAX_MEGABYTES, rounds_of, rounds_of_format_1
 from capacity.files.switch_file import switch_to_document
 from capacity.lp.bounds import ROUNDING, Bracket, PolicyMixture, service_of
 from capacity.lp.tables import decision_table
@@ -17,6 +17,11 @@ from capacity.support.output import PathLike, replacing
 
 # Shares are written a hair small, so that their exact sum is at most 1. The bounds allow for it.
 _SHRINK = 1 - ROUNDING / 8
+
+# The kinds and keys, anywhere in `schedule` or `witness`, that a reader of format 2 does not know.
+_NEW_IN_FORMAT_3: tuple[str, ...] = (
+    # One to a line, with what it is.
+)
 
 
 @runtime_checkable
@@ -65,14 +70,22 @@ def save_certificate(result: Provable, path: PathLike) -> None:
     # The rounds of purification are written only if a reader of format 1 would infer others.
     if (rounds := rounds_of(result.switch)) != rounds_of_format_1(result.switch):
         document["rounds"] = rounds
-    if _needs_format_2(document):
-        document["format"] = FORMAT
+    document["format"] = _format_of(document)
     # One line for each key, with its value in compact JSON.
     lines = (f'"{key}": {json.dumps(v, separators=(",", ":"))}' for key, v in document.items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     _require_small(len(text))
     with replacing(path) as draft:
         draft.write_text(text, encoding="ascii")
+
+
+def _format_of(document: dict[str, Any]) -> int:
+    """Return the earliest format that can hold a certificate."""
+    # These two hold no names of the user's, so any text in them is a kind or a key.
+    evidence = json.dumps([document["schedule"], document.get("witness")])
+    if document["switch"]["format"] == 3 or any(f'"{new}"' in evidence for new in _NEW_IN_FORMAT_3):
+        return 3
+    return 2 if _needs_format_2(document) else 1
 
 
 def _needs_format_2(document: dict[str, Any]) -> bool:

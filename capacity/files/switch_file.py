@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, fields, replace
 from importlib import resources
 from itertools import combinations
 from pathlib import Path
@@ -13,8 +13,15 @@ import tomli_w
 from capacity.files.documents import parse_document, require_format, table
 from capacity.files.text import read_text, source_name
 from capacity.model import Link, Purification, Request, Switch, hardware_of, values
+from capacity.model.link import awaits_herald
 from capacity.model.request import checked_users
-from capacity.model.settings import LINK_KEYS, NEEDED_TO_PURIFY, PURIFICATION_KEYS, SWITCH_KEYS
+from capacity.model.settings import (
+    LINK_KEYS,
+    NEEDED_TO_PURIFY,
+    PURIFICATION_KEYS,
+    REQUEST_KEYS,
+    SWITCH_KEYS,
+)
 from capacity.model.switch import require_size
 from capacity.model.values import NameIndex
 from capacity.model.vectors import require_switch
@@ -22,13 +29,12 @@ from capacity.support.errors import InputError, choose, located
 from capacity.support.output import PathLike, replacing
 from capacity.support.text import quote
 
-# Format 2 adds stored pairs, `period`, `rounds`, `stage`, and memories shared among channels. A
-# switch without them is still written as format 1. Format 3 adds memories beside stored pairs.
+# The newest format. A switch is written in the earliest that can hold it: see `format_of`.
 FORMAT = 3
 MAX_MEGABYTES = 2
 
 _TOP_KEYS = ("format", "name", "links", "requests", "purification", *SWITCH_KEYS)
-_REQUEST_KEYS = ("users", "each", "q", "rate", "name")
+_REQUEST_KEYS = ("users", "each", "name", *REQUEST_KEYS)
 
 
 def load(source: PathLike) -> Switch:
@@ -97,16 +103,29 @@ def switch_to_document(switch: Switch) -> dict[str, Any]:
 
 def format_of(switch: Switch) -> int:
     """Return the earliest format that can hold the switch."""
-    if switch.memories is not None and hardware_of(switch).keeps_pairs:
+    if _needs_format_3(switch):
         return 3
+    return 2 if _needs_format_2(switch) else 1
+
+
+def _needs_format_3(switch: Switch) -> bool:
+    """Tell whether a switch has anything that a reader of format 2 would refuse."""
+    return (
+        any(awaits_herald(link) or link.dephasing is not None for link in switch.links)
+        or any(request.swap_fidelity < 1 for request in switch.requests)
+        or (switch.memories is not None and hardware_of(switch).keeps_pairs)
+    )
+
+
+def _needs_format_2(switch: Switch) -> bool:
+    """Tell whether a switch has anything that a reader of format 1 would refuse."""
     links = switch.links
-    needs_more = (
+    return (
         hardware_of(switch).mentions_storage
         or any(link.period is not None or link.rounds is not None for link in links)
         or (switch.purification is not None and switch.purification.stage != "before")
         or (switch.memories is not None and any(link.most_pairs > 1 for link in links))
     )
-    return 2 if needs_more else 1
 
 
 def _links(entries: object) -> tuple[Link, ...]:
@@ -165,9 +184,7 @@ def _expanded(request: Request, each: int | None) -> list[Request]:
     if each is None:
         return [request]
     return [
-        Request(
-            users, request.q, request.rate, request.name and f"{request.name}:{'-'.join(users)}"
-        )
+        replace(request, users=users, name=request.name and f"{request.name}:{'-'.join(users)}")
         for users in combinations(request.users, each)
     ]
 

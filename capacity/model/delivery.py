@@ -52,14 +52,16 @@ class Delivery:
         return np.append(0.0, np.arange(1, most + 1) * _thinned(one_more, q))
 
 
-def delivery_of(
-    fidelities: list[float], purification: Purification | None, *, perfect: bool
+def purified_delivery(
+    fidelities: list[float], swap_fidelity: float, purification: Purification, *, perfect: bool
 ) -> Delivery:
-    """Work out what links of these fidelities deliver. They are `perfect` if made with no noise."""
-    swapped = fidelity.ghz_fidelity(map(fidelity.werner_of, fidelities))
-    if purification is None:
-        return Delivery(swapped)
-    pair, target = pair_fidelity(fidelities), purification.target
+    """Work out what a swap of Werner pairs of these fidelities delivers, under a target.
+
+    The type is `perfect` if neither its links nor its swap have any noise.
+    """
+    werners = map(fidelity.werner_of, fidelities)
+    swapped = fidelity.ghz_fidelity(werners, swap_fidelity=swap_fidelity)
+    pair, target = pair_fidelity(fidelities, swap_fidelity), purification.target
     if purification.stage == "after" and len(fidelities) == 1:
         pair = swapped
     if meets_target(purification, pair, perfect=perfect):

@@ -25,9 +25,12 @@ def checked(duration: object, key: str) -> str:
     return dimension_of(duration).checked(duration, key)
 
 
-def is_zero(duration: str, key: str) -> bool:
-    """Tell whether a duration is no time at all."""
-    return dimension_of(duration).read(duration, key) == 0
+def checked_positive(duration: object, key: str) -> str:
+    """Return a valid duration, other than zero, as the user wrote it."""
+    text = checked(duration, key)
+    if dimension_of(text).read(text, key) == 0:
+        raise InputError(f"{key} must be longer than zero, not {quote(duration)}.")
+    return text
 
 
 def in_slots(duration: str, key: str, slot_seconds: float | None) -> float:

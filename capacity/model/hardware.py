@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from capacity.model import durations, fidelity, units
-from capacity.model.delivery import Delivery, delivery_of
+from capacity.model import fidelity, heralding, units
+from capacity.model.delivery import Delivery, purified_delivery
 from capacity.model.link import MAX_CHANNELS, STORAGE_KEYS, Link, raw_pairs
 from capacity.model.purification import Purification, run_rounds
 from capacity.model.request import Request
-from capacity.model.rounds import choose_rounds, most_rounds, pair_fidelity
+from capacity.model.rounds import RequestType, choose_rounds, most_rounds, pair_fidelity
 from capacity.model.storage import Storage, decay_of, storages_of
 from capacity.model.supply import Supply, folded, supply_of, supply_slope
 from capacity.support.arrays import Floats, frozen
@@ -55,14 +55,19 @@ class Hardware:
 
     @cached_property
     def links(self) -> tuple[Link, ...]:
-        """The links, with any `period` in slots and with the `rounds` that were chosen."""
-        links = self._timed_links
+        """The links, with any `period` in slots.
+
+        Under purification they have the `fidelity` that it starts from, and the `rounds` chosen.
+        """
         if self.purification is None:
-            return links
+            return self._timed_links
+        links = tuple(map(_as_heralded, self._timed_links, self._unpurified_decays))
         rounds: Sequence[int | None] = [link.rounds or 0 for link in links]
         if not self._after_swap:
+            noise = (request.swap_fidelity for request in self.requests)
+            types = list(map(RequestType, map(tuple, self.request_links), noise))
             rounds = choose_rounds(
-                links, self.request_links, self.purification, self.min_fidelity, self.memories
+                links, types, self.purification, self.min_fidelity, self.memories
             )
         return tuple(replace(link, rounds=each) for link, each in zip(links, rounds, strict=True))
 
@@ -100,13 +105,18 @@ class Hardware:
     @cached_property
     def deliveries(self) -> tuple[Delivery, ...]:
         """For each type, what its successful swaps become."""
+        if self.purification is None:
+            return tuple(Delivery(swap.delivers([0] * len(swap.links))) for swap in self._swaps)
         reached = [self._fidelity(link) for link in self.links]
         deliveries = []
         for request, links in zip(self.requests, self.request_links, strict=True):
-            perfect = all(self.links[j].fidelity == 1 for j in links)
+            fidelities = [reached[j] for j in links]
+            perfect = request.swap_fidelity == 1 and all(self.links[j].fidelity == 1 for j in links)
             with located(f"request {quote(request.name)}"):
-                fidelities = [reached[j] for j in links]
-                deliveries.append(delivery_of(fidelities, self.purification, perfect=perfect))
+                delivery = purified_delivery(
+                    fidelities, request.swap_fidelity, self.purification, perfect=perfect
+                )
+            deliveries.append(delivery)
         return tuple(deliveries)
 
     @cached_property
@@ -133,8 +143,7 @@ class Hardware:
                 if link.buffer is link.lifetime is link.cutoff is None:
                     cutoffs[j] = 0
         else:
-            types = ([self._decays[link] for link in links] for links in self.request_links)
-            common = fidelity.longest_cutoff(types, self.min_fidelity)
+            common = fidelity.longest_cutoff(self._swaps, self.min_fidelity)
             cutoffs = [common if own is None else own for own in cutoffs]
         return storages_of(self.links, cutoffs, self._decays, self.purification, self.slot_seconds)
 
@@ -189,12 +198,14 @@ class Hardware:
         if problem is None or self._after_swap:
             return problem
         poorest = sorted(links, key=lambda j: self.supplies[j].fidelity)[:2]
-        pair = pair_fidelity(self.supplies[j].fidelity for j in poorest)
-        limits = listing([self._limit_on_rounds(j) for j in poorest])
+        swap_fidelity = self.requests[request].swap_fidelity
+        pair = pair_fidelity((self.supplies[j].fidelity for j in poorest), swap_fidelity)
+        noisy_swap = [f"its swap_fidelity is {swap_fidelity:g}"] if swap_fidelity < 1 else []
+        limits = listing(noisy_swap + [self._limit_on_rounds(j) for j in poorest])
         return f"at a fidelity of {pair:.4g} {problem}, and no rounds mend that: {limits}"
 
     def _limit_on_rounds(self, position: int) -> str:
-        link = self.stated_links[position]
+        link = _as_heralded(self.stated_links[position], self._unpurified_decays[position])
         if link.rounds is not None:
             return f"link {link.name} has rounds = {link.rounds}"
         if not 0.5 < link.fidelity < 1:
@@ -243,8 +254,8 @@ class Hardware:
             )
         if self.min_fidelity is None:
             return
-        for request, links in enumerate(self.request_links):
-            least = fidelity.least_fidelity((self._decays[link] for link in links), 0)
+        for request, swap in enumerate(self._swaps):
+            least = fidelity.least_fidelity(swap, 0)
             if not fidelity.meets(least, self.min_fidelity) and not self._too_noisy(request):
                 raise InputError(
                     f"min_fidelity = {self.min_fidelity:g} cannot be met: the cutoffs that its "
@@ -279,14 +290,43 @@ class Hardware:
         return [int(batch) for batch in batches]
 
     @cached_property
+    def _unpurified_decays(self) -> tuple[fidelity.Decay, ...]:
+        return tuple(decay_of(link, self.slot_seconds) for link in self.stated_links)
+
+    @cached_property
     def _decays(self) -> tuple[fidelity.Decay, ...]:
-        pairs = zip(self.links, self.supplies, strict=True)
-        return tuple(decay_of(link, supply, self.slot_seconds) for link, supply in pairs)
+        """For each link, how its usable pairs age."""
+        if self.purification is None:
+            return self._unpurified_decays
+        # Purification comes after the herald, so its fidelity already allows for the wait.
+        return tuple(
+            decay._replace(werner=fidelity.werner_of(supply.fidelity), herald_age=0.0)
+            for decay, supply in zip(self._unpurified_decays, self.supplies, strict=True)
+        )
+
+    @cached_property
+    def _swaps(self) -> tuple[fidelity.Swap, ...]:
+        """For each type, all that sets its fidelity."""
+        return tuple(
+            fidelity.Swap([self._decays[j] for j in links], request.swap_fidelity)
+            for request, links in zip(self.requests, self.request_links, strict=True)
+        )
+
+
+def _as_heralded(link: Link, decay: fidelity.Decay) -> Link:
+    """Return a link with the `fidelity` that its pairs have left when they are heralded.
+
+    Purification starts from Werner pairs of this fidelity, which twirling makes of dephased ones.
+    """
+    werner, phase = decay.at(0), decay.phase_at(0)
+    if (werner, phase) == (decay.werner, 1):
+        return link
+    return replace(link, fidelity=(1 + werner + 2 * phase * werner) / 4)
 
 
 def _with_period_in_slots(link: Link, slot_seconds: float | None) -> Link:
     if link.period is None:
         return link
     with located(f"link {quote(link.name)}"):
-        slots = durations.in_slots(link.period, "period", slot_seconds)
+        slots = heralding.period_in_slots(link.period, link.length, slot_seconds)
     return replace(link, period=units.SLOTS.write(max(slots, 1e-300)))

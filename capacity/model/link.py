@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from capacity.model import durations, units, values
+from capacity.model import durations, heralding, units, values
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, LimitError, located
 from capacity.support.text import listing, quote
@@ -14,8 +14,8 @@ MAX_CHANNELS = 1000
 MAX_BUFFER = 10**6
 MAX_ROUNDS = 64  # A link would need 2^64 pairs a slot to go further.
 UNLIMITED = "unlimited"
-DURATION_KEYS = ("period", "lifetime", "cutoff", "coherence")
-STORAGE_KEYS = ("buffer", "lifetime", "cutoff", "coherence")
+DURATION_KEYS = ("period", "lifetime", "cutoff", "coherence", "dephasing")
+STORAGE_KEYS = ("buffer", "lifetime", "cutoff", "coherence", "dephasing")
 BUDGET_KEYS = ("length", "attenuation", "loss", "efficiency")
 QUANTITIES = {"length": units.LENGTH, "attenuation": units.ATTENUATION, "loss": units.LOSS}
 
@@ -29,13 +29,15 @@ class Link:
     Give `p`, the chance that one try makes a Bell pair; or a link budget (`length`, `attenuation`,
     `loss`, `efficiency`), which works out to such a chance; or `pairs`, the chances of 0, 1, 2, …
     pairs in a slot. `attempts` are tries in a row and `channels` tries in parallel. In place of
-    `attempts`, `period` is the time of one try. `fidelity` is the Werner fidelity of a fresh pair,
-    and `rounds` fixes the rounds of purification before the swap.
+    `attempts`, `period` is the time of one try, or "round trip" or "one way" for the time that
+    light takes over the `length`. `fidelity` is the Werner fidelity of a fresh pair, and `rounds`
+    fixes the rounds of purification before the swap.
 
     A link keeps pairs from slot to slot if it has any of `buffer` (its memories, or "unlimited"),
     `lifetime` (the mean life of a stored pair) and `cutoff` (the greatest age at which one is
-    used). `coherence` is the time in which a stored pair's Werner parameter falls by 1/e. Durations
-    are written as "5 ms" or "20 slots".
+    used). `coherence` is the time in which a stored pair's Werner parameter falls by 1/e, and
+    `dephasing` that in which its off-diagonal terms do. Durations are written as "5 ms" or
+    "20 slots".
 
     >>> round(Link("alice", length="50 km", efficiency=0.5).try_probability, 12)
     0.05
@@ -58,6 +60,7 @@ class Link:
     coherence: str | None = None
     period: str | None = None
     rounds: int | None = None
+    dephasing: str | None = None
 
     def __post_init__(self) -> None:
         values.assign(self, name=values.short_name(self.name, "a link's name"))
@@ -83,11 +86,13 @@ class Link:
             checked["rounds"] = checked_rounds(self.rounds)
         if self.buffer is not None:
             checked["buffer"] = checked_buffer(self.buffer)
-        for key in DURATION_KEYS:
+        if self.period is not None:
+            checked["period"] = heralding.checked_period(self.period)
+        if self.cutoff is not None:
+            checked["cutoff"] = durations.checked(self.cutoff, "cutoff")
+        for key in ("lifetime", "coherence", "dephasing"):
             if (value := getattr(self, key)) is not None:
-                checked[key] = durations.checked(value, key)
-                if key != "cutoff" and durations.is_zero(value, key):
-                    raise InputError(f"{key} must be longer than zero, not {quote(value)}.")
+                checked[key] = durations.checked_positive(value, key)
         values.assign(self, **checked)
 
     def _check_combination(self) -> None:
@@ -145,7 +150,12 @@ def tries_of(link: Link) -> float:
     """Return the tries that one channel makes in a slot. Any `period` must be in slots."""
     if link.period is None:
         return link.attempts
-    return 1 / durations.in_slots(link.period, "period", None)
+    return 1 / heralding.period_in_slots(link.period, link.length, None)
+
+
+def awaits_herald(link: Link) -> bool:
+    """Tell whether a link's `period` is a word, and so follows from its length."""
+    return link.period in heralding.CROSSINGS
 
 
 def checked_rounds(rounds: object) -> int:

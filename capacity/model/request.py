@@ -1,7 +1,7 @@
 """A request type: a group of users who want to share entanglement."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from capacity.model import units, values
 from capacity.support.errors import InputError
@@ -17,15 +17,20 @@ class Request:
         q: The chance that its swap succeeds.
         rate: Requests a slot, or text such as "120 Hz" on a switch that has a `slot`.
         name: A switch names its unnamed types after their users, as "alice-bob".
+        swap_fidelity: The fidelity that its swap would give two perfect pairs.
     """
 
     users: tuple[str, ...]
     q: float = 1.0
     rate: float | str | None = None
     name: str | None = None
+    _: KW_ONLY
+    swap_fidelity: float = 1.0
 
     def __post_init__(self) -> None:
         values.assign(self, users=checked_users(self.users), q=values.probability(self.q, "q"))
+        swap_fidelity = values.probability(self.swap_fidelity, "swap_fidelity", least=0.25)
+        values.assign(self, swap_fidelity=swap_fidelity)
         if units.has_unit(self.rate):
             values.assign(self, rate=units.FREQUENCY.checked(self.rate, "rate"))
         elif self.rate is not None:

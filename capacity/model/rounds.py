@@ -9,6 +9,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
+from typing import NamedTuple
 
 from capacity.model import fidelity
 from capacity.model.link import Link, most_possible
@@ -18,9 +19,16 @@ from capacity.model.purification import Purification, meets_target, run_rounds
 _MOST_RETRIES = 50
 
 
+class RequestType(NamedTuple):
+    """What the choice needs of a request type: the positions of its links, and its swap's noise."""
+
+    links: tuple[int, ...]
+    swap_fidelity: float
+
+
 def choose_rounds(
     links: Sequence[Link],
-    types: Sequence[Sequence[int]],
+    types: Sequence[RequestType],
     purification: Purification,
     min_fidelity: float | None,
     memories: int | None,
@@ -28,21 +36,26 @@ def choose_rounds(
     """Return each link's rounds; None where no type has a use for it, whatever its rounds."""
     greedy = _GreedyRounds(links, types, purification, min_fidelity, memories)
     rounds = greedy.within_memories()
-    useful = {link for each in greedy.attainable({}) for link in each}
-    # Beside an unequal partner, the rounds that would do for an equal one explain nothing.
-    unequal = {j for each in types if len({links[j].fidelity for j in each}) > 1 for j in each}
+    useful = {link for each in greedy.attainable({}) for link in each.links}
+    # The rounds that would do beside an equal partner explain nothing about an uneven type.
+    unequal = {j for each in types if not _is_even(each, links) for j in each.links}
     return [
         rounds[j] if j in useful or j in unequal else link.rounds for j, link in enumerate(links)
     ]
 
 
-def pair_fidelity(fidelities: Iterable[float]) -> float:
+def _is_even(request: RequestType, links: Sequence[Link]) -> bool:
+    """Tell whether a type's links have one fidelity, and its swap adds no noise."""
+    return request.swap_fidelity == 1 and len({links[j].fidelity for j in request.links}) == 1
+
+
+def pair_fidelity(fidelities: Iterable[float], swap_fidelity: float) -> float:
     """Return what `target` is held against: the pair that a type's two poorest links swap into.
 
     A link that is alone in its type is taken with a partner like itself.
     """
     poorest = heapq.nsmallest(2, map(fidelity.werner_of, fidelities))
-    return fidelity.ghz_fidelity([poorest[0], poorest[-1]])
+    return fidelity.ghz_fidelity([poorest[0], poorest[-1]], swap_fidelity=swap_fidelity)
 
 
 def most_rounds(link: Link, memories: int | None) -> int:
@@ -52,7 +65,7 @@ def most_rounds(link: Link, memories: int | None) -> int:
 
 
 class _GreedyRounds:
-    """A greedy choice of each link's rounds. A type is given as the list of its links.
+    """A greedy choice of each link's rounds.
 
     `rounds` and `pins` both map links to rounds. A *pinned* link keeps the rounds that it is given.
     """
@@ -60,7 +73,7 @@ class _GreedyRounds:
     def __init__(
         self,
         links: Sequence[Link],
-        types: Sequence[Sequence[int]],
+        types: Sequence[RequestType],
         purification: Purification,
         min_fidelity: float | None,
         memories: int | None,
@@ -86,7 +99,7 @@ class _GreedyRounds:
         if self._memories == math.inf:
             return rounds
         served = self._served(rounds)
-        starved = (each for each in self.attainable({}) if tuple(each) not in served)
+        starved = (each for each in self.attainable({}) if each not in served)
         retries = (way for each in starved for way in self._ways_to_fit(each))
         for way in islice(retries, _MOST_RETRIES):
             other = self._choose(pins | way)
@@ -94,28 +107,28 @@ class _GreedyRounds:
                 pins, rounds, served = pins | way, other, more
         return rounds
 
-    def attainable(self, pins: Mapping[int, int]) -> list[Sequence[int]]:
+    def attainable(self, pins: Mapping[int, int]) -> list[RequestType]:
         """List the types that can reach their fidelity within the memories, given the pins."""
         most = {j: pins.get(j, options[-1]) for j, options in enumerate(self._options)}
         return [
             each
             for each in self._types
-            if self._spent.isdisjoint(each)
+            if self._spent.isdisjoint(each.links)
             and self._meets_fidelity(each, most)
             and self._may_fit(each)
         ]
 
-    def _may_fit(self, links: Sequence[int]) -> bool:
+    def _may_fit(self, request: RequestType) -> bool:
         """Tell whether a type fits in the memories at its most rounds, or at fewer that suffice."""
-        most = {j: self._options[j][-1] for j in links}
-        return self._fits(links, most) or any(self._ways_to_fit(links))
+        most = {j: self._options[j][-1] for j in request.links}
+        return self._fits(request, most) or any(self._ways_to_fit(request))
 
     def _choose(self, pins: Mapping[int, int]) -> dict[int, int]:
         """Return the greedy choice of rounds, around the links that are pinned."""
         rounds = {j: pins.get(j, options[0]) for j, options in enumerate(self._options)}
         types_on = defaultdict(list)
         for each in self.attainable(pins):
-            for link in each:
+            for link in each.links:
                 if link not in pins:
                     types_on[link].append(each)
         self._raise_poorest(rounds, types_on)
@@ -123,7 +136,7 @@ class _GreedyRounds:
         return rounds
 
     def _raise_poorest(
-        self, rounds: dict[int, int], types_on: Mapping[int, list[Sequence[int]]]
+        self, rounds: dict[int, int], types_on: Mapping[int, list[RequestType]]
     ) -> None:
         """Add rounds, lowest fidelity first, to each link that has a type short of its fidelity."""
         waiting = sorted((self._fidelities[j][rounds[j]], j) for j in types_on)
@@ -140,7 +153,7 @@ class _GreedyRounds:
                     heapq.heappush(waiting, (self._fidelities[link][rounds[link]], link))
 
     def _take_back_spare(
-        self, rounds: dict[int, int], types_on: Mapping[int, list[Sequence[int]]]
+        self, rounds: dict[int, int], types_on: Mapping[int, list[RequestType]]
     ) -> None:
         """Remove any round that a partner's later round has made needless, alike on equal links."""
         alike = defaultdict(list)
@@ -156,46 +169,48 @@ class _GreedyRounds:
                     break
                 rounds.update(reduced)
 
-    def _ways_to_fit(self, links: Sequence[int]) -> Iterator[dict[int, int]]:
+    def _ways_to_fit(self, request: RequestType) -> Iterator[dict[int, int]]:
         """Yield rounds for one type's links that reach its fidelity and fit in the memories.
 
         It tries each link at each of its rounds, with the fewest on the others that then suffice.
         """
+        links, swap_fidelity = request
         if len(links) > self._memories:
             return
         for link in links:
             for own in self._options[link]:
-                way = {j: self._fewest_beside(j, self._fidelities[link][own]) for j in links}
+                partner = self._fidelities[link][own]
+                way = {j: self._fewest_beside(j, partner, swap_fidelity) for j in links}
                 way[link] = own
-                if self._fits(links, way) and self._meets_fidelity(links, way):
+                if self._fits(request, way) and self._meets_fidelity(request, way):
                     yield way
 
-    def _fewest_beside(self, link: int, partner: float) -> int:
+    def _fewest_beside(self, link: int, partner: float, swap_fidelity: float) -> int:
         """Return a link's fewest rounds that meet the target with a `partner` of that fidelity."""
         options, target = self._options[link], self._purification.target
-        pairs = ((r, pair_fidelity([self._fidelities[link][r], partner])) for r in options)
+        reached = self._fidelities[link]
+        pairs = ((r, pair_fidelity([reached[r], partner], swap_fidelity)) for r in options)
         return next((r for r, pair in pairs if fidelity.meets(pair, target)), options[-1])
 
-    def _served(self, rounds: Mapping[int, int]) -> set[tuple[int, ...]]:
+    def _served(self, rounds: Mapping[int, int]) -> set[RequestType]:
         """Return the types that both fit in the memories and reach their fidelity."""
-        return {
-            tuple(t)
-            for t in self._types
-            if self._fits(t, rounds) and self._meets_fidelity(t, rounds)
-        }
+        return {t for t in self._types if self._fits(t, rounds) and self._meets_fidelity(t, rounds)}
 
-    def _fits(self, links: Sequence[int], rounds: Mapping[int, int]) -> bool:
+    def _fits(self, request: RequestType, rounds: Mapping[int, int]) -> bool:
         """Tell whether the memories can hold a type's raw pairs: r rounds need 2**r of them."""
-        return sum(2 ** rounds[j] for j in links) <= self._memories
+        return sum(2 ** rounds[j] for j in request.links) <= self._memories
 
-    def _meets_fidelity(self, links: Sequence[int], rounds: Mapping[int, int]) -> bool:
+    def _meets_fidelity(self, request: RequestType, rounds: Mapping[int, int]) -> bool:
         """Tell whether a type meets the purification target and any `min_fidelity`."""
+        links, swap_fidelity = request
         reached = [self._fidelities[j][rounds[j]] for j in links]
-        perfect = all(self._links[j].fidelity == 1 for j in links)
-        if not meets_target(self._purification, pair_fidelity(reached), perfect=perfect):
+        perfect = swap_fidelity == 1 and all(self._links[j].fidelity == 1 for j in links)
+        pair = pair_fidelity(reached, swap_fidelity)
+        if not meets_target(self._purification, pair, perfect=perfect):
             return False
+        werners = map(fidelity.werner_of, reached)
         return self._floor is None or fidelity.meets(
-            fidelity.ghz_fidelity(map(fidelity.werner_of, reached)), self._floor
+            fidelity.ghz_fidelity(werners, swap_fidelity=swap_fidelity), self._floor
         )
 
 

@@ -12,7 +12,7 @@ from capacity.support.errors import InputError, choose, located
 from capacity.support.text import listing, quote
 
 LINK_KEYS = tuple(field.name for field in fields(Link) if field.name != "name")
-REQUEST_KEYS = ("q", "rate")
+REQUEST_KEYS = ("q", "rate", "swap_fidelity")
 NEEDED_TO_PURIFY = ("protocol", "target")
 PURIFICATION_KEYS = (*NEEDED_TO_PURIFY, "stage")
 SWITCH_KEYS = ("slot", "memories", "max_swaps", "min_fidelity")

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from capacity.model import durations
+from capacity.model import durations, heralding
 from capacity.model.fidelity import Decay, werner_of
 from capacity.model.link import Link
 from capacity.model.purification import Purification
-from capacity.model.supply import Supply, supply_of, supply_slope
+from capacity.model.supply import supply_of, supply_slope
 from capacity.support.arrays import Floats
 from capacity.support.errors import located
 from capacity.support.text import quote
@@ -25,7 +25,10 @@ class Storage:
         lifetime: The mean life of a stored pair; infinite if pairs are never lost.
         cutoff: The greatest age at which a pair is used, `min_fidelity` included; None for any.
         coherence: The age at which a pair's Werner parameter has fallen by 1/e; may be infinite.
-        werner: The Werner parameter of a fresh usable pair.
+        werner: The Werner parameter of a usable pair that has spent no time in memory.
+        dephasing: The age at which its off-diagonal terms have fallen by 1/e; may be infinite.
+        herald_age: The time that a fresh pair has already spent in memory, which need not be
+            whole. Add it to the pair's age for `coherence` and `dephasing`, and for nothing else.
     """
 
     buffer: int | None
@@ -35,6 +38,8 @@ class Storage:
     werner: float
     _link: Link = field(repr=False)
     _purification: Purification | None = field(repr=False)
+    dephasing: float = math.inf
+    herald_age: float = 0.0
 
     def __hash__(self) -> int:
         # Solvers look links up by this very often, and hashing the whole link takes long.
@@ -75,14 +80,17 @@ class Storage:
         return np.append(slope[:most], slope[most:].sum())
 
 
-def decay_of(link: Link, supply: Supply, slot_seconds: float | None) -> Decay:
-    """Return how a link's pairs age, with the cutoff that it states itself."""
+def decay_of(link: Link, slot_seconds: float | None) -> Decay:
+    """Return how a link's pairs age, unpurified, with the cutoff that it states itself."""
     with located(f"link {quote(link.name)}"):
         coherence = _slots(link.coherence, "coherence", slot_seconds)
-        cutoff = None
+        dephasing = _slots(link.dephasing, "dephasing", slot_seconds)
+        cutoff, herald_age = None, 0.0
+        if link.period in heralding.CROSSINGS:
+            herald_age = heralding.period_in_slots(link.period, link.length, slot_seconds)
         if link.cutoff is not None:
             cutoff = durations.whole_slots(link.cutoff, "cutoff", slot_seconds)
-    return Decay(werner_of(supply.fidelity), coherence, cutoff)
+    return Decay(werner_of(link.fidelity), coherence, cutoff, dephasing, herald_age)
 
 
 def storages_of(
@@ -106,6 +114,8 @@ def storages_of(
                 cutoff=0 if nothing_survives else cutoff,
                 coherence=decay.coherence,
                 werner=decay.werner,
+                dephasing=decay.dephasing,
+                herald_age=decay.herald_age,
                 _link=replace(link, name="link"),  # So that equal links have equal storage.
                 _purification=purification,
             )

@@ -164,8 +164,8 @@ def test_a_file_that_is_no_certificate_is_bad_input(paper, path):
     capacity.save(paper, path)
     with pytest.raises(InputError, match=r"proof\.json: this is not a certificate"):
         capacity.verify(path)
-    with pytest.raises(InputError, match="format 3"):
-        verify_altered(capacity.margin(paper), path, lambda document: document.update(format=3))
+    with pytest.raises(InputError, match="format 4"):
+        verify_altered(capacity.margin(paper), path, lambda document: document.update(format=4))
 
 
 def test_sorted_keys_are_named_as_the_likely_cause_of_a_flaw(paper, path):
