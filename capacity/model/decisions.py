@@ -123,6 +123,40 @@ class WaitingTable:
 
 
 @dataclass(frozen=True, eq=False)
+class FillRule:
+    """How one request type is served alone, in rounds: fill its links, swap, and start again.
+
+    A round starts with no pair on any of `holders` and `fresh`. In each slot, after the fresh pairs
+    are made:
+
+    1. The round is *filled* from the first slot in which every one of `holders` holds a pair. With
+       no holders that is its first slot.
+    2. If it is filled and every one of `fresh` holds a pair, swap `request` once. The round ends.
+       The pairs are spent even if no request waits.
+    3. Otherwise it ends if it is not filled and this is its slot number `slots`, counting from 1,
+       or if it was filled `patience` slots before this one. (So 0 allows only the slot of filling.)
+    4. If it has ended, drop every pair. If not, each of `holders` drops all but its newest pair,
+       and each of `fresh` drops every pair. What is kept then ages, and may be lost, as usual.
+
+    If a holder's pair is lost in step 4 while the round is filled, the round ends too: drop every
+    pair. A loss before then does not end it. The slot after a round's end is the first of the next.
+    Rounds are too short for a holder's pair to pass its cutoff.
+
+    Attributes:
+        request: A position in the switch. Its links are `holders`, `fresh`, and any that are pooled
+            by the `StoredPlan`. If a pooled pair or a credit is lacking in step 2, the swap is left
+            out, and the round still ends.
+        holders, fresh: Positions in the switch. Either may be empty.
+    """
+
+    request: int
+    holders: tuple[int, ...]
+    fresh: tuple[int, ...]
+    slots: int
+    patience: int
+
+
+@dataclass(frozen=True, eq=False)
 class StoredPlan:
     """What one group of links that keep pairs does, whatever the queues hold.
 
@@ -149,6 +183,8 @@ class StoredPlan:
             its channels and m − h try, or it makes the lesser of its draw of `pairs` and m − h.
             So a link given 0 makes nothing. None means that the pool, if there is one, has room
             for all that these links can hold and try, as long as links in no plan are given none.
+        fills: Empty, or for each phase a `FillRule` or None. A phase that has a rule has nothing
+            else, and starts with a new round. The rule's type counts as being in a table.
     """
 
     links: tuple[int, ...]
@@ -159,3 +195,4 @@ class StoredPlan:
     pooled: tuple[int, ...]
     swap_rates: Floats
     divisions: Ints | None = None
+    fills: tuple[FillRule | None, ...] = ()
