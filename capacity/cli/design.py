@@ -62,7 +62,7 @@ def sensitivity(
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Rank every p and q by what improving it would bring."""
+    """Rank the keys of a switch by what improving each would bring."""
     switch = open_switch(source, settings)
     finish(capacity.sensitivity(switch, parse_vector(direction), time_limit=time_limit), as_json)
 

@@ -1,8 +1,6 @@
 """The results as markup, in the words of their reports."""
 
-import numpy as np
-
-from capacity.analysis.design.sensitivity import Sensitivity
+from capacity.analysis.design.sensitivity import Sensitivity, gain_figure
 from capacity.analysis.geometry.region import Region
 from capacity.analysis.margins.bottlenecks import explain
 from capacity.analysis.margins.check import Check
@@ -48,20 +46,16 @@ def caption(region: Region) -> str:
 
 def improvements(result: Sensitivity) -> str:
     """Say what is best to improve, and list the keys that gain most."""
-    switch = result.switch
-    keys = [f"{n}.p" for n in switch.link_names] + [f"{n}.q" for n in switch.request_names]
-    gains = np.append(result.p_gain, result.q_gain)
-    best = np.argsort(-gains.round(9), kind="stable")[:_KEYS_SHOWN]
     rows = [
-        tag("td", keys[key]) + tag("td", f"{100 * gains[key]:.3g}%", "figure")
-        for key in best
-        if gains[key] > 0
+        tag("td", each.key) + tag("td", each.step) + tag("td", gain_figure(each.gain), "figure")
+        for each in result.improvements[:_KEYS_SHOWN]
+        if each.gain > 0
     ]
     headline = tag("p", _opening(result, explain(result.bottleneck, result.direction))[0])
     if not rows:
         return headline
-    title = "gain from 1%" if result.converged else "estimated gain from 1%"
-    rows.insert(0, tag("th", "key") + tag("th", title, "figure"))
+    title = "gain in margin" if result.converged else "estimated gain"
+    rows.insert(0, tag("th", "key") + tag("th", "change") + tag("th", title, "figure"))
     return f"{headline}<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
 
 

@@ -1,0 +1,165 @@
+"""What each upgrade of a switch brings: the gain ρ'/ρ − 1, where ρ' is the margin with it.
+
+A gain is a finite difference of margins. With ρ in [L, U] and ρ' in [L', U'], it is proved to lie
+between L'/U − 1 and U'/L − 1. Where those bounds do not meet, L'/L − 1 is the estimate.
+
+Solving again is expensive, so the upgrades are taken in order of promise, while time lasts. The
+chain rule gives that order, and an estimate for each smooth key that is not reached.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from capacity.analysis.budget import Budget
+from capacity.analysis.design.perturbations import MET, STOPPING, Perturbations, gap_of
+from capacity.analysis.margins.bracket import bracket
+from capacity.lp.bounds import Bracket
+from capacity.lp.methods import Methods
+from capacity.model import Switch
+from capacity.model.upgrades import (
+    Upgrade,
+    equivalent_rise,
+    is_local,
+    large_enough,
+    only_lowers_noise,
+)
+from capacity.support import progress
+from capacity.support.errors import InputError, LimitError, SolverError
+from capacity.support.results import Result
+
+# A search whose bounds need not meet uses all the time that it gets. The time is cut into at most
+# so many equal parts, because a few careful differences are worth more than many hasty ones.
+_MOST_PARTS = 16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Improvement(Result):
+    """What one key brings when it alone is made better.
+
+    Attributes:
+        key, value, improved: The key, and its values before and after, as `--set` takes them.
+        step: The difference in words, such as "10% shorter" or "one more".
+        gain: The share by which the margin rises. NaN if it was not measured.
+        lower, upper: The true gain is proved to lie between them. They are NaN if the margin was
+            not solved again, so that any `gain` is an estimate from the derivative.
+    """
+
+    key: str
+    value: float | str
+    improved: float | str
+    step: str
+    gain: float
+    lower: float
+    upper: float
+
+
+def improvement_of(
+    upgrade: Upgrade, gain: float, lower: float = math.nan, upper: float = math.nan
+) -> Improvement:
+    """Put an upgrade together with what it brings."""
+    key, value, improved, step, *_ = upgrade
+    return Improvement(key, value, improved, step, float(gain), float(lower), float(upper))
+
+
+def measure(
+    perturbations: Perturbations, upgrades: list[Upgrade], budget: Budget
+) -> list[Improvement]:
+    """Find what each upgrade brings. One that the switch's other keys forbid is left out."""
+    found = {upgrade: _without_solving(perturbations, upgrade) for upgrade in upgrades}
+    waiting = [upgrade for upgrade in upgrades if math.isnan(found[upgrade].upper)]
+    waiting.sort(key=lambda upgrade: -_promise(perturbations, upgrade, found[upgrade].gain))
+    parts = min(len(waiting) + 1, _MOST_PARTS)
+
+    reference = perturbations.found
+    if perturbations.cut_short and not budget.spent:
+        # A lower bound rises with the time that it is given, so compare it with one as hasty.
+        reference = _margin_of(perturbations, None, budget.part(1 / parts))
+    for done, upgrade in enumerate(waiting):
+        if budget.spent or not reference.lower:
+            break
+        progress.report("Improving each key", done / len(waiting))
+        part = budget.part(1 / max(parts - 1 - done, 1))
+        try:
+            with progress.watch(None):
+                found[upgrade] = _solved(perturbations, upgrade, reference, part) or found[upgrade]
+        except (LimitError, SolverError):
+            continue  # The upgraded switch cannot be solved, so its gain stays unmeasured.
+        except InputError:
+            del found[upgrade]  # As with a cutoff that would break min_fidelity.
+    return list(found.values())
+
+
+def _without_solving(perturbations: Perturbations, upgrade: Upgrade) -> Improvement:
+    """Prove that an upgrade brings nothing, or else estimate its gain by the chain rule."""
+    switch, found = perturbations.switch, perturbations.found
+    if only_lowers_noise(switch, upgrade):
+        return improvement_of(upgrade, 0.0, 0.0, 0.0)
+    if upgrade.link is upgrade.request is None:
+        return improvement_of(upgrade, math.nan)
+    owner = owner_of(switch, upgrade)
+    if perturbations.cannot_matter[owner] and is_local(switch, upgrade):
+        # The binding cut still holds, so the margin stays under the same upper bound.
+        return improvement_of(upgrade, 0.0, 0.0, found.upper / found.lower - 1)
+    if upgrade.request is None:
+        rise = equivalent_rise(switch, upgrade)
+    else:
+        rise = float(upgrade.improved) - float(upgrade.value)
+    return improvement_of(upgrade, perturbations.slopes[owner] * rise / found.lower)
+
+
+def owner_of(switch: Switch, upgrade: Upgrade) -> int:
+    """Return the position of an upgrade's link or type, among the links and then the types."""
+    if upgrade.link is not None:
+        return upgrade.link
+    assert upgrade.request is not None
+    return len(switch.links) + upgrade.request
+
+
+def _promise(perturbations: Perturbations, upgrade: Upgrade, estimate: float) -> float:
+    """Rate an upgrade for its place in the queue, given its estimated gain, which may be NaN.
+
+    Keys of the whole switch come first. A link's key with no estimate is rated like a rise of 10%
+    in that link's p.
+    """
+    if not math.isnan(estimate):
+        return estimate
+    if upgrade.link is None:
+        return math.inf
+    rise = 0.1 * perturbations.switch.links[upgrade.link].try_probability
+    gain = perturbations.slopes[upgrade.link] * rise / perturbations.found.lower
+    return float(np.nan_to_num(gain))
+
+
+def _solved(
+    perturbations: Perturbations, upgrade: Upgrade, reference: Bracket, budget: Budget
+) -> Improvement | None:
+    """Measure a gain by solving again, or return None if time ran out too soon to tell.
+
+    `reference` is the margin of the switch as it is, found with as much effort as `budget` allows.
+    """
+    if (sized := large_enough(perturbations.switch, upgrade)) is None:
+        return improvement_of(upgrade, 0.0, 0.0, 0.0)
+    found, improved = perturbations.found, _margin_of(perturbations, sized, budget)
+    least, most = improved.lower / found.upper - 1, improved.upper / found.lower - 1
+    gain = improved.lower / reference.lower - 1
+    if budget.ran_out and gap_of(improved) > max(2 * gap_of(reference), 0.01):
+        return None  # Its bounds are so much wider than the reference's that the gain is noise.
+    if is_local(perturbations.switch, sized):
+        least = max(least, 0.0)
+    if least <= STOPPING.gap and most >= 0 and (gain < 0 or most <= MET):
+        gain = 0.0  # Neither a loss nor so small a gain has been shown.
+    gain = min(max(gain, least), most)
+    return improvement_of(sized, gain, least, most)
+
+
+def _margin_of(perturbations: Perturbations, upgrade: Upgrade | None, budget: Budget) -> Bracket:
+    """Bound the margin with an upgrade, or afresh with none."""
+    switch, direction = perturbations.switch, perturbations.direction
+    if upgrade is not None:
+        if upgrade.request is not None and not perturbations.cut_short:
+            factor = float(upgrade.improved) / float(upgrade.value)
+            return perturbations.margin_if_raised(owner_of(switch, upgrade), factor, budget)
+        switch = upgrade.applied_to(switch)
+    return bracket(Methods(switch), 0 * direction, direction, STOPPING, budget)
