@@ -19,11 +19,12 @@ from capacity.model.switch import Switch, hardware_of
 _CHANCE_KEYS = ("p", *BUDGET_KEYS, "period", "attempts")
 
 # The keys that enter nothing but the fidelity of a pair.
-_DECAY_KEYS = ("coherence",)
-_NOISE_KEYS = (*_DECAY_KEYS, "fidelity")
+_DECAY_KEYS = ("coherence", "dephasing")
+_FIDELITY_KEYS = ("fidelity", "swap_fidelity")
+_NOISE_KEYS = (*_DECAY_KEYS, *_FIDELITY_KEYS)
 
-# The keys that describe a memory. Links often share one design of it.
-_MEMORY_KEYS = ("lifetime", "cutoff", *_DECAY_KEYS)
+# Links often share one design of memory and of source, so these may be improved on all at once.
+_SHARED_KEYS = ("lifetime", "cutoff", *_DECAY_KEYS, "fidelity")
 
 # The keys that never enter a choice of cutoffs or of rounds of purification.
 _LOCAL_KEYS = ("p", "q", "efficiency", "loss", "attenuation", "attempts", "lifetime")
@@ -31,7 +32,7 @@ _LOCAL_KEYS = ("p", "q", "efficiency", "loss", "attenuation", "attempts", "lifet
 # The quantities that are better when smaller, and the word for that.
 _SMALLER = {"length": "shorter", "period": "shorter", "loss": "lower", "attenuation": "lower"}
 
-_LINK_KEYS = (*_CHANCE_KEYS, *_MEMORY_KEYS, "fidelity", "buffer", "channels")
+_LINK_KEYS = (*_CHANCE_KEYS, *_SHARED_KEYS, "buffer", "channels")
 _MOST = {"buffer": MAX_BUFFER, "channels": MAX_CHANNELS}
 
 # The shares that are tried in turn when the usual step moves no cutoff.
@@ -82,10 +83,16 @@ def _keys_of(switch: Switch) -> Iterator[tuple[str, object, int | None, int | No
                 yield f"{link.name}.{field}", value, j, None
     for i, request in enumerate(switch.requests):
         yield f"{request.name}.q", request.q, None, i
-    for field in _MEMORY_KEYS:
-        first, *others = (getattr(link, field) for link in switch.links)
+    for field in _SHARED_KEYS:
+        first, *others = (_value_of(switch, j, field) for j in range(len(switch.links)))
         if first is not None and set(others) == {first}:
             yield field, first, None, None
+    if _promises_fidelity(switch):
+        if len({request.swap_fidelity for request in switch.requests}) == 1:
+            yield "swap_fidelity", switch.requests[0].swap_fidelity, None, None
+        else:
+            for i, request in enumerate(switch.requests):
+                yield f"{request.name}.swap_fidelity", request.swap_fidelity, None, i
     for field in ("memories", "max_swaps"):
         if (limit := getattr(switch, field)) is not None:
             yield field, limit, None, None
@@ -113,7 +120,7 @@ def _stepped(
         if not 0 < value < 1:
             return None
         return (raised, f"{percent} higher") if raised <= 1 else (1.0, "up to 1")
-    if field == "fidelity":
+    if field in _FIDELITY_KEYS:
         raised = _rounded(value + share * (1 - value))
         return (raised, f"{percent} less error") if value < 1 else None
     if isinstance(value, int):
@@ -191,6 +198,18 @@ def _effects_of_noise(switch: Switch) -> list[object]:
     before_swap = [supply.successes for supply in hardware.supplies]
     after_swap = [delivery.successes for delivery in hardware.deliveries]
     return [cutoffs, before_swap, after_swap]
+
+
+def with_try_probability(switch: Switch, link: int, p: float) -> Switch:
+    """Return a switch in which one try of a link succeeds with chance `p`, and all else is equal.
+
+    A link keeps its length, made lossless, because its period and its pairs' age may follow it.
+    """
+    settings: dict[str, object] = {"p": p}
+    if switch.links[link].length is not None:
+        settings = {"efficiency": p, "attenuation": "0 dB/km", "loss": None}
+    name = switch.link_names[link]
+    return switch.with_settings({f"{name}.{key}": value for key, value in settings.items()})
 
 
 def equivalent_rise(switch: Switch, upgrade: Upgrade) -> float:

@@ -4,7 +4,6 @@ import math
 import re
 from dataclasses import replace
 
-import numpy as np
 import pytest
 from clock import ticking, words
 from command_line import run
@@ -146,9 +145,9 @@ def test_a_threshold_in_doubt_is_rounded_away_from_the_doubt(paper):
 
 
 def test_gains_that_were_never_tried_are_not_said_to_be_nothing(paper):
-    none, unknown = np.zeros(3), np.full(3, math.nan)
-    changes = {"p_gain": none, "q_gain": none, "p_doubt": unknown, "q_doubt": unknown}
-    result = replace(capacity.sensitivity(paper), converged=False, timed_out=True, **changes)
+    found, unknown = capacity.sensitivity(paper), {"lower": math.nan, "upper": math.nan}
+    untried = tuple(replace(each, gain=0.0, **unknown) for each in found.improvements)
+    result = replace(found, converged=False, timed_out=True, improvements=untried)
     assert "was not measured. There was no time to try 6 keys." in words(result)
 
 

@@ -76,11 +76,12 @@ def measure(
     if perturbations.cut_short and not budget.spent:
         # A lower bound rises with the time that it is given, so compare it with one as hasty.
         reference = _margin_of(perturbations, None, budget.part(1 / parts))
+        parts -= 1
     for done, upgrade in enumerate(waiting):
         if budget.spent or not reference.lower:
             break
         progress.report("Improving each key", done / len(waiting))
-        part = budget.part(1 / max(parts - 1 - done, 1))
+        part = budget.part(1 / max(min(parts, len(waiting) - done), 1))
         try:
             with progress.watch(None):
                 found[upgrade] = _solved(perturbations, upgrade, reference, part) or found[upgrade]
@@ -88,6 +89,7 @@ def measure(
             continue  # The upgraded switch cannot be solved, so its gain stays unmeasured.
         except InputError:
             del found[upgrade]  # As with a cutoff that would break min_fidelity.
+        parts -= part.ran_out  # A search that ends by itself leaves its part to the others.
     return list(found.values())
 
 
@@ -101,11 +103,11 @@ def _without_solving(perturbations: Perturbations, upgrade: Upgrade) -> Improvem
     owner = owner_of(switch, upgrade)
     if perturbations.cannot_matter[owner] and is_local(switch, upgrade):
         # The binding cut still holds, so the margin stays under the same upper bound.
-        return improvement_of(upgrade, 0.0, 0.0, found.upper / found.lower - 1)
-    if upgrade.request is None:
-        rise = equivalent_rise(switch, upgrade)
-    else:
+        return improvement_of(upgrade, 0.0, 0.0, gap_of(found))
+    if upgrade.field == "q":
         rise = float(upgrade.improved) - float(upgrade.value)
+    else:
+        rise = equivalent_rise(switch, upgrade)
     return improvement_of(upgrade, perturbations.slopes[owner] * rise / found.lower)
 
 
@@ -158,7 +160,7 @@ def _margin_of(perturbations: Perturbations, upgrade: Upgrade | None, budget: Bu
     """Bound the margin with an upgrade, or afresh with none."""
     switch, direction = perturbations.switch, perturbations.direction
     if upgrade is not None:
-        if upgrade.request is not None and not perturbations.cut_short:
+        if upgrade.field == "q" and not perturbations.cut_short:
             factor = float(upgrade.improved) / float(upgrade.value)
             return perturbations.margin_if_raised(owner_of(switch, upgrade), factor, budget)
         switch = upgrade.applied_to(switch)

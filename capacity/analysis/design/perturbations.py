@@ -22,6 +22,7 @@ from capacity.lp.models.registry import model_of
 from capacity.lp.stopping import StoppingRule
 from capacity.model import Switch
 from capacity.model.summaries import one_swap_a_request
+from capacity.model.upgrades import with_try_probability
 from capacity.support import progress
 from capacity.support.arrays import Floats
 
@@ -149,7 +150,7 @@ class Perturbations:
         switch, methods, direction = self.switch, self._methods, self.direction.copy()
         better, request = min(1.0, self._values[key] * factor), key - len(switch.links)
         if request < 0:
-            methods = Methods(switch.with_settings({f"{switch.link_names[key]}.p": better}))
+            methods = Methods(with_try_probability(switch, key, better))
         elif not one_swap_a_request(switch, [request]):
             methods = Methods(switch.with_settings({f"{switch.request_names[request]}.q": better}))
         else:

@@ -205,14 +205,14 @@ def sensitivity(
     array([8., 5.])
     """
     budget, ray = Budget(time_limit), direction_vector(switch, direction)
-    upgrades = upgrades_of(switch, _STEP)
+    upgrades, time_for_upgrades = upgrades_of(switch, _STEP), budget.part(0.9)
     if all(upgrade.field in ("p", "q") for upgrade in upgrades):
         perturbations = Perturbations(switch, ray, budget, share=0.75)
         effects = perturbations.effects()
         improvements = _small_improvements(switch, effects)
     else:
         perturbations = Perturbations(switch, ray, budget, share=0.25)
-        improvements = measure(perturbations, upgrades, budget.part(0.9))
+        improvements = measure(perturbations, upgrades, time_for_upgrades)
         effects = perturbations.effects()
     improvements.sort(key=lambda each: (_is_unknown(each), -round(np.nan_to_num(each.gain), 9)))
 
@@ -232,7 +232,7 @@ def sensitivity(
         q_doubt=errors[links:],
         corner=perturbations.bounds_met and bool((slopes < perturbations.slopes)[links:].any()),
         converged=converged,
-        timed_out=not converged and budget.ran_out,
+        timed_out=not converged and (budget.ran_out or time_for_upgrades.ran_out),
         bottleneck=bottleneck_of(perturbations.found.cut, switch),
         direction=perturbations.direction,
         switch=switch,

@@ -53,7 +53,7 @@ def test_a_kink_between_groups():
     result = capacity.sensitivity(Switch.from_arrays([0.5, 0.5], [(0,), (1,)]), [1, 1])
     assert result.corner
     assert not np.concatenate([result.p, result.q, result.p_gain, result.q_gain]).any()
-    assert str(result).startswith("No single 1% improvement")
+    assert str(result).startswith("No single improvement")
 
 
 def test_a_gain_stops_at_a_probability_of_one():
