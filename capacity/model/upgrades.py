@@ -75,7 +75,7 @@ def upgrades_of(switch: Switch, share: float) -> list[Upgrade]:
     return upgrades
 
 
-def _keys_of(switch: Switch) -> Iterator[tuple[str, object, int | None, int | None]]:
+def _keys_of(switch: Switch) -> Iterator[tuple[str, Any, int | None, int | None]]:
     """Yield each key with its value, and the position of the link or the type that has it."""
     for j, link in enumerate(switch.links):
         for field in _LINK_KEYS:
