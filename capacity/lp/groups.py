@@ -154,7 +154,7 @@ class Group:
         given = map(hardware_of(self.switch).chances, self.links, memories.tolist())
         return [chances[: chances.nonzero()[0][-1] + 1] for chances in given]
 
-    def most_pairs(self, memories: Ints | None) -> Ints:
+    def most_usable(self, memories: Ints | None) -> Ints:
         """Return the most usable pairs that each link can hold, if link j has `memories[j]`.
 
         None gives each link all the memories that it can use.

@@ -18,7 +18,7 @@ FEW_MEMORIES = {"buffer": 2, "cutoff": "0 slots"}
 def test_a_ring_with_fewer_memories_than_channels_is_not_feasible():
     """The value is the exact oracle's on links of two channels, where no link is split."""
     ring = Switch.from_arrays([0.3] * 16, [(j, (j + 1) % 16) for j in range(16)], rates=[0.19] * 16)
-    answer = capacity.check(ring.with_settings(FEW_MEMORIES, channels=3))
+    answer = capacity.check(ring.with_settings(FEW_MEMORIES, channels=3), quick=True)
     assert answer.feasible is False
     assert answer.scale <= 0.98165326
     assert answer.upper >= 0.98165325

@@ -34,7 +34,7 @@ class AllocationPolicy:
 
     def rows(self, group: Group) -> int:
         """Count the T-states that can occur with its allocation of memories."""
-        return math.prod((group.most_pairs(self.memories) + 1).tolist())
+        return math.prod((group.most_usable(self.memories) + 1).tolist())
 
     def decisions(self, group: Group) -> Decisions:
         """List every T-state that can occur, with the matching that is attempted there."""
@@ -61,7 +61,7 @@ class AllocationPolicy:
 
 def packer_within(group: Group, memories: Ints | None) -> Packer:
     """Set up the dynamic program over just the T-states that these memories allow."""
-    most = group.most_pairs(memories)
+    most = group.most_usable(memories)
     return Packer(group, most, int(most.sum()))
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from capacity.lp import combinatorics
 from capacity.lp.bounds import Cut, Outcome, SingleClass, covering_mixture, single_class_cut
-from capacity.lp.cvxpy_solving import solved
+from capacity.lp.enumerated_solving import solved
 from capacity.lp.groups import Group
 from capacity.lp.stopping import StoppingRule
 from capacity.lp.tables import Decisions
@@ -45,7 +45,7 @@ def require_enumerable(group: Group) -> None:
     require(combinatorics.count_memory_assignments(group), MAX_TRIED_SETS, "memory assignment")
     variables = sum(
         combinatorics.count_maximal_matchings(
-            group.needs, group.most_pairs(memories), group.max_swaps
+            group.needs, group.most_usable(memories), group.max_swaps
         )
         for memories in combinatorics.memory_assignments(group)
     )
@@ -177,7 +177,7 @@ class _AllocationVariables:
         """
         from scipy import sparse
 
-        most = group.most_pairs(memories)
+        most = group.most_usable(memories)
         self.tried = np.ones(len(most), dtype=bool) if memories is None else memories > 0
         self.memories = memories if group.shares_memories else None
         self.states = combinatorics.all_states(most)

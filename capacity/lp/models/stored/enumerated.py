@@ -30,7 +30,7 @@ import numpy as np
 
 from capacity.lp import combinatorics
 from capacity.lp.bounds import Cut, Outcome, covering_mixture, single_class_cut
-from capacity.lp.cvxpy_solving import solved
+from capacity.lp.enumerated_solving import solved
 from capacity.lp.groups import Group
 from capacity.lp.models.stored.clusters import Cluster
 from capacity.lp.models.stored.decomposition import Decomposition, StoredSingleClass
