@@ -66,6 +66,9 @@ def run(
     seed: SeedOption = None,
     policy: PolicyOption = "max-weight",
     priority: PriorityOption = None,
+    spend: Annotated[
+        str, option("WHICH", "The stored pair that a swap takes: oldest or freshest", "oldest")
+    ] = "oldest",
     arrivals: ArrivalsOption = "poisson",
     burst: BurstOption = None,
     backlog: Annotated[
@@ -95,6 +98,7 @@ def run(
         vector,
         policy=policy,
         priority=parse_list(priority),
+        spend=spend,
         arrivals=arrivals,
         trace=plot is not None,
         **_given(slots=slots, seed=seed, burst=burst, confidence=confidence, workers=workers),

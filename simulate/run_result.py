@@ -51,9 +51,11 @@ class Run(Result):
             queue over the arrivals a slot, by Little's law.
         mean_fidelity, least_fidelity: Of the states delivered: the mean after the warm-up, and the
             least of the whole run.
+        key_rate: Secret bits a slot after the warm-up: the throughput times BB84's key fraction at
+            the mean error rates. It is NaN for a type that is not of two users.
         expired: By link, the stored pairs lost to a cutoff or a lifetime over the whole run.
         timed_out: Whether the time limit made the run shorter.
-        intervals: For each of the five means. Queues and waits have one only in a stable run,
+        intervals: For each of the six means. Queues and waits have one only in a stable run,
             and nothing has one in a run that holds too few bursts.
         wait_percentiles: For each percentile asked for, such as "99", the wait of each type.
         trace: Of the first replication, if it was asked for.
@@ -76,6 +78,7 @@ class Run(Result):
     growth: Floats
     mean_fidelity: Floats
     least_fidelity: Floats
+    key_rate: Floats
     expired: Ints
     timed_out: bool
     confidence: float
@@ -138,7 +141,7 @@ class Run(Result):
         return _worst_first(table, title, np.lexsort((-badness, np.logical_not(named))))
 
     def _fidelity_table(self) -> str:
-        """List the fidelities delivered, unless all are perfect."""
+        """List the fidelities delivered, unless all are perfect; and the key, if a pair is not."""
         if not (self.least_fidelity < 1).any():
             return ""
         overall = _mean_of(self.mean_fidelity, self.throughput)
@@ -147,6 +150,11 @@ class Run(Result):
             "Mean fidelity": [*self._with_errors("mean_fidelity", 1.0), overall],
             "Least fidelity": [*self.least_fidelity, np.nanmin(self.least_fidelity)],
         }
+        is_pair = ~np.isnan(self.key_rate)
+        if (self.least_fidelity[is_pair] < 1).any():
+            slot, per, _ = time_unit(self.switch)
+            total = self.key_rate[is_pair].sum() / slot
+            table[f"Secret bits {per}"] = [*self._with_errors("key_rate", 1 / slot), total]
         order = np.argsort(self.mean_fidelity, kind="stable")
         return _worst_first(table, "The types of lowest fidelity", order)
 

@@ -31,6 +31,7 @@ from simulate.engine.randomness import branch, checked_seed
 from simulate.engine.setup import Engine
 from simulate.evidence.batch_means import CONFIDENCE, Estimate, checked_confidence, ratio_estimate
 from simulate.evidence.experiments import MAX_SLOTS, Experiment, Observations, RunLengthControl
+from simulate.evidence.secret_key import key_rate
 from simulate.evidence.sequential import run_until_decided
 from simulate.evidence.stability import are_independent, stationary_types
 from simulate.run_result import Interval, Run, Trace
@@ -50,6 +51,7 @@ def run(
     seed: int | None = None,
     policy: Policy = "max-weight",
     priority: Sequence[str] | None = None,
+    spend: str = "oldest",
     arrivals: str | ArrayLike = "poisson",
     burst: float | None = None,
     backlog: Sequence[int] | Ints | Mapping[str, int] | None = None,
@@ -71,6 +73,8 @@ def run(
             program's at the boundary, any other schedule from `capacity`, or a function of the
             queues and each link's pairs that returns the types to serve.
         priority: For "priority", the types that go first. The rest follow in the switch's order.
+        spend: Which of a link's stored pairs a swap takes: the "oldest", or the "freshest". A
+            schedule takes only the oldest.
         arrivals: "poisson", "bernoulli", "bursty", or counts: a row a slot and a column a type.
             The columns of a DataFrame are matched by name.
         burst: For "bursty", the mean length of a burst in slots.
@@ -98,7 +102,7 @@ def run(
     deadline = checked_deadline(time_limit)
 
     policy = resolve_policy(policy, switch, process.rates, deadline.share(1 / 2))
-    engine = Engine(switch, policy, priority)
+    engine = Engine(switch, policy, priority, spend)
     experiment = Experiment(
         engine,
         process,
@@ -164,7 +168,7 @@ def summarise(
 def _steady_state_means(
     experiment: Experiment, observed: Observations, fidelity: Estimate, risk: float
 ) -> dict[str, Estimate]:
-    """Estimate the five means of a `Run`, with an error of NaN where batch means are not valid.
+    """Estimate the six means of a `Run`, with an error of NaN where batch means are not valid.
 
     All need batches that are nearly independent. Queues and waits also need a stationary queue.
     """
@@ -185,6 +189,7 @@ def _steady_state_means(
         "throughput": valid_if(independent, batches.throughput(risk)),
         "growth": valid_if(independent, batches.growth(risk)),
         "mean_fidelity": valid_if(independent, fidelity),
+        "key_rate": valid_if(independent, key_rate(experiment.engine.switch, batches, risk)),
     }
 
 

@@ -5,8 +5,8 @@ did not survive the ageing of slot t − 1, and then to make pairs. The slots of
 and the next lost are geometric. They have no memory, so they are simply drawn again whenever the
 link's state changes. A link is brought up to date only when a loop needs it.
 
-Pairs are spent oldest first. Their slots of birth, which give their ages, are in a ring buffer for
-each link. A pair whose birth is on record is called *dated*.
+The pairs' slots of birth, which give their ages, are in a ring buffer for each link. A pair whose
+birth is on record is called *dated*. A swap spends a link's oldest pair, or else its freshest.
 """
 
 import math
@@ -20,6 +20,7 @@ from capacity.model.storage import Storage
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import LimitError
 from simulate.engine.compiling import lean_kernel, subroutine
+from simulate.engine.noise import NoiseArrays, aged_pair, faded_age, noise_arrays_of
 from simulate.engine.switch_arrays import SwitchArrays
 
 # Slots count from the start of a chunk. These leave room to add a wait, or a cutoff, to one.
@@ -33,9 +34,6 @@ _EVENTS, _OVERFLOWED = 0, 1
 # The most slots of birth on record, over all links. Each takes 8 bytes.
 MAX_DATED = 20_000_000
 
-# After this many coherence times a Werner parameter is 0 to within rounding.
-_FADED = 40.0
-
 
 class StorageArrays(NamedTuple):
     """The parameters of the links' storage. What a link makes depends on its free memories.
@@ -46,8 +44,8 @@ class StorageArrays(NamedTuple):
         hazards: For each row, −log P(no fresh pair in a slot).
         row_starts, tails: `tails[row_starts[r]:row_starts[r + 1]]` are row r's chances of more than
             1, 2, … fresh pairs, given at least one.
-        loss_rates, decay_rates: For each link, 1/lifetime and 1/(coherence time), in slots.
-        werners: For each link, the Werner parameter of a fresh pair.
+        loss_rates: For each link, 1/lifetime, in slots.
+        noise: What sets the fidelity of a swap.
         ring_starts: Where each link's ring buffer starts in `PairStore.births`.
     """
 
@@ -57,8 +55,7 @@ class StorageArrays(NamedTuple):
     row_starts: Ints
     tails: Floats
     loss_rates: Floats
-    decay_rates: Floats
-    werners: Floats
+    noise: NoiseArrays
     ring_starts: Ints
 
 
@@ -77,6 +74,8 @@ class PairStore(NamedTuple):
         event_at: The next slot in which either happens, or a pair passes its cutoff.
         expired: The pairs lost to a cutoff or a lifetime.
         fidelity, least: By type, the sum and the minimum of the fidelities delivered.
+        bit_errors: By type, the sum over the pairs delivered of e_Z, their error rate in Z.
+        latest_bit_error: One number: e_Z for the latest swap, until it is known to have served.
         status: At _EVENTS, the events processed since that was last read. At _OVERFLOWED, whether
             a full ring has had to forget an age that mattered.
     """
@@ -95,6 +94,8 @@ class PairStore(NamedTuple):
     expired: Ints
     fidelity: Floats
     least: Floats
+    bit_errors: Floats
+    latest_bit_error: Floats
     status: Ints
 
     def end_chunk(self, slots: int, rng: Generator) -> None:
@@ -139,8 +140,7 @@ def storage_arrays_of(switch: Switch, least_ring: int = 0) -> StorageArrays:
         row_starts=np.cumsum([0, *map(len, tails)], dtype=np.int64),
         tails=np.concatenate(tails),
         loss_rates=np.array([1 / each.lifetime for each in storages]),
-        decay_rates=np.array([1 / each.coherence for each in storages]),
-        werners=np.array([each.werner for each in storages]),
+        noise=noise_arrays_of(switch),
         ring_starts=np.append(0, np.cumsum(rings.astype(np.int64))),
     )
 
@@ -155,7 +155,8 @@ def _ring_size(storage: Storage, mean: float, least: int) -> float:
     if storage.cutoff is not None:
         ages_that_matter = storage.cutoff + 1.0
     else:
-        ages_that_matter = _FADED * storage.coherence + 1 if storage.coherence < math.inf else 0.0
+        faded = faded_age(storage)
+        ages_that_matter = faded + 1 if faded else 0.0
     mean_held = mean * min(ages_that_matter, storage.lifetime + 1)
     # The margin is 200 slots at full output: a slot fills at most `storage.width` memories.
     size = 2 * mean_held + 200 * storage.width if ages_that_matter else 0.0
@@ -174,6 +175,8 @@ def new_store(storage: StorageArrays, types: int) -> PairStore:
         births=np.zeros(storage.ring_starts[-1], np.int64),
         fidelity=np.zeros(types),
         least=np.full(types, math.inf),
+        bit_errors=np.zeros(types),
+        latest_bit_error=np.zeros(1),
         status=np.zeros(2, np.int64),
     )
 
@@ -249,33 +252,58 @@ def schedule_events(store: PairStore, link: int, slot: int, rng: Generator) -> N
 
 @subroutine
 def swap_oldest_pairs(store: PairStore, arrays: SwitchArrays, request: int, now: int) -> float:
-    """Spend the oldest pair on each link of a type. Return the fidelity after the swap.
+    """Spend the oldest pair on each link of a type. Return the fidelity after the swap."""
+    return swap_pairs(store, arrays, request, now, False)
 
-    A pair's Werner parameter W decays exponentially with its age in slot `now`. Werner pairs swap
-    into a Bell or GHZ state of fidelity (Π (1 + W)/2 + Π (1 − W)/2 + Π W) / 2. A link that stores
-    nothing gives a fresh pair, and a pair too old to have its birth on record has W = 0.
+
+@subroutine
+def swap_pairs(
+    store: PairStore, arrays: SwitchArrays, request: int, now: int, freshest: bool
+) -> float:
+    """Spend the oldest, or the `freshest`, pair on each link of a type. Return the fidelity.
+
+    In slot `now` each pair has a Werner parameter W, and the share z of its off-diagonal terms. A
+    perfect swap gives the fidelity (Π (1 + W)/2 + Π (1 − W)/2 + Π z·W) / 2. A real one keeps that
+    state with chance `kept`, and else mixes it fully. Its error rate in the Z basis is noted too.
     """
-    unflipped = flipped = product = 1.0
+    noise = store.storage.noise
+    unflipped = flipped = werners = phases = fully_mixed = 1.0
     for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
-        werner, decay = store.storage.werners[link], store.storage.decay_rates[link]
-        if store.buffers[link]:
-            # `dated` counts the newest pairs, whose births are on record.
-            if decay and store.held[link] > store.dated[link]:
-                werner = 0.0
-            elif decay:
-                werner *= math.exp(-decay * (now - birth_slot(store, link, 0)))
-            drop_oldest(store, link, 1)
+        # A link that stores nothing gives a pair of age 0.
+        age = _take_pair(store, link, now, freshest) if store.buffers[link] else 0.0
+        werner, phase = aged_pair(noise, link, age)
         unflipped *= (1 + werner) / 2
         flipped *= (1 - werner) / 2
-        product *= werner
-    return (unflipped + flipped + product) / 2
+        werners *= werner
+        phases *= phase
+        fully_mixed /= 2
+    kept = noise.swap_werners[request]
+    store.latest_bit_error[0] = (1 - kept * werners) / 2
+    return float(kept * (unflipped + flipped + phases * werners) / 2 + (1 - kept) * fully_mixed)
+
+
+@subroutine
+def _take_pair(store: PairStore, link: int, now: int, freshest: bool) -> float:
+    """Remove a link's oldest pair, or its `freshest`, and return its age in slot `now`.
+
+    Only the newest `dated` pairs have their birth on record. Any other is too old for its age to
+    matter, and counts as infinitely old.
+    """
+    held, dated = store.held[link], store.dated[link]
+    rank = dated - 1 if freshest else dated - held  # Among the dated pairs, from the oldest.
+    age = float(now - birth_slot(store, link, rank)) if rank >= 0 else math.inf
+    if freshest and dated:
+        store.dated[link] -= 1
+    drop_oldest(store, link, 1)  # If the newest birth has just been struck out, no other is.
+    return age
 
 
 @subroutine
 def record_fidelity(store: PairStore, request: int, fidelity: float) -> None:
-    """Add the fidelity of a request that was served to the sum and the minimum for its type."""
+    """Count the latest swap, which served a request, in its type's fidelities and bit errors."""
     store.fidelity[request] += fidelity
     store.least[request] = min(store.least[request], fidelity)
+    store.bit_errors[request] += store.latest_bit_error[0]
 
 
 @subroutine
@@ -318,13 +346,12 @@ def _make_pairs(store: PairStore, link: int, slot: int, rng: Generator) -> None:
         draw = rng.random()
         while begin + pairs <= end and draw < storage.tails[begin + pairs - 1]:
             pairs += 1
-    decay = storage.decay_rates[link]
     for _ in range(pairs):
         if store.held[link] == store.limits[link]:
             drop_oldest(store, link, 1)
         if store.dated[link] == storage.ring_starts[link + 1] - storage.ring_starts[link]:
-            # After _FADED coherence times a pair has fully decohered, whatever its exact age.
-            faded = not decay or decay * (slot - birth_slot(store, link, 0)) >= _FADED
+            # Past its faded age a pair has fully decohered, whatever its exact age.
+            faded = slot - birth_slot(store, link, 0) >= storage.noise.faded_ages[link]
             if store.cutoffs[link] != NEVER or not faded:
                 store.status[_OVERFLOWED] = 1
             _forget_oldest_births(store, link, 1)

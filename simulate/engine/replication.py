@@ -38,11 +38,12 @@ _BUSY = 0.05
 
 
 class Tally(NamedTuple):
-    """What happened over some slots. The last three are empty unless pairs are stored.
+    """What happened over some slots. The last four are empty unless pairs are stored.
 
     Attributes:
         arrived, served, area: By type. `area` is its queue summed over those slots.
-        fidelity: By type, the sum over the requests served.
+        fidelity, bit_errors: By type, the sums over the requests served of the fidelity, and of the
+            error rate in the Z basis.
         expired, stocked: By link, the pairs lost, and the rise in those held.
     """
 
@@ -50,6 +51,7 @@ class Tally(NamedTuple):
     served: Ints
     area: Floats
     fidelity: Floats
+    bit_errors: Floats
     expired: Ints
     stocked: Ints
 
@@ -148,6 +150,7 @@ class Replication:
             counts.fill(0)
         if self.store:
             self.store.fidelity.fill(0)
+            self.store.bit_errors.fill(0)
         while self.now < end:
             length = min(self._chunk_slots, end - self.now)
             if isinstance(self._loop, lookup.Loop):
@@ -156,13 +159,13 @@ class Replication:
                 length = int(min(length, self._loop.max_chunk(self.now)))
                 self._run_chunk(self._loop, length, pacer)
             self.now += length
-        fidelity = self.store.fidelity.copy() if self.store else np.zeros(0)
         expired, stocked = self._pair_counts() - pairs_before
         return Tally(
             arrived=counters.arrived.copy(),
             served=counters.served.copy(),
             area=counters.area.copy(),
-            fidelity=fidelity,
+            fidelity=self.store.fidelity.copy() if self.store else np.zeros(0),
+            bit_errors=self.store.bit_errors.copy() if self.store else np.zeros(0),
             expired=expired,
             stocked=stocked,
         )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from capacity.model import StoredPlan, Switch, hardware_of
+from capacity.support.errors import InputError, choose
 from simulate.engine import lookup
 from simulate.engine.arrivals import Arrivals, IndependentArrivals
 from simulate.engine.link_states import link_index_of
@@ -31,18 +32,24 @@ class Engine:
         arrays, link_index: The switch, in the form that kernels read.
         chooser: The policy, in that form.
         stores: Whether the switch, or the schedule, keeps pairs from slot to slot.
+        spends_freshest: Whether a swap takes each link's freshest pair, and not its oldest.
         is_optimal: Whether the policy is known to be throughput-optimal.
         schedule: The schedule, if the policy is one and `stores` is true.
         cycle: The slots in which such a schedule goes through all its phases; else 0.
     """
 
     def __init__(
-        self, switch: Switch, policy: Policy = "max-weight", priority: Sequence[str] | None = None
+        self,
+        switch: Switch,
+        policy: Policy = "max-weight",
+        priority: Sequence[str] | None = None,
+        spend: str = "oldest",
     ) -> None:
         """Turn the switch and the policy into arrays and kernels, and see if pairs are stored.
 
-        `priority` is the order of the types, for the policy that follows one. Max-Weight is known
-        to be throughput-optimal only where no pairs are stored.
+        `priority` is the order of the types, for the policy that follows one. `spend` says which
+        of a link's stored pairs a swap takes. Max-Weight is known to be throughput-optimal only
+        where no pairs are stored.
         """
         self.switch = switch
         self.arrays = switch_arrays_of(switch)
@@ -57,7 +64,13 @@ class Engine:
         )
         self.is_optimal = self.is_max_weight and not self.stores
         self.schedule: CompiledSchedule | None = None
+        self.spends_freshest = choose(spend, ("oldest", "freshest"), "spend") == "freshest"
         if self.stores and plans is not None:
+            if self.spends_freshest:
+                raise InputError(
+                    "a schedule cannot spend the freshest pair, since its rates are proved for "
+                    "spending the oldest. Leave spend out, or use a policy such as max-weight."
+                )
             self.schedule = compile_schedule(switch, self.arrays, plans)
         # The slots after which a schedule that changes with time repeats itself.
         self.cycle = self.schedule.cycle if self.schedule else 0

@@ -69,6 +69,7 @@ class Batches:
         arrived, served: The requests of each type.
         area: Each queue's length, summed over the slots.
         fidelity: By type, summed over the requests served. Empty unless pairs are stored.
+        bit_errors: By type, the error rate in the Z basis, summed over those requests. Likewise.
         expired, stocked: By link, the pairs lost and the rise in those held. Likewise.
     """
 
@@ -77,6 +78,7 @@ class Batches:
     served: Ints
     area: Floats
     fidelity: Floats
+    bit_errors: Floats
     expired: Ints
     stocked: Ints
 

@@ -1,7 +1,7 @@
 """The loop over slots where links keep pairs, for a policy that looks at the queues.
 
 Within a slot: stored pairs expire, links make pairs, the policy picks a matching, swaps spend the
-oldest pairs and succeed or fail, arrivals join. The policy never discards a pair.
+oldest (or freshest) pairs and succeed or fail, arrivals join. The policy never discards a pair.
 
 This is next-event simulation. Between two events (a stored pair made or lost, a swap, an arrival)
 the switch is like one that keeps nothing, in which a link that holds a pair is always up. So the
@@ -34,7 +34,7 @@ from simulate.engine.pair_store import (
     record_fidelity,
     schedule_all_events,
     schedule_events,
-    swap_oldest_pairs,
+    swap_pairs,
 )
 from simulate.engine.policies.chooser import Choose
 from simulate.engine.queues import QueueCounters, depart, join
@@ -83,6 +83,7 @@ class StoredLoop:
             engine.link_index.for_replication(),
             self.store,
             _new_readiness(engine, slot.queues),
+            engine.spends_freshest,
             counters,
         )
         self._chunk = ArrivalEvents.empty(), 0  # The arrivals and length of the slots in hand.
@@ -148,6 +149,7 @@ def _advance(
     index: LinkIndex,
     store: PairStore,
     readiness: _Readiness,
+    freshest: bool,
     counters: QueueCounters,
     arrivals: ArrivalEvents,
     end: int,
@@ -158,8 +160,8 @@ def _advance(
 
     Each pass applies the links' events that are due, and jumps towards the next event or arrival.
     If a type is ready on the way, the policy `choose` picks swaps (with its own data, `workspace`),
-    and they spend the oldest pairs. It pauses when the log of departures is full or Ctrl-C is due a
-    hearing.
+    and they spend the oldest pairs, or the `freshest`. It pauses when the log of departures is full
+    or Ctrl-C is due a hearing.
 
     A link's event is a stored pair made or lost. A type is ready if it has a request waiting and
     pairs on all its links. After a jump, the links are drawn conditional on those of one type,
@@ -194,7 +196,7 @@ def _advance(
                     return now, departures, steps, True
                 steps += policy_steps + 100 * swaps
                 for request in slot.swaps[:swaps]:
-                    fidelity = swap_oldest_pairs(store, arrays, request, now)
+                    fidelity = swap_pairs(store, arrays, request, now, freshest)
                     if rng.random() < arrays.q[request]:
                         depart(slot.queues, counters, request, now, departures)
                         record_fidelity(store, request, fidelity)
