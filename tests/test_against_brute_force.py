@@ -14,7 +14,7 @@ from tolerance import near
 from benchmarks.soak import forgeries, pairwise
 from benchmarks.soak.__main__ import COUNTS
 from benchmarks.soak.study import PAIRWISE, against_brute_force, soak
-from benchmarks.soak.truths import DESCRIPTIONS, loaded
+from benchmarks.soak.truths import DESCRIPTIONS, SmallCase, _certificate_of, loaded, verified
 from capacity import Link, Purification, Request, Switch
 from capacity.certificates.kinds import POLICIES, WITNESSES
 from tests.helpers import brute_force
@@ -111,6 +111,34 @@ def test_no_evidence_that_overlooks_memories_or_channels_proves_a_false_bound(do
     forger = forgeries.Forger(document, brute_force.Model(document), tally := Counter())
     forger.claim_plainly(np.ones(len(document["requests"])), np.random.default_rng(0))
     assert tally["witness none accepted"]
+
+
+# Each new source of noise shortens the cutoff that the floor allows, or leaves a type unserved.
+FAR = {
+    "length": "150 km",
+    "attenuation": "0.02 dB/km",
+    "period": "one way",
+    "coherence": "40 slots",
+}
+QUIET = switch_of(["ab", "ac"], FAR | {"period": "0.75 ms"}, slot="1 ms", min_fidelity=0.88)
+NOISY = {
+    "a wait": QUIET | {"links": dict.fromkeys("abc", FAR)},
+    "dephasing": QUIET
+    | {"links": dict.fromkeys("abc", QUIET["links"]["a"] | {"dephasing": "30 ms"})},
+    "a swap": QUIET
+    | {"requests": [{"users": ["a", "b"], "swap_fidelity": 0.87}, {"users": ["a", "c"]}]},
+}
+
+
+@pytest.mark.parametrize("document", NOISY.values(), ids=NOISY)
+def test_a_certificate_that_overlooks_noise_proves_nothing_false(document):
+    case = SmallCase(QUIET, *loaded(QUIET), seed=0)
+    certificate = _certificate_of(case.margin(case.switch))
+    noisy = loaded(document)[1]
+    assert brute_force.margin(noisy, case.direction) < 0.999 * certificate["lower"]
+    assert verified(certificate).valid
+    assert not verified(certificate | {"switch": document, "format": 3}).valid
+    forgeries.Forger(document, noisy, Counter()).claim_lower(certificate["schedule"])
 
 
 def test_a_slice_of_the_pairwise_switches_has_no_fault_and_runs_every_check():

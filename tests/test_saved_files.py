@@ -80,6 +80,18 @@ def test_a_switch_of_format_2_that_keeps_pairs():
     assert cutoffs == [2, 3, 3]
 
 
+def test_a_switch_of_format_3_with_heralds_and_noise():
+    switch = capacity.load(SAVED / "switch-3-noise.toml")
+    assert [link.period for link in switch.links] == ["round trip", "one way", "2 slots"]
+    assert [request.swap_fidelity for request in switch.requests] == [0.99, 1, 1, 1]
+    assert switch.p == near([0.1 / 5, 0.01 / 5, 0.3 / 2])
+    storages = hardware_of(switch).storages
+    assert [storage.herald_age for storage in storages] == near([5, 5, 0])
+    assert [storage.dephasing for storage in storages] == near([500, 200, float("inf")])
+    # The noisy swap gives 0.9 at Z = 0.8176. That takes 28.8 slots, 5 of them before the herald.
+    assert [storage.cutoff for storage in storages] == [23] * 3
+
+
 @pytest.mark.parametrize("kind", ["stored", "long-cutoff"])
 def test_a_certificate_of_format_2_for_stored_pairs(kind):
     verdict = capacity.verify(SAVED / f"certificate-2-{kind}.json")

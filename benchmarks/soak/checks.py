@@ -248,6 +248,8 @@ def _keys(switch: Switch, rng: np.random.Generator) -> list[str]:
     own += [key for key in ("length", "loss", "efficiency") if getattr(link, key) is not None]
     own += [key for key in STORAGE_KEYS if getattr(link, key) is not None]
     whole = [key for key in ("memories", "max_swaps", "min_fidelity") if getattr(switch, key)]
+    if switch.min_fidelity:
+        whole += ["swap_fidelity"]
     if switch.purification:
         whole += ["fidelity", "target"]
     return ["q", "load", *whole, *(f"{link.name}.{key}" for key in own)]

@@ -36,6 +36,8 @@ def _values(key: str, *values: Any, **needs: Any) -> list[Setting]:
 
 ORDINARY_P = Between(0.15, 0.95)
 _SLOT = {"slot": "1 ms"}
+# A round trip is from 0.2 to 4 slots, and the fibre is so clear that pairs are still common.
+_FAR = {"length": Between(20, 400, "km"), "attenuation": "0.01 dB/km", **_SLOT}
 _PURIFIED = {"protocol": "dejmps", "target": 0.85}
 _NOISY = {"fidelity": Between(0.9, 0.93)}
 
@@ -50,7 +52,8 @@ SETTINGS: dict[str, list[Setting]] = {
     "pairs": _values("pairs", [0.3, 0.7], [0.2, 0.5, 0.3], [0.4, 0.0, 0.1, 0.5]),
     "attempts": _values("attempts", 3),
     "period": _values("period", "0.25 slots", "0.4 slots", "2.5 slots")
-    + _values("period", "0.7 ms", "10 ms", **_SLOT),
+    + _values("period", "0.7 ms", "10 ms", **_SLOT)
+    + _values("period", "round trip", "one way", **_FAR),
     "channels": _values("channels", 2, 3, 5),
     "buffer": _values("buffer", 1, 2, 4, "unlimited")
     + _values("buffer", 1, 2, 4, "unlimited", cutoff="0 slots"),
@@ -60,6 +63,10 @@ SETTINGS: dict[str, list[Setting]] = {
     + _values("lifetime", Between(3, 300, "ms"), **_SLOT),
     "coherence": _values("coherence", "10 slots")
     + _values("coherence", "25 slots", min_fidelity=0.88),
+    "dephasing": _values("dephasing", Between(10, 40, "slots"))
+    + _values("dephasing", "18 slots", min_fidelity=0.88),
+    "swap_fidelity": _values("swap_fidelity", Between(0.9, 0.99))
+    + _values("swap_fidelity", Between(0.85, 0.99), min_fidelity=0.88),
     "min_fidelity": _values("min_fidelity", 0.6) + _values("min_fidelity", 0.84, **_NOISY),
     "fidelity": _values("fidelity", Between(0.86, 0.9), Between(0.95, 0.99)),
     "rounds": _values("rounds", 0, **_PURIFIED) + _values("rounds", 1, **_PURIFIED, **_NOISY),
@@ -175,7 +182,7 @@ def _apply(document: Document, keys: Setting, links: Iterable[str], rng: Generat
             tables = [document]
         elif key in _OF_PURIFICATION:
             tables = [document.setdefault("purification", {})]
-        elif key == "q":
+        elif key in ("q", "swap_fidelity"):
             tables = document["requests"]
         else:
             tables = [document["links"][name] for name in links]

@@ -34,7 +34,11 @@ def stored(seed: int) -> Switch:
         return switch
     wait = 1 / switch.p.min()
     decay = {"cutoff": None, "coherence": f"{wait * 10 ** rng.uniform(-1, 2)} slots"}
-    return switch.with_settings(decay, min_fidelity=rng.uniform(0.7, 0.99))
+    floor = rng.uniform(0.7, 0.99)
+    if rng.random() < 0.5:
+        decay["dephasing"] = f"{wait * 10 ** rng.uniform(-1, 2)} slots"
+        decay["swap_fidelity"] = rng.uniform((1 + floor) / 2, 1)  # Enough even for four users.
+    return switch.with_settings(decay, min_fidelity=floor)
 
 
 def multiplexed(seed: int) -> Switch:

@@ -162,19 +162,28 @@ _BUDGET = ("length", "attenuation", "loss", "efficiency")
 
 
 def _budget_as_p(link: Any, model: brute_force.Model) -> Document | None:
-    return None if "pairs" in link.keys else _without(link, *_BUDGET) | {"p": link.p}
+    if "pairs" in link.keys or link.awaits_herald:
+        return None
+    return _without(link, *_BUDGET) | {"p": link.p}
+
+
+def _wait_as_period(link: Any, model: brute_force.Model) -> Document | None:
+    """The age that the wait gives a pair changes rates only through a floor or a target."""
+    if not link.awaits_herald or model.floor or model.purification:
+        return None
+    return link.keys | {"period": f"{1 / link.tries} slots"}
 
 
 def _attempts_as_period(link: Any, model: brute_force.Model) -> Document | None:
     if "attempts" in link.keys:
         return _without(link, "attempts") | {"period": f"{1 / link.tries} slots"}
-    if "period" in link.keys and link.tries % 1 == 0:
+    if "period" in link.keys and link.tries % 1 == 0 and not link.awaits_herald:
         return _without(link, "period") | {"attempts": int(link.tries)}
     return None
 
 
 def _slow_clock_as_p(link: Any, model: brute_force.Model) -> Document | None:
-    if link.tries >= 1:
+    if link.tries >= 1 or link.awaits_herald:
         return None
     return _without(link, "period", *_BUDGET) | {"p": link.p * link.tries}
 
@@ -189,6 +198,8 @@ def _channels_as_pairs(link: Any, model: brute_force.Model) -> Document | None:
     """With a memory short, fewer channels try, but `pairs` makes the lesser of its draw."""
     if link.cutoff or model.memories < sum(each.width for each in model.links):
         return None
+    if link.awaits_herald:
+        return None
     return _without(link, "p", "attempts", "period", "channels", *_BUDGET) | {"pairs": link.made()}
 
 
@@ -202,6 +213,7 @@ def _floor_as_cutoff(link: Any, model: brute_force.Model) -> Document | None:
 DESCRIPTIONS = {
     "a budget as p": _budget_as_p,
     "attempts as a period": _attempts_as_period,
+    "a herald's wait as a period": _wait_as_period,
     "a slow clock as p": _slow_clock_as_p,
     "a buffer as channels": _buffer_as_channels,
     "channels as pairs": _channels_as_pairs,

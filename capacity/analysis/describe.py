@@ -12,7 +12,7 @@ from capacity.analysis.wording import (
 )
 from capacity.model import Link, Switch, hardware_of, units
 from capacity.model.cautions import heralding_note
-from capacity.model.link import fibre_decibels, tries_of
+from capacity.model.link import awaits_herald, fibre_decibels, tries_of
 from capacity.model.summaries import fidelity_columns, limits_of
 from capacity.model.vectors import require_switch
 from capacity.support.arrays import Floats
@@ -40,7 +40,7 @@ class LinkSummary(Result):
         fidelity: The fidelity reached.
         problem: Why the link gives nothing, if it does not.
         buffer: Its memories at the switch, or None for no limit.
-        lifetime, coherence: In slots; infinite if not stated.
+        lifetime, coherence, dephasing: In slots; infinite if not stated.
         cutoff: In slots, `min_fidelity` included: 0 if it keeps nothing, None for no limit.
     """
 
@@ -55,6 +55,7 @@ class LinkSummary(Result):
     lifetime: float
     cutoff: int | None
     coherence: float
+    dephasing: float = math.inf
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,6 +131,7 @@ def _link_summary(switch: Switch, link: int) -> LinkSummary:
         lifetime=storage.lifetime,
         cutoff=storage.cutoff,
         coherence=storage.coherence,
+        dephasing=storage.dephasing,
     )
 
 
@@ -148,7 +150,7 @@ def _loss_table(switch: Switch) -> str:
 
 def _timing_notes(switch: Switch) -> str:
     """Name the links whose tries outlast a slot, or cannot be as quick as they are said to be."""
-    notes = map(_slow_note, hardware_of(switch).links)
+    notes = map(_timing_note, switch.links, hardware_of(switch).links)
     found = [f"Note: {note}." for note in notes if note]
     if (others := len(found) - _MOST_NOTES) > 0:
         found[_MOST_NOTES:] = [f"There are such notes on {count(others, 'more link')}."]
@@ -162,9 +164,19 @@ def _decibels(link: Link) -> tuple[float, float, float]:
     return fibre_decibels(link), units.LOSS.read(link.loss or "0 dB", "loss"), missed
 
 
-def _slow_note(link: Link) -> str | None:
-    """Say so if one try on the link takes longer than a slot."""
-    tries = tries_of(link)
+def _timing_note(link: Link, in_slots: Link) -> str | None:
+    """Say so if a link's tries take no time, or if a period that it states outlasts a slot.
+
+    `in_slots` is the same link, with its period in slots.
+    """
+    tries = tries_of(in_slots)
+    if awaits_herald(link):
+        if units.LENGTH.read(link.length, "length") > 0:
+            return None
+        return (
+            f"link {link.name} has a length of 0, so its tries take no time. If its source has a "
+            "top rate, give that as its period"
+        )
     if tries < 1 - 1e-9:
         return (
             f"one try on link {link.name} outlasts a slot, so each slot has a chance of "

@@ -14,7 +14,7 @@ from capacity.model.settings import LINK_KEYS, PURIFICATION_KEYS, REQUEST_KEYS, 
 
 _AMOUNT = re.compile(rf"({values.NUMBER}) ?([^\W\d_].*)?")
 _CHANCES = ("p", "q", "efficiency")
-_FIDELITIES = ("fidelity", "target", "min_fidelity")
+_FIDELITIES = ("fidelity", "swap_fidelity", "target", "min_fidelity")
 _STOPS_A_DECADE = 50
 
 # The keys whose value is one of a few words.
@@ -76,6 +76,12 @@ def link_keys(links: Sequence[Link], also: Sequence[str] = ()) -> list[str]:
     defaults = {field.name: field.default for field in fields(Link)}
     used = {key for key in LINK_KEYS for link in links if getattr(link, key) != defaults[key]}
     return [key for key in LINK_KEYS if key in used or key in also]
+
+
+def request_keys(requests: Sequence[Request], also: Sequence[str] = ()) -> list[str]:
+    """Return q and rate, and swap_fidelity if some swap is noisy or if it is in `also`."""
+    noisy = "swap_fidelity" in also or any(request.swap_fidelity < 1 for request in requests)
+    return [key for key in REQUEST_KEYS if key != "swap_fidelity" or noisy]
 
 
 def part_knobs(

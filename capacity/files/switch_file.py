@@ -168,6 +168,8 @@ def _part(entry: object, keys: tuple[str, ...], required: tuple[str, ...] = ()) 
     for key, value in entry.items() if isinstance(entry, dict) else ():
         if key in SWITCH_KEYS:
             raise InputError(f"{key} belongs to the whole switch. Move it to the top of the file.")
+        if key in REQUEST_KEYS and key not in keys:
+            raise InputError(f"{key} belongs to a request. Move it under [[requests]].")
         # The defaults are those of perfect hardware, so a lost value must not fall back on one.
         if value is None and key not in ("name", "rate"):
             raise InputError(f"{quote(key)} is null. Give it a value, or leave it out.")

@@ -6,6 +6,7 @@ The reports of both `capacity` and `simulate` print them.
 import numpy as np
 
 from capacity.model import units
+from capacity.model.heralding import ROUND_TRIP
 from capacity.model.link import Link, tries_of
 from capacity.model.switch import Switch, hardware_of
 from capacity.support.arrays import Floats
@@ -31,7 +32,8 @@ def heralding_note(switch: Switch, rates: Floats | None = None) -> str:
     """Warn of links that try again before the last try can be heralded. Describe the worst.
 
     Given `rates`, only the links that they use count. No herald comes sooner than light crosses the
-    link once, as with a station halfway, so only a link that is quicker than that is named.
+    link once, as with a station halfway, so only a link that is quicker than that is named. One
+    whose period follows from its length never is.
     """
     used = range(len(switch.links)) if rates is None else _pairs_needed(switch, rates)
     haste = {j: _haste(switch, j) for j in used}
@@ -119,7 +121,9 @@ def _with_round_trip(switch: Switch, position: int, rates: Floats | None) -> str
         if needed > most > 0:
             load = figure(100 * rounded_down(needed / most, 3))
             effect += f", so the load would be at least {load}% of capacity"
-    period = _time(round_trip * link.most_pairs / at_once)
+    # With more memories than channels, a channel can try again while its last try is in flight.
+    in_turn = at_once > link.most_pairs
+    period = _time(round_trip * link.most_pairs / at_once) if in_turn else ROUND_TRIP
     instead = " in place of attempts" if link.attempts > 1 else ""
     return f'{effect}. To allow for it, give the link period = "{period}"{instead}.'
 

@@ -19,10 +19,15 @@ CROSSINGS = {ROUND_TRIP: 2, "one way": 1}
 _KM_A_SECOND = 200_000
 
 
+def word_of(period: object) -> str | None:
+    """Return the word in CROSSINGS that a period spells, as "Round-trip" does, or else None."""
+    letters = re.sub(r"[\s_-]", "", str(period).casefold())
+    return next((word for word in CROSSINGS if word.replace(" ", "") == letters), None)
+
+
 def checked_period(period: object) -> str:
     """Return a valid `period`: one of the words in CROSSINGS, or a duration as it was written."""
-    word = " ".join(re.split(r"[\s_-]+", str(period).strip().casefold()))
-    if word in CROSSINGS:
+    if word := word_of(period):
         return word
     if not units.has_unit(period):
         raise InputError(
@@ -42,8 +47,8 @@ def period_in_slots(period: str, length: str | None, slot_seconds: float | None)
         return durations.in_slots(period, "period", slot_seconds)
     if length is None:
         raise InputError(
-            f'period = "{period}" needs a length, such as "20 km". Beside p, give the period as a '
-            'time, such as "200 us".'
+            f'period = "{period}" needs a length, such as "20 km". A link that is given by p has '
+            'none, so change its efficiency instead of p, or give a time, as period = "200 us".'
         )
     if slot_seconds is None:
         raise InputError(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from capacity.model.link import UNLIMITED, Link
+from capacity.model.link import UNLIMITED, Link, awaits_herald, tries_of
 from capacity.model.settings import Key
 from capacity.model.switch import Switch, hardware_of
 from capacity.support.errors import InputError
@@ -17,7 +17,13 @@ _SELDOM = 0.2
 _MOST_LINK_PROBLEMS = 5
 
 # The keys that enter the choice of each link's rounds of purification.
-_KEYS_OF_ROUNDS = ("fidelity", "target", "channels", "buffer", "memories", "min_fidelity")
+_KEYS_OF_ROUNDS = (
+    *("fidelity", "swap_fidelity", "target", "min_fidelity"),
+    *("channels", "buffer", "memories"),
+)
+
+# These enter it too, where pairs decay while they wait for their heralds.
+_KEYS_OF_WAITING = ("length", "coherence", "dephasing")
 
 
 def limits_of(switch: Switch) -> list[str]:
@@ -41,6 +47,8 @@ def link_columns(switch: Switch) -> Columns:
     table: Columns = {"link": switch.link_names}
     if any(map(_retries, switch.links)):
         table["p of a try"] = [link.try_probability for link in switch.links]
+    if any(map(awaits_herald, switch.links)):
+        table["tries a slot"] = [_tries_shown(link) for link in hardware_of(switch).links]
     table["p"] = switch.p.tolist()
     if switch.purification:
         table["rounds"] = [supply.rounds for supply in supplies]
@@ -70,13 +78,14 @@ def link_notes(switch: Switch) -> list[str]:
 
 def fidelity_columns(switch: Switch) -> Columns:
     """Return each type's fidelity, and its rounds after the swap; or nothing if all are perfect."""
-    if all(link.fidelity == 1 for link in switch.links):
-        return {}
     hardware = hardware_of(switch)
+    delivered = [delivery.fidelity for delivery in hardware.deliveries]
+    if min(delivered) == 1 and all(link.fidelity == 1 for link in switch.links):
+        return {}
     table: Columns = {}
     if hardware.purifies_swaps:
         table["rounds"] = [len(delivery.successes) for delivery in hardware.deliveries]
-    table["fidelity"] = [delivery.fidelity for delivery in hardware.deliveries]
+    table["fidelity"] = delivered
     return table
 
 
@@ -106,13 +115,24 @@ def storage_hint(switch: Switch, requests: Iterable[int]) -> str:
 def shifts_rounds(switch: Switch, key: Key) -> bool:
     """Tell whether changing a key can move a round of purification from one link to another."""
     purification = switch.purification
-    if purification is None or purification.stage == "after" or key.field not in _KEYS_OF_ROUNDS:
+    if purification is None or purification.stage == "after":
+        return False
+    through_wait = key.field in _KEYS_OF_WAITING and any(map(awaits_herald, switch.links))
+    decays = key.field != "length" or any(k.coherence or k.dephasing for k in switch.links)
+    if key.field not in _KEYS_OF_ROUNDS and not (through_wait and decays):
         return False
     if all(link.rounds is not None for link in switch.links):
         return False
-    kinds = {(link.fidelity, link.most_pairs, link.rounds) for link in switch.links}
+    kinds = set(map(_as_rounds_see_it, switch.links))
+    swaps = {request.swap_fidelity for request in switch.requests}
     limited = key.field == "memories" or switch.memories is not None
-    return len(kinds) > 1 or key.position is not None or limited
+    return len(kinds) > 1 or len(swaps) > 1 or key.position is not None or limited
+
+
+def _as_rounds_see_it(link: Link) -> tuple[object, ...]:
+    """Return all of a link that the choice of its rounds depends on."""
+    wait = (link.period, link.length, link.coherence, link.dephasing)
+    return link.fidelity, link.most_pairs, link.rounds, wait if awaits_herald(link) else None
 
 
 def require_t_states(switch: Switch) -> None:
@@ -130,6 +150,11 @@ def _retries(link: Link) -> bool:
     return link.attempts > 1 or link.period is not None
 
 
+def _tries_shown(link: Link) -> float:
+    """Return a link's tries in a slot. Those over no length at all are past counting."""
+    return tries if (tries := tries_of(link)) < 1e299 else math.inf
+
+
 def _storage_columns(switch: Switch) -> Columns:
     """Return each link's buffer, and those of its durations that are finite for some link."""
     storages = hardware_of(switch).storages
@@ -138,6 +163,7 @@ def _storage_columns(switch: Switch) -> Columns:
         "lifetime (slots)": [each.lifetime for each in storages],
         "cutoff (slots)": [math.inf if each.cutoff is None else each.cutoff for each in storages],
         "coherence (slots)": [each.coherence for each in storages],
+        "dephasing (slots)": [each.dephasing for each in storages],
     }
     for title, slots in durations.items():
         if min(slots) < math.inf:

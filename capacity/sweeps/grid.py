@@ -8,6 +8,7 @@ from functools import partial
 from itertools import islice, permutations, product
 
 from capacity.model import Switch, durations, units, values
+from capacity.model.heralding import word_of
 from capacity.model.link import BUDGET_KEYS, DURATION_KEYS, checked_buffer, checked_rounds
 from capacity.model.purification import PROTOCOLS, STAGES
 from capacity.model.settings import WHOLE_KEYS, Key, apply, find_key
@@ -38,6 +39,10 @@ class Axis:
         """The name of its column."""
         return printable(self.key.text)
 
+    def setting(self, value: Value) -> Value:
+        """Return one of its values as `--set` takes it. A word has no unit."""
+        return f"{value} {self.unit}" if self.unit and not isinstance(value, str) else value
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -57,7 +62,7 @@ class Grid:
         A key for everyone comes before a key for one, and `load` multiplies whatever rates result.
         """
         pairs = sorted(zip(self.axes, point, strict=True), key=lambda pair: _turn(pair[0].key))
-        return [(axis.key.text, f"{x} {axis.unit}" if axis.unit else x) for axis, x in pairs]
+        return [(axis.key.text, axis.setting(value)) for axis, value in pairs]
 
     def require_usable(self, switch: Switch, accept: Callable[[Switch], object]) -> None:
         """Raise unless one of a dozen points, spread over the grid, gives a switch to `accept`.
@@ -119,7 +124,8 @@ def _dimension(key: Key, entries: Sequence[object]) -> units.Dimension | None:
     if key.field == "rate" and any(map(units.has_unit, entries[:2])):
         return units.FREQUENCY
     if key.field in DURATION_KEYS and entries:
-        return durations.dimension_of(entries[0])
+        times = [entry for entry in entries if not (key.field == "period" and word_of(entry))]
+        return durations.dimension_of(times[0]) if times else None
     return key.dimension
 
 
@@ -138,6 +144,8 @@ def _entries(given: object) -> Sequence[object]:
 def _value(field: str, dimension: units.Dimension | None, entry: object) -> Value:
     if field in _WORDS:
         return choose(entry, _WORDS[field], field)
+    if field == "period" and (word := word_of(entry)):
+        return word
     if field == "rounds":
         return checked_rounds(entry)
     if field == "buffer":

@@ -58,7 +58,8 @@ def test_every_key_takes_both_ends_of_its_slider(name, settings):
             ends = [draft.changed(knob.key, knobs.written(stops[end], unit)) for end in (0, -1)]
             assert ends[0].switch != ends[1].switch
         else:
-            choices = {draft.changed(knob.key, word).switch for word in knobs.WORDS[knob.field]}
+            words = (knobs.WORDS | {"period": ("round trip", "one way")})[knob.field]
+            choices = {draft.changed(knob.key, word).switch for word in words}
             assert len(choices) == 2
 
 

@@ -22,7 +22,7 @@ from capacity.lp.stopping import StoppingRule
 from capacity.model import Link, Switch, units
 from capacity.model.delivery import UnpurifiableError
 from capacity.model.durations import MAX_SLOTS, dimension_of
-from capacity.model.link import DURATION_KEYS, MAX_BUFFER, MAX_CHANNELS
+from capacity.model.link import DURATION_KEYS, MAX_BUFFER, MAX_CHANNELS, awaits_herald
 from capacity.model.settings import WHOLE_KEYS, Key, apply
 from capacity.support import progress
 from capacity.support.errors import InputError
@@ -47,6 +47,7 @@ RANGES: dict[str, tuple[float, float]] = {
     "q": (0, 1),
     "efficiency": (0, 1),
     "fidelity": (0.25, 1),
+    "swap_fidelity": (0.25, 1),
     "target": (1, 0.25),
     "length": (1e12, 0),
     "attenuation": (1e12, 0),
@@ -63,6 +64,7 @@ RANGES: dict[str, tuple[float, float]] = {
     "cutoff": (0, MAX_SLOTS),
     "lifetime": (1e-3, MAX_SLOTS),
     "coherence": (1e-3, MAX_SLOTS),
+    "dephasing": (1e-3, MAX_SLOTS),
     "min_fidelity": (1, 0),
 }
 
@@ -109,8 +111,9 @@ class ParametricMargin:
     def __init__(self, switch: Switch, key: Key, budget: Budget) -> None:
         if key.field == "slot" and any(map(_has_period_in_seconds, switch.links)):
             raise InputError(
-                "slot has no threshold where a link has a period in seconds: a longer slot then "
-                "holds more tries as well as more requests. Sweep it."
+                "slot has no threshold where a link has a period in seconds, or one that follows "
+                "from its length: a longer slot then holds more tries as well as more requests. "
+                "Sweep it."
             )
         self.switch, self.key, self.budget = switch, key, budget
         self.hardest, self.easiest = RANGES[key.field]
@@ -173,7 +176,9 @@ class ParametricMargin:
 
 
 def _has_period_in_seconds(link: Link) -> bool:
-    return link.period is not None and dimension_of(link.period) is units.TIME
+    if link.period is None:
+        return False
+    return awaits_herald(link) or dimension_of(link.period) is units.TIME
 
 
 class UndecidedError(Exception):

@@ -35,7 +35,7 @@ class Control:
         self._box.update(width=100, margin=(2, 0), stylesheets=[COMPACT])
         self._message = text_box()
         name = text_box(text=tag("span", knob.field, "key"))
-        name.update(sizing_mode=None, width=76, align="center")
+        name.update(sizing_mode=None, width=84, align="center")
         row = Row(children=[name, self._slider, self._box], sizing_mode="stretch_width")
         self.root = Column(children=[row, self._message], sizing_mode="stretch_width")
         self.root.css_classes = [f"key-{knob.field}"]

@@ -32,6 +32,7 @@ class Controls:
         for each in (self._link, self._type):
             each.update(margin=_SPACED, disabled=change is None)
         self._link_keys: list[str] = []
+        self._request_keys: list[str] = []
         self._boxes = [Column(sizing_mode="stretch_width") for _ in range(3)]
         self._groups: list[dict[str, Control]] = [{}, {}, {}]
         self._other = TextInput(title="Set any key", placeholder="such as lifetime=20 slots")
@@ -52,10 +53,11 @@ class Controls:
         self._draft, switch = draft, draft.switch
         self._message.text = ""
         self._link_keys = knobs.link_keys(switch.links, self._link_keys)
+        self._request_keys = knobs.request_keys(switch.requests, self._request_keys)
         groups = (
             knobs.switch_knobs(draft),
             knobs.part_knobs(switch.links, _chosen(self._link), self._link_keys),
-            knobs.part_knobs(switch.requests, _chosen(self._type)),
+            knobs.part_knobs(switch.requests, _chosen(self._type), self._request_keys),
         )
         for wanted, controls, box in zip(groups, self._groups, self._boxes, strict=True):
             if list(controls) != [knob.key for knob in wanted]:

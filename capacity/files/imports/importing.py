@@ -27,6 +27,7 @@ from capacity.files.imports.traffic import read_traffic
 from capacity.files.imports.workbook import is_workbook
 from capacity.files.text import read_bytes, source_name, warning_about
 from capacity.model import Switch, units, values
+from capacity.model.heralding import CROSSINGS
 from capacity.model.request import checked_users
 from capacity.model.switch import MAX_REQUESTS, require_size
 from capacity.model.values import NameIndex
@@ -213,7 +214,7 @@ def _slot(links: list[DraftLink], demands: list[Demand], notes: Notes) -> str | 
     written = [value for link in links for value in link.keys.values()]
     written += [demand.rate for demand in demands[:1]]
     timed = (units.has_unit(value) and re.search("(Hz|[^t]s)$", str(value)) for value in written)
-    if not any(timed):
+    if not any(timed) and not any(link.keys.get("period") in CROSSINGS for link in links):
         return None
     notes.assumed.append(
         f"Times and rates in Hz need the length of a slot. {PLACEHOLDER_SLOT} is a placeholder, "

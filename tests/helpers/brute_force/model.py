@@ -9,6 +9,9 @@ from itertools import count, product
 BUDGET = {"length", "attenuation", "loss", "efficiency"}
 UNITS = {"km": 1, "m": 1e-3, "dB": 1, "dB/km": 1, "dB/m": 1e3, "s": 1, "ms": 1e-3, "us": 1e-6}
 
+# The seconds that a try takes for each kilometre of the link.
+WAITS = {"round trip": 2 / 200_000, "one way": 1 / 200_000}
+
 # An unlimited buffer of pairs that get lost is cut where it is this seldom full.
 SELDOM = 1e-10
 
@@ -32,6 +35,38 @@ def purified(protocol, fidelity, rounds):
 
 def swapped(one, other):
     return one * other + (1 - one) * (1 - other) / 3
+
+
+def after_noisy_swap(fidelity, swap_fidelity, users):
+    """A swap that goes wrong leaves each of the users' 2ⁿ GHZ states as likely as any other."""
+    wrong = (1 - swap_fidelity) / 0.75
+    return (1 - wrong) * fidelity + wrong / 2**users
+
+
+def errors_after(fidelity, depolarised, dephased):
+    """A pair's chance of each error (bit flip, phase flip), after so many time constants of each.
+
+    Depolarising replaces the pair by a random one. Dephasing replaces its phase by a random one.
+    """
+    errors = dict.fromkeys(product((0, 1), repeat=2), (1 - fidelity) / 3) | {(0, 0): fidelity}
+    kept = math.exp(-depolarised)
+    errors = {error: kept * chance + (1 - kept) / 4 for error, chance in errors.items()}
+    flip = -math.expm1(-dephased) / 2
+    return {(x, z): (1 - flip) * errors[x, z] + flip * errors[x, 1 - z] for x, z in errors}
+
+
+def ghz(pairs):
+    """The chance that all bits flip or none does, and that the phase flips are even in number."""
+    total = 0.0
+    for x in (0, 1):
+        even, odd = 1.0, 0.0
+        for errors in pairs:
+            even, odd = (
+                even * errors[x, 0] + odd * errors[x, 1],
+                odd * errors[x, 0] + even * errors[x, 1],
+            )
+        total += even
+    return total
 
 
 def binomial(tries, chance):
@@ -61,12 +96,17 @@ class Link:
         def slots(key):
             if key not in keys:
                 return math.inf
+            if keys[key] in WAITS:
+                return WAITS[keys[key]] * quantity(keys["length"]) / quantity(document["slot"])
             if "slot" in keys[key]:
                 return float(keys[key].split()[0])
             return round(quantity(keys[key]) / quantity(document["slot"]), 12)
 
         self.keys = keys
         self.lifetime, self.coherence = slots("lifetime"), slots("coherence")
+        self.dephasing = slots("dephasing")
+        self.awaits_herald = keys.get("period") in WAITS
+        self.head_start = slots("period") if self.awaits_herald else 0
         self.cutoff = math.floor(slots("cutoff")) if "cutoff" in keys else math.inf
         if "min_fidelity" not in document and not keys.keys() & {"buffer", "lifetime", "cutoff"}:
             self.cutoff = 0
@@ -76,10 +116,18 @@ class Link:
         self.width = min(self.channels, self.buffer)
         self.tries = 1 / slots("period") if "period" in keys else keys.get("attempts", 1)
         protocol = document.get("purification", {}).get("protocol")
+        self.fidelity = keys.get("fidelity", 1.0)
+        if protocol:  # It starts at the herald, from a Werner pair of the fidelity that is left.
+            self.fidelity, self.head_start = self.errors(0)[0, 0], 0
         self.successes, self.fidelity = purified(
-            protocol, keys.get("fidelity", 1.0), keys.get("rounds", rounds)
+            protocol, self.fidelity, keys.get("rounds", rounds)
         )
         self.fresh, self.next_slot = cache(self._fresh), cache(self._next_slot)
+
+    def errors(self, age):
+        """The chances of a usable pair's errors, so many slots after its herald."""
+        time = self.head_start + age
+        return errors_after(self.fidelity, time / self.coherence, time / self.dephasing)
 
     @cached_property
     def p(self):
@@ -145,6 +193,7 @@ class Model:
         self.links = [Link(keys, document, n or 0) for keys, n in zip(stated, rounds, strict=True)]
         self.types = [[names.index(user) for user in r["users"]] for r in document["requests"]]
         self.q = [request.get("q", 1.0) for request in document["requests"]]
+        self.swap_fidelity = [request.get("swap_fidelity", 1.0) for request in document["requests"]]
         self.memories = document.get("memories", math.inf)
         self.max_swaps = document.get("max_swaps", math.inf)
         self.purification = document.get("purification", {})
@@ -166,12 +215,8 @@ class Model:
     def fidelity(self, i, ages):
         """That of the GHZ state which type i gets from pairs of these ages."""
         links = [self.links[j] for j in self.types[i]]
-        werners = [
-            (4 * link.fidelity - 1) / 3 * math.exp(-age / link.coherence)
-            for link, age in zip(links, ages, strict=True)
-        ]
-        halves = (math.prod((1 + sign * w) / 2 for w in werners) for sign in (1, -1))
-        return (sum(halves) + math.prod(werners)) / 2
+        pairs = [link.errors(age) for link, age in zip(links, ages, strict=True)]
+        return after_noisy_swap(ghz(pairs), self.swap_fidelity[i], len(links))
 
     def oldest_fidelity(self, i, common):
         links = [self.links[j] for j in self.types[i]]
@@ -185,7 +230,7 @@ class Model:
         if self.after and len(self.types[i]) == 1:
             return self.fresh_fidelity(i)
         poorest = sorted(self.links[j].fidelity for j in self.types[i])[:2]
-        return swapped(poorest[0], poorest[-1])
+        return after_noisy_swap(swapped(poorest[0], poorest[-1]), self.swap_fidelity[i], 2)
 
     def _served(self, i, swaps):
         """The mean requests served by so many swaps of type i in a slot."""
@@ -228,6 +273,9 @@ def refusal(document, rounds=None):
             return "pairs describes the whole slot"
         if "period" in keys and tries > 1:
             return "give period or attempts, not both"
+    for keys in document["links"].values():
+        if keys.get("period") in WAITS and not ("length" in keys and "slot" in document):
+            return "needs the length of a slot" if "length" in keys else "needs a length"
     model = Model(document, rounds)
     types = range(len(model.types))
     if not model.purification and any(link.successes for link in model.links):
