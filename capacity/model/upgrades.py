@@ -6,7 +6,7 @@ whole slots, so a key that acts through a cutoff steps far enough to move it by 
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ _NOISE_KEYS = (*_DECAY_KEYS, *_FIDELITY_KEYS)
 # Links often share one design of memory and of source, so these may be improved on all at once.
 _SHARED_KEYS = ("lifetime", "cutoff", *_DECAY_KEYS, "fidelity")
 
-# The keys that never enter a choice of cutoffs or of rounds of purification.
+# The keys that never enter the choice of rounds of purification.
 _LOCAL_KEYS = ("p", "q", "efficiency", "loss", "attenuation", "attempts", "lifetime")
 
 # The quantities that are better when smaller, and the word for that.
@@ -160,16 +160,40 @@ def _promises_fidelity(switch: Switch) -> bool:
 
 
 def is_local(switch: Switch, upgrade: Upgrade) -> bool:
-    """Tell whether an upgrade leaves every other link as it was, and can do no harm.
+    """Tell whether an upgrade leaves every other link as it was.
 
-    One that enters a promised fidelity may move the cutoffs or the rounds of other links.
+    Under purification, it may move other links' rounds. Under `min_fidelity`, one that enters the
+    noise or the age of pairs may move their cutoffs.
     """
-    return upgrade.field in _LOCAL_KEYS or not _promises_fidelity(switch)
+    if switch.purification is not None:
+        return upgrade.field in _LOCAL_KEYS
+    return switch.min_fidelity is None or upgrade.field not in (*_NOISE_KEYS, "length", "cutoff")
+
+
+def cannot_harm(switch: Switch, upgrade: Upgrade) -> bool:
+    """Tell whether the upgraded switch can serve all that this one can.
+
+    A new choice of rounds may suit some types less. A longer cutoff on one link shortens the one
+    that `min_fidelity` leaves for the others.
+    """
+    return is_local(switch, upgrade) or (switch.purification is None and upgrade.field != "cutoff")
+
+
+def lowers_noise(upgrade: Upgrade) -> bool:
+    """Tell whether an upgrade enters nothing but the fidelity of what is delivered."""
+    return upgrade.field in _NOISE_KEYS
+
+
+def noise_note(switch: Switch, keys: Iterable[str]) -> str:
+    """Explain why less noise gains nothing, if it is among `keys` and no fidelity is promised."""
+    if _promises_fidelity(switch) or not any(key.endswith(_DECAY_KEYS) for key in keys):
+        return ""
+    return "Less noise raises the fidelity, which bears on the margin only through min_fidelity."
 
 
 def only_lowers_noise(switch: Switch, upgrade: Upgrade) -> bool:
     """Tell whether an upgrade bears on fidelity alone, in a switch that promises none."""
-    return upgrade.field in _NOISE_KEYS and not _promises_fidelity(switch)
+    return lowers_noise(upgrade) and not _promises_fidelity(switch)
 
 
 def large_enough(switch: Switch, upgrade: Upgrade) -> Upgrade | None:
@@ -178,7 +202,7 @@ def large_enough(switch: Switch, upgrade: Upgrade) -> Upgrade | None:
     The margin is a step function of a time of decay, which acts through the cutoff that
     `min_fidelity` sets. If the upgrade moves no cutoff, larger ones are tried, up to double.
     """
-    if upgrade.field not in _NOISE_KEYS:
+    if not lowers_noise(upgrade):
         return upgrade
     tries = [upgrade]
     if upgrade.field in _DECAY_KEYS:
@@ -186,7 +210,12 @@ def large_enough(switch: Switch, upgrade: Upgrade) -> Upgrade | None:
             longer = _scaled(str(upgrade.value), 1 + share)
             tries.append(upgrade._replace(improved=longer, step=f"{share:.0%} longer"))
     before = _effects_of_noise(switch)
-    return next((u for u in tries if _effects_of_noise(u.applied_to(switch)) != before), None)
+
+    def has_effect(each: Upgrade) -> bool:
+        return _effects_of_noise(each.applied_to(switch)) != before
+
+    # Most links do not set the cutoff, and the largest step shows that at once.
+    return next(filter(has_effect, tries)) if has_effect(tries[-1]) else None
 
 
 def _effects_of_noise(switch: Switch) -> list[object]:

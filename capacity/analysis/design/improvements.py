@@ -20,18 +20,27 @@ from capacity.lp.methods import Methods
 from capacity.model import Switch
 from capacity.model.upgrades import (
     Upgrade,
+    cannot_harm,
     equivalent_rise,
     is_local,
     large_enough,
+    lowers_noise,
     only_lowers_noise,
 )
 from capacity.support import progress
 from capacity.support.errors import InputError, LimitError, SolverError
 from capacity.support.results import Result
 
-# A search whose bounds need not meet uses all the time that it gets. The time is cut into at most
-# so many equal parts, because a few careful differences are worth more than many hasty ones.
-_MOST_PARTS = 16
+# Where the margin's own search ended by itself, the others will too. Each may use this share of
+# the time left.
+_AMPLE_SHARE = 1 / 4
+
+# Otherwise each uses all the time that it gets. The time is cut into at most so many equal parts,
+# because a few careful differences are worth more than many hasty ones.
+_MOST_PARTS = 12
+
+# One link's noise can set every link's cutoff, so it is rated as at least this gain.
+_PROMISE_OF_NOISE = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,7 +90,7 @@ def measure(
         if budget.spent or not reference.lower:
             break
         progress.report("Improving each key", done / len(waiting))
-        part = budget.part(1 / max(min(parts, len(waiting) - done), 1))
+        part = budget.part(1 / max(parts, 1) if perturbations.cut_short else _AMPLE_SHARE)
         try:
             with progress.watch(None):
                 found[upgrade] = _solved(perturbations, upgrade, reference, part) or found[upgrade]
@@ -131,7 +140,7 @@ def _promise(perturbations: Perturbations, upgrade: Upgrade, estimate: float) ->
         return math.inf
     rise = 0.1 * perturbations.switch.links[upgrade.link].try_probability
     gain = perturbations.slopes[upgrade.link] * rise / perturbations.found.lower
-    return float(np.nan_to_num(gain))
+    return max(float(np.nan_to_num(gain)), _PROMISE_OF_NOISE if lowers_noise(upgrade) else 0.0)
 
 
 def _solved(
@@ -146,9 +155,9 @@ def _solved(
     found, improved = perturbations.found, _margin_of(perturbations, sized, budget)
     least, most = improved.lower / found.upper - 1, improved.upper / found.lower - 1
     gain = improved.lower / reference.lower - 1
-    if budget.ran_out and gap_of(improved) > max(2 * gap_of(reference), 0.01):
-        return None  # Its bounds are so much wider than the reference's that the gain is noise.
-    if is_local(perturbations.switch, sized):
+    if budget.ran_out and (gain < 0 or gap_of(improved) > max(2 * gap_of(reference), 0.01)):
+        return None  # The search did not get as far as the reference's, so its gain is noise.
+    if cannot_harm(perturbations.switch, sized):
         least = max(least, 0.0)
     if least <= STOPPING.gap and most >= 0 and (gain < 0 or most <= MET):
         gain = 0.0  # Neither a loss nor so small a gain has been shown.

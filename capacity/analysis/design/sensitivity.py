@@ -17,7 +17,7 @@ from capacity.analysis.margins.evidence import Inequality, bottleneck_of
 from capacity.analysis.wording import margin_figure, why_not_converged
 from capacity.model import Rates, Switch
 from capacity.model.cautions import heralding_note
-from capacity.model.upgrades import upgrades_of
+from capacity.model.upgrades import noise_note, upgrades_of
 from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
@@ -38,6 +38,8 @@ _STEP = 0.1
 
 # A switch that has only p and q is ranked by `p_gain` and `q_gain`, which halves the work.
 _SMALL_STEP = 0.01
+
+_ROWS_SHOWN = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -139,19 +141,20 @@ class Sensitivity(Result):
         }
         if not self._exact:
             table["proved range"] = list(map(_range_figure, shown))
-        return columns(list(table), zip(*table.values(), strict=True))
+        return columns(list(table), zip(*table.values(), strict=True), most=_ROWS_SHOWN)
 
     def _notes(self) -> str:
         """Account for the keys that the table leaves out."""
         notes = []
         if idle := [each.key for each in self.improvements if _is_idle(each)]:
-            notes.append(f"No gain in margin from improving only one of: {listing(idle, most=6)}.")
+            notes.append(f"Each of these alone gains nothing: {listing(idle, most=6)}.")
+            notes.append(noise_note(self.switch, idle))
         if unknown := [each.key for each in self.improvements if _is_unknown(each)]:
             notes.append(f"Not measured: {listing(unknown, most=6)}.")
         link_keys = {each.key.rpartition(".")[2] for each in self.improvements if "." in each.key}
         if shared := [each.key for each in self.improvements if each.key in link_keys]:
             notes.append(f"A key with no link's name, such as {shared[0]}, changes on every link.")
-        return "\n".join(map(paragraph, notes))
+        return "\n".join(map(paragraph, filter(None, notes)))
 
 
 def _has_met(improvement: Improvement) -> bool:
