@@ -23,6 +23,7 @@ from capacity.lp.methods import Methods, servable
 from capacity.lp.models.registry import model_of
 from capacity.model import hardware_of
 from capacity.model.link import STORAGE_KEYS
+from capacity.model.upgrades import with_try_probability
 
 # Two answers agree if they are this near: the loosest accuracy that the manual promises.
 AGREE = 1e-6
@@ -199,8 +200,17 @@ def sensitivities(case: Case) -> None:
     doubts = np.append(result.p_doubt, result.q_doubt)
 
     def raised(key: int, factor: float) -> capacity.Margin:
-        better = switch.with_settings({keys[key]: min(1.0, values[key] * factor)})
-        return case.ask(capacity.margin, better, gap=1e-10)
+        value = min(1.0, values[key] * factor)
+        if key < len(switch.links):
+            return case.ask(capacity.margin, with_try_probability(switch, key, value), gap=1e-10)
+        return case.ask(capacity.margin, switch.with_settings({keys[key]: value}), gap=1e-10)
+
+    # The last in the ranking is often one that was ruled out without solving again.
+    for each in result.improvements[:1] + result.improvements[-1:]:
+        if not math.isnan(each.upper):
+            better = switch.with_settings({each.key: each.improved})
+            proved = result.scale * (1 + each.lower), result.upper * (1 + each.upper)
+            overlap(proved, case.ask(capacity.margin, better, gap=1e-10), each.key)
 
     for key in {int(np.nanargmax(gains)), int(case.rng.integers(len(keys)))}:
         if math.isnan(doubts[key]):
