@@ -1,11 +1,11 @@
 """How a question shares out its `Deadline` among its searches."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from copy import copy
 
 from capacity.model import values
-from capacity.support.deadlines import Deadline
+from capacity.support.deadlines import Deadline, enforcing
 
 # Seconds for a question whose bounds need not meet, unless the caller says otherwise.
 DEFAULT_TIME_LIMIT = 60.0
@@ -45,8 +45,13 @@ class Budget:
         """
         deadline = self._exact_until if exact else self.part(share)._inexact_until
         self._note(inexact=not exact, cut_short=False)
-        yield deadline
+        with self.enforced():
+            yield deadline
         self._note(inexact=not exact, cut_short=deadline.expired)
+
+    def enforced(self) -> AbstractContextManager[None]:
+        """Hold work that has no deadline of its own, such as making a solver, to the time limit."""
+        return enforcing(self._exact_until)
 
     @property
     def spent(self) -> bool:

@@ -14,6 +14,7 @@ from capacity.certificates import exact, plain, window_bounds
 from capacity.certificates.checks import Service, SupportBound, require
 from capacity.certificates.reading import GroupSchedule, PolicyEntry
 from capacity.certificates.stored_bounds import stored_bound
+from capacity.certificates.stored_renewal import fill_service
 from capacity.certificates.stored_service import stored_service
 from capacity.certificates.window_service import packing_service, window_service
 from capacity.model import Switch, hardware_of
@@ -126,6 +127,7 @@ PLAIN_POLICIES = {
 # Policies that name their `kind`.
 POLICIES = {
     "stored": PolicyKind(stored_service, _STORED),
+    "fill": PolicyKind(fill_service, _STORED),
     "window": PolicyKind(window_service, _ONE_SLOT | _DROPPING),
     "packing": PolicyKind(packing_service, _ONE_SLOT | _DROPPING),
 }

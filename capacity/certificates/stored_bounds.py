@@ -1,7 +1,7 @@
 """An upper bound on h(w) for a switch that keeps pairs, as a sum of valid inequalities.
 
 Let y_i be the mean swaps a slot of type i. Each of the witness's `limits` is an inequality
-gains·y ≤ bound that every policy obeys. Three kinds come from counting pairs. The fourth is the
+gains·y ≤ bound that every policy obeys. Most kinds come from counting pairs. The last is the
 bound of value iteration for an average-reward MDP (Odoni 1969; Puterman 1994, section 8.5). Give
 each post-decision state s any value V(s), and let
 
@@ -37,6 +37,7 @@ from capacity.certificates.stored_links import (
     read_link_models,
     youngest,
 )
+from capacity.certificates.stored_renewal import partners_bound, refill_bound
 from capacity.files.documents import table
 from capacity.model import Switch, hardware_of, values
 from capacity.support.errors import InputError, LimitError, choose
@@ -148,6 +149,11 @@ def _chance_of_holding(switch: Switch, link: int) -> Fraction:
     if storage.loss:
         bounds.append(rate / loss_chance(storage))
     return min(bounds)
+
+
+def _on_total_swaps(requests: Sequence[int], bound: Fraction) -> _Inequality:
+    """Return the inequality: these types together make at most `bound` swaps a slot."""
+    return _Inequality(dict.fromkeys(requests, Fraction(1)), bound)
 
 
 def _bellman_inequality(switch: Switch, entry: dict[str, Any]) -> _Inequality:
@@ -326,5 +332,7 @@ _INEQUALITIES: dict[str, Callable[[Switch, dict[str, Any]], _Inequality]] = {
     "link": _link_inequality,
     "max_swaps": _max_swaps_inequality,
     "overlap": _overlap_inequality,
+    "partners": lambda switch, entry: _on_total_swaps(*partners_bound(switch, entry)),
+    "refill": lambda switch, entry: _on_total_swaps(*refill_bound(switch, entry)),
     "values": _bellman_inequality,
 }

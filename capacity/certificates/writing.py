@@ -21,6 +21,9 @@ _SHRINK = 1 - ROUNDING / 8
 # The kinds and keys, anywhere in `schedule` or `witness`, that a reader of format 2 does not know.
 _NEW_IN_FORMAT_3: tuple[str, ...] = (
     # One to a line, with what it is.
+    "fill",  # A policy that fills one type's links, in rounds.
+    "partners",  # A limit from how often a link's pairs meet those of others.
+    "refill",  # A limit from the time that links of one memory take to fill.
 )
 
 

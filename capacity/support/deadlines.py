@@ -2,6 +2,9 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 
@@ -33,3 +36,28 @@ class Deadline:
 
 
 NEVER = Deadline(math.inf)
+
+# A step that is under way at the caller's limit has this many seconds to finish properly.
+_GRACE = 0.25
+
+_limit = ContextVar("limit", default=NEVER)
+
+
+@contextmanager
+def enforcing(limit: Deadline) -> Iterator[None]:
+    """Let `overdue` tell the code within of the caller's time limit."""
+    token = _limit.set(limit)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def overdue() -> bool:
+    """Tell whether the limit being enforced, if any, is well past.
+
+    A search reads its own deadline between steps. A step that can itself take seconds asks this,
+    and then returns the best that it can prove so far.
+    """
+    limit = _limit.get()
+    return limit != NEVER and time.monotonic() >= limit.at + _GRACE

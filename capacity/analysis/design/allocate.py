@@ -145,7 +145,8 @@ def allocate(
         require_servable(methods, floor)
         groups = methods.groups(i for i in servable(switch) if worth[i] or floor[i])
         for done, group in enumerate(groups):
-            solver = solver_for(group)
+            with budget.enforced():
+                solver = solver_for(group)
             own_floor, own_weights = group.take(floor), group.take(worth)
             with budget.spending(solver.exact, share=1 / (len(groups) - done)) as deadline:
                 part = _allocate_group(_GOALS[name], solver, own_floor, own_weights, deadline)

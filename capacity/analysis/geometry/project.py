@@ -93,7 +93,8 @@ def project(
     growth, budget, converged = load.copy(), Budget(time_limit), True
     groups = Methods(switch).groups(i for i in servable(switch) if load[i])
     for done, group in enumerate(groups):
-        solver = solver_for(group)
+        with budget.enforced():
+            solver = solver_for(group)
         with budget.spending(solver.exact, share=1 / (len(groups) - done)) as deadline:
             residual, proved = _growth(solver, group.take(load), StoppingRule(0.0, deadline))
         growth[list(group.requests)] = residual

@@ -220,7 +220,9 @@ def _group_sections(
     if most > MAX_DIMENSION:
         raise HullTooLargeError(f"{most:,} request types compete, and the limit is {MAX_DIMENSION}")
     for done, (group, own) in enumerate(free_by_group):
-        solver, own_budget = solver_for(group), budget.part(1 / (len(groups) - done))
+        with budget.enforced():
+            solver = solver_for(group)
+        own_budget = budget.part(1 / (len(groups) - done))
         if own:
             parts.append(section_of(solver, own, group.take(held), own_budget))
         else:

@@ -61,7 +61,9 @@ def bracket(
     by_group, upper = list[_GroupBounds](), math.inf
     binding: tuple[Group, Cut] | None = None
     for done, group in enumerate(groups):
-        method, start, step = methods.of(group), group.take(base), group.take(moving)
+        with budget.enforced():
+            method = methods.of(group)
+        start, step = group.take(base), group.take(moving)
         with budget.spending(method.exact, share=1 / (len(groups) - done)) as deadline:
             own_stopping = _or_not_binding(replace(stopping, deadline=deadline), upper)
             if start.any():
@@ -81,7 +83,8 @@ def bracket(
 
     group, cut = binding
     if not budget.spent:
-        cut = simplest_cut(methods.of(group), cut, group.take(base), group.take(direction))
+        with budget.enforced():
+            cut = simplest_cut(methods.of(group), cut, group.take(base), group.take(direction))
     cut = _for_whole_switch(cut, group)
     lower, upper = min(found.lower for found in by_group), cut.step_length(base, direction)
     if on_edge and upper * (cut.weights @ direction) < EDGE * cut.bound:

@@ -5,40 +5,22 @@ Pairs pile up on a link with unlimited storage, so it needs no state. It only as
     Σ swaps of its types ≤ the pairs that it makes in a slot.
 
 These are the coupling constraints of a Dantzig–Wolfe decomposition (Dantzig and Wolfe 1960). Given
-a price for each, every cluster is an MDP of its own. The single-class capacities are the same
-decomposition with one type at a time.
+a price for each, every cluster is an MDP of its own.
 """
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
-from capacity.lp.bounds import Cut, Policy
 from capacity.lp.groups import Group, connected_components
 from capacity.lp.highs import SparseRow, solve_packing_lp
-from capacity.lp.models.one_slot.oracle import OneSlotSingleClass
 from capacity.lp.models.stored.clusters import Cluster, finite_links
-from capacity.lp.models.stored.inequalities import (
-    ROUNDED_UP,
-    Inequality,
-    SumOfInequalities,
-    overlap_inequality,
-    supply_inequalities,
-)
+from capacity.lp.models.stored.inequalities import ROUNDED_UP, supply_inequalities
 from capacity.lp.models.stored.link_chain import most_in_a_slot
 from capacity.lp.models.stored.policies import Phase, StoredPolicy, swaps_of
-from capacity.lp.models.stored.policy_iteration import MDPSolver
 from capacity.model import hardware_of
-from capacity.support import progress
 from capacity.support.arrays import Bools, Floats
-
-# The size, as `MDPSpec.work`, of the MDP of one type alone: at most, for all types together, and
-# at least. Larger MDPs give tighter single-class capacities, but delay every answer.
-_MOST_WORK_ALONE = 1e5
-_WORK_ALONE_IN_ALL = 2e6
-_LEAST_WORK_ALONE = 500.0
 
 
 class Decomposition:
@@ -164,85 +146,3 @@ def _max_swaps_binds_clusters(group: Group) -> bool:
     pairs = [most_in_a_slot(each) if each.unlimited else each.buffer for each in storages]
     # None is a buffer with no limit.
     return None in pairs or sum(filter(None, pairs)) > group.max_swaps
-
-
-class StoredSingleClass:
-    """Bounds on what each type can be served alone, from small MDPs on that type's own links.
-
-    Attributes:
-        inequalities: For each type, the tightest bound found on its swaps alone.
-        phases: For each type, the phase that serves it. That is empty for a stateless type, and
-            None if no MDP fits, so that the type is served by keeping nothing.
-    """
-
-    def __init__(self, decomposition: Decomposition, solver: MDPSolver) -> None:
-        """Solve each type alone, for its achievable service (`rates`) and a bound (`ceilings`)."""
-        self.group = group = decomposition.group
-        self.decomposition, self.solver = decomposition, solver
-        types = len(group.requests)
-        self._work = float(np.clip(_WORK_ALONE_IN_ALL / types, _LEAST_WORK_ALONE, _MOST_WORK_ALONE))
-        # By link, with `max_swaps` under None if there is one.
-        keys = (*group.links, None)
-        self._supply = dict(zip(keys, supply_inequalities(group, group.links), strict=False))
-        self.phases: list[Phase | None] = []
-        self.inequalities: list[Inequality] = []
-        swaps = []
-        for i in range(types):
-            progress.report("Serving each type alone", i / types)
-            phase, inequality = self._solve_alone(i)
-            self.phases.append(phase)
-            self.inequalities.append(inequality)
-            if phase is None:
-                swaps.append(float(self._one_slot.rates[i] / group.q[i]))
-            else:
-                offered = [float(policy.occupation.swaps[0]) for policy in phase]
-                # The bound was rounded up. Three factors go below it with room for later rounding.
-                swaps.append(min([inequality.bound, *offered]) / ROUNDED_UP**3)
-        self.ceilings = group.q * np.array([each.bound for each in self.inequalities])
-        self.rates: Floats = group.q * np.array(swaps)
-        group.require_not_too_rare(self.rates)
-
-    def policy(self, request: int) -> Policy:
-        """Return a policy that serves only the group's type number `request`."""
-        phase = self.phases[request]
-        if phase is None:
-            return self._one_slot.policy(request)
-        only_this = np.eye(1, len(self.rates), request).ravel()
-        return self.decomposition.policy([phase], np.ones(1), only_this * self.rates / self.group.q)
-
-    def cut(self, request: int) -> Cut:
-        """Return the cut that bounds the service of the group's type number `request` alone."""
-        weights = np.eye(1, len(self.rates), request).ravel()
-        term = float(self.group.q[request]), self.inequalities[request]
-        return Cut(weights, float(self.ceilings[request]), SumOfInequalities((term,)))
-
-    @cached_property
-    def _one_slot(self) -> OneSlotSingleClass:
-        """Serves the types that have too many links for any MDP, by keeping nothing."""
-        return OneSlotSingleClass(self.group)
-
-    def _solve_alone(self, i: int) -> tuple[Phase | None, Inequality]:
-        """Return policies that serve the group's type number `i` alone, and a bound on its swaps.
-
-        The policies are a tuple of one; or empty if the type needs no MDP, its links having
-        unlimited storage; or None if no MDP that fits serves it. The bound is the least of those
-        from each link's supply, `max_swaps`, the chance that its links hold pairs together, and a
-        relaxed MDP.
-        """
-        switch, request, one = self.group.switch, self.group.requests[i], np.ones(1)
-        # `_supply` has an inequality for each link, and that of `max_swaps` under None.
-        keys = (*switch.request_links[request], None)
-        supplies = [self._supply[key] for key in keys if key in self._supply]
-        candidates = [Inequality((request,), one, each.bound, each.reason) for each in supplies]
-        candidates.append(overlap_inequality(switch, request))
-        phase: Phase | None = ()
-        if not self.decomposition.stateless[i]:
-            cluster = Cluster(switch, [request], self.decomposition.max_swaps)
-            restriction = cluster.quick_restriction(self._work)
-            policy = restriction and self.solver.policy(cluster.block(restriction), one)
-            phase = (policy,) if policy and policy.occupation.swaps[0] else None
-            exact = cluster.exact_relaxation()
-            fits = exact.work <= self._work
-            if relaxation := exact if fits else cluster.ageless_relaxation(self._work):
-                candidates.append(self.solver.inequality(cluster.block(relaxation), one))
-        return phase, min(candidates, key=lambda each: each.bound)

@@ -33,7 +33,7 @@ from capacity.lp.bounds import Cut, Outcome, covering_mixture, single_class_cut
 from capacity.lp.enumerated_solving import solved
 from capacity.lp.groups import Group
 from capacity.lp.models.stored.clusters import Cluster
-from capacity.lp.models.stored.decomposition import Decomposition, StoredSingleClass
+from capacity.lp.models.stored.decomposition import Decomposition
 from capacity.lp.models.stored.inequalities import BellmanInequality, cut_from
 from capacity.lp.models.stored.mdp import MDPSpec
 from capacity.lp.models.stored.policies import (
@@ -44,6 +44,7 @@ from capacity.lp.models.stored.policies import (
     randomised_policies,
 )
 from capacity.lp.models.stored.policy_iteration import MDPSolver, PolicyIteration
+from capacity.lp.models.stored.single_class import StoredSingleClass
 from capacity.lp.stopping import StoppingRule
 from capacity.support.arrays import Bools, Floats, Ints
 from capacity.support.deadlines import NEVER, Deadline

@@ -12,6 +12,7 @@ import numpy as np
 
 from capacity.lp.bounds import PolicyMixture
 from capacity.lp.models.stored.decomposition import Decomposition
+from capacity.lp.models.stored.filling import split_off_fills
 from capacity.lp.models.stored.mdp import MDP, Block
 from capacity.lp.models.stored.policies import Phase, StationaryPolicy, split_by_memory
 from capacity.lp.tables import decision_table
@@ -42,7 +43,8 @@ def export_mixture(mixture: PolicyMixture) -> StoredPlan:
     lost while the buffers settle after each change of phase.
     """
     group, decomposition = mixture.group, Decomposition(mixture.group)
-    stored, one_slot_share, one_slot = split_by_memory(mixture)
+    fills, others = split_off_fills(mixture)
+    stored, one_slot_share, one_slot = split_by_memory(others)
     timed_phases = [
         (policy_share * phase_share, phase)
         for policy_share, policy in stored
@@ -51,12 +53,17 @@ def export_mixture(mixture: PolicyMixture) -> StoredPlan:
     phases = _merge_phases(timed_phases, swaps_limited=decomposition.max_swaps is not None)
     if one_slot_share > 0:
         phases.append((one_slot_share, (_one_slot_table(one_slot, decomposition),)))
-    phases = [(share, tables) for share, tables in phases if share > _NO_PHASE] or [(1.0, ())]
+    phases = [(share, tables) for share, tables in phases if share > _NO_PHASE]
+    # Rounds of filling one type's links have a phase to themselves, with no table.
+    fills = [(share, fill) for share, fill in fills if share > _NO_PHASE]
+    rules = (*(None for _ in phases), *(fill.rule() for _, fill in fills))
+    phases = [*phases, *((share, ()) for share, _ in fills)] or [(1.0, ())]
     shares = np.array([share for share, _ in phases])
     warm_up = sum(
         max((_warm_up_slots(group.switch, table) for table in tables), default=1.0)
         for _, tables in phases
     )
+    warm_up += sum(1 / fill.round.swaps for _, fill in fills)
     return StoredPlan(
         links=group.links,
         requests=group.requests,
@@ -65,6 +72,7 @@ def export_mixture(mixture: PolicyMixture) -> StoredPlan:
         cycle=int(min(_WARM_UPS_A_CYCLE * warm_up, 1e15)),
         pooled=tuple(decomposition.unlimited_links),  # The public name of these links.
         swap_rates=frozen(mixture.service / group.q),
+        fills=rules if fills else (),
     )
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from capacity.lp.bounds import Cut
 from capacity.lp.groups import Group
 from capacity.lp.highs import solve_packing_lp
+from capacity.lp.models.stored.link_arrays import LinkArrays
 from capacity.lp.models.stored.mdp import Block
-from capacity.model import Switch, hardware_of
 from capacity.support.arrays import Floats
 
 # Covers the rounding of a link's mean, and of the few products and sums that are made of it.
@@ -97,24 +97,21 @@ def supply_inequalities(group: Group, links: Sequence[int]) -> list[Inequality]:
     return inequalities
 
 
-def overlap_inequality(switch: Switch, request: int) -> Inequality:
-    """Bound a type's swaps by how often a pair is made while all its other links could hold one.
+def overlap_rate(links: LinkArrays) -> Floats:
+    """Bound types' swaps by how often a pair is made while all their other links could hold one.
 
     That is so when the youngest pair of each swap is made, and no pair is in two swaps. By Little's
     law, a link holds a pair with chance at most (pairs made in a slot) × (slots that one lasts).
+    `links` has a row for each type.
     """
-    links, chances_held = switch.request_links[request], []
-    made = [switch.supplies[link].mean for link in links]
-    for link, pairs in zip(links, made, strict=True):
-        storage = hardware_of(switch).storages[link]
-        until_cutoff = math.inf if storage.cutoff is None else storage.cutoff + 1
-        until_lost = 1 / storage.loss if storage.loss else math.inf
-        chances_held.append(min(1.0, pairs * min(until_cutoff, until_lost)))
+    with np.errstate(divide="ignore", over="ignore"):
+        until_lost = 1 / abs(np.expm1(links.log_survival))
+        chances_held = np.minimum(1.0, links.mean * np.minimum(links.cutoff + 1, until_lost))
     # The sum over links of (pairs that it makes) × (the chance that all the others hold one).
-    bound = math.prod(chances_held) * math.fsum(np.divide(made, chances_held))
+    bound: Floats = chances_held.prod(axis=1) * (links.mean / chances_held).sum(axis=1)
     # Allow for rounding in each link's factor, and once more in the sum.
-    bound *= ROUNDED_UP ** (len(links) + 1)
-    return Inequality((request,), np.ones(1), bound, {"by": "overlap", "request": request})
+    bound *= ROUNDED_UP ** (links.mean.shape[1] + 1)
+    return bound
 
 
 def cut_from(

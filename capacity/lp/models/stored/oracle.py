@@ -15,16 +15,17 @@ import numpy as np
 
 from capacity.lp.bounds import Cut, Policy, PolicyMixture
 from capacity.lp.groups import Group
-from capacity.lp.models.stored.decomposition import Decomposition, StoredSingleClass
+from capacity.lp.models.stored.decomposition import Decomposition
+from capacity.lp.models.stored.filling import split_off_fills
 from capacity.lp.models.stored.inequalities import (
     Inequality,
     cut_from,
-    supply_inequalities,
     tightest_cut,
 )
 from capacity.lp.models.stored.mdp import Block
 from capacity.lp.models.stored.policies import Phase, StoredPolicy, gain_of, split_by_memory
 from capacity.lp.models.stored.policy_iteration import MDPSolver
+from capacity.lp.models.stored.single_class import StoredSingleClass
 from capacity.lp.models.stored.subproblems import Subproblem, extrapolate, subproblem_for
 from capacity.lp.protocols import Oracle, Priced
 from capacity.model import hardware_of
@@ -77,7 +78,6 @@ class StoredOracle(Oracle):
         self.group, self.decomposition = single_class.group, single_class.decomposition
         self.single_class, self._subproblems = single_class, subproblems
         self._make_one_slot = one_slot
-        self._supply = supply_inequalities(self.group, self.group.links)
         self.exact = all(each.exact for each in subproblems)
         self.has_teams = any(each.has_teams for each in subproblems)
         work = sum(each.work for each in subproblems)
@@ -155,10 +155,14 @@ class StoredOracle(Oracle):
             derivative = storage.fresh_slope(storage.width)
             by_link[link] = price * (derivative @ np.arange(len(derivative)))
 
+        fills, mixture = split_off_fills(mixture)
         stored, one_slot_share, rest = split_by_memory(mixture)
         net_rewards = group.spread(decomposition.net_rewards(rewards, prices))
         for block, distribution in _distributions_by_block(stored).items():
             by_link[list(block.links)] += self._gain_gradient(block, distribution, net_rewards)
+        for share, fill in fills:
+            reward = net_rewards[group.requests[fill.request]]
+            by_link[fill.links.position] += share * reward * fill.swap_slopes()
         slopes = by_link[list(group.links)]
         if one_slot_share and self._one_slot:
             rest = PolicyMixture(self._one_slot.group, rest.policies, rest.shares)
@@ -234,7 +238,8 @@ class StoredOracle(Oracle):
         for subproblem in self._subproblems:
             inequalities += subproblem.inequalities(net_rewards, tolerance)
         if not self.exact:
-            return tightest_cut(group, weights, inequalities + self._supply, alone)
+            inequalities += self.single_class.link_inequalities
+            return tightest_cut(group, weights, inequalities, alone)
         terms = [(1.0, each) for each in inequalities]
         priced = zip(optimum.prices.tolist(), self.decomposition.coupling, strict=True)
         terms += [(price, constraint) for price, constraint in priced if price]

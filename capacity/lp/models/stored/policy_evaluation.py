@@ -23,6 +23,7 @@ from capacity.lp.models.stored import kernels
 from capacity.lp.models.stored.kernels import CSRMatrix, Indices
 from capacity.lp.models.stored.mdp import MDP
 from capacity.support.arrays import Floats, Ints
+from capacity.support.deadlines import overdue
 
 # Q is written out in full if it has up to this many outcomes, and this many more for each state.
 # That makes `margin` 2.6 times as fast on three links with a cutoff of 80 slots.
@@ -129,7 +130,8 @@ class PolicyEquations:
 
         Shares are achievable if no more flows out of each state than in, the empty one apart, since
         a surplus can be discarded. So a little is asked to spare: room for rounding, and a
-        `negligible` flow. If every attempt fails, all the mass is put on the empty state.
+        `negligible` flow. If every attempt fails, or time runs out,
+        all the mass is put on the empty state.
         """
         # Start from a rough solve. Each attempt asks for a surplus, counted in rounding errors, and
         # says whether to use the stored sparse matrix, which is quicker than the MDP's own product.
@@ -146,6 +148,8 @@ class PolicyEquations:
             enough = inflow * (1 - rounding) >= self._exit_chance * shares * (1 + rounding)
             if enough[1:].all() and shares.any():
                 return shares, before_deciding
+            if overdue():
+                break
         return all_empty, self._inflow(all_empty)[1]
 
     def _net_inflow(
@@ -215,6 +219,8 @@ class PolicyEquations:
                 correction = self._preconditioner(transposed)(residual)
                 x = x + np.nan_to_num(correction, posinf=0.0, neginf=0.0)
                 continue
+            if overdue():
+                break
             # The accuracy wanted follows from x, so it means little while x is far off.
             allowed = np.maximum(allowed, 1e-16 * abs(residual))
             may_factorise = not self._factorise and size <= widest
@@ -409,7 +415,7 @@ def gmres(
         length = math.hypot(length, normal[step])
         # Stop when the scaled residual, norm/length, is at most 1/2, or as small as can be trusted.
         converged = length >= min(2 * norm, 1 / _MOST_REDUCTION)
-        if converged:
+        if converged or overdue():
             break
         basis[step] = image / remainder
     # The least residual lies along `normal`, so taking that off leaves a triangular system.

@@ -29,6 +29,7 @@ from capacity.lp.models.stored.policy_evaluation import PolicyEquations
 from capacity.lp.stopping import BoundStalling
 from capacity.support import progress
 from capacity.support.arrays import Bools, Floats
+from capacity.support.deadlines import overdue
 
 # How near the bound must come to the policy's gain, relatively.
 _ACCURACY = 2e-11
@@ -157,14 +158,17 @@ class PolicyIteration:
 
             negligible = max(_ACCURACY * last.gain, tolerance)
             improvement, best_gain = last.gain - best_gain, max(best_gain, last.gain)
-            if improvement > negligible and last.advantage > negligible and iterations_left:
+            must_stop = not iterations_left or overdue()
+            if improvement > negligible and last.advantage > negligible and not must_stop:
                 stalling.reset()
                 continue  # The bound takes a pass over the states, and cannot meet the gain yet.
             residual = self._bellman_residual(objective, pre_values, last.values)
             if residual < bound:
                 bound, witness = residual, last.values if self._swaps_limited else pre_values
+            if must_stop or bound - last.gain <= negligible:
+                break
             # Only the upper bound is watched for stalling here, so the lower is given as 0.
-            if bound - last.gain <= negligible or not stalling.still_moving(0.0, bound):
+            if not stalling.still_moving(0.0, bound):
                 break
         self._last = last
         return Solution(bound, witness, last.gain, policy, equations)
@@ -313,10 +317,12 @@ class _Memoised:
 
     def solve(self, rewards: Floats, tolerance: float) -> Solution:
         """Run policy iteration, unless the last run had these rewards and was as accurate."""
-        answered = np.array_equal(self._rewards, rewards) and self._tolerance <= tolerance
+        good_enough = self._tolerance <= tolerance or overdue()
+        answered = good_enough and np.array_equal(self._rewards, rewards)
         if self._solution is None or not answered:
             self._solution, self.occupation = self.iteration.solve(rewards, tolerance), None
-            self._rewards, self._tolerance = rewards, tolerance
+            # A run that the time limit cut short must not answer a later, stricter question.
+            self._rewards, self._tolerance = rewards, math.inf if overdue() else tolerance
         return self._solution
 
 

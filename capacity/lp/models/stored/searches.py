@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from capacity.lp.bounds import ROUNDING, Cut, Outcome, Policy, PolicyMixture, single_class_cut
+from capacity.lp.bounds import ROUNDING, Outcome, Policy, PolicyMixture
 from capacity.lp.column_generation import ColumnGeneration, GroupSolver
 from capacity.lp.highs import solve_packing_lp
-from capacity.lp.models.stored.decomposition import StoredSingleClass
-from capacity.lp.models.stored.inequalities import cut_from, supply_inequalities
+from capacity.lp.models.stored.inequalities import cut_from
 from capacity.lp.models.stored.oracle import StoredOracle
 from capacity.lp.models.stored.policies import Phase, StoredPolicy
+from capacity.lp.models.stored.single_class import StoredSingleClass
 from capacity.lp.protocols import Priced
 from capacity.lp.step_length import Incumbent
 from capacity.lp.stopping import StoppingRule
@@ -107,7 +107,7 @@ class TeamSolver(GroupSolver):
         else:  # Aim at each demand in proportion to its objective for the time that it takes alone.
             time_alone = search.demands.T @ (1 / self.single_class.rates)
             direction = search.demands @ (objective / time_alone)
-        cut = self._cheap_cut(base, direction)
+        cut = self.oracle.single_class.cheap_cut(base, direction)
         # The best mixture along the ray from 0, which needs no mixture to serve its base. It is
         # returned only if `one_direction`, when the base is indeed 0.
         best = Incumbent(self.single_class, 0 * base, direction, None)
@@ -151,15 +151,6 @@ class TeamSolver(GroupSolver):
             total, rounds = total + policy.service, rounds + 1
             visits += int(np.count_nonzero(policy.service))
             yield policy, total / rounds
-
-    def _cheap_cut(self, base: Floats, direction: Floats) -> Cut:
-        """Of the cuts of one type, one link and `max_swaps`, return the first that a ray meets."""
-        group, single_class = self.group, self.oracle.single_class
-        cuts = [single_class_cut(single_class, base, direction)]
-        for supply in supply_inequalities(group, group.links):
-            weights = np.isin(group.requests, supply.requests) / group.q
-            cuts.append(cut_from(group, weights, [(1.0, supply)], single_class.inequalities))
-        return min(cuts, key=lambda cut: cut.step_length(base, direction))
 
 
 def timetable(single_class: StoredSingleClass, wanted: Floats) -> StoredPolicy:
