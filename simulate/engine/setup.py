@@ -8,11 +8,11 @@ from capacity.model import StoredPlan, Switch, hardware_of
 from capacity.support.errors import InputError, choose
 from simulate.engine import lookup
 from simulate.engine.arrivals import Arrivals, IndependentArrivals
+from simulate.engine.following.plans import CompiledSchedule, compile_schedule
 from simulate.engine.link_states import link_index_of
 from simulate.engine.pacing import Pacer
 from simulate.engine.pair_store import StorageArrays, storage_arrays_of
 from simulate.engine.policies import Policy, chooser_for
-from simulate.engine.schedule_arrays import CompiledSchedule, compile_schedule
 from simulate.engine.switch_arrays import switch_arrays_of
 
 # Above this chance that a slot is of any use, a jump costs more than it saves. Jumping

@@ -12,6 +12,7 @@ import numpy as np
 
 from capacity.model import Switch, hardware_of
 from capacity.model.storage import Storage
+from capacity.model.supply import UNDERFLOWED
 from capacity.support.arrays import Bools, Floats, Ints
 
 # A link may hold any number of pairs. This many at most can be spent in one slot.
@@ -125,7 +126,11 @@ def switch_arrays_of(switch: Switch) -> SwitchArrays:
     batches, chances = np.ones(len(groups), np.int64), np.zeros(len(groups))
     for i in servable:
         batches[i] = hardware.deliveries[i].batch if hardware.purifies_swaps else 1
-        chances[i] = tails[list(groups[i]), batches[i] - 1].prod()
+        by_link_needed = tails[list(groups[i]), batches[i] - 1]
+        chances[i] = by_link_needed.prod()
+        if hardware.keeps_pairs and by_link_needed.all():
+            # Stored pairs need not be made together, so an underflow does not rule the type out.
+            chances[i] = max(chances[i], UNDERFLOWED)
     servable = [i for i in servable if chances[i]]
     # Order the types so that those which share links are close together.
     position = link_positions([groups[i] for i in servable], len(supplies))

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from capacity.model import DecisionTable, StoredPlan, StoredTable, Switch, hardware_of
+from capacity.model import DecisionTable, StoredPlan, StoredTable, Switch, WaitingTable, hardware_of
 from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import InputError, LimitError
 from simulate.engine.compiling import lean_kernel, subroutine
@@ -74,8 +74,6 @@ def following(switch: Switch, arrays: SwitchArrays, schedule: Schedule) -> Choos
     one_slot_tables = []
     if not hardware_of(switch).keeps_pairs:
         one_slot_tables = [table for table in all_tables if isinstance(table, DecisionTable)]
-    if len(one_slot_tables) < len(all_tables) and arrays.short_of_memories:
-        raise misfit("it keeps pairs, and this switch is short of memories")
     _require_feasible(switch, arrays, one_slot_tables)
     flat = _flattened(switch, arrays, one_slot_tables)
     return Chooser("schedule", _choose, lambda: flat, schedule_tables=all_tables)
@@ -166,8 +164,13 @@ def joined(parts: list[Any], kind: type[_Number]) -> NDArray[_Number]:
     return np.concatenate([np.zeros(0, kind), *parts], dtype=kind, casting="unsafe")
 
 
+def range_starts(counts: Sequence[Ints | list[int]]) -> Ints:
+    """Return the offsets 0, n₀, n₀ + n₁, … of ranges whose lengths are `counts`, concatenated."""
+    return np.append(0, np.cumsum(joined(list(counts), np.int64)))
+
+
 def require_own_parts(
-    switch: Switch, parts: Sequence[DecisionTable | StoredPlan | StoredTable]
+    switch: Switch, parts: Sequence[DecisionTable | StoredPlan | StoredTable | WaitingTable]
 ) -> None:
     """Refuse a schedule if two parts share a link or type, or if one names any that is not here.
 

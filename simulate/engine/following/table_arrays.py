@@ -1,6 +1,6 @@
-"""A static randomised schedule for links that keep pairs, as arrays for `loops/scheduled`.
+"""The decision tables of a schedule for links that keep pairs, as arrays for `following/tables`.
 
-A schedule is made of decision tables, each for a few links. A table acts at *decision epochs*, one
+A table is a static randomised policy for a few links. It acts at *decision epochs*, one
 in every `period` slots (its `stride`). Its state is the age class of each pair that its links hold.
 Each row is an action in a state, with its probability: swaps to attempt, and pairs to retain.
 
@@ -15,17 +15,18 @@ A link with unlimited storage (which a `StoredPlan` calls `pooled`) is in no tab
 for each type limits how fast the type may spend such a link's pairs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Set
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from capacity.model import DecisionTable, StoredPlan, StoredTable, Switch
+from capacity.model import DecisionTable, StoredTable, Switch
 from capacity.support.arrays import Bools, Floats, Ints
 from simulate.engine.compiling import subroutine
+from simulate.engine.following.memories import fresh_pairs
 from simulate.engine.pair_store import NEVER, buffers_and_cutoffs
-from simulate.engine.policies.schedule import joined, misfit, require_own_parts, spent_by
+from simulate.engine.policies.schedule import joined, misfit, range_starts, spent_by
 from simulate.engine.switch_arrays import SwitchArrays
 
 # Shares that fall short of 1 by less than this do so by rounding.
@@ -70,43 +71,25 @@ class ScheduleArrays(NamedTuple):
     tableless: Ints
 
 
-class TableSettings(NamedTuple):
-    """When a table acts, and the buffers and cutoffs that it sets on those of its links that store.
+class PartSettings(NamedTuple):
+    """When a part of a schedule acts, and the limits that it sets on those of its links that store.
 
-    Its decision epochs are the slots t with t % `period` == `offset`.
+    Attributes:
+        period, offset: Its decision epochs are the slots t with t % `period` == `offset`.
+        memories: For each of `links`, those that it has. If all are full, it makes no pair.
+        buffers: For each, the most pairs to hold. Fresh pairs beyond that push out the oldest.
+        cutoffs: For each, the age at which to drop a pair.
     """
 
     period: int
     offset: int
     links: Ints
+    memories: Ints
     buffers: Ints
     cutoffs: Ints
 
 
-class PhaseCycle(NamedTuple):
-    """A group's time-sharing: each phase's tables, and the slot of the cycle at which it ends."""
-
-    phases: list[list[int]]
-    ends: list[int]
-
-
-class CompiledSchedule(NamedTuple):
-    """A schedule, made ready for one switch.
-
-    Attributes:
-        tables: What the kernel reads.
-        settings: For each table.
-        phase_cycles: For each independent group of links.
-        cycle: The slots in the longest of those cycles, or 0 if no phase ever ends.
-    """
-
-    tables: ScheduleArrays
-    settings: list[TableSettings]
-    phase_cycles: list[PhaseCycle]
-    cycle: int
-
-
-class _TableRows(NamedTuple):
+class TableRows(NamedTuple):
     """One table's rows, before they are sorted by state.
 
     Attributes:
@@ -116,7 +99,7 @@ class _TableRows(NamedTuple):
         held, retained: For each row, the pairs on each of `settings.links` before and after it.
     """
 
-    settings: TableSettings
+    settings: PartSettings
     class_widths: Ints
     requests: tuple[int, ...]
     hashes: Hashes
@@ -126,55 +109,7 @@ class _TableRows(NamedTuple):
     retained: Ints
 
 
-def compile_schedule(
-    switch: Switch, arrays: SwitchArrays, groups: Sequence[DecisionTable | StoredPlan]
-) -> CompiledSchedule:
-    """Check a schedule against a switch, and turn it into arrays.
-
-    `groups` has the schedule of each independent group of links: one table if the group keeps no
-    pairs, and otherwise phases of tables that share the time.
-
-    A table is a randomised policy for a few links. Links with unlimited storage (`pooled`) are in
-    no table. A type that uses one is held to its planned rate of swaps by a token bucket, and a
-    type that uses only such links may be `tableless`: it swaps whenever it has a token and its
-    pairs.
-    """
-    require_own_parts(switch, groups)
-    unlimited = np.zeros(len(switch.links), np.bool_)
-    token_rates = np.full(len(arrays.q), np.inf)
-    all_rows: list[_TableRows] = []
-    phase_cycles, tableless = [], []
-    for group in groups:
-        if isinstance(group, DecisionTable):
-            # One phase of one table, named by its place in `all_rows`, in a cycle of one slot.
-            phase_cycles.append(PhaseCycle([[len(all_rows)]], [1]))
-            all_rows.append(_one_slot_rows(switch, arrays, group))
-            continue
-        unlimited[list(group.pooled)] = True
-        phases = []
-        for phase in group.phases:
-            require_own_parts(switch, phase)
-            phases.append(list(range(len(all_rows), len(all_rows) + len(phase))))
-            all_rows += [_stored_rows(switch, arrays, table, group) for table in phase]
-        # The slot of the cycle at which each phase ends.
-        ends = np.round(np.cumsum(group.shares) * group.cycle)
-        phase_cycles.append(PhaseCycle(phases, [*map(int, ends[:-1]), group.cycle]))
-
-        in_tables = {
-            request for phase in group.phases for table in phase for request in table.requests
-        }
-        for request, rate in zip(group.requests, group.swap_rates, strict=True):
-            is_unlimited = unlimited[arrays.links_of(request)]
-            if is_unlimited.any():
-                token_rates[request] = rate
-            if is_unlimited.all() and request not in in_tables and rate and arrays.chances[request]:
-                tableless.append(request)
-    tables = _concatenate(all_rows, unlimited, token_rates, np.array(tableless, np.int64))
-    cycle = max((each.ends[-1] for each in phase_cycles if len(each.phases) > 1), default=0)
-    return CompiledSchedule(tables, [table.settings for table in all_rows], phase_cycles, cycle)
-
-
-def _one_slot_rows(switch: Switch, arrays: SwitchArrays, table: DecisionTable) -> _TableRows:
+def one_slot_rows(switch: Switch, arrays: SwitchArrays, table: DecisionTable) -> TableRows:
     """Convert the table of a group that keeps no pairs into rows of one empty state.
 
     A row is a choice of links to try (to give a memory), the pairs found on them, and a matching.
@@ -182,19 +117,26 @@ def _one_slot_rows(switch: Switch, arrays: SwitchArrays, table: DecisionTable) -
     pairs, times the chance that the table then chooses it. Nothing is stored, so all rows have the
     same state, whose hash is 0.
     """
-    if table.memories is not None:
-        raise misfit("it shares out memories, and this switch keeps pairs")
     tried = table.tried[table.trials]
     if (spent_by(arrays, table) > table.states * tried).any():
         raise misfit("it spends pairs that a link does not hold")
     weights = table.shares * table.trial_shares[table.trials]
     for column, link in enumerate(table.links):
-        chances = _chances_of(switch.supplies[link].distribution, table.states[:, column])
-        weights = weights * np.where(tried[:, column], chances, 1.0)
+        given = np.full(len(weights), NEVER)  # The link's memories in each row.
+        if table.memories is not None:
+            given = table.memories[table.trials, column]
+        for memories in np.unique(given).tolist():
+            chances = _chances_of(fresh_pairs(switch, link, memories), table.states[:, column])
+            weights = weights * np.where(tried[:, column] & (given == memories), chances, 1.0)
     no_links, no_pairs = np.zeros(0, np.int64), np.zeros((len(weights), 0), np.int64)
-    return _TableRows(
-        settings=TableSettings(
-            period=1, offset=0, links=no_links, buffers=no_links, cutoffs=no_links
+    return TableRows(
+        settings=PartSettings(
+            period=1,
+            offset=0,
+            links=no_links,
+            memories=no_links,
+            buffers=no_links,
+            cutoffs=no_links,
         ),
         class_widths=no_links,
         requests=table.requests,
@@ -206,26 +148,24 @@ def _one_slot_rows(switch: Switch, arrays: SwitchArrays, table: DecisionTable) -
     )
 
 
-def _stored_rows(
-    switch: Switch, arrays: SwitchArrays, table: StoredTable, group: StoredPlan
-) -> _TableRows:
+def stored_rows(
+    switch: Switch, arrays: SwitchArrays, table: StoredTable, unlimited: Set[int], memories: Ints
+) -> TableRows:
     """Convert one table of a group that stores pairs into rows, each with the hash of its state.
 
-    The table gets no more memories or time than the switch's links have. A link that then stores is
-    part of the state. One that does not is marginalised out: it multiplies each row's weight by the
-    chance that it makes, fresh, just the pairs that the row supposes.
+    The table gets no more than each link's `memories` and its cutoff allow. A link that then stores
+    is part of the state. One that does not is marginalised out: it multiplies each row's weight by
+    the chance that it makes, fresh, just the pairs that the row supposes.
 
     A row is an action in a state, and its weight is its probability. The state is the age class
     (age // `stride`) of each stored pair, and its hash is the sum of the pairs' hashes. The table
-    decides in the slots t with t % `stride` == `offset`. `group.pooled` are the links with
+    decides in the slots t with t % `stride` == `offset`. `unlimited` are the links with
     unlimited storage, which have no state. A link with no cutoff has one age class, of any width.
     """
-    links, unlimited = np.array(table.links, np.int64), set(group.pooled)
-    if not set(table.links) <= set(group.links) - unlimited:
-        raise misfit("a table uses a link that is not its own")
+    links = np.array(table.links, np.int64)
     table_cutoffs = np.array([NEVER if each is None else each for each in table.cutoffs], np.int64)
-    own_buffers, own_cutoffs = buffers_and_cutoffs(switch)
-    buffers = np.minimum(own_buffers[links], np.array(table.buffers, np.int64))
+    _, own_cutoffs = buffers_and_cutoffs(switch)
+    buffers = np.minimum(memories[links], np.array(table.buffers, np.int64))
     cutoffs = np.minimum(own_cutoffs[links], table_cutoffs)
     keeping = (cutoffs > 0) & (buffers > 0)
 
@@ -239,16 +179,21 @@ def _stored_rows(
             each = pair_hash(np.uint64(link), classes.astype(np.uint64))
             hashes += np.sum(each, axis=1, where=classes >= 0)[states]
         else:
-            made, most = switch.supplies[link].distribution, buffers[column]
+            made, most = fresh_pairs(switch, link, int(memories[link])), buffers[column]
             # The distribution of fresh pairs, of which any beyond the buffer are lost.
             capped = np.append(made[:most], made[most:].sum())
             has_old_pair = (classes > 0).any(axis=1)
             weights = weights * np.where(has_old_pair, 0.0, _chances_of(capped, pairs))[states]
     if (spent_by(arrays, table, unlimited) + table.kept > held).any():
         raise misfit("it spends pairs that a link does not hold")
-    return _TableRows(
-        settings=TableSettings(
-            table.stride, table.offset, links[keeping], buffers[keeping], cutoffs[keeping]
+    return TableRows(
+        settings=PartSettings(
+            period=table.stride,
+            offset=table.offset,
+            links=links[keeping],
+            memories=memories[links][keeping],
+            buffers=buffers[keeping],
+            cutoffs=cutoffs[keeping],
         ),
         class_widths=np.where(table_cutoffs == NEVER, NEVER, table.stride)[keeping],
         requests=table.requests,
@@ -266,8 +211,8 @@ def _chances_of(distribution: Floats, pairs: Ints) -> Floats:
     return chances
 
 
-def _concatenate(
-    all_rows: list[_TableRows], unlimited: Bools, token_rates: Floats, tableless: Ints
+def concatenate(
+    all_rows: list[TableRows], unlimited: Bools, token_rates: Floats, tableless: Ints
 ) -> ScheduleArrays:
     """Sort each table's active rows by state, and put all tables end to end in flat arrays.
 
@@ -289,17 +234,17 @@ def _concatenate(
         retained.append(rows.retained)
     return ScheduleArrays(
         periods=np.array([table.settings.period for table in all_rows], np.int64),
-        link_starts=_starts([[len(table.settings.links) for table in all_rows]]),
+        link_starts=range_starts([[len(table.settings.links) for table in all_rows]]),
         links=joined([table.settings.links for table in all_rows], np.int64),
         class_widths=joined([table.class_widths for table in all_rows], np.int64),
-        state_starts=_starts([list(map(len, hashes))]),
+        state_starts=range_starts([list(map(len, hashes))]),
         hashes=joined(hashes, np.uint64),
         idle_epochs=np.full(sum(map(len, hashes)), -1, np.int64),  # Counted when first needed.
-        row_starts=_starts(row_counts),
+        row_starts=range_starts(row_counts),
         cumulative=joined(cumulative, np.float64),
-        swap_starts=_starts(swap_counts),
+        swap_starts=range_starts(swap_counts),
         swaps=joined(swaps, np.int64),
-        retained_starts=_starts([np.full(len(each), each.shape[1]) for each in retained]),
+        retained_starts=range_starts([np.full(len(each), each.shape[1]) for each in retained]),
         retained=joined([each.ravel() for each in retained], np.int64),
         unlimited=unlimited,
         token_rates=token_rates,
@@ -307,7 +252,7 @@ def _concatenate(
     )
 
 
-def _active_rows(table: _TableRows) -> tuple[Hashes, Ints, _TableRows]:
+def _active_rows(table: TableRows) -> tuple[Hashes, Ints, TableRows]:
     """Select the rows of a table that swap or discard something, and sort them by state.
 
     A row is an action, with its state's hash and its probability (weight) in that state. Where a
@@ -343,11 +288,6 @@ def _cumsum_by_state(weights: Floats, states: Ints) -> Floats:
         cumulative[shift:] += cumulative[:-shift] * same
         shift *= 2
     return cumulative
-
-
-def _starts(counts: Sequence[Ints | list[int]]) -> Ints:
-    """Return the offsets 0, n₀, n₀ + n₁, … of ranges whose lengths are `counts`, concatenated."""
-    return np.append(0, np.cumsum(joined(list(counts), np.int64)))
 
 
 @subroutine
