@@ -38,6 +38,7 @@ from capacity.certificates.stored_links import (
     read_link_models,
     youngest,
 )
+from capacity.certificates.stored_waiting import WaitingPolicy
 from capacity.model import Switch, hardware_of, values
 
 # Flows are integers, and dividing one among a state's rows rounds down. They are first multiplied
@@ -93,9 +94,9 @@ def _swaps_of_phases(
     t mod `epoch_slots` = `offset`.
     """
 
-    def read_phase(item: object) -> tuple[Fraction, tuple[_PolicyTable, ...]]:
+    def read_phase(item: object) -> tuple[Fraction, tuple[_PolicyTable | WaitingPolicy, ...]]:
         entries = read_keys(item, "share", "tables")
-        tables = read_list(entries["tables"], "tables", lambda each: _PolicyTable(each, switch))
+        tables = read_list(entries["tables"], "tables", lambda each: _read_table(each, switch))
         return Fraction(values.number(entries["share"], "share")), tables
 
     phases = read_list(entry, "phases", read_phase)
@@ -103,7 +104,7 @@ def _swaps_of_phases(
     swaps: dict[int, Fraction] = defaultdict(Fraction)
     most_swaps = 0
     for share, tables in phases:
-        links = [model.link for table in tables for model in table.models]
+        links = [link for table in tables for link in table.links]
         require(
             len(set(links)) == len(links) and set(links) <= set(group.links),
             "a phase uses a link twice, or one that is not its group's",
@@ -117,6 +118,13 @@ def _swaps_of_phases(
                 swaps[request] += share * rate
         most_swaps = max([most_swaps, *swaps_at_offset.values()])
     return swaps, most_swaps
+
+
+def _read_table(entry: object, switch: Switch) -> "_PolicyTable | WaitingPolicy":
+    """Read one of a phase's `tables`: a closed form if it names a `kind`, or else rows."""
+    if isinstance(entry, dict) and entry.get("kind") == "waiting":
+        return WaitingPolicy(entry, switch)
+    return _PolicyTable(entry, switch)
 
 
 class _Action(NamedTuple):
@@ -147,6 +155,7 @@ class _PolicyTable:
         entries = read_keys(entry, "stride", "offset", "views", "kept", "rows")
         self._switch = switch
         self.models, self.epoch_slots = read_link_models(entries, switch)
+        self.links = [model.link for model in self.models]
         self.offset = values.whole(entries["offset"], "offset", least=0)
         self._state_count = math.prod(len(model.states) for model in self.models)
         self._occupation = dict(read_list(entries["kept"], "kept", self._read_occupation))

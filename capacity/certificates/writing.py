@@ -24,6 +24,7 @@ _NEW_IN_FORMAT_3: tuple[str, ...] = (
     "fill",  # A policy that fills one type's links, in rounds.
     "partners",  # A limit from how often a link's pairs meet those of others.
     "refill",  # A limit from the time that links of one memory take to fill.
+    "waiting",  # A policy with one waiting pair.
 )
 
 

@@ -76,7 +76,7 @@ class Decomposition:
         offered = np.zeros(len(self.group.switch.requests))
         for k in used:
             for policy in phases[k]:
-                offered[list(policy.block.requests)] += shares[k] * policy.occupation.swaps
+                offered[list(policy.requests)] += shares[k] * policy.swaps
         offered = self.group.take(offered) / (ROUNDED_UP + 2.0**-52 * len(used))
         swaps = np.where(self.stateless, wanted, np.minimum(wanted, offered))
 
@@ -87,6 +87,10 @@ class Decomposition:
             swaps[users] /= max(1.0, swaps[users].sum() / self._supplies[constraint])
         service = self.group.q * swaps
         return StoredPolicy(tuple(phases[k] for k in used), tuple(shares[used].tolist()), service)
+
+    def policy_of(self, phase: Phase) -> StoredPolicy:
+        """Return the policy that always runs one phase, with all the swaps that it offers."""
+        return self.policy([phase], np.ones(1), np.where(self.stateless, 0.0, np.inf))
 
     def solve_master(
         self, rewards: Floats, phases: Sequence[Phase], ceilings: Floats

@@ -2,7 +2,8 @@
 
 Occupation measures add up: the randomised policy that takes each action as often as some policies
 do together serves what their mixture serves (Puterman 1994, section 8.9). So policies on the same
-MDP are merged into one table, and only the others take turns.
+MDP are merged into one table. So are all those with one waiting pair, by drawing one for each
+cycle. Only the others take turns.
 """
 
 from collections.abc import Sequence
@@ -14,9 +15,10 @@ from capacity.lp.bounds import PolicyMixture
 from capacity.lp.models.stored.decomposition import Decomposition
 from capacity.lp.models.stored.filling import split_off_fills
 from capacity.lp.models.stored.mdp import MDP, Block
-from capacity.lp.models.stored.policies import Phase, StationaryPolicy, split_by_memory
+from capacity.lp.models.stored.policies import StationaryPolicy, split_by_memory
+from capacity.lp.models.stored.waiting import WaitingPolicy, waiting_table
 from capacity.lp.tables import decision_table
-from capacity.model import StoredPlan, StoredTable, Switch
+from capacity.model import StoredPlan, StoredTable, Switch, WaitingTable
 from capacity.support.arrays import Floats, Ints, distinct_rows, frozen
 
 # Policies that seldom visit the same states would take too long to mix, so they take turns instead.
@@ -32,7 +34,10 @@ _WARM_UPS_A_CYCLE = 300
 _NEGLIGIBLE = 1e-13
 
 # The tables that run side by side in a phase, after its share of the time.
-_WrittenPhase = tuple[float, tuple[StoredTable, ...]]
+_WrittenPhase = tuple[float, tuple[StoredTable | WaitingTable, ...]]
+
+# Policies of MDPs that run side by side.
+_MDPPhase = tuple[StationaryPolicy, ...]
 
 
 def export_mixture(mixture: PolicyMixture) -> StoredPlan:
@@ -50,7 +55,16 @@ def export_mixture(mixture: PolicyMixture) -> StoredPlan:
         for policy_share, policy in stored
         for phase, phase_share in zip(policy.phases, policy.shares, strict=True)
     ]
-    phases = _merge_phases(timed_phases, swaps_limited=decomposition.max_swaps is not None)
+    # A policy with one waiting pair has its phase to itself.
+    waiting, of_mdps = list[tuple[float, WaitingPolicy]](), list[tuple[float, _MDPPhase]]()
+    for share, phase in timed_phases:
+        if phase and isinstance(phase[0], WaitingPolicy):
+            waiting.append((share, phase[0]))
+        else:
+            of_mdps.append((share, tuple(p for p in phase if isinstance(p, StationaryPolicy))))
+    phases = _merge_phases(of_mdps, swaps_limited=decomposition.max_swaps is not None)
+    if (waiting_share := sum(share for share, _ in waiting)) > 0:
+        phases.insert(0, (waiting_share, (waiting_table(waiting),)))
     if one_slot_share > 0:
         phases.append((one_slot_share, (_one_slot_table(one_slot, decomposition),)))
     phases = [(share, tables) for share, tables in phases if share > _NO_PHASE]
@@ -208,7 +222,7 @@ class _MergedPhase:
     def __init__(self, parts: Sequence[_MergedPolicy]) -> None:
         self.parts, self.share = parts, 0.0
 
-    def assign(self, phase: Phase) -> list[StationaryPolicy | None] | None:
+    def assign(self, phase: _MDPPhase) -> list[StationaryPolicy | None] | None:
         """Match the simultaneous policies of `phase` to `parts`, the merged policies here.
 
         Returns, for each part, the policy that it can take in, or None if it would idle. Returns
@@ -242,7 +256,7 @@ class _MergedPhase:
 
 
 def _merge_phases(
-    timed_phases: list[tuple[float, Phase]], *, swaps_limited: bool
+    timed_phases: list[tuple[float, _MDPPhase]], *, swaps_limited: bool
 ) -> list[_WrittenPhase]:
     """Merge phases (sets of simultaneous policies) into fewer that serve the same rates.
 
@@ -251,7 +265,7 @@ def _merge_phases(
     `swaps_limited` says that `max_swaps` can bind.
     """
 
-    def order(timed_phase: tuple[float, Phase]) -> tuple[bool, int, float]:
+    def order(timed_phase: tuple[float, _MDPPhase]) -> tuple[bool, int, float]:
         """Put first the phases with most links, which can take in others; the negligible last."""
         share, phase = timed_phase
         return share <= _NO_PHASE, -sum(len(policy.block.links) for policy in phase), -share
@@ -314,14 +328,17 @@ def _one_slot_table(mixture: PolicyMixture, decomposition: Decomposition) -> Sto
     )
 
 
-def _warm_up_slots(switch: Switch, table: StoredTable) -> float:
+def _warm_up_slots(switch: Switch, table: StoredTable | WaitingTable) -> float:
     """Return roughly the slots that a table takes to come from empty to its steady state.
 
     A link's stock is a random walk, which takes about buffer² arrivals to cross its buffer.
 
     With a cutoff, the time is capped at one pair's life for each memory. `stride`, the slots
-    between decisions, is added for the wait until the first.
+    between decisions, is added for the wait until the first. With one waiting pair, the time is
+    about that in which the slowest link makes a pair.
     """
+    if isinstance(table, WaitingTable):
+        return 1 / min(switch.supplies[link].mean for link in table.links)
     slots = 1.0
     for link, buffer, cutoff in zip(table.links, table.buffers, table.cutoffs, strict=True):
         crossing = buffer**2 / switch.supplies[link].mean

@@ -23,10 +23,17 @@ from capacity.lp.models.stored.inequalities import (
     tightest_cut,
 )
 from capacity.lp.models.stored.mdp import Block
-from capacity.lp.models.stored.policies import Phase, StoredPolicy, gain_of, split_by_memory
+from capacity.lp.models.stored.policies import (
+    Phase,
+    StationaryPolicy,
+    StoredPolicy,
+    gain_of,
+    split_by_memory,
+)
 from capacity.lp.models.stored.policy_iteration import MDPSolver
 from capacity.lp.models.stored.single_class import StoredSingleClass
 from capacity.lp.models.stored.subproblems import Subproblem, extrapolate, subproblem_for
+from capacity.lp.models.stored.waiting import WaitingPolicies, WaitingPolicy, can_wait_for
 from capacity.lp.protocols import Oracle, Priced
 from capacity.model import hardware_of
 from capacity.support.arrays import Floats
@@ -116,7 +123,7 @@ class StoredOracle(Oracle):
         return Priced(policy, cut)
 
     def policy(self, weights: Floats) -> Policy:
-        """Return a policy that is good for `weights` and keeps pairs, without the cost of a cut."""
+        """Return a policy of the MDPs that is good for `weights`, without the cost of a cut."""
         rewards = weights * self.group.q
         return self._optimise(rewards / rewards.max(), 0.0).policy
 
@@ -158,11 +165,16 @@ class StoredOracle(Oracle):
         fills, mixture = split_off_fills(mixture)
         stored, one_slot_share, rest = split_by_memory(mixture)
         net_rewards = group.spread(decomposition.net_rewards(rewards, prices))
-        for block, distribution in _distributions_by_block(stored).items():
+        running = _time_shares(stored)
+        for block, distribution in _distributions_by_block(running).items():
             by_link[list(block.links)] += self._gain_gradient(block, distribution, net_rewards)
         for share, fill in fills:
             reward = net_rewards[group.requests[fill.request]]
             by_link[fill.links.position] += share * reward * fill.swap_slopes()
+        for share, policy in running:
+            if isinstance(policy, WaitingPolicy):
+                gradient = policy.gain_gradient(net_rewards[list(policy.requests)])
+                by_link[list(policy.family.links)] += share * gradient
         slopes = by_link[list(group.links)]
         if one_slot_share and self._one_slot:
             rest = PolicyMixture(self._one_slot.group, rest.policies, rest.shares)
@@ -246,14 +258,19 @@ class StoredOracle(Oracle):
         return cut_from(group, weights, terms, alone)
 
     def _best_known(self, policy: Policy, weights: Floats) -> Policy:
-        """Return an inexact `policy`, or one that keeps nothing if that is better for `weights`.
+        """Return the best for `weights` of an inexact `policy` from the MDPs and two simpler ones.
 
-        A policy returned before is preferred if it is nearly as good, so that searches end.
+        One lets a single pair wait, and the other keeps nothing. A policy returned before is
+        preferred if it is nearly as good, so that searches end.
         """
 
         def gain(policy: Policy) -> float:
             return float(weights @ policy.service)
 
+        if self.waiting is not None:
+            rewards = self.group.spread(weights * self.group.q)[list(self.waiting.requests)]
+            waiting = self.decomposition.policy_of((self.waiting.best(rewards),))
+            policy = max(policy, waiting, key=gain)
         if weights @ self._one_slot_ceilings > gain(policy) and self._one_slot:
             policy = max(policy, self._one_slot.price(weights).policy, key=gain)
         earlier = max(self._returned, key=gain, default=None)
@@ -263,6 +280,12 @@ class StoredOracle(Oracle):
             return earlier
         self._returned = [*self._returned[-_POLICIES_REMEMBERED:], policy]
         return policy
+
+    @cached_property
+    def waiting(self) -> WaitingPolicies | None:
+        """The policies with one waiting pair, or None if they can serve none of the types."""
+        requests = [i for i in self.group.requests if can_wait_for(self.group.switch, i)]
+        return WaitingPolicies(self.group.switch, requests) if requests else None
 
     @cached_property
     def _one_slot(self) -> Oracle | None:
@@ -281,20 +304,31 @@ class StoredOracle(Oracle):
         return ceilings
 
 
-def _distributions_by_block(mixture: list[tuple[float, StoredPolicy]]) -> dict[Block, Floats]:
+_Running = list[tuple[float, StationaryPolicy | WaitingPolicy]]
+
+
+def _time_shares(mixture: list[tuple[float, StoredPolicy]]) -> _Running:
+    """List the policies in the phases of a mixture of (share, policy), each after its share."""
+    return [
+        (policy_share * phase_share, policy)
+        for policy_share, stored in mixture
+        if policy_share >= 1e-12
+        for phase, phase_share in zip(stored.phases, stored.shares, strict=True)
+        for policy in phase
+    ]
+
+
+def _distributions_by_block(running: _Running) -> dict[Block, Floats]:
     """Add up each block's stationary distributions, weighted by their policies' shares of time.
 
     A block is an MDP on some of the links, and its distribution is over post-decision states.
-    `mixture` lists (share, policy), and each policy in turn shares its time among phases.
+    `running` lists (share, policy).
     """
     distributions: dict[Block, Floats] = {}
-    for policy_share, stored in mixture:
-        if policy_share < 1e-12:
-            continue
-        for phase, phase_share in zip(stored.phases, stored.shares, strict=True):
-            for policy in phase:
-                states, shares, _ = policy.occupation
-                size = int(policy.block.spec.size)
-                total = distributions.setdefault(policy.block, np.zeros(size))
-                total[states] += policy_share * phase_share * shares / shares.sum()
+    for share, policy in running:
+        if isinstance(policy, StationaryPolicy):
+            states, shares, _ = policy.occupation
+            size = int(policy.block.spec.size)
+            total = distributions.setdefault(policy.block, np.zeros(size))
+            total[states] += share * shares / shares.sum()
     return distributions

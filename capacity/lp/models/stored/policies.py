@@ -1,11 +1,13 @@
 """Policies for stored pairs, each with the occupation measure that proves what it serves.
 
-A `StationaryPolicy` runs one block of links. A `Phase` runs several side by side, on separate
-links. A `StoredPolicy`, which is a column of the master LP, runs phases in turn.
+A `StationaryPolicy` runs one block of links by the states of its MDP, and a `WaitingPolicy` by a
+rule with a closed form. A `Phase` runs several side by side, on separate links.
+A `StoredPolicy`, which is a column of the master LP, runs phases in turn.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from capacity.lp.groups import Group
 from capacity.lp.models.stored.kernels import Decisions
 from capacity.lp.models.stored.link_chain import Matrix, off_diagonal
 from capacity.lp.models.stored.mdp import MDP, Block
+from capacity.lp.models.stored.waiting import WaitingPolicy
 from capacity.support.arrays import Floats, Ints
 
 # Each state is asked to have this share more flowing in than out, as room for rounding. A larger
@@ -51,27 +54,41 @@ class Actions(NamedTuple):
     chances: Floats
 
 
-class StationaryPolicy(Protocol):
-    """A way to run one block of links that depends only on the state of the block's MDP."""
+@dataclass(frozen=True, eq=False)
+class StationaryPolicy(ABC):
+    """A way to run one block of links that depends only on the state of the block's MDP.
+
+    Attributes:
+        block: The links and types that it runs, and their MDP.
+        occupation: How often it leaves each post-decision state, and what it swaps.
+    """
+
+    block: Block
+    occupation: Occupation
 
     @property
-    def block(self) -> Block:
-        """The links and types that it runs, and their MDP."""
+    def requests(self) -> tuple[int, ...]:
+        """The types that it may serve, as positions in the switch."""
+        return self.block.requests
 
     @property
-    def occupation(self) -> Occupation:
-        """How often it leaves each post-decision state, and what it swaps."""
+    def swaps(self) -> Floats:
+        """The mean swaps in a slot of each of `requests`, rounded down."""
+        return self.occupation.swaps
 
+    def entry(self) -> dict[str, Any]:
+        """Write it into a certificate."""
+        return _certificate_entry(self)
+
+    @abstractmethod
     def actions(self, mdp: MDP, states: Ints) -> Actions:
         """Write out what it does in `states` of its block's `mdp`."""
 
 
 @dataclass(frozen=True, eq=False)
-class DeterministicPolicy:
+class DeterministicPolicy(StationaryPolicy):
     """A stationary policy with one action in each state, as policy iteration finds."""
 
-    block: Block
-    occupation: Occupation
     decisions: Decisions
 
     def actions(self, mdp: MDP, states: Ints) -> Actions:
@@ -97,11 +114,9 @@ class StateActions(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RandomisedPolicy:
+class RandomisedPolicy(StationaryPolicy):
     """A stationary policy that takes the action of row r of `pairs` with chance `chances[r]`."""
 
-    block: Block
-    occupation: Occupation
     pairs: StateActions
     chances: Floats
 
@@ -119,7 +134,7 @@ class RandomisedPolicy:
 
 
 # Policies on separate links that run side by side.
-Phase = tuple[StationaryPolicy, ...]
+Phase = tuple[StationaryPolicy | WaitingPolicy, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +155,7 @@ class StoredPolicy:
         A phase is a set of stationary policies, the format's "tables", that run side by side.
         """
         phases = [
-            {"share": share, "tables": list(map(_certificate_entry, phase))}
+            {"share": share, "tables": [policy.entry() for policy in phase]}
             for phase, share in zip(self.phases, self.shares, strict=True)
         ]
         return {"kind": "stored", "phases": phases, "swaps": (self.service / group.q).tolist()}
@@ -169,7 +184,7 @@ def swaps_of(group: Group, phase: Phase) -> Floats:
     """Return the swaps in a slot of the group's types under `phase`, policies run side by side."""
     swaps = np.zeros(len(group.switch.requests))
     for policy in phase:
-        swaps[list(policy.block.requests)] = policy.occupation.swaps
+        swaps[list(policy.requests)] = policy.swaps
     return group.take(swaps)
 
 
@@ -178,7 +193,7 @@ def gain_of(phase: Phase, rewards: Floats) -> float:
 
     `rewards` is for a swap of each of the switch's types.
     """
-    return sum(float(rewards[list(each.block.requests)] @ each.occupation.swaps) for each in phase)
+    return sum(float(rewards[list(each.requests)] @ each.swaps) for each in phase)
 
 
 def randomised_policies(

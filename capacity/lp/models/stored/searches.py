@@ -1,12 +1,12 @@
 """Two cases in which plain column generation does not suit stored pairs.
 
 If every link has unlimited storage, the region is a few inequalities and needs no columns. If the
-links are so many that they run in teams, each column serves few types, so many are made at first.
+links are too many for one good MDP, a master LP would need very many columns, so good mixtures are
+first made without it, by multiplicative weights (Arora, Hazan and Kale 2012).
 """
 
-import heapq
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +15,9 @@ from capacity.lp.column_generation import ColumnGeneration, GroupSolver
 from capacity.lp.highs import solve_packing_lp
 from capacity.lp.models.stored.inequalities import cut_from
 from capacity.lp.models.stored.oracle import StoredOracle
-from capacity.lp.models.stored.policies import Phase, StoredPolicy
-from capacity.lp.models.stored.single_class import StoredSingleClass
 from capacity.lp.protocols import Priced
 from capacity.lp.step_length import Incumbent
 from capacity.lp.stopping import StoppingRule
-from capacity.support import progress
 from capacity.support.arrays import Floats
 
 # The master LP is dense in the types. With more than these it gains nothing in a minute.
@@ -34,6 +31,14 @@ _MOST_ROUNDS = 2_000
 _FAIRNESS = 6.0
 
 
+class _Mixture(NamedTuple):
+    """Policies, their shares of the time, and the rates that they then serve."""
+
+    policies: tuple[Policy, ...]
+    shares: Floats
+    service: Floats
+
+
 def solver_for(oracle: StoredOracle) -> GroupSolver:
     """Choose the search for a group that keeps pairs.
 
@@ -42,7 +47,7 @@ def solver_for(oracle: StoredOracle) -> GroupSolver:
     """
     if oracle.decomposition.stateless.all():
         return UnlimitedStorageSolver(oracle)
-    return TeamSolver(oracle) if oracle.has_teams else GroupSolver(oracle)
+    return ManyLinksSolver(oracle) if oracle.has_teams else GroupSolver(oracle)
 
 
 class UnlimitedStorageSolver(GroupSolver):
@@ -87,8 +92,8 @@ class UnlimitedStorageSolver(GroupSolver):
         return outcome
 
 
-class TeamSolver(GroupSolver):
-    """Solves a group whose links run in teams, starting from many heuristic columns."""
+class ManyLinksSolver(GroupSolver):
+    """Solves a group with too many links for one good MDP, starting from heuristic mixtures."""
 
     oracle: StoredOracle
 
@@ -98,8 +103,8 @@ class TeamSolver(GroupSolver):
         """Make policies for the load by heuristics, then run column generation if that can help.
 
         The aim is to maximise objective·x with the search's base + demands·x in the region. The
-        policies are a timetable of single types, and then rounds of multiplicative weights. They
-        are the answer if they meet the stopping rule, or if the types are too many for a master LP.
+        heuristics' best mixture is the answer if it meets the stopping rule, or if the types are
+        too many for a master LP.
         """
         base, one_direction = search.base, len(objective) == 1 and not search.base.any()
         if one_direction:
@@ -108,100 +113,102 @@ class TeamSolver(GroupSolver):
             time_alone = search.demands.T @ (1 / self.single_class.rates)
             direction = search.demands @ (objective / time_alone)
         cut = self.oracle.single_class.cheap_cut(base, direction)
-        # The best mixture along the ray from 0, which needs no mixture to serve its base. It is
-        # returned only if `one_direction`, when the base is indeed 0.
-        best = Incumbent(self.single_class, 0 * base, direction, None)
         upper, scale = cut.step_length(base, direction), float(objective[0])
+        # The heuristics need rates to aim at: failing a direction, those halfway to the cut.
+        wanted = direction if one_direction else base + upper / 2 * direction
+        best = Incumbent(self.single_class, 0 * base, wanted, None)
 
         def done() -> bool:
             return one_direction and stopping.stops_at(scale * best.lower, scale * upper)
 
-        # The heuristics need rates to aim at: take those halfway to the upper bound.
-        wanted = base + upper / 2 * direction
-        policies: list[Policy] = [timetable(self.oracle.single_class, wanted)]
-        best.offer(policies, np.ones(1), policies[0].service)
-        halfway = replace(stopping, deadline=stopping.deadline.share(1 / 2))
         has_master = len(base) <= _MASTER_TYPES or not one_direction
-        for rounds, (policy, service) in enumerate(self._multiplicative_weights(wanted), 1):
-            policies.append(policy)
-            # Offer the rounds so far in equal shares, without the timetable.
-            best.offer(policies[1:], np.full(rounds, 1 / rounds), service)
-            if done() or (halfway if has_master else stopping).expired:
+        deadline = stopping.deadline.share(1 / 2) if has_master else stopping.deadline
+        columns: dict[Policy, None] = {}
+        for mixture in self._mixtures(wanted, best):
+            columns.update(dict.fromkeys(mixture.policies))
+            best.offer(mixture.policies, mixture.shares, mixture.service)
+            if done() or deadline.expired:
                 break
         if done() or not has_master:
             return best.outcome(cut)
-        for policy in policies:
+        for policy in columns:
             self.warm.keep(Priced(policy, cut))
         return search.run(objective, stopping)
 
-    def _multiplicative_weights(self, wanted: Floats) -> Iterator[tuple[Policy, Floats]]:
-        """Yield policies that each favour the types furthest behind the rates `wanted`.
+    def _mixtures(self, wanted: Floats, best: Incumbent) -> Iterator[_Mixture]:
+        """Yield mixtures that aim at a large multiple of `wanted`. `best` has the one to beat.
 
-        With each comes the mean service of all the policies so far.
+        Policies with one waiting pair come first, being cheap, and mostly best if demand is dense.
+        If they cannot serve some types, teams take turns with them. Last, teams serve every type.
+        """
+        waiting = None
+        for waiting in self._with_one_waiting_pair(wanted):
+            yield waiting
+        if waiting is not None and (rest := wanted * (waiting.service == 0)).any():
+            for teams in self._in_teams(rest, 0.0):
+                yield _in_turn(waiting, teams, wanted)
+        yield from self._in_teams(wanted, best.lower)
+
+    def _with_one_waiting_pair(self, wanted: Floats) -> Iterator[_Mixture]:
+        """Yield, after each stage of a search toward `wanted`, the best mean of the last stages."""
+        group, family = self.group, self.oracle.waiting
+        if family is None:
+            return
+        stages: list[Policy] = []
+        rounds: list[int] = []
+        for length, policy in family.toward(group.spread(wanted / group.q)[list(family.requests)]):
+            stages.append(self.oracle.decomposition.policy_of((policy,)))
+            rounds.append(length)
+            # The first stages may be far from the best weights, so try leaving them out.
+            means = [_mean_of(stages[first:], rounds[first:]) for first in range(len(stages))]
+            reached = wanted * (means[0].service > 0)
+            yield min(means, key=lambda mean: _time_to_serve(mean.service, reached))
+
+    def _in_teams(self, wanted: Floats, to_beat: float) -> Iterator[_Mixture]:
+        """Yield the mean of ever more policies of teams of links, by multiplicative weights.
+
+        Each round favours the types furthest behind the rates `wanted`. The search is given up if
+        it cannot be expected to serve `to_beat` times those.
         """
         asked = wanted > 0
-        total, visits, rounds = np.zeros(len(wanted)), 0, 0
-        while visits < _VISITS * len(wanted) and rounds < _MOST_ROUNDS:
+        policies: list[Policy] = []
+        total, visits, promise = np.zeros(len(wanted)), 0, 0.0
+        while visits < _VISITS * len(wanted) and len(policies) < _MOST_ROUNDS:
             served = total[asked] / wanted[asked]
             lead = served / (served.mean() or 1.0)
             weights = np.zeros(len(wanted))
             # Capping the lead at 3 keeps every weight from vanishing.
             weights[asked] = np.exp(-_FAIRNESS * np.minimum(lead - lead.min(), 3)) / wanted[asked]
-            policy = self.oracle.policy(weights)
-            total, rounds = total + policy.service, rounds + 1
-            visits += int(np.count_nonzero(policy.service))
-            yield policy, total / rounds
+            policies.append(self.oracle.policy(weights))
+            service, rounds = policies[-1].service, len(policies)
+            total, visits = total + service, visits + int(np.count_nonzero(service))
+            yield _Mixture(tuple(policies), np.full(rounds, 1 / rounds), total / rounds)
+            # If a round's policy is the best for its weights, no mixture passes this multiple.
+            promise += float(weights @ service / (weights @ wanted))
+            if promise / rounds < to_beat:
+                return
 
 
-def timetable(single_class: StoredSingleClass, wanted: Floats) -> StoredPolicy:
-    """Return a policy that serves a large multiple of the rates `wanted`, by list scheduling.
+def _mean_of(policies: Sequence[Policy], times: Sequence[float]) -> _Mixture:
+    """Return the mixture that runs `policies` in proportion to `times`."""
+    shares = np.array(times) / sum(times)
+    return _Mixture(tuple(policies), shares, shares @ np.array([p.service for p in policies]))
 
-    Each type is a job that has its links to itself, under its single-class policy, for as long as
-    it needs. Whenever links fall idle, the types whose links have most left to do start first.
-    """
-    group, decomposition = single_class.group, single_class.decomposition
-    swaps = wanted / group.q
-    asked = np.flatnonzero(wanted).tolist()
-    # A type has one single-class policy, or none if it has no MDP.
-    policies = {i: policy for i in asked for policy in single_class.phases[i] or ()}
-    durations = {i: swaps[i] / policy.occupation.swaps[0] for i, policy in policies.items()}
-    # Each type's links, padded with a dummy link that is never busy and has nothing to do.
-    dummy = len(group.switch.links)
-    most_links = max((len(policy.block.links) for policy in policies.values()), default=0)
-    links = np.full((len(wanted), most_links + 1), dummy)
-    work_left, busy = np.zeros(dummy + 1), np.zeros(dummy + 1, dtype=bool)
-    for i, policy in policies.items():
-        links[i, : len(policy.block.links)] = policy.block.links
-        work_left[list(policy.block.links)] += durations[i]
 
-    waiting = np.array(list(policies), np.int64)
-    running: list[tuple[float, int]] = []  # A heap of finishing times, each with its type.
-    phases, lengths = list[Phase](), list[float]()
-    now, spare_swaps = 0.0, decomposition.max_swaps or np.inf
-    while waiting.size or running:
-        progress.report("Timetabling the types", 1 - len(waiting) / len(policies))
-        ready = waiting[~busy[links[waiting]].any(axis=1)]
-        urgency = work_left[links[ready]].sum(axis=1)
-        for i in ready[np.argsort(-urgency, kind="stable")].tolist():
-            block = policies[i].block
-            if block.spec.most_swaps <= spare_swaps and not busy[links[i]].any():
-                busy[list(block.links)] = True
-                spare_swaps -= block.spec.most_swaps
-                work_left[list(block.links)] -= durations[i]
-                heapq.heappush(running, (now + durations[i], i))
-                waiting = waiting[waiting != i]
-        # The policies now running form a phase, which lasts until the first of them finishes.
-        end = running[0][0]
-        phases.append(tuple(policies[i] for _, i in running))
-        lengths.append(end - now)
-        now = end
-        while running and running[0][0] <= now:
-            _, finished = heapq.heappop(running)
-            block = policies[finished].block
-            busy[list(block.links)] = False
-            spare_swaps += block.spec.most_swaps
-    if not now:
-        return decomposition.policy([()], np.ones(1), 0 * swaps)
-    # Serving `wanted` takes `now` slots, or more if links with unlimited storage cannot keep up.
-    coupling_load = float((decomposition.loads @ swaps).max(initial=0.0))
-    return decomposition.policy(phases, np.array(lengths) / now, swaps / max(now, coupling_load))
+def _in_turn(first: _Mixture, second: _Mixture, wanted: Floats) -> _Mixture:
+    """Share the time between two mixtures, as each needs it to serve its own types' `wanted`."""
+    first_time, second_time = (
+        _time_to_serve(each.service, wanted * (each.service > 0)) for each in (first, second)
+    )
+    share = first_time / (first_time + second_time)
+    return _Mixture(
+        first.policies + second.policies,
+        np.append(share * first.shares, (1 - share) * second.shares),
+        share * first.service + (1 - share) * second.service,
+    )
+
+
+def _time_to_serve(service: Floats, wanted: Floats) -> float:
+    """Return the time in which `service` in a slot gives all that is `wanted`. It may be ∞."""
+    with np.errstate(divide="ignore", over="ignore"):
+        return float((wanted[wanted > 0] / service[wanted > 0]).max(initial=0.0))

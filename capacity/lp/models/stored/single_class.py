@@ -232,4 +232,4 @@ def _swaps_offered(phase: Phase | None) -> float:
     """Return the swaps a slot of one type's phase: 0 if it has none, and ∞ if it needs none."""
     if phase is None:
         return 0.0
-    return min((float(policy.occupation.swaps[0]) for policy in phase), default=np.inf)
+    return min((float(policy.swaps[0]) for policy in phase), default=np.inf)
