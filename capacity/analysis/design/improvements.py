@@ -31,6 +31,10 @@ from capacity.support import progress
 from capacity.support.errors import InputError, LimitError, SolverError
 from capacity.support.results import Result
 
+# The share by which a quantity is improved. It is large enough to move a cutoff, and to show
+# through bounds that have not met.
+STEP = 0.1
+
 # Where the margin's own search ended by itself, the others will too. Each may use this share of
 # the time left.
 _AMPLE_SHARE = 1 / 4
@@ -93,7 +97,7 @@ def measure(
         part = budget.part(1 / max(parts, 1) if perturbations.cut_short else _AMPLE_SHARE)
         try:
             with progress.watch(None):
-                found[upgrade] = _solved(perturbations, upgrade, reference, part) or found[upgrade]
+                found[upgrade] = _solved(perturbations, upgrade, found[upgrade], reference, part)
         except (LimitError, SolverError):
             continue  # The upgraded switch cannot be solved, so its gain stays unmeasured.
         except InputError:
@@ -131,22 +135,27 @@ def owner_of(switch: Switch, upgrade: Upgrade) -> int:
 def _promise(perturbations: Perturbations, upgrade: Upgrade, estimate: float) -> float:
     """Rate an upgrade for its place in the queue, given its estimated gain, which may be NaN.
 
-    Keys of the whole switch come first. A link's key with no estimate is rated like a rise of 10%
-    in that link's p.
+    A key with no estimate is rated by what the same step in p would bring: in its own link's p, or
+    in every link's if it has no link. So a second memory in a buffer is rated like a doubling.
     """
     if not math.isnan(estimate):
         return estimate
+    step = 1 / upgrade.value if isinstance(upgrade.value, int) else STEP
     if upgrade.link is None:
-        return math.inf
-    rise = 0.1 * perturbations.switch.links[upgrade.link].try_probability
-    gain = perturbations.slopes[upgrade.link] * rise / perturbations.found.lower
-    return max(float(np.nan_to_num(gain)), _PROMISE_OF_NOISE if lowers_noise(upgrade) else 0.0)
+        return step  # A margin is about proportional to all the links' p together.
+    p = perturbations.switch.links[upgrade.link].try_probability
+    elasticity = np.nan_to_num(perturbations.slopes[upgrade.link] * p / perturbations.found.lower)
+    return max(step * float(elasticity), _PROMISE_OF_NOISE if lowers_noise(upgrade) else 0.0)
 
 
 def _solved(
-    perturbations: Perturbations, upgrade: Upgrade, reference: Bracket, budget: Budget
-) -> Improvement | None:
-    """Measure a gain by solving again, or return None if time ran out too soon to tell.
+    perturbations: Perturbations,
+    upgrade: Upgrade,
+    first_order: Improvement,
+    reference: Bracket,
+    budget: Budget,
+) -> Improvement:
+    """Measure a gain by solving again. If time runs out too soon, keep the `first_order` estimate.
 
     `reference` is the margin of the switch as it is, found with as much effort as `budget` allows.
     """
@@ -156,7 +165,9 @@ def _solved(
     least, most = improved.lower / found.upper - 1, improved.upper / found.lower - 1
     gain = improved.lower / reference.lower - 1
     if budget.ran_out and (gain < 0 or gap_of(improved) > max(2 * gap_of(reference), 0.01)):
-        return None  # The search did not get as far as the reference's, so its gain is noise.
+        return first_order  # The search fell short of the reference's, so its gain is noise.
+    if budget.ran_out and first_order.gain > gain:
+        gain = first_order.gain  # A search that is stopped early understates the gain.
     if cannot_harm(perturbations.switch, sized):
         least = max(least, 0.0)
     if least <= STOPPING.gap and most >= 0 and (gain < 0 or most <= MET):

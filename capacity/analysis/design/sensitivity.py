@@ -10,7 +10,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from capacity.analysis.budget import Budget
-from capacity.analysis.design.improvements import Improvement, improvement_of, measure, owner_of
+from capacity.analysis.design.improvements import (
+    STEP,
+    Improvement,
+    improvement_of,
+    measure,
+    owner_of,
+)
 from capacity.analysis.design.perturbations import MET, Effect, Perturbations
 from capacity.analysis.margins.bottlenecks import explain
 from capacity.analysis.margins.evidence import Inequality, bottleneck_of
@@ -31,10 +37,6 @@ from capacity.support.text import (
     rounded_up,
     sections,
 )
-
-# The share by which a quantity is improved. It is large enough to move a cutoff, and to show
-# through bounds that have not met.
-_STEP = 0.1
 
 # A switch that has only p and q is ranked by `p_gain` and `q_gain`, which halves the work.
 _SMALL_STEP = 0.01
@@ -208,7 +210,7 @@ def sensitivity(
     array([8., 5.])
     """
     budget, ray = Budget(time_limit), direction_vector(switch, direction)
-    upgrades, time_for_upgrades = upgrades_of(switch, _STEP), budget.part(0.9)
+    upgrades, time_for_upgrades = upgrades_of(switch, STEP), budget.part(0.9)
     if all(upgrade.field in ("p", "q") for upgrade in upgrades):
         perturbations = Perturbations(switch, ray, budget, share=0.75)
         effects = perturbations.effects()
