@@ -17,6 +17,7 @@ import numpy as np
 from capacity.analysis.budget import Budget
 from capacity.analysis.margins.bracket import bracket, require_servable
 from capacity.lp.bounds import Bracket, PolicyMixture, relative_gap
+from capacity.lp.column_generation import GroupSolver
 from capacity.lp.methods import Methods
 from capacity.lp.models.registry import model_of
 from capacity.lp.stopping import StoppingRule
@@ -74,7 +75,7 @@ class Perturbations:
         self.bounds_met = gap_of(self.found) <= MET
         self._values = np.append([link.try_probability for link in switch.links], switch.q)
         self.slopes = np.append(
-            _p_derivatives(switch, self.found), _q_derivatives(switch, self.found)
+            _p_derivatives(self._methods, self.found), _q_derivatives(switch, self.found)
         )
         binding_types = self.found.cut.weights > 0
         binding_links = np.zeros(len(switch.links), dtype=bool)
@@ -163,7 +164,7 @@ class Perturbations:
         """Return the derivative in a key by the cut and mixtures of another margin, `evidence`."""
         links = len(self.switch.links)
         if key < links:
-            return float(_p_derivatives(self.switch, evidence)[key])
+            return float(_p_derivatives(self._methods, evidence)[key])
         found = replace(self.found, cut=evidence.cut, mixtures=evidence.mixtures)
         return float(_q_derivatives(self.switch, found)[key - links])
 
@@ -184,12 +185,15 @@ def _q_derivatives(switch: Switch, found: Bracket) -> Floats:
     return slopes
 
 
-def _p_derivatives(switch: Switch, found: Bracket) -> Floats:
+def _p_derivatives(methods: Methods, found: Bracket) -> Floats:
     """Return the derivative of the margin in each link's chance that one try succeeds."""
+    switch = methods.switch
     weights, slopes = found.cut.weights, np.zeros(len(switch.links))
     mixture = _binding_mixture(found)
     group = replace(mixture.group, switch=switch)
-    slopes[list(group.links)] = model_of(group).oracle(group).slopes(group.take(weights), mixture)
+    solver = methods.of(group)  # Building a new oracle could take longer than the time limit.
+    assert isinstance(solver, GroupSolver)
+    slopes[list(group.links)] = solver.oracle.slopes(group.take(weights), mixture)
     slopes[[link.pairs is not None for link in switch.links]] = np.nan
     return slopes / float(weights @ found.direction)
 
