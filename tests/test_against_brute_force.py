@@ -37,6 +37,7 @@ TRIANGLE = ["ab", "ac", "bc"]
 FEW_MEMORIES = switch_of(TRIANGLE, {"p": 0.5}, memories=2)
 AMPLE_MEMORIES = switch_of(["ab"], {"p": 0.5, "channels": 4}, memories=8)
 SHORT_BUFFER = switch_of(TRIANGLE, {"p": 0.5, "channels": 8, "buffer": 2, "cutoff": "0 slots"})
+STORED_IN_A_POOL = switch_of(TRIANGLE, {"p": 0.3, "channels": 2, "lifetime": "4 slots"}, memories=3)
 SLOW_CLOCK = {
     "slot": "0.1 ms",
     "links": {
@@ -143,13 +144,14 @@ def test_a_certificate_that_overlooks_noise_proves_nothing_false(document):
 
 def test_a_slice_of_the_pairwise_switches_has_no_fault_and_runs_every_check():
     findings = [soak(PAIRWISE, seed) for seed in range(40)]
-    findings.append(against_brute_force(FEW_MEMORIES))
+    findings += map(against_brute_force, [FEW_MEMORIES, STORED_IN_A_POOL])
     assert [(finding.seed, finding.faults) for finding in findings if finding.faults] == []
     kinds = [f"witness {kind}" for kind in forgeries.WITNESSES]
     kinds += [f"turn {kind}" for kind in forgeries.TURNS]
     done = {f"{kind} {outcome}" for kind in kinds for outcome in ("moved", "accepted")}
     done |= {f"generate, as if {size}" for size in ("small", "medium", "large")}
     done |= {"enumerate, as if small", "window, as if small", "refused", *DESCRIPTIONS}
+    done |= {"enumerate, with a pool"}
     assert done - sum((finding.tally for finding in findings), Counter()).keys() == set()
 
 

@@ -96,3 +96,8 @@ def test_a_switch_of_format_3_with_heralds_and_noise():
 def test_a_certificate_of_format_2_for_stored_pairs(kind):
     verdict = capacity.verify(SAVED / f"certificate-2-{kind}.json")
     assert (verdict.valid, verdict.arithmetic) == (True, "exact")
+
+
+def test_a_certificate_of_format_3_for_stored_pairs_in_a_pool():
+    verdict = capacity.verify(SAVED / "certificate-3-pool.json")
+    assert (verdict.valid, verdict.arithmetic, verdict.switch.memories) == (True, "exact", 3)

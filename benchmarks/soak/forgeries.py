@@ -21,9 +21,12 @@ from tests.helpers import brute_force
 
 WITNESSES = ("none", "stored", "apart", "pools", "overflow", "trials", "hubs")
 TURNS = ("rows", "rows with memories", "gains", "weights", "stored", "window", "packing")
+WITNESSES += ("memories",)
+TURNS += ("divided",)
 
 _HUGE = 1e60
 _BISECTIONS = 8
+_BY_MEMORY_TIME = {"kind": "memories", "price": 1.0}
 
 
 def forgeries(case: SmallCase) -> None:
@@ -59,6 +62,15 @@ class Forger:
             self.claim_upper(witness, weights)
         for turn in _plain_turns(types, rng):
             self.claim_lower([part | {"turns": [turn]}])
+            if turn.get("kind") == "stored" and turn["tried"] and self.model.memories < _HUGE:
+                self.claim_lower([part | {"turns": [self._divided(part, turn, rng)]}])
+
+    def _divided(self, part: Document, turn: Document, rng: np.random.Generator) -> Document:
+        """Wrap a turn in a division of the pool, which need not fit, nor try all the links."""
+        buffers = rng.integers(1, 3, len(self.model.links)).tolist()
+        tried = part["links"][: len(part["links"]) - (rng.random() < 0.3)]
+        division = {"share": 1.0, "kind": "divided", "tried": tried, "buffers": buffers}
+        return division | {"schedule": part | {"turns": [turn]}}
 
     def claim_upper(self, witness: Document | None, weights: np.ndarray) -> None:
         """Claim a hair under h(weights). If any false bound is accepted, then that one is."""
@@ -77,13 +89,14 @@ class Forger:
         """Claim exactly what the verifier credits a schedule with."""
         kinds = sorted({_kind_of(turn) for part in schedule for turn in part["turns"]})
         self.tally.update(f"turn {kind} moved" for kind in kinds)
-        schedule = self._with_most_swaps(schedule) if "stored" in kinds else schedule
+        schedule = self._with_most_swaps(schedule) if {"stored", "divided"} & {*kinds} else schedule
         service = self._credited(schedule)
         if service is None or not service.any():
             return
         claim = {"schedule": schedule, "lower": 1 - 1e-12, "weights": np.sign(service).tolist()}
         claim |= {"direction": service.tolist(), "service": service.tolist()}
-        accepted = any(self._accepts(claim, each) for each in (None, _by_links(self.model.types)))
+        witnesses = (None, _by_links(self.model.types), _BY_MEMORY_TIME)
+        accepted = any(self._accepts(claim, each) for each in witnesses)
         assert accepted, f"the forger cannot claim what {kinds} are credited with"
         self.tally.update(f"turn {kind} accepted" for kind in kinds)
         at_most(1, brute_force.margin(self.model, service), f"what the turns {kinds} serve")
@@ -93,7 +106,7 @@ class Forger:
 
         def scaled(factor: float) -> list[Document]:
             copy = deepcopy(schedule)
-            for turn in (turn for part in copy for turn in part["turns"] if "swaps" in turn):
+            for turn in (turn for turn in _every_turn(copy) if "swaps" in turn):
                 turn["swaps"] = [factor * swaps for swaps in turn["swaps"]]
             return copy
 
@@ -119,6 +132,14 @@ class Forger:
             return False
 
 
+def _every_turn(schedule: list[Document]) -> Iterator[Document]:
+    """Yield a schedule's turns, and those that they run under a division of the pool."""
+    for turn in (turn for part in schedule for turn in part["turns"]):
+        yield turn
+        if "schedule" in turn:
+            yield from _every_turn([turn["schedule"]])
+
+
 def _kind_of(turn: Document) -> str:
     way = turn.get("kind") or next(key for key in ("rows", "gains", "weights") if key in turn)
     return "rows with memories" if way == "rows" and "memories" in turn else way
@@ -132,6 +153,10 @@ def _tampered(schedule: list[Document], rng: np.random.Generator) -> list[Docume
             turn["tried"] = []
         elif edit == 1 and "memories" in turn:
             turn["memories"] = [min(1, given) for given in turn["memories"]]
+        elif edit == 1 and "buffers" in turn:
+            turn["buffers"] = [1] * len(turn["buffers"])
+        elif edit == 2 and "buffers" in turn:
+            turn["tried"] = turn["tried"][1:]
     return schedule
 
 
@@ -149,6 +174,9 @@ def _plain_witnesses(types: list[list[int]]) -> Iterator[Document | None]:
     overlaps = [{"by": "overlap", "request": i, "factor": 1.0} for i in range(len(types))]
     yield None
     yield {"kind": "stored", "limits": overlaps}
+    yield _BY_MEMORY_TIME
+    unpooled = {"weights": [1.0] * len(types), "witness": _by_links(types)}
+    yield {"kind": "memories", "price": 0.1} | unpooled
     yield {"kind": "apart"}
     yield {"kind": "pools", "bundles": bundles, "pools": [pool], "each": [fewest]}
     yield {"kind": "overflow", "bundles": bundles, "width": 2}

@@ -208,6 +208,8 @@ def _is_useful(document: Document) -> bool:
 
 
 def _suits_brute_force(model: brute_force.Model) -> bool:
+    if any(map(model.may_take_turns, range(len(model.types)))):
+        return False  # The LP refuses these.
     rare = any(0 < brute_force.mean(link.fresh()) < _RAREST_STORED for link in model.links)
     return math.prod(map(_holdings, model.links)) <= _MOST_STATES and not (model.keeps and rare)
 

@@ -101,13 +101,24 @@ def methods(case: SmallCase) -> None:
                     raise
                 continue
             overlap((case.truth, case.truth), found, what)
-            if exact and not (method == "enumerate" and _is_stiff(case.model)):
+            if exact and _must_meet(case.model, method):
                 at_most(found.upper, found.lower, f"the gap of {what}")
-            case.certificates.append(_certificate_of(found))
+            try:
+                case.certificates.append(_certificate_of(found))
+            except InputError:
+                if not (method == "enumerate" and case.model.pooled):
+                    raise
+                case.tally["enumerate, with a pool"] += 1  # Its schedule has no certificate.
+                continue
             verdict = verified(case.certificates[-1])
         assert verdict.valid, f"{what}: {verdict.reason}"
         _require_enough_tries(case, found)
         case.tally[what] += 1
+
+
+def _must_meet(model: brute_force.Model, method: str) -> bool:
+    """Tell whether an exact method's bounds must meet. By default a pool is only bounded."""
+    return not (_is_stiff(model) if method == "enumerate" else model.pooled)
 
 
 def _is_stiff(model: brute_force.Model) -> bool:
@@ -121,6 +132,8 @@ def _refusals(model: brute_force.Model, method: str) -> Iterator[str]:
     bottomless = (k for k in model.links if k.buffer == k.cutoff == np.inf and not k.unlimited)
     if method == "enumerate" and any(bottomless):
         yield "a buffer too deep to write out"
+    if any(map(model.may_take_turns, range(len(model.types)))):
+        yield "could purify only by taking turns"
     if method != "window":
         return
     if model.keeps:

@@ -5,12 +5,14 @@ allows for, and is refused on links and types that have any other. A check reads
 the file, and raises InputError if that is malformed and FlawError if it is wrong.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import fields
 from enum import Enum
+from functools import partial
 from typing import Any, NamedTuple
 
-from capacity.certificates import exact, plain, window_bounds
+from capacity.certificates import exact, plain, pool, window_bounds
 from capacity.certificates.checks import Service, SupportBound, require
 from capacity.certificates.reading import GroupSchedule, PolicyEntry
 from capacity.certificates.stored_bounds import stored_bound
@@ -18,7 +20,9 @@ from capacity.certificates.stored_renewal import fill_service
 from capacity.certificates.stored_service import stored_service
 from capacity.certificates.window_service import packing_service, window_service
 from capacity.model import Switch, hardware_of
-from capacity.support.text import listing
+from capacity.support import progress
+from capacity.support.errors import InputError, choose, located
+from capacity.support.text import listing, quote
 
 
 class Feature(Enum):
@@ -90,11 +94,30 @@ def require_valid(subject: str, valid_for: Collection[Feature], found: Iterable[
     require(not others, f"{subject} is not valid for hardware with {listing(others)}")
 
 
+def _memories_if_kept(switch: Switch, group: GroupSchedule, policy: PolicyEntry) -> int:
+    """Count the memories of a policy that may keep pairs: all that its group's links can occupy."""
+    return sum(map(hardware_of(switch).most_occupied, group.links))
+
+
+def _memories_for_a_slot(switch: Switch, group: GroupSchedule, policy: PolicyEntry) -> int:
+    """Count the memories of a policy that keeps nothing: as it states, or all that it can use.
+
+    Only the `tried` links get any, and widths[link] is the most that one can use.
+    """
+    if policy.memories is not None:
+        return sum(policy.memories)
+    return sum(hardware_of(switch).widths[link] for link in policy.tried)
+
+
 class PolicyKind(NamedTuple):
-    """A way to write a policy down. Its check returns what the policy is proved to serve."""
+    """A way to write a policy down. Its check returns what the policy is proved to serve.
+
+    `memories` counts the most memories that such a policy occupies at once.
+    """
 
     check: Callable[[Switch, GroupSchedule, PolicyEntry], Service]
     valid_for: frozenset[Feature]
+    memories: Callable[[Switch, GroupSchedule, PolicyEntry], int] = _memories_if_kept
 
 
 class WitnessKind(NamedTuple):
@@ -108,28 +131,82 @@ class WitnessKind(NamedTuple):
     valid_for: frozenset[Feature]
 
 
+def policy_services(switch: Switch, group: GroupSchedule) -> Iterator[Service]:
+    """Check each of a group's policies by the method for its kind, and yield what it serves.
+
+    A kind is a way to write a policy down, and its check is sound only for some hardware features.
+    The file calls the policies `turns`.
+    """
+    features, own_types = features_of(switch, group.links, group.requests), set(group.requests)
+    for number, policy in enumerate(group.policies):
+        progress.report("Checking the schedule", number / len(group.policies))
+        with located(f"turns[{number}]"):
+            subject, kind = _kind_of(policy)
+            require_valid(subject, kind.valid_for, features)
+            served = kind.check(switch, group, policy)
+        require(own_types.issuperset(served.rates), "a turn serves a type of another group")
+        yield served
+
+
+def memories_used(switch: Switch, group: GroupSchedule) -> int:
+    """Count the most memories that any of a group's policies occupies at once."""
+    kinds = ((policy, _kind_of(policy)[1]) for policy in group.policies)
+    return max((kind.memories(switch, group, policy) for policy, kind in kinds), default=0)
+
+
+def _kind_of(policy: PolicyEntry) -> tuple[str, PolicyKind]:
+    """Return what a message should call a policy (a turn, in the file), and how to check it.
+
+    A policy either names its `kind`, or is known by which of rows, gains and weights it has.
+    """
+    if policy.kind is not None:
+        name = choose(policy.kind, POLICIES, "kind of turn")
+        return f'a turn of the kind "{name}"', POLICIES[name]
+    key = next(key for key in PLAIN_POLICIES if getattr(policy, key) is not None)
+    return f"a turn with {key}", PLAIN_POLICIES[key]
+
+
+def support_bound(switch: Switch, weights: Mapping[int, float], witness: object) -> SupportBound:
+    """Bound h(weights) by the method that a `witness` names. With none, h itself is computed."""
+    if not isinstance(witness, dict | None):
+        raise InputError(f"witness must be a table, not {quote(witness)}.")
+    subject, kind = "an upper bound with no witness", NO_WITNESS
+    if entry := dict(witness or {}):
+        name = choose(entry.pop("kind", None), WITNESSES, "kind of witness")
+        subject, kind = f'the witness "{name}"', WITNESSES[name]
+    links = {link for i in weights for link in switch.request_links[i]}
+    require_valid(subject, kind.valid_for, features_of(switch, links, weights))
+    with located("witness") if witness else nullcontext():
+        return kind.check(switch, weights, entry)
+
+
 # Each set names its features one by one, so that a new feature is in none of them.
 _ONE_PAIR = frozenset({Feature.MEMORIES, Feature.MAX_SWAPS})
 _ONE_SLOT = _ONE_PAIR | {Feature.SEVERAL_PAIRS}
 _MULTIPLEXED = _ONE_SLOT | {Feature.SHARED_MEMORIES, Feature.PURIFIED_SWAPS}
-_STORED = frozenset({Feature.SEVERAL_PAIRS, Feature.STORED_PAIRS, Feature.MAX_SWAPS})
+# A pool only takes choices away, so bounds hold. A policy must fit in it, by `PolicyKind.memories`.
+_STORED = _ONE_SLOT | {Feature.STORED_PAIRS}
+_POOL = _STORED | {Feature.SHARED_MEMORIES}
 
 # A link that can keep pairs can also drop them, so a policy for one slot can be run on it.
 _DROPPING = frozenset({Feature.STORED_PAIRS})
 
 # Policies that are told apart by which of these keys they have.
 PLAIN_POLICIES = {
-    "rows": PolicyKind(exact.table_service, _MULTIPLEXED | _DROPPING),
-    "gains": PolicyKind(plain.gains_service, _ONE_SLOT | _DROPPING),
-    "weights": PolicyKind(plain.weights_service, _MULTIPLEXED | _DROPPING),
+    "rows": PolicyKind(exact.table_service, _MULTIPLEXED | _DROPPING, _memories_for_a_slot),
+    "gains": PolicyKind(plain.gains_service, _ONE_SLOT | _DROPPING, _memories_for_a_slot),
+    "weights": PolicyKind(plain.weights_service, _MULTIPLEXED | _DROPPING, _memories_for_a_slot),
 }
 
 # Policies that name their `kind`.
 POLICIES = {
     "stored": PolicyKind(stored_service, _STORED),
     "fill": PolicyKind(fill_service, _STORED),
-    "window": PolicyKind(window_service, _ONE_SLOT | _DROPPING),
-    "packing": PolicyKind(packing_service, _ONE_SLOT | _DROPPING),
+    "divided": PolicyKind(
+        partial(pool.divided_service, policy_services), _POOL, pool.divided_memories
+    ),
+    "window": PolicyKind(window_service, _ONE_SLOT | _DROPPING, _memories_for_a_slot),
+    "packing": PolicyKind(packing_service, _ONE_SLOT | _DROPPING, _memories_for_a_slot),
 }
 
 # With no witness, h(weights) is worked out in full.
@@ -137,6 +214,7 @@ NO_WITNESS = WitnessKind(plain.support, _MULTIPLEXED)
 
 WITNESSES = {
     "stored": WitnessKind(stored_bound, _STORED),
+    "memories": WitnessKind(partial(pool.memories_bound, support_bound), _POOL),
     "apart": WitnessKind(window_bounds.single_class_bound, _ONE_SLOT),
     "pools": WitnessKind(window_bounds.counting_bound, _ONE_SLOT),
     "overflow": WitnessKind(window_bounds.overflow_bound, _ONE_SLOT),

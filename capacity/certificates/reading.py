@@ -106,7 +106,7 @@ def parse_proof(text: str) -> Proof:
     start, direction, weights, service = (
         read_numbers(entries[key], key, len(switch.requests)) for key in _VECTORS
     )
-    groups = read_list(entries["schedule"], "schedule", lambda group: _read_group(group, switch))
+    groups = read_list(entries["schedule"], "schedule", lambda group: read_group(group, switch))
     witness = entries.get("witness")
     if not isinstance(witness, dict | None):
         raise InputError(f"witness must be a table, not {quote(witness)}.")
@@ -159,7 +159,7 @@ def _with_rounds(switch: Switch, rounds: Sequence[int]) -> Switch:
     return replace(switch, links=tuple(links))
 
 
-def _read_group(entry: object, switch: Switch) -> GroupSchedule:
+def read_group(entry: object, switch: Switch) -> GroupSchedule:
     """Read one item of the file's `schedule`: a group's links, its types and its policies."""
     entries = read_keys(entry, "links", "requests", "turns")
     links = read_indices(entries["links"], "links", len(switch.links))

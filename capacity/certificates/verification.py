@@ -10,8 +10,7 @@ capacity region Λ. It follows from two inequalities.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any, Literal
@@ -19,11 +18,9 @@ from typing import Any, Literal
 import numpy as np
 
 from capacity.certificates import kinds
-from capacity.certificates.checks import FlawError, Service, require, require_shares
+from capacity.certificates.checks import FlawError, require, require_shares
 from capacity.certificates.reading import (
     MAX_MEGABYTES,
-    GroupSchedule,
-    PolicyEntry,
     Proof,
     parse_proof,
 )
@@ -32,9 +29,8 @@ from capacity.files.text import read_text, source_name
 from capacity.model import Switch, hardware_of
 from capacity.model.corrections import correction_for
 from capacity.model.link import MAX_ROUNDS
-from capacity.support import progress
 from capacity.support.arrays import Floats
-from capacity.support.errors import choose, located
+from capacity.support.errors import located
 from capacity.support.output import PathLike
 from capacity.support.results import Result
 from capacity.support.text import columns, count, listing, paragraph, quote, sections
@@ -212,14 +208,7 @@ class _Verifier:
         }
         if not weights:
             return Fraction(0)
-        subject, kind = "an upper bound with no witness", kinds.NO_WITNESS
-        if entry := dict(self.proof.witness or {}):
-            name = choose(entry.pop("kind", None), kinds.WITNESSES, "kind of witness")
-            subject, kind = f'the witness "{name}"', kinds.WITNESSES[name]
-        links = {link for i in weights for link in switch.request_links[i]}
-        kinds.require_valid(subject, kind.valid_for, kinds.features_of(switch, links, weights))
-        with located("witness") if self.proof.witness else nullcontext():
-            bound, exact = kind.check(switch, weights, entry)
+        bound, exact = kinds.support_bound(switch, weights, self.proof.witness)
         if exact:
             return bound
         self.arithmetic = "floating-point"
@@ -244,9 +233,8 @@ class _Verifier:
         for group in groups:
             shares = [Fraction(policy.share) for policy in group.policies]
             require_shares(shares, "a group's turns")
-            memories += max((_memories_used(switch, each) for each in group.policies), default=0)
             group_swaps = 0
-            for share, served in zip(shares, self._policy_services(group), strict=True):
+            for share, served in zip(shares, kinds.policy_services(switch, group), strict=True):
                 group_swaps = max(group_swaps, served.most_swaps)
                 if served.exact:
                     for request, rate in served.rates.items():
@@ -256,6 +244,7 @@ class _Verifier:
                     rates = np.fromiter(served.rates.values(), dtype=np.float64)
                     inexact_service[list(served.rates)] += float(share) * rates
             swaps += group_swaps
+            memories += kinds.memories_used(switch, group)
         for request in np.flatnonzero(inexact_service).tolist():
             service[request] += Fraction(inexact_service[request])
 
@@ -271,45 +260,6 @@ class _Verifier:
         require(memories <= (switch.memories or memories), "the schedule needs more memories")
         require(swaps <= (switch.max_swaps or swaps), "the schedule passes max_swaps")
         return service
-
-    def _policy_services(self, group: GroupSchedule) -> Iterator[Service]:
-        """Check each of a group's policies by the method for its kind, and yield what it serves.
-
-        A kind is a way to write a policy down, and its check is sound only for some hardware
-        features. The file calls the policies `turns`.
-        """
-        features = kinds.features_of(self.switch, group.links, group.requests)
-        own_types = set(group.requests)
-        for number, policy in enumerate(group.policies):
-            progress.report("Checking the schedule", number / len(group.policies))
-            with located(f"turns[{number}]"):
-                subject, kind = _kind_of(policy)
-                kinds.require_valid(subject, kind.valid_for, features)
-                served = kind.check(self.switch, group, policy)
-            require(own_types.issuperset(served.rates), "a turn serves a type of another group")
-            yield served
-
-
-def _kind_of(policy: PolicyEntry) -> tuple[str, kinds.PolicyKind]:
-    """Return what a message should call a policy (a turn, in the file), and how to check it.
-
-    A policy either names its `kind`, or is known by which of rows, gains and weights it has.
-    """
-    if policy.kind is not None:
-        name = choose(policy.kind, kinds.POLICIES, "kind of turn")
-        return f'a turn of the kind "{name}"', kinds.POLICIES[name]
-    key = next(key for key in kinds.PLAIN_POLICIES if getattr(policy, key) is not None)
-    return f"a turn with {key}", kinds.PLAIN_POLICIES[key]
-
-
-def _memories_used(switch: Switch, policy: PolicyEntry) -> int:
-    """Count the memories that a policy gives out: as it states, or all that its links can use.
-
-    Only the `tried` links get any, and widths[link] is the most that one can use.
-    """
-    if policy.memories is not None:
-        return sum(policy.memories)
-    return sum(hardware_of(switch).widths[link] for link in policy.tried)
 
 
 def _exact_dot(first: Sequence[float], second: Sequence[float]) -> Fraction:

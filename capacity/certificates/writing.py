@@ -123,6 +123,7 @@ def _policy_entries(mixture: PolicyMixture) -> list[dict[str, Any]]:
         if entry is None:
             listed_shares[k] = mixture.shares[k]
         else:
+            entry = {key: _written(value) for key, value in entry.items()}
             entries.append({"share": _SHRINK * float(mixture.shares[k]), **entry})
             characters += len(json.dumps(entry, separators=(",", ":")))
             _require_small(characters)
@@ -131,6 +132,11 @@ def _policy_entries(mixture: PolicyMixture) -> list[dict[str, Any]]:
     policies = tuple(compress(mixture.policies, listed_shares))
     listed = PolicyMixture(mixture.group, policies, listed_shares[listed_shares > 0])
     return entries + _table_entries(listed)
+
+
+def _written(value: object) -> object:
+    """Return a value of a policy's entry as JSON. One that is itself a mixture is written out."""
+    return _group_entry(value) if isinstance(value, PolicyMixture) else value
 
 
 def _require_small(characters: int) -> None:

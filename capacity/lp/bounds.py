@@ -39,7 +39,8 @@ class Policy(Protocol):
     def turn(self, group: Group) -> dict[str, Any] | None:
         """Return its entry in a certificate's schedule, or None to be listed state by state.
 
-        A *turn* is the saved name for one policy of a mixture.
+        A *turn* is the saved name for one policy of a mixture. The entry's values are plain JSON,
+        or a `PolicyMixture` that the policy runs.
         """
 
 

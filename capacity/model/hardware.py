@@ -173,6 +173,24 @@ class Hardware:
         in_a_life = _ENDLESS if storage.cutoff is None else (storage.cutoff + 1) * self.widths[link]
         return min(storage.buffer or _ENDLESS, in_a_life)
 
+    def memories_at_once(self, request: int) -> int:
+        """Return the memories that one request takes if all its pairs are made in the same slot."""
+        raw = sum(1 << len(self.supplies[j].successes) for j in self.request_links[request])
+        return self.deliveries[request].batch * raw
+
+    def _fewest_memories(self, request: int) -> int:
+        """Return a number of memories without which a type cannot be served.
+
+        A link that keeps pairs can purify ahead of the others, and then occupies only one memory.
+        """
+        links = self.request_links[request]
+        if not (self.keeps_pairs and any(self.storages[j].keeps for j in links)):
+            return self.memories_at_once(request)
+        raw = {j: 1 << len(self.supplies[j].successes) for j in links}
+        # The links that keep nothing make their pairs last. Failing those, some one link does.
+        last = [raw[j] for j in links if not self.storages[j].keeps] or [min(raw.values())]
+        return max(sum(last) + len(links) - len(last), *raw.values())
+
     def why_unservable(self, request: int) -> str | None:
         """Say why a type can never be served, or return None if it can."""
         links = self.request_links[request]
@@ -219,7 +237,7 @@ class Hardware:
         """Each round, before the swap or after it, doubles what one request takes."""
         links, delivery = self.request_links[request], self.deliveries[request]
         batch, scarcest = delivery.batch, min(links, key=lambda j: self.supplies[j].most)
-        memories = batch * sum(1 << len(self.supplies[j].successes) for j in links)
+        memories = self._fewest_memories(request)
         if memories > (self.memories or memories):
             return f"purifying it takes {memories} memories at once, and memories = {self.memories}"
         need = (

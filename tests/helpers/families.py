@@ -10,6 +10,7 @@ import capacity
 from capacity import Link, Purification, Request, Switch
 from capacity.lp.groups import group_of
 from capacity.lp.models.multiplexed.model import MultiplexedModel
+from capacity.model import hardware_of
 
 CASES = Path(__file__).parents[1] / "cases"
 
@@ -71,6 +72,18 @@ def stored_switch(seed, *, tiny=False, most_links=3):
         rate = rng.uniform(0.05, 0.6) * p[users].min()
         requests.append(Request([f"u{j}" for j in users], rng.uniform(0.3, 0.98), rate))
     return Switch(links, requests, **limits)
+
+
+def pooled_switch(seed, *, tiny=False):
+    """Links that keep pairs in a pool too small for them. Every type fits in it at once."""
+    rng = np.random.default_rng(seed)
+    while True:
+        switch = stored_switch(rng.integers(2**32), tiny=tiny)
+        switch = switch.with_settings(memories=int(rng.integers(2, 5)))
+        types = range(len(switch.requests))
+        fits = max(map(hardware_of(switch).memories_at_once, types)) <= switch.memories
+        if fits and not any(map(switch.why_unservable, types)) and group_of(switch, types).memories:
+            return switch
 
 
 def multiplexed_switch(seed, *, tiny=False):

@@ -4,12 +4,19 @@ from capacity.lp.groups import Group
 from capacity.lp.models.base import Model
 from capacity.lp.models.multiplexed.model import MultiplexedModel
 from capacity.lp.models.one_slot.model import OneSlotModel
+from capacity.lp.models.pool.model import PoolModel
 from capacity.lp.models.stored.model import StoredModel
 from capacity.lp.models.window.model import WindowModel, WindowsOnlyModel
 from capacity.support.errors import InputError
 
 # The first that applies is taken. The last is the paper's model, which takes whatever is left.
-MODELS: tuple[Model, ...] = (StoredModel(), MultiplexedModel(), WindowModel(), OneSlotModel())
+MODELS: tuple[Model, ...] = (
+    PoolModel(),
+    StoredModel(),
+    MultiplexedModel(),
+    WindowModel(),
+    OneSlotModel(),
+)
 
 
 def model_of(group: Group, method: str = "generate") -> Model:
@@ -18,8 +25,6 @@ def model_of(group: Group, method: str = "generate") -> Model:
     The group's own model is the first in `MODELS` that applies. Window policies visit the links in
     turn and keep only a few pairs waiting. They exist only for the paper's one-slot model.
     """
-    if group.memories is not None and MODELS[0].applies_to(group):
-        raise InputError(f"{group} keep pairs in a pool of memories, which the LP cannot solve.")
     model = next(model for model in MODELS if model.applies_to(group))
     if method != "window":
         return model

@@ -2,7 +2,8 @@
 
 A slot goes from the pairs *kept*, by a way to give out the memories, to the pairs *found*; and from
 those, by a matching and any discards, to the pairs kept. Where nothing is stored, only the empty
-state is kept, and this is the paper's LP.
+state is kept, and this is the paper's LP. Where stored pairs share a pool, its memories are given
+out in view of the pairs *left* after the slot's losses.
 """
 
 import math
@@ -66,20 +67,31 @@ class Action(NamedTuple):
 def _actions(model):
     """List the actions of every state that can be reached, the empty one's first."""
     needs = np.array([[j in own for j in range(len(model.links))] for own in model.types], int)
-    nothing, trials = np.zeros(len(needs), int), model.trials()
+    nothing = np.zeros(len(needs), int)
     options = cache(lambda pairs: matchings(model, pairs))
 
+    def together(name, each):
+        """The states of this name, with their chances, given each link's own outcomes."""
+        return {
+            (name, tuple(ages for ages, _ in picks)): math.prod(c for _, c in picks)
+            for picks in product(*(outcomes.items() for outcomes in each))
+        }
+
+    def from_left(held):
+        for memories in model.allocations(held):
+            each = zip(model.links, held, memories, strict=True)
+            yield together("found", (link.joined(ages, n) for link, ages, n in each)), nothing, True
+
     def from_kept(held):
-        for memories in trials:
+        if model.pooled:
+            each = zip(model.links, held, strict=True)
+            yield together("left", (link.aged(ages) for link, ages in each)), nothing, True
+        for memories in [] if model.pooled else model.trials():
             each = [
-                [((), 1.0)] if link.unlimited else link.next_slot(ages, n).items()
+                {(): 1.0} if link.unlimited else link.next_slot(ages, n)
                 for link, ages, n in zip(model.links, held, memories, strict=True)
             ]
-            found = {
-                ("found", tuple(ages for ages, _ in picks)): math.prod(c for _, c in picks)
-                for picks in product(*each)
-            }
-            yield found, nothing, True
+            yield together("found", each), nothing, True
         for j in (j for j, ages in enumerate(held) if ages):
             yield {("kept", (*held[:j], held[j][1:], *held[j + 1 :])): 1.0}, nothing, False
 
@@ -92,10 +104,11 @@ def _actions(model):
             )
             yield {("kept", kept): 1.0}, swaps, not swaps.any()
 
+    steps = {"kept": from_kept, "left": from_left, "found": from_found}
     order = [("kept", ((),) * len(model.links))]
     seen, actions = set(order), []
     for state in order:
-        for outcomes, swaps, idle in (from_kept if state[0] == "kept" else from_found)(state[1]):
+        for outcomes, swaps, idle in steps[state[0]](state[1]):
             actions.append(Action(state, outcomes, swaps, idle))
             order += [each for each in outcomes if each not in seen]
             seen.update(outcomes)

@@ -166,8 +166,8 @@ class Link:
         logs = (n * math.log(held) - math.lgamma(n + 1) for n in count())
         return self.width + next(n for n, log in enumerate(logs) if log < math.log(SELDOM))
 
-    def _next_slot(self, kept, memories):
-        """The chance of each holding, a slot after it has kept the ages `kept`."""
+    def aged(self, kept):
+        """The chance of each holding that the ages `kept` leave at the start of the next slot."""
         left, loss = {(): 1.0}, -math.expm1(-1 / self.lifetime)
         for age in kept:
             if age < self.cutoff:
@@ -176,10 +176,19 @@ class Link:
                     # With no cutoff, ages make no difference.
                     left[(*ages, age + 1 if self.cutoff < math.inf else 0)] += chance * (1 - loss)
                     left[ages] += chance * loss
+        return {ages: chance for ages, chance in left.items() if chance}
+
+    def joined(self, ages, memories):
+        """The chance of each holding, after it has tried with so many free memories."""
+        fresh = self.fresh(min(memories, self.room - len(ages)))
+        return {ages + (0,) * pairs: chance for pairs, chance in fresh.items()}
+
+    def _next_slot(self, kept, memories):
+        """The chance of each holding, a slot after it has kept the ages `kept`."""
         found = defaultdict(float)
-        for ages, chance in left.items():
-            for pairs, share in self.fresh(min(memories, self.room - len(ages))).items():
-                found[ages + (0,) * pairs] += chance * share
+        for left, chance in self.aged(kept).items():
+            for ages, share in self.joined(left, memories).items():
+                found[ages] += chance * share
         return {ages: chance for ages, chance in found.items() if chance}
 
 
@@ -204,6 +213,10 @@ class Model:
             for link in self.links:
                 link.cutoff = link.cutoff if "cutoff" in link.keys else common
         self.keeps = any(link.cutoff for link in self.links)
+        self.pooled = self.keeps and self.memories < math.inf
+        if self.pooled:
+            for link in self.links:  # Every pair held occupies one of the pool's memories.
+                link.buffer = min(link.buffer, self.memories)
         self.served = cache(self._served)
 
     def _common_cutoff(self):
@@ -251,7 +264,20 @@ class Model:
         if swaps is None:
             return False
         fewest = (next(n for n in count(1) if max(link.fresh(n)) >= swaps) for link in links)
-        return sum(fewest) <= self.memories
+        return sum(fewest) <= self.memories or self.may_take_turns(i)
+
+    def may_take_turns(self, i):
+        """Whether the pool is too small for type i's links to purify at once, but not in turn."""
+        links = [self.links[j] for j in self.types[i]]
+        at_once = sum(2 ** len(link.successes) for link in links)
+        return any(link.cutoff for link in links) and len(links) < self.memories < at_once
+
+    def allocations(self, held):
+        """Each way to give out free memories of the pool, when the links hold these ages."""
+        links = zip(self.links, held, strict=True)
+        counts = [range(1 + min(link.width, link.room - len(ages))) for link, ages in links]
+        free = self.memories - sum(map(len, held))
+        return [given for given in product(*counts) if sum(given) <= free]
 
     def trials(self):
         """Each way to give the links as many memories as there are."""
@@ -280,8 +306,6 @@ def refusal(document, rounds=None):
     types = range(len(model.types))
     if not model.purification and any(link.successes for link in model.links):
         return "the switch has no purification"
-    if model.keeps and "memories" in document:
-        return "memories cannot be combined with stored pairs"
     if model.after and (model.keeps or model.floor):
         return 'stage = "after" cannot be combined with stored pairs'
     if any(model.oldest_fidelity(i, 0) < model.floor <= model.fresh_fidelity(i) for i in types):

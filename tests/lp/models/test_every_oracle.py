@@ -8,7 +8,7 @@ from typing import NamedTuple
 import brute_force
 import numpy as np
 import pytest
-from families import multiplexed_switch, random_switch, seeds, stored_switch
+from families import multiplexed_switch, pooled_switch, random_switch, seeds, stored_switch
 from hypothesis import assume, given, settings
 from tolerance import near
 
@@ -18,6 +18,8 @@ from capacity.lp.groups import group_of
 from capacity.lp.methods import servable
 from capacity.lp.models.multiplexed.oracle import MultiplexedOracle
 from capacity.lp.models.one_slot.oracle import OneSlotOracle
+from capacity.lp.models.pool.exact import ExactPoolOracle
+from capacity.lp.models.pool.oracle import PoolOracle
 from capacity.lp.models.stored.oracle import StoredOracle
 from capacity.lp.models.window.oracle import WindowOracle
 from capacity.lp.stopping import StoppingRule
@@ -43,11 +45,14 @@ def small_multiplexed_switch(seed):
 MODELS = {
     "multiplexed": Model(MultiplexedOracle, small_multiplexed_switch, brute_force.support, 1e-11),
     "one slot": Model(OneSlotOracle, small_switch, brute_force.support, 1e-11),
+    "pool": Model(PoolOracle, pooled_switch, brute_force.support, 1e-8),
+    "pool, listed": Model(ExactPoolOracle, pooled_switch, brute_force.support, 1e-8),
     "stored": Model(StoredOracle.of, stored_switch, brute_force.support, 1e-8),
     "window": Model(lambda group: WindowOracle(group, 1), small_switch, brute_force.support, 1e-11),
 }
 
-EXACT_MODELS = {name: model for name, model in MODELS.items() if name != "window"}
+EXACT_MODELS = {name: model for name, model in MODELS.items() if name not in ("pool", "window")}
+WITH_SLOPES = {name: model for name, model in EXACT_MODELS.items() if name != "pool, listed"}
 
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 exact_models = pytest.mark.parametrize("model", EXACT_MODELS.values(), ids=EXACT_MODELS)
@@ -138,7 +143,7 @@ def test_column_generation_returns_evidence_for_both_bounds(model, seed):
         assert upper == near(lower)
 
 
-@exact_models
+@pytest.mark.parametrize("model", WITH_SLOPES.values(), ids=WITH_SLOPES)
 @few
 @given(seed=seeds)
 def test_an_exact_oracles_slopes_are_differences_of_h(model, seed):

@@ -245,7 +245,7 @@ def _proportional_policy(
     acting = sparse.csr_array(
         (chances, (used.states, places[1:])), shape=(mdp.size, len(post_states))
     )
-    shares = _achievable_distribution((transitions[post_states] @ acting).tocsr(), mdp.rounding)
+    shares = achievable_distribution((transitions[post_states] @ acting).tocsr(), mdp.rounding)
     before_deciding = shares / shares.sum() @ transitions[post_states]
     swaps = (before_deciding[used.states] * chances) @ used.matchings
     rounding = mdp.rounding + 2.0**-53 * (len(post_states) + len(chances))
@@ -253,7 +253,7 @@ def _proportional_policy(
     return RandomisedPolicy(block, occupation, used, chances)
 
 
-def _achievable_distribution(matrix: Matrix, rounding: float) -> Floats:
+def achievable_distribution(matrix: Matrix, rounding: float) -> Floats:
     """Return nearly a chain's stationary distribution, with inflow ≥ outflow in all states but 0.
 
     That makes it achievable, since a surplus can be discarded into the empty state 0. `rounding` is
