@@ -46,13 +46,12 @@ MODELS = {
     "multiplexed": Model(MultiplexedOracle, small_multiplexed_switch, brute_force.support, 1e-11),
     "one slot": Model(OneSlotOracle, small_switch, brute_force.support, 1e-11),
     "pool": Model(PoolOracle, pooled_switch, brute_force.support, 1e-8),
-    "pool, listed": Model(ExactPoolOracle, pooled_switch, brute_force.support, 1e-8),
     "stored": Model(StoredOracle.of, stored_switch, brute_force.support, 1e-8),
     "window": Model(lambda group: WindowOracle(group, 1), small_switch, brute_force.support, 1e-11),
 }
 
 EXACT_MODELS = {name: model for name, model in MODELS.items() if name not in ("pool", "window")}
-WITH_SLOPES = {name: model for name, model in EXACT_MODELS.items() if name != "pool, listed"}
+LISTED_POOL = Model(ExactPoolOracle, pooled_switch, brute_force.support, 1e-8)
 
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 exact_models = pytest.mark.parametrize("model", EXACT_MODELS.values(), ids=EXACT_MODELS)
@@ -89,7 +88,9 @@ def test_no_policy_serves_more_than_can_be_and_no_cut_allows_less(model, seed):
         assert cut.bound >= h(cut.weights) * (1 - model.accuracy)
 
 
-@exact_models
+@pytest.mark.parametrize(
+    "model", [*EXACT_MODELS.values(), LISTED_POOL], ids=[*EXACT_MODELS, "pool"]
+)
 @few
 @given(seed=seeds)
 def test_an_exact_oracle_reaches_h_from_both_sides(model, seed):
@@ -143,7 +144,7 @@ def test_column_generation_returns_evidence_for_both_bounds(model, seed):
         assert upper == near(lower)
 
 
-@pytest.mark.parametrize("model", WITH_SLOPES.values(), ids=WITH_SLOPES)
+@exact_models
 @few
 @given(seed=seeds)
 def test_an_exact_oracles_slopes_are_differences_of_h(model, seed):

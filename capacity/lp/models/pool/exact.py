@@ -118,20 +118,21 @@ class ExactPoolOracle(Oracle):
         # The unknowns are g, in the place of the empty state's value, and the other values.
         by_values = (sparse.diags_array(leaving) - changes).tocsc()[:, 1:]
         system = sparse.hstack([np.ones((self.size, 1)), by_values], format="csc")
-        solution = np.nan_to_num(spsolve(system, reward), posinf=0.0)
-        # A state is worth at least the empty one, since its pairs can be discarded.
-        return np.append(0.0, np.maximum(solution[1:], 0.0))
+        # Any finite values give a true bound, so a failed solve costs only accuracy.
+        solution = np.nan_to_num(spsolve(system, reward), posinf=0.0, neginf=0.0)
+        return np.append(0.0, solution[1:])
 
     def _improve(self, rewards: Floats, values: Floats) -> tuple[float, bool]:
         """Take the best options for `values`. Return the Bellman residual, and whether any changed.
 
-        The residual is the largest over the states, rounded up.
+        The residual is the largest over the states, rounded up. Its sums have no negative term,
+        since the discards come first, and they can reach the empty state's value of 0.
         """
         best, changed = values, False
         for k, stage in reversed(list(enumerate(self._stages))):
             worth = rewards[stage.swapped] + stage.outcomes @ best
             best = np.maximum.reduceat(worth, stage.starts)
-            better = best > worth[self._choices[k]] * (1 + _BETTER)
+            better = best - worth[self._choices[k]] > _BETTER * abs(best)
             options = np.flatnonzero(worth == best[stage.states])
             first_best = options[np.unique(stage.states[options], return_index=True)[1]]
             self._choices[k] = np.where(better, first_best, self._choices[k])
