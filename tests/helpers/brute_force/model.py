@@ -270,7 +270,7 @@ class Model:
         """Whether the pool is too small for type i's links to purify at once, but not in turn."""
         links = [self.links[j] for j in self.types[i]]
         at_once = sum(2 ** len(link.successes) for link in links)
-        return any(link.cutoff for link in links) and len(links) < self.memories < at_once
+        return any(link.cutoff for link in links) and len(links) <= self.memories < at_once
 
     def allocations(self, held):
         """Each way to give out free memories of the pool, when the links hold these ages."""
