@@ -218,14 +218,8 @@ def catch_up(store: PairStore, link: int, now: int, rng: Generator) -> None:
     made.
     """
     while store.event_at[link] <= now:
-        slot, before = store.event_at[link], store.held[link]
-        if store.lose_at[link] == slot:
-            _lose_pairs(store, link, rng)
-        # `dated` counts the pairs whose slot of birth is on record, and number 0 is the oldest.
-        while store.dated[link] and slot - birth_slot(store, link, 0) > store.cutoffs[link]:
-            drop_oldest(store, link, 1)
-        if store.held[link] < before:
-            store.expired[link] += before - store.held[link]
+        slot = store.event_at[link]
+        if shed_pairs(store, link, slot, rng):
             # Memories have been freed, which changes the chance of a pair in this very slot.
             hazard = store.storage.hazards[_supply_row(store, link)]
             store.make_at[link] = slot + _geometric_wait(hazard, rng)
@@ -233,6 +227,22 @@ def catch_up(store: PairStore, link: int, now: int, rng: Generator) -> None:
             _make_pairs(store, link, slot, rng)
         schedule_events(store, link, slot + 1, rng)
         store.status[_EVENTS] += 1
+
+
+@subroutine
+def shed_pairs(store: PairStore, link: int, slot: int, rng: Generator) -> bool:
+    """Remove a link's pairs that are lost at random, or too old, in `slot`. Tell whether any were.
+
+    The caller must then redraw when the link next makes and loses a pair.
+    """
+    before = store.held[link]
+    if store.lose_at[link] == slot:
+        _lose_pairs(store, link, rng)
+    # `dated` counts the pairs whose slot of birth is on record, and number 0 is the oldest.
+    while store.dated[link] and slot - birth_slot(store, link, 0) > store.cutoffs[link]:
+        drop_oldest(store, link, 1)
+    store.expired[link] += before - store.held[link]
+    return bool(store.held[link] < before)
 
 
 @subroutine

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
+
 from capacity.model import StoredPlan, Switch, hardware_of
 from capacity.support.errors import InputError, choose
 from simulate.engine import lookup
@@ -13,6 +15,8 @@ from simulate.engine.link_states import link_index_of
 from simulate.engine.pacing import Pacer
 from simulate.engine.pair_store import StorageArrays, storage_arrays_of
 from simulate.engine.policies import Policy, chooser_for
+from simulate.engine.policies.pool import contended_memories
+from simulate.engine.policies.schedule import Schedule
 from simulate.engine.switch_arrays import switch_arrays_of
 
 # Above this chance that a slot is of any use, a jump costs more than it saves. Jumping
@@ -32,6 +36,7 @@ class Engine:
         arrays, link_index: The switch, in the form that kernels read.
         chooser: The policy, in that form.
         stores: Whether the switch, or the schedule, keeps pairs from slot to slot.
+        shares_pool: Whether links that keep pairs are given memories from a pool, by the queues.
         spends_freshest: Whether a swap takes each link's freshest pair, and not its oldest.
         is_optimal: Whether the policy is known to be throughput-optimal.
         schedule: The schedule, if the policy is one and `stores` is true.
@@ -53,6 +58,15 @@ class Engine:
         """
         self.switch = switch
         self.arrays = switch_arrays_of(switch)
+        self.shares_pool = contended_memories(switch) > 0 and not isinstance(policy, Schedule)
+        if self.shares_pool:
+            if callable(policy):
+                raise InputError(
+                    "a function cannot be the policy of a switch that is short of memories, since "
+                    "it has no way to say which links get them."
+                )
+            # The loop gives out the memories, so the policy only has to match the pairs.
+            self.arrays = self.arrays._replace(memories=0, portions=np.zeros((0, 0, 0)))
         self.link_index = link_index_of(self.arrays)
         self.chooser = chooser_for(switch, self.arrays, policy, priority)
         self.is_max_weight = self.chooser.name == "max-weight"
@@ -98,8 +112,9 @@ class Engine:
             hardware_of(self.switch).storages, self.switch.supplies, strict=True
         ):
             life = min(storage.lifetime, math.inf if storage.cutoff is None else storage.cutoff)
+            room = min(storage.buffer or math.inf, self.switch.memories or math.inf)
             if storage.keeps:
-                total += min(supply.mean, storage.buffer / life if storage.buffer else math.inf)
+                total += min(supply.mean, room / life if room < math.inf else math.inf)
         return total
 
     @cached_property

@@ -121,6 +121,7 @@ class StabilityTest:
 
         A large stock that moves as a random walk can keep the queues empty for a whole run on the
         boundary. A schedule spends its pairs whatever the queues hold, so its stock hides nothing.
+        A stock that rises in a shared pool will fill it in the end, and the run has not seen that.
         """
         if not self.engine.stores or self.engine.schedule:
             return True
@@ -129,7 +130,7 @@ class StabilityTest:
         variance = np.cumsum(stocked, axis=1).var(axis=1).mean(axis=0)
         stationary = variance < _STABLE_VARIANCE_RATIO * pairs_made + 1
         rising = ratio_estimate(stocked, slots, RISK).lower > 0
-        return bool((stationary | rising).all())
+        return bool((stationary | (rising & (not self.engine.shares_pool))).all())
 
     def _unstable_types(self, independent: bool) -> Bools:
         """Return some types that are shown to grow without limit, if there are any.

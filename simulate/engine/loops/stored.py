@@ -1,7 +1,8 @@
 """The loop over slots where links keep pairs, for a policy that looks at the queues.
 
 Within a slot: stored pairs expire, links make pairs, the policy picks a matching, swaps spend the
-oldest (or freshest) pairs and succeed or fail, arrivals join. The policy never discards a pair.
+oldest (or freshest) pairs and succeed or fail, arrivals join. No pair is discarded, unless links
+share a pool of memories: `pooled` then begins each slot.
 
 This is next-event simulation. Between two events (a stored pair made or lost, a swap, an arrival)
 the switch is like one that keeps nothing, in which a link that holds a pair is always up. So the
@@ -24,6 +25,7 @@ from simulate.engine.link_states import (
     pairs_from_uniform,
     search_steps,
 )
+from simulate.engine.loops.pooled import share_pool
 from simulate.engine.loops.slots import jump
 from simulate.engine.pair_store import (
     PairStore,
@@ -37,6 +39,7 @@ from simulate.engine.pair_store import (
     swap_pairs,
 )
 from simulate.engine.policies.chooser import Choose
+from simulate.engine.policies.pool import Pool, empty_pool
 from simulate.engine.queues import QueueCounters, depart, join
 from simulate.engine.randomness import count_below, new_sum_tree, set_leaf
 from simulate.engine.setup import Engine
@@ -75,6 +78,10 @@ class StoredLoop:
         self.store, self._rng = new_store(engine.storage, len(arrays.q)), rng
         self.store.buffers[:], self.store.cutoffs[:] = buffers_and_cutoffs(engine.switch)
         self.store.buffers[~arrays.keeps] = 0  # Such links are drawn afresh in each slot.
+        pool = None
+        if engine.shares_pool:
+            pool = empty_pool(engine.switch, arrays, chooser.ranking)
+            arrays = arrays._replace(tails=arrays.tails.copy())  # The pool rewrites these chances.
         self._arguments = (
             chooser.choose,
             chooser.new_workspace(),
@@ -83,6 +90,7 @@ class StoredLoop:
             engine.link_index.for_replication(),
             self.store,
             _new_readiness(engine, slot.queues),
+            pool,
             engine.spends_freshest,
             counters,
         )
@@ -149,6 +157,7 @@ def _advance(
     index: LinkIndex,
     store: PairStore,
     readiness: _Readiness,
+    pool: Pool | None,
     freshest: bool,
     counters: QueueCounters,
     arrivals: ArrivalEvents,
@@ -167,6 +176,9 @@ def _advance(
     pairs on all its links. After a jump, the links are drawn conditional on those of one type,
     `given`, being up. `given` is NONE if the slot is idle, and UNCONDITIONED for an ordinary draw.
 
+    If links share a `pool` of memories, it is given out again after any change to the queues or the
+    pairs. Without one, numba compiles those branches away.
+
     Returns the slot reached, the departures logged, the work in steps (estimated nanoseconds), and
     whether the policy failed.
     """
@@ -174,7 +186,14 @@ def _advance(
     # Leave room in the log for the most departures that one more slot can bring.
     log_capacity = len(counters.departure_slots) - len(slot.swaps)
     while now < end and steps < STEPS_A_CALL and departures <= log_capacity:
+        if pool is not None:
+            sharing_steps = share_pool(pool, arrays, slot.queues, store, now, rng)
+            if sharing_steps:
+                _update_all_types(arrays, slot.queues, store, readiness)
+            steps += sharing_steps
         next_event = _run_link_events(arrays, slot.queues, store, readiness, now, rng)
+        if pool is not None and pool.stale[0]:
+            next_event = now + 1
         # The last slot in which the stored pairs and the queues are sure to be as they are now.
         last = min(end, next_event) - 1
         if joined < len(arrivals.slots):
@@ -202,11 +221,15 @@ def _advance(
                         record_fidelity(store, request, fidelity)
                         departures += 1
                     _update_after_swap(arrays, slot.queues, store, readiness, request, now, rng)
+                    if pool is not None:  # After a swap, another type may claim memories first.
+                        pool.stale[0], pool.lead[0] = True, NONE
         now += 1
         while joined < len(arrivals.slots) and arrivals.slots[joined] < now:
             request = join(slot.queues, counters, arrivals, joined)
             _update_type(arrays, slot.queues, readiness, request)
             joined += 1
+            if pool is not None:
+                pool.stale[0] = True
     return now, departures, steps, False
 
 
@@ -302,6 +325,24 @@ def _update_after_swap(
             schedule_events(store, link, now + 1, rng)
             _update_link(arrays, queues, store, readiness, link)
     _update_type(arrays, queues, readiness, request)
+
+
+@subroutine
+def _update_all_types(
+    arrays: SwitchArrays, queues: Ints, store: PairStore, readiness: _Readiness
+) -> None:
+    """Work out afresh each type's chance of being ready, after the links' memories have changed.
+
+    A link that keeps pairs may have lost them. Any other is up with the chance `tails[link, 0]`.
+    """
+    for link in range(len(store.held)):
+        readiness.holding[link] = store.held[link] > 0
+    for request in arrays.order:  # The types that can ever be served.
+        chance = 1.0
+        for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
+            chance *= 1.0 if arrays.keeps[link] else arrays.tails[link, 0]
+        readiness.chances[request] = chance
+        _update_type(arrays, queues, readiness, request)
 
 
 @subroutine

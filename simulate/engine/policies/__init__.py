@@ -5,7 +5,8 @@
 - `schedule.py` follows a static randomised policy, such as the one that the LP finds.
 - `custom.py` calls a user's Python function.
 
-Each gives the slot loop a `Chooser`, whose docstring is the contract.
+Each gives the slot loop a `Chooser`, whose docstring is the contract. Where links that keep pairs
+share a pool of memories, `pool.py` gives them out before the matching is chosen.
 """
 
 from collections.abc import Sequence
