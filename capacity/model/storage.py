@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from capacity.model.fidelity import Decay, werner_of
 from capacity.model.link import Link
 from capacity.model.purification import Purification
 from capacity.model.supply import supply_of, supply_slope
-from capacity.support.arrays import Floats
+from capacity.support.arrays import Floats, frozen
 from capacity.support.errors import located
 from capacity.support.text import quote
 
@@ -76,8 +77,14 @@ class Storage:
 
     def fresh_slope(self, free: int) -> Floats:
         """Return the derivative of `fresh` in the link's chance that one try succeeds."""
-        slope, most = supply_slope(self._link, self._purification, free), len(self.fresh(free)) - 1
-        return np.append(slope[:most], slope[most:].sum())
+        return _fresh_slope(self, free)
+
+
+@lru_cache(maxsize=4096)  # Each of a link's types asks for it.
+def _fresh_slope(storage: Storage, free: int) -> Floats:
+    slope = supply_slope(storage._link, storage._purification, free)
+    most = len(storage.fresh(free)) - 1
+    return frozen(np.append(slope[:most], slope[most:].sum()))
 
 
 def decay_of(link: Link, slot_seconds: float | None) -> Decay:

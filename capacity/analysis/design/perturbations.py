@@ -74,9 +74,9 @@ class Perturbations:
         self.cut_short = budget.ran_out
         self.bounds_met = gap_of(self.found) <= MET
         self._values = np.append([link.try_probability for link in switch.links], switch.q)
-        self.slopes = np.append(
-            _p_derivatives(self._methods, self.found), _q_derivatives(switch, self.found)
-        )
+        with budget.enforced():
+            p_slopes = _p_derivatives(self._methods, self.found)
+        self.slopes = np.append(p_slopes, _q_derivatives(switch, self.found))
         binding_types = self.found.cut.weights > 0
         binding_links = np.zeros(len(switch.links), dtype=bool)
         for request in np.flatnonzero(binding_types):
