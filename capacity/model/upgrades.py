@@ -199,16 +199,15 @@ def only_lowers_noise(switch: Switch, upgrade: Upgrade) -> bool:
 def large_enough(switch: Switch, upgrade: Upgrade) -> Upgrade | None:
     """Return an upgrade that changes what the switch can serve, or None if there is none.
 
-    The margin is a step function of a time of decay, which acts through the cutoff that
-    `min_fidelity` sets. If the upgrade moves no cutoff, larger ones are tried, up to double.
+    The margin is a step function of noise, which acts through the cutoff that `min_fidelity` sets.
+    If the upgrade moves no cutoff, larger steps are tried, up to 100%.
     """
     if not lowers_noise(upgrade):
         return upgrade
     tries = [upgrade]
-    if upgrade.field in _DECAY_KEYS:
-        for share in _LARGER_STEPS:
-            longer = _scaled(str(upgrade.value), 1 + share)
-            tries.append(upgrade._replace(improved=longer, step=f"{share:.0%} longer"))
+    for share in _LARGER_STEPS:
+        if stepped := _stepped(switch, upgrade.field, upgrade.value, share):
+            tries.append(upgrade._replace(improved=stepped[0], step=stepped[1]))
     before = _effects_of_noise(switch)
 
     def has_effect(each: Upgrade) -> bool:

@@ -139,3 +139,13 @@ def test_a_cutoff_that_would_break_the_floor_is_not_advised():
     found = gains(two_links(coherence="100 slots", cutoff="2 slots", min_fidelity=floor))
     assert "a.p" in found
     assert not {"cutoff", "a.cutoff"} & set(found)
+
+
+def test_a_swaps_noise_steps_far_enough_to_move_the_cutoff():
+    # The floor is on the Werner parameter w·exp(−2t/100), where w = 1 − 4·error/3 for the swap.
+    # It is met up to t = 3.5 + 50·ln w: 2.49 slots now, 2.997 with half the error, 3.5 with none.
+    floor = (1 + 3 * math.exp(-0.07)) / 4
+    switch = two_links(coherence="100 slots", swap_fidelity=0.985, min_fidelity=floor)
+    found = by_key(capacity.sensitivity(switch))["swap_fidelity"]
+    assert (found.improved, found.step) == (1, "100% less error")
+    assert found.gain == near(rate_with_cutoff(0.1, 3) / rate_with_cutoff(0.1, 2) - 1)
