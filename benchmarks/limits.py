@@ -1,4 +1,4 @@
-"""How quickly too much input is refused, how cost grows below the limits, and Ctrl-C.
+"""How quickly too much input is refused, how cost grows below the limits, Ctrl-C and time limits.
 
     python -m benchmarks.limits
 
@@ -13,13 +13,15 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import combinations, pairwise
 from pathlib import Path
 
 import capacity
 from benchmarks.measuring import duration, heading, measure, row
 from benchmarks.switches import CASES
+from capacity import Switch
 
 CAPACITY = [sys.executable, "-m", "capacity"]
 MEMORY_CAP, SECONDS, MOST_GROWTH = 4 * 2**30, 2.0, 13.0
@@ -129,10 +131,41 @@ def interruptions(file: Path) -> Iterator[bool]:
         yield row([f"`{method}` on {name}", duration(seconds)], code == 130 and seconds <= SECONDS)
 
 
+def time_limits() -> Iterator[bool]:
+    heading("`check` with stored pairs and a limit of 2 s", "Time", "Within 2 s more")
+
+    def stored(links: int, types: Iterable[Sequence[int]], **keys: object) -> Switch:
+        p, users = [1e-3 * (1 - j / (2 * links - 2)) for j in range(links)], list(types)
+        return Switch.from_arrays(p, users, 0.5, [1e-3 / links] * len(users)).with_settings(**keys)
+
+    def every_set(size: int, links: int, **keys: object) -> Switch:
+        return stored(links, combinations(range(links), size), **keys)
+
+    life = "1000 slots"
+    for name, switch in (
+        ("Every pair of 200 links", every_set(2, 200, cutoff=life, buffer=2)),
+        ("Every 3 of 50 links", every_set(3, 50, lifetime=life)),
+        ("Every pair of 18 links, one exact MDP", every_set(2, 18, lifetime=life)),
+        ("One request of 18 links", every_set(18, 18, lifetime=life)),
+        ("One request of 2,000 links", every_set(2000, 2000, buffer=1)),
+        ("A chain of 2,000 links", stored(2000, pairwise(range(2000)), cutoff=life)),
+        (
+            "1,000 separate pairs",
+            stored(2000, ((j, j + 1) for j in range(0, 2000, 2)), cutoff=life),
+        ),
+    ):
+        seconds = measure(partial(check_in_time, switch)).seconds
+        yield row([name, duration(seconds)], seconds <= 2 * SECONDS)
+
+
+def check_in_time(switch: Switch) -> None:
+    capacity.check(switch, time_limit=SECONDS)
+
+
 def main() -> int:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "input")
-        return int(not all([*refusals(file), *growth(file), *interruptions(file)]))
+        return int(not all([*refusals(file), *growth(file), *interruptions(file), *time_limits()]))
 
 
 if __name__ == "__main__":

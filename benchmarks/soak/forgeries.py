@@ -20,7 +20,7 @@ from capacity import InputError
 from tests.helpers import brute_force
 
 WITNESSES = ("none", "stored", "apart", "pools", "overflow", "trials", "hubs")
-TURNS = ("rows", "rows with memories", "gains", "weights", "stored", "window", "packing")
+TURNS = ("rows", "rows with memories", "gains", "weights", "stored", "fill", "window", "packing")
 WITNESSES += ("memories",)
 TURNS += ("divided",)
 
@@ -177,6 +177,11 @@ def _plain_witnesses(types: list[list[int]]) -> Iterator[Document | None]:
     yield _BY_MEMORY_TIME
     unpooled = {"weights": [1.0] * len(types), "witness": _by_links(types)}
     yield {"kind": "memories", "price": 0.1} | unpooled
+    # Each type's first link must meet its last, and its links of one memory must refill.
+    meetings = [{"by": "partners", "link": own[0], "partners": own[-1:]} for own in types]
+    refills = [{"by": "refill", "request": i, "step": 2, "blocks": 30} for i in range(len(types))]
+    for limits in (meetings, refills):
+        yield {"kind": "stored", "limits": [limit | {"factor": 1.0} for limit in limits]}
     yield {"kind": "apart"}
     yield {"kind": "pools", "bundles": bundles, "pools": [pool], "each": [fewest]}
     yield {"kind": "overflow", "bundles": bundles, "width": 2}
@@ -198,6 +203,10 @@ def _plain_turns(types: list[list[int]], rng: np.random.Generator) -> Iterator[D
     yield turn | {"gains": ones}
     yield turn | {"weights": ones}
     yield turn | {"kind": "packing", "requests": [0], "tried": sorted(types[0])}
+    fill = turn | {"kind": "fill", "request": 0}
+    yield fill | {"holders": [], "step": 1, "blocks": 1, "patience": 0}
+    yield fill | {"holders": types[0][:1], "step": 1, "blocks": 1, "patience": 2}
+    yield fill | {"holders": types[0], "step": 2, "blocks": 2, "patience": 0}
 
     views = [{"link": j, "buffer": 1, "cutoff": 0, "holdings": [[], [[0, 1]]]} for j in links]
     numbered = [[sum(n << j for j, n in enumerate(s)), first, 0, 1.0] for s, first, _ in rows]

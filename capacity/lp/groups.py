@@ -240,6 +240,8 @@ def connected_components(
     requests: Sequence[int], needs: Sequence[Sequence[int]]
 ) -> list[list[int]]:
     """Split types into the smallest sets that share no link. `needs` has each type's links."""
+    if len(requests) == 1:  # The graph has a node for every link up to the last, which may be many.
+        return [list(requests)]
     graph: rustworkx.PyGraph[int, None] = rustworkx.PyGraph()
     graph.add_nodes_from(range(max(map(max, needs), default=-1) + 1))
     graph.add_edges_from_no_data([(first, link) for first, *rest in needs for link in rest])

@@ -12,6 +12,7 @@ from capacity.lp.protocols import Method
 from capacity.model import Switch
 from capacity.model.vectors import require_switch
 from capacity.support.arrays import Floats
+from capacity.support.deadlines import overdue
 from capacity.support.errors import choose
 
 MethodName = Literal["auto", "enumerate", "generate", "window"]
@@ -58,6 +59,8 @@ class Methods:
         if group.requests not in self._kept:
             model = model_of(group, self.name)
             method = model.enumeration(group) if self.name == "enumerate" else model.solver(group)
+            if overdue():  # It may have been made in haste, so a later question makes its own.
+                return method
             states = method.size + sum(kept.size for kept in self._kept.values())
             if states > _STATES_KEPT or len(self._kept) >= _GROUPS_KEPT:
                 self._kept.clear()

@@ -11,7 +11,7 @@ Sizes are measured by `MDPSpec.work`, the steps in one pass over the states.
 import bisect
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +43,6 @@ class Cluster:
     Attributes:
         needs: For each type, the places in `links` of those that it needs.
         longest_life: The most slots for which a pair is held on a link with a cutoff, or else 1.
-        largest_buffer: The most pairs that one of its links holds, but for a negligible chance.
     """
 
     def __init__(self, switch: Switch, requests: Sequence[int], max_swaps: int | None) -> None:
@@ -58,7 +57,11 @@ class Cluster:
         self.needs = tuple(tuple(place[link] for link in links) for links in needs)
         self.storages = tuple(hardware_of(switch).storages[link] for link in self.links)
         self.longest_life = 1 + max((each.cutoff or 0 for each in self.storages), default=0)
-        self.largest_buffer = max(map(_ample_buffer, self.storages), default=1)
+
+    @cached_property
+    def largest_buffer(self) -> int:
+        """The most pairs that one of its links holds, but for a negligible chance."""
+        return max(map(_ample_buffer, self.storages), default=1)
 
     def block(self, spec: MDPSpec, offset: int = 0) -> Block:
         """Attach one of the cluster's MDPs to the switch's numbers for its links and types.
@@ -118,6 +121,7 @@ class Cluster:
         """
         slowest = min((self.switch.supplies[link].mean for link in self.links), default=1.0)
         horizon = min(self.longest_life, _WAITS / slowest)
+        horizon = self._sparing_short_cutoffs(horizon, _FEWEST_CLASSES)
         period = max(1, int(horizon // _FEWEST_CLASSES))
 
         def with_buffer(buffer: int) -> MDPSpec:
@@ -130,6 +134,19 @@ class Cluster:
         # Few classes are better spent on a short time than on a long one.
         # The rule of thumb is √(classes/8) mean waits for a pair on the slowest link.
         return Truncation(buffer, min(horizon, math.sqrt(spec.classes / 8) / slowest))
+
+    def _sparing_short_cutoffs(self, horizon: float, classes: int) -> float:
+        """Shorten a horizon of so many age classes, if one type's pairs would not last a class.
+
+        Of such a link, an MDP uses only the last slot of each period. Shortening the period by some
+        factor, to that link's life, instead costs each other link at most that factor.
+        """
+        period = horizon / classes
+        life = 1 + min((each.cutoff for each in self.storages if each.cutoff), default=math.inf)
+        if len(self.requests) > 1 or life >= period:
+            return horizon
+        costs_less = (len(self.links) - 1) * math.log(period / life) < math.log(period)
+        return classes * life if costs_less else horizon
 
     def quick_restriction(self, work: float, step: int = 1) -> MDPSpec | None:
         """Return, with no search, an MDP whose policies the switch can run; None if none fits.

@@ -45,8 +45,7 @@ _SHARES_TRIED = (0.0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)
 # The blocks of slots in a sum that need not be accurate to more than a part in a thousand.
 FEW_BLOCKS = 512
 
-# A float counts slots exactly up to the first. The second stands for a patience with no end.
-_LONGEST_CUTOFF = 2.0**52
+# This many slots stand for a wait with no end.
 _ENDLESS = 1e200
 
 # The simulator counts slots in 64 bits, and no run is as long as this.
@@ -143,17 +142,17 @@ def quick_rounds(links: LinkArrays) -> list[Round]:
     It tries a few lengths n, and takes the mean time of filling to be all of n.
     """
     supply, links = _unlimited_supply(links), _as_filled(links)
-    best = np.full(len(supply), -1.0)
-    best_holders, best_slots = np.zeros(links.up.shape, dtype=bool), np.ones(len(supply))
-    for holders in _choices_of_holders(links):
-        longest = _longest_round(links, holders)
-        for share in _SHARES_TRIED:
-            slots = np.maximum(np.floor(share * longest), 1.0)
-            held = links.up * geometric_sum(_log_decay(links), slots[:, None])
-            swaps = _swaps(links, holders, slots, held.prod(axis=1, where=holders), slots)
-            better = swaps > best
-            best[better], best_slots[better] = swaps[better], slots[better]
-            best_holders[better] = holders[better]
+    # The axes are the choice of holders, the length of the round, the type and its links.
+    holders = np.array(list(_choices_of_holders(links)))[:, None]
+    shares = np.array(_SHARES_TRIED)[:, None]
+    slots = np.maximum(np.floor(shares * _longest_round(links, holders)), 1.0)
+    held = links.up * geometric_sum(_log_decay(links), slots[..., None])
+    swaps = _swaps(links, holders, slots, np.where(holders, held, 1.0).prod(axis=-1), slots)
+
+    types = np.arange(len(supply))
+    choice, length = np.divmod(swaps.reshape(-1, len(types)).argmax(axis=0), len(shares))
+    best, best_slots = swaps[choice, length, types], slots[choice, length, types]
+    best_holders = holders[choice, 0, types]
     best = np.minimum(best, supply) / rounding_allowance(links.up.shape[1])
     patience = _patience(links, best_holders, best_slots)
     chosen = zip(best.tolist(), best_holders, best_slots.tolist(), patience.tolist(), strict=True)
@@ -205,8 +204,9 @@ def _swaps(
     F is `filled`, the chance that they do fill, and E is `filling`, the mean slots spent on it.
     G is the mean number of tries for the fresh pairs, each of which succeeds with the chance b.
     """
-    all_fresh = links.up.prod(axis=-1, where=~holders)
-    log_again = links.log_survival.sum(axis=-1, where=holders) + log_complement(all_fresh)
+    all_fresh = np.where(holders, 1.0, links.up).prod(axis=-1)
+    log_all_survive = np.where(holders, links.log_survival, 0.0).sum(axis=-1)
+    log_again = log_all_survive + log_complement(all_fresh)
     retries = np.exp(log_again) * geometric_sum(log_again, _patience(links, holders, slots))
     swaps: Floats = filled * (all_fresh * (1 + retries)) / (filling + filled * retries)
     return swaps
@@ -293,8 +293,8 @@ def _patience(links: LinkArrays, holders: Bools, slots: Floats) -> Floats:
 
 def _shortest_cutoff(links: LinkArrays, holders: Bools) -> Floats:
     """Return the least of the holders' cutoffs, which may be infinite."""
-    shortest = links.cutoff.min(axis=-1, where=holders, initial=np.inf)
-    return np.where(np.isinf(shortest), np.inf, np.minimum(shortest, _LONGEST_CUTOFF))
+    shortest: Floats = np.where(holders, links.cutoff, np.inf).min(axis=-1)
+    return shortest
 
 
 def _blocks(slots: float, most_blocks: int) -> tuple[float, int]:

@@ -228,7 +228,9 @@ class PolicyEquations:
             # GMRES needs at most `size` steps but for rounding, and its basis must fit in memory.
             steps = min(steps, size + 5, max(20, _MOST_BASIS // size))
             preconditioner = self._preconditioner(transposed)
-            correction, converged = gmres(system, preconditioner, residual, allowed, steps)
+            # A nearly singular system can overflow, and that correction is then not used.
+            with np.errstate(over="ignore", invalid="ignore"):
+                correction, converged = gmres(system, preconditioner, residual, allowed, steps)
             if np.isfinite(correction).all():
                 x = x + correction
             self._factorise |= may_factorise and not converged

@@ -19,6 +19,7 @@ from capacity.lp.protocols import Priced
 from capacity.lp.step_length import Incumbent
 from capacity.lp.stopping import StoppingRule
 from capacity.support.arrays import Floats
+from capacity.support.deadlines import overdue
 
 # The master LP is dense in the types. With more than these it gains nothing in a minute.
 _MASTER_TYPES = 1_000
@@ -47,7 +48,22 @@ def solver_for(oracle: StoredOracle) -> GroupSolver:
     """
     if oracle.decomposition.stateless.all():
         return UnlimitedStorageSolver(oracle)
+    if oracle.single_class.solves_the_group or (overdue() and not oracle.has_teams):
+        return SingleClassSolver(oracle)
     return ManyLinksSolver(oracle) if oracle.has_teams else GroupSolver(oracle)
+
+
+class SingleClassSolver(GroupSolver):
+    """Serves one type at a time, with no search: where that is best, or there is no time left."""
+
+    oracle: StoredOracle
+
+    def shoot_ray(self, base: Floats, direction: Floats, stopping: StoppingRule) -> Outcome:
+        """Bound the largest ρ with base + ρ·direction in Λ. Only a base not 0 needs a search."""
+        if base.any():
+            return super().shoot_ray(base, direction, stopping)
+        cut = self.oracle.single_class.cheap_cut(base, direction)
+        return Incumbent(self.single_class, base, direction, None).outcome(cut)
 
 
 class UnlimitedStorageSolver(GroupSolver):

@@ -128,6 +128,12 @@ class StoredSingleClass:
         weights = self.group.unit_vector(request)
         return Cut(weights, float(self.ceilings[request]), SumOfInequalities((term,)))
 
+    @property
+    def solves_the_group(self) -> bool:
+        """Whether the group has one type, whose rounds of filling already meet its bound."""
+        alone = len(self.rates) == 1 and self.phases[0] is None
+        return alone and bool(self.ceilings[0] <= _MET * self.rates[0])
+
     @cached_property
     def link_inequalities(self) -> list[Inequality]:
         """What needs no MDP: each link's supply, `max_swaps`, and how often pairs meet partners."""
@@ -137,6 +143,8 @@ class StoredSingleClass:
     def cheap_cut(self, base: Floats, direction: Floats) -> Cut:
         """Of the cuts of one type, one link and `max_swaps`, return the first that a ray meets."""
         group = self.group
+        if len(group.requests) == 1:  # Its own cut is the least of them already.
+            return self.cut(0)
         base_swaps, more_swaps = group.spread(base / group.q), group.spread(direction / group.q)
 
         def step_length(inequality: Inequality) -> float:

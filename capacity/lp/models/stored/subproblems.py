@@ -15,7 +15,7 @@ from capacity.lp.models.stored.policies import Phase, gain_of
 from capacity.lp.models.stored.policy_iteration import MDPSolver
 from capacity.lp.models.stored.teams import Teams
 from capacity.support.arrays import Floats
-from capacity.support.deadlines import NEVER, Deadline
+from capacity.support.deadlines import NEVER, Deadline, overdue
 
 # The largest `MDPSpec.work` that is solved exactly: 18 links of one memory, every pair requested.
 EXACT_WORK = 2.5e7
@@ -87,10 +87,34 @@ def subproblem_for(
     `swaps_alone` has the single-class swap rate of each of the switch's types, and `work_share` is
     this cluster's share of the work allowed to its group.
     """
+    if overdue():
+        return _SkippedSubproblem()
     lower, upper = cluster.exact_restriction(), cluster.exact_relaxation()
     if max(lower.work, upper.work) <= EXACT_WORK:
         return _FixedSubproblem(cluster, solver, lower, upper, exact=True)
     return _ApproximateSubproblem(cluster, solver, swaps_alone, work_share)
+
+
+class _SkippedSubproblem:
+    """Stands for a cluster that was reached after the time limit. It has no MDP, so it is idle."""
+
+    exact = has_teams = False
+    work = 0.0
+
+    def phase(self, rewards: Floats, tolerance: float) -> Phase:
+        """Return no policies."""
+        return ()
+
+    def inequalities(self, rewards: Floats, tolerance: float) -> list[Inequality]:
+        """Return no bounds."""
+        return []
+
+    def refine(self, deadline: Deadline = NEVER) -> bool:
+        """Return False: there is no time."""
+        return False
+
+    def at_two_periods(self) -> None:
+        """Return None: there is nothing to extrapolate."""
 
 
 class _FixedSubproblem:

@@ -6,6 +6,7 @@ from capacity.lp.models.stored.clusters import Cluster
 from capacity.lp.models.stored.policies import Phase, gain_of
 from capacity.lp.models.stored.policy_iteration import MDPSolver
 from capacity.support.arrays import Floats
+from capacity.support.deadlines import overdue
 
 # The links in a team, and the `MDPSpec.work` that its MDP may take: about 5 ms for a policy.
 _SIZES = (3, 4, 6, 8, 10)
@@ -63,6 +64,8 @@ class Teams:
             max_swaps = max(1, max_swaps // len(teams))
         policies = []
         for number, requests in enumerate(teams):
+            if overdue():  # The teams that are left stay idle.
+                break
             team = Cluster(self._cluster.switch, requests, max_swaps)
             if spec := team.quick_restriction(_WORK, turns):
                 block = team.block(spec, offset=number % turns)
