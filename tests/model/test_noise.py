@@ -218,3 +218,10 @@ def test_a_table_of_links_takes_the_keys(tmp_path):
     with pytest.warns(UserWarning, match="need the length of a slot"):
         switch = capacity.import_switch(table)
     assert switch.links[0] == Link("a", length="5 km", period="round trip", dephasing="40 slots")
+
+
+def test_the_example_hub_has_room_to_spare():
+    hub = capacity.load("example:hub")
+    assert capacity.check(hub, 1.5 * hub.rates).feasible
+    cutoffs = [link.cutoff for link in brute_force.model.model_of(hub).links]
+    assert [link.cutoff for link in capacity.describe(hub).links] == cutoffs

@@ -12,9 +12,12 @@ import simulate
 from capacity import InputError, Switch
 from simulate.evidence.experiments import RunLengthControl
 
+# The hub's rates are so low that validating it takes minutes.
+QUICK_EXAMPLES = [name for name in capacity.example_names() if name != "hub"]
+
 
 @pytest.mark.parametrize(
-    "name", [*capacity.example_names(), "mixed-7", "channels-4", "memories-6", "swaps-7"]
+    "name", [*QUICK_EXAMPLES, "mixed-7", "channels-4", "memories-6", "swaps-7"]
 )
 def test_theory_and_simulation_agree(name):
     switch = capacity.load(f"example:{name}") if name in capacity.example_names() else case(name)
