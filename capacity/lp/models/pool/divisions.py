@@ -64,10 +64,13 @@ class Divider:
     """
 
     def __init__(self, group: Group) -> None:
+        from scipy import sparse
+
         self.group, self.pool = group, group.memories or 0
         hardware, limit = hardware_of(group.switch), min(self.pool, MAX_BUFFER)
         self.least = np.array([2 ** len(hardware.supplies[j].successes) for j in group.links])
         self.most = np.array([min(hardware.most_occupied(j), limit) for j in group.links])
+        self._sparse_needs = sparse.csr_array(1.0 * group.needs)
         slots = group.needs * memory_slots_a_pair(group)
         # For each type and link, the link's share of the memory time that a swap takes.
         self._time_shares = slots / slots.sum(axis=1, keepdims=True)
@@ -75,7 +78,11 @@ class Divider:
 
     def servable(self, memories: Ints) -> Bools:
         """Mark the types whose links all have enough of these memories to make a pair."""
-        return np.asarray(~self.group.needs[:, memories < self.least].any(axis=1))
+        return np.asarray(self._sparse_needs @ (memories < self.least) == 0)
+
+    def trimmed(self, memories: Ints, types: Bools) -> Ints:
+        """Return the division less the memories of the links that no marked type needs."""
+        return np.asarray(memories * self.group.needs[types].any(axis=0))
 
     def divided_group(self, memories: Ints, types: Bools) -> Group:
         """Return the marked types as a group of the switch whose buffers are `memories`.
@@ -111,20 +118,22 @@ class Divider:
         A chosen link first gets `multiple` times the least that it needs, if it can use so many.
         Returns all zeros if no type with a score then fits.
         """
-        needs, sizes = self.group.needs[scores > 0], np.minimum(multiple * self.least, self.most)
-        positive, memories = scores[scores > 0], np.zeros(len(sizes), dtype=np.int64)
+        sizes, needs = np.minimum(multiple * self.least, self.most), self._sparse_needs
+        memories = np.zeros(len(sizes), dtype=np.int64)
         while True:
-            missing = needs & (memories == 0)
-            costs = missing @ sizes
-            fits = (costs > 0) & (costs <= self.pool - memories.sum())
-            if not fits.any():
+            unchosen = memories == 0
+            costs = needs @ (sizes * unchosen)
+            fits = np.flatnonzero(
+                (scores > 0) & (costs > 0) & (costs <= self.pool - memories.sum())
+            )
+            if not fits.size:
                 return self._with_the_rest(memories, scores)
             # A type that lacks one link brings with it every other type that lacks only that link.
-            lacks_one = missing.sum(axis=1) == 1
-            by_link = (positive * lacks_one) @ missing
-            gains = np.where(lacks_one, missing @ by_link, positive)
-            best = np.flatnonzero(fits)[(gains[fits] / costs[fits]).argmax()]
-            memories[missing[best]] = sizes[missing[best]]
+            lacks_one = needs @ unchosen == 1
+            by_link = (scores * lacks_one) @ needs * unchosen
+            gains = np.where(lacks_one, needs @ by_link, scores)
+            chosen = self.group.needs[fits[(gains[fits] / costs[fits]).argmax()]]
+            memories[chosen] = sizes[chosen]
 
     def _with_the_rest(self, memories: Ints, scores: Floats) -> Ints:
         """Give the spare memories to the links that have some, by the method of highest averages.

@@ -18,6 +18,7 @@ from capacity.lp.bounds import Cut, PolicyMixture, SingleClass
 from capacity.lp.column_generation import GroupSolver
 from capacity.lp.groups import Group
 from capacity.lp.models.pool.divisions import DividedPolicy, Divider, by_division
+from capacity.lp.models.pool.one_waiting import OneWaiting
 from capacity.lp.models.pool.relaxation import Relaxation
 from capacity.lp.models.stored.model import StoredModel
 from capacity.lp.protocols import Oracle, Priced
@@ -124,6 +125,7 @@ class PoolOracle(Oracle):
     def __init__(self, group: Group) -> None:
         self.group, self.divider, self.relaxation = group, Divider(group), Relaxation(group)
         self.single_class = PoolSingleClass(self.divider, self.relaxation)
+        self.one_waiting = OneWaiting(self.divider)
         self.few_divisions = self.divider.every_division()
         self.size = self.relaxation.solver.size
         self.microseconds = 1e3 * len(group.requests)  # A rule of thumb.
@@ -132,7 +134,7 @@ class PoolOracle(Oracle):
 
     def division(self, memories: Ints, types: Bools) -> Division:
         """Return the division that serves the marked `types` with `memories`. It is built once."""
-        memories = memories * self.group.needs[types].any(axis=0)
+        memories = self.divider.trimmed(memories, types)
         key = memories.tobytes(), types.tobytes()
         if key not in self._known:
             self._known[key] = Division(self.divider, memories, types)
@@ -149,6 +151,9 @@ class PoolOracle(Oracle):
         earlier = [alone, *(ranked[0].policies if ranked else ())]
         best = max(earlier, key=lambda policy: float(weights @ policy.service))
 
+        if self.few_divisions is None and (quick_policy := self._without_an_mdp(weights)):
+            best = max(best, quick_policy, key=lambda policy: float(weights @ policy.service))
+
         candidates = self._candidates(weights, ranked) if thorough else ranked[:_LEADERS]
         for division in candidates:
             to_beat = float(weights @ best.service) * (1 + _WORTHWHILE)
@@ -161,6 +166,15 @@ class PoolOracle(Oracle):
                 break
         quick = not thorough or self.deadline.expired
         return Priced(best, self.relaxation.cut(weights, quick=quick))
+
+    def _without_an_mdp(self, weights: Floats) -> DividedPolicy | None:
+        """Return the best policy with one waiting pair on a greedy division, if any type suits."""
+        scores = weights * self.single_class.rates * self.one_waiting.suited
+        if not scores.any():
+            return None
+        memories = self.divider.greedy(scores)
+        types = self.divider.servable(memories) & self.one_waiting.suited
+        return self.one_waiting.best(memories, types, weights)
 
     def _candidates(self, weights: Floats, ranked: list[Division]) -> Iterator[Division]:
         """Yield each division that a thorough search prices, once. `ranked` has the best first."""

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from capacity.lp.bounds import Cut, Outcome, single_class_cut
+from capacity.lp.bounds import Cut, Outcome, PolicyMixture, single_class_cut
 from capacity.lp.column_generation import ColumnGeneration, GroupSolver
 from capacity.lp.models.pool.divisions import DividedPolicy
 from capacity.lp.models.pool.oracle import PoolOracle
@@ -17,7 +17,7 @@ from capacity.lp.protocols import Priced
 from capacity.lp.step_length import Incumbent
 from capacity.lp.stopping import StoppingRule
 from capacity.support import progress
-from capacity.support.arrays import Floats
+from capacity.support.arrays import Bools, Floats, Ints
 from capacity.support.deadlines import NEVER, Deadline
 
 # The master LP is dense in the types. With more than these it gains nothing in a minute.
@@ -26,9 +26,34 @@ _MASTER_TYPES = 1_000
 # The relative gap to which each division of a cover is solved.
 _COVER_GAP = 0.02
 
+# A division gets at least this share of the time left, since with less it would achieve nothing.
+_LEAST_SHARE = 1 / 8
+
+
+class _Part:
+    """One division of a cover: its `memories`, the `types` it serves, and their rates `wanted`.
+
+    Attributes:
+        policy: The best that it has been offered, or None if its types do better one at a time.
+        time: The slots in which that serves one slot's worth of `wanted`.
+    """
+
+    def __init__(self, memories: Ints, types: Bools, wanted: Floats, rates_alone: Floats) -> None:
+        self.memories, self.types, self.wanted = memories, types, wanted
+        self.policy: DividedPolicy | None = None
+        self.time = float((wanted / rates_alone).sum())
+
+    def offer(self, policy: DividedPolicy | None) -> None:
+        """Take the policy if it serves the rates `wanted` in less time."""
+        if policy is None:
+            return
+        multiple = float((policy.service[self.types] / self.wanted[self.types]).min())
+        if multiple * self.time > 1:
+            self.policy, self.time = policy, 1 / multiple
+
 
 class PoolSolver(GroupSolver):
-    """Column generation over divisions of the pool, each of which gives every link its share."""
+    """Column generation over divisions of the pool. A division fixes each link's memories."""
 
     oracle: PoolOracle
 
@@ -40,17 +65,25 @@ class PoolSolver(GroupSolver):
         # For several demands, aim at each in proportion to its objective for its time alone.
         time_alone = search.demands.T @ (1 / self.single_class.rates)
         direction = search.demands @ (objective if is_ray else objective / time_alone)
+
+        # The cover comes before the cut, so that a short time limit still gets a fair lower bound.
+        needs_cover = self.oracle.few_divisions is None and self.warm.last_mixture is None
+        wanted = base + self._memory_time.step_length(base, direction) / 2 * direction
+        parts = self._cover(wanted, stopping.deadline) if needs_cover else []
         cut = self._cut_on_ray(base, direction, stopping) if is_ray else self._memory_time
         self.warm.cuts.append(cut)
 
-        if self.oracle.few_divisions is None and self.warm.last_mixture is None:
-            only_cover = is_ray and not base.any() and len(base) > _MASTER_TYPES
-            wanted = base + cut.step_length(base, direction) / 2 * direction
-            policies, times = self._cover(wanted, stopping.deadline.share(1 if only_cover else 0.5))
-            if only_cover:
-                return self._outcome_of(policies, times, direction, cut)
-            for policy in policies:
-                self.warm.keep(Priced(policy, cut))
+        from_zero = is_ray and not base.any()
+        if needs_cover and from_zero:
+            outcome = self._outcome_of(parts, direction, cut)
+            if stopping.stops_at(outcome.lower, cut.step_length(base, direction)):
+                return outcome
+            if len(base) > _MASTER_TYPES:
+                self._improve(parts, stopping.deadline)
+                return self._outcome_of(parts, direction, cut)
+        self._improve(parts, stopping.deadline.share(1 / 2))
+        for policy in filter(None, (part.policy for part in parts)):
+            self.warm.keep(Priced(policy, cut))
 
         self.oracle.deadline = stopping.deadline
         try:
@@ -79,37 +112,57 @@ class PoolSolver(GroupSolver):
         unpooled = relaxation.solver.shoot_ray(base, direction, own).cut
         return min(cheap, relaxation.combined(0.0, unpooled), key=step_to)
 
-    def _cover(self, wanted: Floats, deadline: Deadline) -> tuple[list[DividedPolicy], Floats]:
-        """Return policies, and the time for each, that together serve the rates `wanted`.
+    def _cover(self, wanted: Floats, deadline: Deadline) -> list[_Part]:
+        """Split the types among divisions, each of which is to serve its own at the rates `wanted`.
 
-        Each takes the division that covers most of the memory time still wanted, and serves in full
-        the types that it covers. At the `deadline`, the types that are left are not served.
+        Each division in turn covers most of the memory time that is left. Types that one waiting
+        pair can serve are kept apart from the others, and get such a policy at once. The types
+        that are left at the `deadline`, or that would be alone in a division, are in no part.
         """
-        left, divider = wanted * self.oracle.relaxation.costs, self.oracle.divider
-        policies, times = [], []
-        while left.any() and not deadline.expired:
-            progress.report("Dividing the pool", 1 - np.count_nonzero(left) / len(left))
-            memories = divider.greedy(left)
-            types = divider.servable(memories) & (left > 0)
-            division = self.oracle.division(memories, types)
-            stopping = StoppingRule(
-                _COVER_GAP, deadline.share(types.sum() / np.count_nonzero(left))
+        divider, one_waiting, parts = self.oracle.divider, self.oracle.one_waiting, []
+        for kind in (one_waiting.suited, ~one_waiting.suited):
+            left = kind * wanted * self.oracle.relaxation.costs
+            while left.any() and not deadline.expired:
+                progress.report("Dividing the pool", 1 - np.count_nonzero(left) / len(left))
+                memories = divider.greedy(left)
+                types = divider.servable(memories) & (left > 0)
+                if np.count_nonzero(types) == 1:
+                    break
+                part = _Part(memories, types, wanted * types, self.single_class.rates)
+                if kind is one_waiting.suited:
+                    part.offer(one_waiting.toward(memories, types, wanted))
+                parts.append(part)
+                left[types] = 0
+        return parts
+
+    def _improve(self, parts: list[_Part], deadline: Deadline) -> None:
+        """Let the stored model's solver try each part of a cover, until the `deadline`.
+
+        The parts go in order of the time that they take beyond what memory time alone demands.
+        """
+        memory_time = self._memory_time
+        least_time = memory_time.weights / memory_time.bound
+        ranked = sorted(parts, key=lambda part: float(least_time @ part.wanted) - part.time)
+        for done, part in enumerate(ranked):
+            if deadline.expired:
+                return
+            progress.report("Solving each division", done / len(ranked))
+            division = self.oracle.division(part.memories, part.types)
+            share = max(1 / (len(ranked) - done), _LEAST_SHARE)
+            stopping, rates = (
+                StoppingRule(_COVER_GAP, deadline.share(share)),
+                part.wanted[part.types],
             )
             with progress.watch(None):
-                outcome = division.solver.shoot_ray(0 * wanted[types], wanted[types], stopping)
-            if outcome.lower > 0:
-                policies.append(division.policy_of(outcome.mixture))
-                division.policies.append(policies[-1])
-                times.append(1 / outcome.lower)
-            left[types] = 0
-        return policies, np.array(times)
+                mixture = division.solver.shoot_ray(0 * rates, rates, stopping).mixture
+            division.policies.append(division.policy_of(mixture))
+            part.offer(division.policies[-1])
 
-    def _outcome_of(
-        self, policies: list[DividedPolicy], times: Floats, direction: Floats, cut: Cut
-    ) -> Outcome:
+    def _outcome_of(self, parts: list[_Part], direction: Floats, cut: Cut) -> Outcome:
         """Return the step from zero that a cover proves, with any missed types served alone."""
         best = Incumbent(self.single_class, 0 * direction, direction, None)
-        if policies:
+        if policies := [part.policy for part in parts if part.policy]:
+            times = np.array([part.time for part in parts if part.policy])
             shares = times / times.sum()
-            best.offer(policies, shares, shares @ np.array([each.service for each in policies]))
+            best.offer(policies, shares, PolicyMixture(self.group, tuple(policies), shares).service)
         return best.outcome(cut)
