@@ -15,7 +15,7 @@ from simulate.engine.link_states import link_index_of
 from simulate.engine.pacing import Pacer
 from simulate.engine.pair_store import StorageArrays, storage_arrays_of
 from simulate.engine.policies import Policy, chooser_for
-from simulate.engine.policies.pool import contended_memories
+from simulate.engine.policies.pool import contended_memories, require_shareable
 from simulate.engine.policies.schedule import Schedule
 from simulate.engine.switch_arrays import switch_arrays_of
 
@@ -60,11 +60,7 @@ class Engine:
         self.arrays = switch_arrays_of(switch)
         self.shares_pool = contended_memories(switch) > 0 and not isinstance(policy, Schedule)
         if self.shares_pool:
-            if callable(policy):
-                raise InputError(
-                    "a function cannot be the policy of a switch that is short of memories, since "
-                    "it has no way to say which links get them."
-                )
+            require_shareable(switch, policy)
             # The loop gives out the memories, so the policy only has to match the pairs.
             self.arrays = self.arrays._replace(memories=0, portions=np.zeros((0, 0, 0)))
         self.link_index = link_index_of(self.arrays)

@@ -22,6 +22,7 @@ from numpy.random import Generator
 
 from capacity.model import Switch, hardware_of
 from capacity.support.arrays import Bools, Floats, Ints
+from capacity.support.errors import InputError, LimitError
 from simulate.engine.compiling import subroutine
 from simulate.engine.policies.chooser import Ranking
 from simulate.engine.switch_arrays import NONE, SwitchArrays, portions_of
@@ -67,6 +68,22 @@ def contended_memories(switch: Switch) -> int:
         return 0
     most_occupied = sum(map(hardware.most_occupied, range(len(switch.links))))
     return switch.memories if switch.memories < most_occupied else 0
+
+
+def require_shareable(switch: Switch, policy: object) -> None:
+    """Refuse a user's function, and any type that can be served but whose claim would never fit."""
+    if callable(policy):
+        raise InputError(
+            "a function cannot be the policy of a switch that is short of memories, since it has "
+            "no way to say which links get them."
+        )
+    for request, name in enumerate(switch.request_names):
+        at_once = hardware_of(switch).memories_at_once(request)
+        if at_once > (switch.memories or at_once) and not switch.why_unservable(request):
+            raise LimitError(
+                f"with memories = {switch.memories}, the links of {name} could purify only by "
+                f"taking turns, which no policy here does. It needs memories = {at_once} or more."
+            )
 
 
 def empty_pool(switch: Switch, arrays: SwitchArrays, ranking: Ranking | None) -> Pool:

@@ -7,7 +7,7 @@ import pytest
 from queueing import assert_holds, saturated, two_link_rate, two_links
 
 import simulate
-from capacity import InputError, Link, Request, Switch
+from capacity import InputError, LimitError, Link, Purification, Request, Switch
 from simulate.engine.arrivals import Poisson
 from simulate.engine.pacing import Pacer
 from simulate.engine.policies import NAMES
@@ -100,6 +100,17 @@ def test_a_pool_that_cannot_run_short_changes_nothing():
         simulate.run(each, slots=1e4, seed=0) for each in (switch, switch.with_settings(memories=6))
     ]
     assert runs[0].to_dict() == runs[1].to_dict()
+
+
+def test_links_that_purify_need_room_to_do_so_side_by_side():
+    links = [Link(name, 1.0, channels=2, fidelity=0.9, rounds=1, buffer=4) for name in "ab"]
+    switch = Switch(links, [Request(("a", "b"))], purification=Purification("dejmps", 0.6))
+    with pytest.raises(LimitError, match="memories = 4 or more"):
+        saturated(switch.with_settings(memories=3), slots=100)
+    # Each link purifies with this chance in a slot, and then its pair waits for the other's.
+    success = 0.9**2 + 2 * 0.9 * 0.1 / 3 + 5 * (0.1 / 3) ** 2
+    result = saturated(switch.with_settings(memories=4), slots=1e5)
+    assert_holds(result, "throughput", [two_link_rate((success, success), cutoff=10**6)], 0.03)
 
 
 def test_a_function_cannot_share_a_pool():
