@@ -1,8 +1,8 @@
-"""Stored pairs: the time of exact margins, and how near the bounds come for long cutoffs.
+"""Stored pairs: the time of exact margins, and how near the bounds come past their reach.
 
     python -m benchmarks.stored [--most-links 5]
 
-Takes about four minutes. Exits with 1 if a target is missed.
+Takes about six minutes. Exits with 1 if a target is missed.
 """
 
 import argparse
@@ -10,6 +10,7 @@ import math
 import sys
 from functools import partial
 from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from benchmarks.measuring import (
     scale,
     target,
 )
-from benchmarks.switches import city
+from benchmarks.switches import city, slope
 from capacity import Switch
 
 # By links and whether the rates follow gravity: the margin, and the most time over the baseline's.
@@ -45,6 +46,37 @@ ESTIMATE_WITHIN, LONG_CUTOFF_TIME = 0.01, 3
 
 # By links, the slots that a pair lasts in switches that are solved exactly.
 SHORT_SPANS = {2: (24, 36, 54, 81), 3: (12, 18, 27, 40), 4: (8, 11, 15, 20), 5: (5, 7, 9, 11)}
+
+# By the arguments of `slope`, a margin that some schedule is known to reach.
+SLOPES = {
+    (6, 1e-3, "cutoff", 1, 1, "all"): 0.2823,
+    (6, 1e-2, "lifetime", 10, 10, "all"): 0.300,
+    (10, 1e-3, "cutoff", 0.1, 1, "all"): 0.1604,
+    (10, 1e-4, "cutoff", 10, 4, "hub"): 0.5396,
+    (20, 1e-3, "lifetime", 1, 1, "all"): 0.2504,
+    (20, 1e-2, "cutoff", 1, 10, "hub"): 0.5204,
+    (20, 1e-3, "lifetime", 0.1, 1, "hub"): 0.3849,
+    (50, 1e-3, "cutoff", 0.1, 1, "all"): 0.2431,
+    (50, 1e-4, "lifetime", 10, 100, "all"): 0.2516,
+    (100, 1e-3, "lifetime", 0.1, 1, "all"): 0.2233,
+    (100, 1e-2, "cutoff", 1, 4, "hub"): 0.5043,
+    (100, 1e-3, "cutoff", 1, 2, "all"): 0.2507,
+}
+OF_KNOWN, MANY_USERS = 0.99, 50
+LARGEST_SLOPE = (200, 1e-3, "cutoff", 1, 2, "all")
+
+
+class Asked(NamedTuple):
+    """The options of `margin`, and the targets. Times are multiples of the baseline's."""
+
+    gap: float
+    time_limit: float
+    most_time: float
+    most_ratio: float  # Of the upper bound to the lower.
+
+
+FEW, MANY = Asked(0.005, 0.8, 1, 1.35), Asked(0.005, 0.8, 1, 1.15)
+LARGEST = Asked(0.02, 2.5, 3, 1.02)
 
 
 def equal_links(links: int, p: float, cutoff: int) -> Switch:
@@ -75,8 +107,8 @@ def from_short_cutoffs(links: int, waits: float) -> float:
     return float(np.polynomial.Polynomial.fit(1 / spans, margins, 3)(1 / (CUTOFF + 1)))
 
 
-def bounds(switch: Switch) -> tuple[float, float, float]:
-    result = capacity.margin(switch)
+def bounds(switch: Switch, **options: Any) -> tuple[float, float, float]:
+    result = capacity.margin(switch, **options)
     return result.lower, result.estimate, result.upper
 
 
@@ -130,6 +162,34 @@ def long_cutoffs(baseline: float, most_links: int) -> list[bool]:
     return met
 
 
+def many_links(baseline: float) -> list[bool]:
+    heading(
+        "Switch",
+        "Known",
+        "Lower",
+        "Upper",
+        "Upper over lower",
+        "Target",
+        "Time",
+        against_baseline(baseline),
+        "Peak memory",
+        "Met",
+    )
+    met = []
+    for case in (*SLOPES, LARGEST_SLOPE):
+        asked = LARGEST if case == LARGEST_SLOPE else MANY if case[0] >= MANY_USERS else FEW
+        limit = asked.time_limit * baseline
+        found = measure(partial(bounds, slope(*case), gap=asked.gap, time_limit=limit))
+        (lower, _, upper), known = found.value, SLOPES.get(case, 0.0)
+        near = lower >= OF_KNOWN * known and upper <= asked.most_ratio * lower
+        cheap = found.seconds <= asked.most_time * baseline and found.megabytes < MOST_MEGABYTES
+        cells = ["{}, {:g}, {} {:g}/p, {}, {}".format(*case), known or ""]
+        cells += [f"{lower:.4f}", f"{upper:.4f}", f"{upper / lower:.3f}", asked.most_ratio]
+        cells += [duration(found.seconds), relative(found.seconds / baseline)]
+        met.append(row([*cells, f"{found.megabytes:.0f} MB"], near and cheap))
+    return met
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description="Benchmarks for stored pairs.")
     parser.add_argument("--most-links", type=int, choices=SHORT_SPANS, default=5)
@@ -138,6 +198,9 @@ def main() -> int:
     met = exact_margins(baseline)
     print(f"\nTargets: the estimate within {ESTIMATE_WITHIN:.0%}, and {target(LONG_CUTOFF_TIME)}.")
     met += long_cutoffs(baseline, options.most_links)
+    print(f"\nTargets: {OF_KNOWN:.0%} of what is known, and {target(MANY.most_time)};", end=" ")
+    print(f"for {LARGEST_SLOPE[0]} links, {target(LARGEST.most_time)}.")
+    met += many_links(baseline)
     return int(not all(met))
 
 

@@ -45,6 +45,16 @@ def server(clients: int) -> Switch:
     return Switch.from_arrays([0.8, *fibres(clients, 0.1)], pairs, 0.5, [1.0] * clients)
 
 
+def slope(links: int, p: float, key: str, waits: float, buffer: int, demand: str) -> Switch:
+    """Chances that fall from p to p/2, with a `key` (cutoff or lifetime) of waits/p slots.
+
+    The `demand` is "all" pairs, or those of the first link, a "hub".
+    """
+    pairs = [pair for pair in combinations(range(links), 2) if demand == "all" or pair[0] == 0]
+    switch = Switch.from_arrays(np.linspace(p, p / 2, links), pairs, 0.5, [p / links] * len(pairs))
+    return switch.with_settings(buffer=buffer, **{key: f"{round(waits / p)} slots"})
+
+
 def uneven(links: int, sigma: float, by_user: bool = False, seed: int = 0) -> Switch:
     """Chances from 0.01 to 0.5, and log-normal traffic by pair, and perhaps by user too."""
     rng, pairs = np.random.default_rng(seed), list(combinations(range(links), 2))

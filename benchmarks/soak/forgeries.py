@@ -217,3 +217,10 @@ def _plain_turns(types: list[list[int]], rng: np.random.Generator) -> Iterator[D
     stored = turn | {"kind": "stored", "swaps": swaps, "phases": phases}
     yield stored | {"tried": []}
     yield stored
+
+    # Each link may hold the one waiting pair, for each of its types that has one other link.
+    pairs = [i for i, own in enumerate(types) if len(own) == 2]
+    ranked = [sorted((i for i in pairs if j in types[i]), key=types.__getitem__) for j in links]
+    holders = [[j, 0.9, own, [0.8] * len(own)] for j, own in zip(links, ranked, strict=True) if own]
+    phases = [{"share": 1.0, "tables": [{"kind": "waiting", "holders": holders}]}]
+    yield stored | {"swaps": [0.05 * (i in pairs) for i in range(len(types))], "phases": phases}

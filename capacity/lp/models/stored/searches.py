@@ -5,7 +5,7 @@ links are too many for one good MDP, a master LP would need very many columns, s
 first made without it, by multiplicative weights (Arora, Hazan and Kale 2012).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -160,10 +160,12 @@ class ManyLinksSolver(GroupSolver):
         waiting = None
         for waiting in self._with_one_waiting_pair(wanted):
             yield waiting
+        only_teams = self._in_teams(wanted, lambda: best.lower)
+        yield next(only_teams)  # Its first round settles the teams' size, so it must see all types.
         if waiting is not None and (rest := wanted * (waiting.service == 0)).any():
-            for teams in self._in_teams(rest, 0.0):
+            for teams in self._in_teams(rest, lambda: 0.0):
                 yield _in_turn(waiting, teams, wanted)
-        yield from self._in_teams(wanted, best.lower)
+        yield from only_teams
 
     def _with_one_waiting_pair(self, wanted: Floats) -> Iterator[_Mixture]:
         """Yield, after each stage of a search toward `wanted`, the best mean of the last stages."""
@@ -180,11 +182,11 @@ class ManyLinksSolver(GroupSolver):
             reached = wanted * (means[0].service > 0)
             yield min(means, key=lambda mean: _time_to_serve(mean.service, reached))
 
-    def _in_teams(self, wanted: Floats, to_beat: float) -> Iterator[_Mixture]:
+    def _in_teams(self, wanted: Floats, to_beat: Callable[[], float]) -> Iterator[_Mixture]:
         """Yield the mean of ever more policies of teams of links, by multiplicative weights.
 
         Each round favours the types furthest behind the rates `wanted`. The search is given up if
-        it cannot be expected to serve `to_beat` times those.
+        it cannot be expected to serve `to_beat()` times those.
         """
         asked = wanted > 0
         policies: list[Policy] = []
@@ -201,7 +203,7 @@ class ManyLinksSolver(GroupSolver):
             yield _Mixture(tuple(policies), np.full(rounds, 1 / rounds), total / rounds)
             # If a round's policy is the best for its weights, no mixture passes this multiple.
             promise += float(weights @ service / (weights @ wanted))
-            if promise / rounds < to_beat:
+            if promise / rounds < to_beat():
                 return
 
 
