@@ -101,3 +101,8 @@ def test_a_certificate_of_format_2_for_stored_pairs(kind):
 def test_a_certificate_of_format_3_for_stored_pairs_in_a_pool():
     verdict = capacity.verify(SAVED / "certificate-3-pool.json")
     assert (verdict.valid, verdict.arithmetic, verdict.switch.memories) == (True, "exact", 3)
+
+
+def test_a_certificate_of_format_3_with_one_waiting_pair():
+    verdict = capacity.verify(SAVED / "certificate-3-waiting.json")
+    assert (verdict.valid, verdict.arithmetic) == (True, "exact")

@@ -3,7 +3,8 @@
     maximise weights·λ over Λ  =  maximise the long-run reward, with weights·q paid for each swap
 
 Each cluster of links solves its own MDP (`subproblems.py`). If links with unlimited storage couple
-the clusters, an inner column generation finds a price for their pairs (`decomposition.py`).
+the clusters, an inner column generation finds a price for their pairs (`decomposition.py`). Where
+an MDP is only approximate, policies with one waiting pair compete with it (`waiting.py`).
 """
 
 import math

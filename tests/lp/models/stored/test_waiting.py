@@ -157,7 +157,7 @@ def test_no_bound_crosses_the_exact_margin(seed, request, tmp_path):
 
 
 def test_a_mixture_is_certified_in_format_3_and_exported_as_one_table(as_if_large, tmp_path):
-    found = capacity.margin(slope(8, 0.02, "cutoff", 0.3, 2, "all"), gap=0.9)
+    found = capacity.margin(slope(8, 0.02, "cutoff", 0.3, 2, "all"), gap=0.3)
     capacity.save_certificate(found, tmp_path / "proof.json")
     assert json.loads((tmp_path / "proof.json").read_text())["format"] == 3
     assert capacity.verify(tmp_path / "proof.json").valid
@@ -176,3 +176,12 @@ def test_a_simulated_mixture_serves_the_rates_computed_for_it(monkeypatch):
     plan = StoredPlan(family.links, family.requests, phases, np.ones(1), 1, (), swaps)
     result = saturated(switch, SimpleNamespace(tables=lambda: (plan,)), slots=2 * 10**6)
     assert_holds(result, "throughput", 0.9 * swaps, 0.08)
+
+
+def test_teams_are_sized_for_the_whole_load_and_not_for_what_cannot_wait(as_if_large, monkeypatch):
+    """One team of all four links is exact, though three are enough for the request of three."""
+    monkeypatch.setattr("capacity.lp.models.stored.teams._SIZES", (3, 4))
+    types = [(0, 1), (1, 2), (2, 3), (0, 3), (0, 1, 2)]
+    switch = Switch.from_arrays([0.1] * 4, types, 1, [0.01] * 5).with_settings(lifetime="20 slots")
+    exact = capacity.margin(switch, method="enumerate").scale
+    assert capacity.margin(switch).lower == pytest.approx(exact, rel=1e-3)
