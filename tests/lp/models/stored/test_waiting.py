@@ -16,7 +16,7 @@ from capacity.certificates.checks import FlawError
 from capacity.certificates.stored_waiting import WaitingPolicy
 from capacity.lp.models.stored import searches, subproblems, waiting
 from capacity.lp.models.stored.waiting import WaitingPolicies, can_wait_for
-from capacity.model import StoredPlan
+from capacity.model import StoredPlan, WaitingTable
 
 
 @pytest.fixture
@@ -161,7 +161,8 @@ def test_a_mixture_is_certified_in_format_3_and_exported_as_one_table(as_if_larg
     capacity.save_certificate(found, tmp_path / "proof.json")
     assert json.loads((tmp_path / "proof.json").read_text())["format"] == 3
     assert capacity.verify(tmp_path / "proof.json").valid
-    assert found.schedule.tables()[0].phases[0][0].draws.size > 1
+    tables = [table for phase in found.schedule.tables()[0].phases for table in phase]
+    assert sum(isinstance(table, WaitingTable) for table in tables) == 1
 
 
 def test_a_simulated_mixture_serves_the_rates_computed_for_it(monkeypatch):
