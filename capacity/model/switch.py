@@ -41,7 +41,7 @@ class Switch:
         requests: The request types, in the order that every vector of rates follows.
         slot: The length of a slot, such as "10 us". It lets rates be given and shown in Hz.
         memories: A pool that the links share. Each is given to one channel before the slot's
-            outcomes are known, and a channel without one is not tried.
+            outcomes are known, and a channel without one is not tried. A stored pair occupies one.
         max_swaps: The most swaps attempted in a slot.
         purification: The fidelity promised to users, and how it is reached.
         min_fidelity: Gives the links without a `cutoff` the longest common one at which every type

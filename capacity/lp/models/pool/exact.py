@@ -118,9 +118,16 @@ class ExactPoolOracle(Oracle):
         # The unknowns are g, in the place of the empty state's value, and the other values.
         by_values = (sparse.diags_array(leaving) - changes).tocsc()[:, 1:]
         system = sparse.hstack([np.ones((self.size, 1)), by_values], format="csc")
-        # Any finite values give a true bound, so a failed solve costs only accuracy.
-        solution = np.nan_to_num(spsolve(system, reward), posinf=0.0, neginf=0.0)
-        return np.append(0.0, solution[1:])
+
+        def values_for(right_side: Floats) -> Floats:
+            # Any finite values give a true bound, so a failed solve costs only accuracy.
+            solution = np.nan_to_num(spsolve(system, right_side), posinf=0.0, neginf=0.0)
+            return np.append(0.0, solution[1:])
+
+        # The residual errs by a share of each state's value, which may be far above the gain. A
+        # bonus of that size lowers the residual there, and hardly raises g, as such states are rare.
+        bonus = 2 * (self._rounding + _RESTART_AS_CHANGE) * abs(values_for(reward))
+        return values_for(reward + bonus)
 
     def _improve(self, rewards: Floats, values: Floats) -> tuple[float, bool]:
         """Take the best options for `values`. Return the Bellman residual, and whether any changed.
