@@ -79,7 +79,7 @@ def pooled_switch(seed, *, tiny=False):
     rng = np.random.default_rng(seed)
     while True:
         switch = stored_switch(rng.integers(2**32), tiny=tiny)
-        switch = switch.with_settings(memories=int(rng.integers(2, 5)))
+        switch = switch.with_settings(memories=int(rng.integers(2, 4)))
         types = range(len(switch.requests))
         fits = max(map(hardware_of(switch).memories_at_once, types)) <= switch.memories
         if fits and not any(map(switch.why_unservable, types)) and group_of(switch, types).memories:

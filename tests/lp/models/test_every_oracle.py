@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import brute_force
@@ -42,16 +43,24 @@ def small_multiplexed_switch(seed):
     return multiplexed_switch(seed, tiny=seed % 3 == 0)
 
 
+# The brute force keeps its LP for as long as it is asked about the same model.
+pooled_model = lru_cache(maxsize=1)(brute_force.model_of)
+
+
+def pooled_support(switch, weights):
+    return brute_force.support(pooled_model(switch), weights)
+
+
 MODELS = {
     "multiplexed": Model(MultiplexedOracle, small_multiplexed_switch, brute_force.support, 1e-11),
     "one slot": Model(OneSlotOracle, small_switch, brute_force.support, 1e-11),
-    "pool": Model(PoolOracle, pooled_switch, brute_force.support, 1e-8),
+    "pool": Model(PoolOracle, pooled_switch, pooled_support, 1e-8),
     "stored": Model(StoredOracle.of, stored_switch, brute_force.support, 1e-8),
     "window": Model(lambda group: WindowOracle(group, 1), small_switch, brute_force.support, 1e-11),
 }
 
 EXACT_MODELS = {name: model for name, model in MODELS.items() if name not in ("pool", "window")}
-LISTED_POOL = Model(ExactPoolOracle, pooled_switch, brute_force.support, 1e-8)
+LISTED_POOL = Model(ExactPoolOracle, pooled_switch, pooled_support, 1e-8)
 
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 exact_models = pytest.mark.parametrize("model", EXACT_MODELS.values(), ids=EXACT_MODELS)

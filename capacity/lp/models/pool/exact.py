@@ -125,7 +125,7 @@ class ExactPoolOracle(Oracle):
             return np.append(0.0, solution[1:])
 
         # The residual errs by a share of each state's value, which may be far above the gain. A
-        # bonus of that size lowers the residual there, and hardly raises g, as such states are rare.
+        # bonus of that size lowers the residual there. Such states are rare, so g hardly rises.
         bonus = 2 * (self._rounding + _RESTART_AS_CHANGE) * abs(values_for(reward))
         return values_for(reward + bonus)
 

@@ -70,17 +70,19 @@ class PoolSolver(GroupSolver):
         needs_cover = self.oracle.few_divisions is None and self.warm.last_mixture is None
         wanted = base + self._memory_time.step_length(base, direction) / 2 * direction
         parts = self._cover(wanted, stopping.deadline) if needs_cover else []
-        cut = self._cut_on_ray(base, direction, stopping) if is_ray else self._memory_time
+        cut = self._memory_time
+        covered = None
+        if needs_cover and is_ray and not base.any():
+            covered = self._outcome_of(parts, direction, cut)
+        if is_ray:
+            cut = self._cut_on_ray(base, direction, stopping, covered.lower if covered else 0.0)
         self.warm.cuts.append(cut)
 
-        from_zero = is_ray and not base.any()
-        if needs_cover and from_zero:
-            outcome = self._outcome_of(parts, direction, cut)
-            if stopping.stops_at(outcome.lower, cut.step_length(base, direction)):
-                return outcome
-            if len(base) > _MASTER_TYPES:
-                self._improve(parts, stopping.deadline)
-                return self._outcome_of(parts, direction, cut)
+        if covered and stopping.stops_at(covered.lower, cut.step_length(base, direction)):
+            return replace(covered, cut=cut)
+        if covered and len(base) > _MASTER_TYPES:
+            self._improve(parts, stopping.deadline)
+            return self._outcome_of(parts, direction, cut)
         self._improve(parts, stopping.deadline.share(1 / 2))
         for policy in filter(None, (part.policy for part in parts)):
             self.warm.keep(Priced(policy, cut))
@@ -96,8 +98,13 @@ class PoolSolver(GroupSolver):
         """The cut which says that making the pairs takes no more memory-slots than there are."""
         return self.oracle.relaxation.combined(1.0)
 
-    def _cut_on_ray(self, base: Floats, direction: Floats, stopping: StoppingRule) -> Cut:
-        """Return the first cut that a ray meets: of one type, of memory time, or with no pool."""
+    def _cut_on_ray(
+        self, base: Floats, direction: Floats, stopping: StoppingRule, proved: float
+    ) -> Cut:
+        """Return the first cut that a ray meets: of one type, of memory time, or with no pool.
+
+        `proved` is a step along the ray that the pool can serve. It may settle `stopping`.
+        """
 
         def step_to(cut: Cut) -> float:
             return cut.step_length(base, direction)
@@ -106,7 +113,7 @@ class PoolSolver(GroupSolver):
         cheap, relaxation = min(alone, self._memory_time, key=step_to), self.oracle.relaxation
 
         def settled(lower: float, upper: float) -> bool:
-            return lower >= step_to(cheap) or stopping.settled(lower, upper)
+            return lower >= step_to(cheap) or stopping.settled(proved, upper)
 
         own = replace(stopping, deadline=stopping.deadline.share(1 / 4), settled=settled)
         unpooled = relaxation.solver.shoot_ray(base, direction, own).cut
