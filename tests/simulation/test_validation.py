@@ -12,7 +12,7 @@ import simulate
 from capacity import InputError, Switch
 from simulate.evidence.experiments import RunLengthControl
 
-# The hub's rates are so low that validating it takes minutes.
+# The hub's eleven queues take 256 million slots to be called stable, which is too long here.
 QUICK_EXAMPLES = [name for name in capacity.example_names() if name != "hub"]
 
 
