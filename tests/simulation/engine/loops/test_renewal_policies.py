@@ -5,7 +5,7 @@ Each expected rate is a renewal-reward ratio: the mean swaps in a round over its
 
 import math
 from dataclasses import replace
-from itertools import product
+from itertools import combinations, product
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +13,7 @@ import pytest
 from numpy.random import SeedSequence
 from queueing import assert_holds, saturated, two_link_rate, two_links
 
+import capacity
 from capacity import InputError, Switch
 from capacity.model import DecisionTable, StoredPlan, StoredTable, WaitingTable
 from capacity.model.decisions import FillRule
@@ -266,3 +267,37 @@ def test_links_that_keep_nothing_can_share_a_pool_beside_one_that_keeps():
         *(np.ones((2, 1), int), np.ones(2), np.array([[1, 2]])),
     )
     assert_serves(switch, SimpleNamespace(tables=lambda: (table,)), [0.2 * (1 - 0.9**2)])
+
+
+def every_pair(p, **keys):
+    pairs = list(combinations(range(len(p)), 2))
+    return Switch.from_arrays(p, pairs, rates=[0.01] * len(pairs)).with_settings(keys)
+
+
+def assert_delivers_its_rates(switch, schedule):
+    """Each of the run's 40 batches is a whole number of the schedule's cycles."""
+    (group,) = schedule.tables()
+    cycle = group.cycle if len(group.phases) > 1 else 1
+    slots = 40 * cycle * math.ceil(5e3 / schedule.rates.sum() / cycle)
+    result = saturated(switch, schedule, slots=slots)
+    assert_holds(result, "throughput", schedule.rates, 0.2)
+    assert result.throughput.sum() == pytest.approx(schedule.rates.sum(), rel=0.01)
+
+
+def test_the_linear_program_s_one_waiting_pair_policies_deliver_their_rates():
+    switch = every_pair(np.linspace(1e-3, 5e-4, 10).tolist(), cutoff="100 slots")
+    schedule = capacity.margin(switch, gap=0.3).schedule
+    assert any(isinstance(each, WaitingTable) for each in schedule.tables()[0].phases[0])
+    assert_delivers_its_rates(switch, schedule)
+
+
+def test_the_linear_program_s_rounds_deliver_the_rate_of_twenty_users():
+    switch = Switch.from_arrays([0.6] * 20, [tuple(range(20))], rates=[0.1]).with_settings(buffer=1)
+    assert_serves(switch, capacity.margin(switch).schedule, [0.225910041])
+
+
+def test_the_linear_program_s_divisions_of_a_pool_deliver_their_rates():
+    switch = every_pair([0.03, 0.01, 0.02], channels=4, lifetime="40 slots", memories=4)
+    schedule = capacity.margin(switch, gap=0.3).schedule
+    assert schedule.tables()[0].divisions.sum(axis=1).max() <= 4
+    assert_delivers_its_rates(switch, schedule)
