@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 import capacity
-from capacity.model import Rates, Switch, hardware_of
+from capacity.model import Rates, StoredPlan, Switch, hardware_of
 from capacity.model.vectors import direction_vector, require_switch
 from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline
@@ -74,7 +74,7 @@ class Probe(Result):
     Attributes:
         expected, verdict: What theory says, and what simulation found.
         sampled: Whether the run was undecided, and the verdict comes from states drawn given that
-            each type's links are up.
+            each type's links are up; or, where links keep pairs, from the schedule's service.
         predicted_growth: The rates minus their projection onto the capacity region, or minus the
             service of a schedule. NaN if that was not found.
         growth: Each queue's measured rise a slot.
@@ -179,6 +179,11 @@ class Validation(Result):
         if found is None:
             return ""
         note = "Links keep pairs, so the simulations follow the linear program's schedule."
+        if any(each.sampled for each in self.probes):
+            note += (
+                " A run marked * was too short to judge by its queues, so its verdict compares "
+                "each type's rate with the service measured on queues that never run empty."
+            )
         if math.isnan(found.scale):
             return f"{note} Time ran out before Max-Weight's share of capacity was measured."
         least, most = share_ends(found.lower, found.upper, theory.lower, theory.upper)
@@ -300,12 +305,26 @@ def _predict(margin: capacity.Margin, load: float, deadline: Deadline) -> _Predi
     rates = load * margin.boundary
     # Under a schedule, each queue is served at its own fixed rate.
     if hardware_of(margin.switch).keeps_pairs:
-        return _Prediction(load, (rates - margin.schedule.rates).clip(min=0))
+        growth = (rates - margin.schedule.rates).clip(min=0)
+        growth[_may_be_served_faster(margin)] = math.nan
+        return _Prediction(load, growth)
     if rare_types_affect_others(rates):
         return _Prediction(load, unknown)
     seconds = as_time_limit(deadline.share(1 / 6), least=1.0)
     projection = capacity.project(margin.switch, rates, time_limit=seconds)
     return _Prediction(load, projection.growth if projection.converged else unknown)
+
+
+def _may_be_served_faster(margin: capacity.Margin) -> list[int]:
+    """Return the types that a schedule may serve faster than it states, though the bounds meet.
+
+    The rate stated for a `FillRule` (rounds that fill a type's links) is only a lower bound. It is
+    known to be exact if its type is the only one with a load, since it then meets the upper bound.
+    """
+    if np.count_nonzero(margin.boundary) == 1:
+        return []
+    plans = [each for each in margin.schedule.tables() if isinstance(each, StoredPlan)]
+    return [rule.request for plan in plans for rule in plan.fills if rule]
 
 
 def _probe(

@@ -3,6 +3,10 @@
 Some types may be too rare for any affordable run to show what their queues do. Where no pairs are
 stored, Max-Weight is stable throughout the interior of the capacity region. So it is then enough to
 find on which side of the boundary the rates lie, which importance sampling does for any type.
+
+A schedule for stored pairs ignores the queues, so it is stable if each type's service exceeds its
+arrivals (Loynes 1962). Near the boundary, measuring that service with saturated queues takes about
+a tenth of the slots in which the queues themselves settle.
 """
 
 import math
@@ -17,7 +21,7 @@ from capacity.support.text import listing
 from simulate.engine.pacing import OutOfTimeError, Pacer
 from simulate.engine.randomness import branch
 from simulate.engine.setup import Engine
-from simulate.evidence import constant_backlog
+from simulate.evidence import constant_backlog, static_policy
 from simulate.evidence.batch_means import Batches, Estimate, critical_value
 from simulate.evidence.experiments import Experiment, Observations, RunLengthControl
 from simulate.evidence.stability import RISK, Stability, Verdict
@@ -77,7 +81,7 @@ class MeasuredGrowth(NamedTuple):
     """The result of `measure_growth`.
 
     Attributes:
-        stability: That of the run; or, if `sampled`, that found by importance sampling.
+        stability: That of the run; or, if `sampled`, that found by measuring the service.
         growth: Each queue's rise a slot, with an infinite error where it is not tested.
     """
 
@@ -115,10 +119,12 @@ def measure_growth(
         too_wide = precise and error[tested].max() >= _GROWTH_PRECISION * predicted[tested].max()
         return bool(miss >= _CLEAR_MISS or (miss <= 1 and not too_wide))
 
-    control = RunLengthControl(experiment, seconds / 2 if rare.any() else seconds)
+    # Should the run be undecided, half the time is left in which to measure the service instead.
+    can_sample = rare.any() or experiment.engine.schedule is not None
+    control = RunLengthControl(experiment, seconds / 2 if can_sample else seconds)
     observed = control.run_until(stop, _FIRST_EFFORT)
     growth = _simultaneous_growth(observed.after_warm_up, tested)
-    if observed.is_decided() or not rare.any():
+    if observed.is_decided() or not can_sample:
         return MeasuredGrowth(observed, observed.verdict.stability, False, growth)
     stability = _sampled_verdict(experiment, pacer)
     return MeasuredGrowth(observed, stability, stability != "undecided", growth)
@@ -152,8 +158,9 @@ def _are_rare(rates: Floats) -> Bools:
 def _sampled_verdict(experiment: Experiment, pacer: Pacer) -> Stability:
     """Narrow a confidence interval for the boundary along the rates, until it excludes them."""
     engine, rates, seed = experiment.engine, experiment.arrivals.rates, branch(experiment.seed, 3)
+    intervals = static_policy.intervals if engine.schedule else constant_backlog.intervals
     with suppress(OutOfTimeError):
-        for interval in constant_backlog.intervals(engine, rates, 1 - RISK, seed, pacer):
+        for interval in intervals(engine, rates, 1 - RISK, seed, pacer):
             if interval.lower > 1:
                 return "stable"
             if interval.upper < 1:

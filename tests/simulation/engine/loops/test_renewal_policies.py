@@ -17,9 +17,13 @@ import capacity
 from capacity import InputError, Switch
 from capacity.model import DecisionTable, StoredPlan, StoredTable, WaitingTable
 from capacity.model.decisions import FillRule
+from capacity.support.deadlines import Deadline
 from simulate.engine.arrivals import Poisson
 from simulate.engine.replication import Replication
 from simulate.engine.setup import Engine
+from simulate.evidence.experiments import Experiment, RunLengthControl
+from simulate.evidence.sequential import measure_growth
+from simulate.validation import _predict
 
 TRIANGLE = [(0, 1), (0, 2), (1, 2)]
 
@@ -301,3 +305,24 @@ def test_the_linear_program_s_divisions_of_a_pool_deliver_their_rates():
     schedule = capacity.margin(switch, gap=0.3).schedule
     assert schedule.tables()[0].divisions.sum(axis=1).max() <= 4
     assert_delivers_its_rates(switch, schedule)
+
+
+@pytest.mark.parametrize(("load", "verdict"), [(0.96, "stable"), (1.04, "unstable")])
+def test_a_run_too_short_to_judge_is_decided_by_the_schedule_s_service(monkeypatch, load, verdict):
+    monkeypatch.setattr(RunLengthControl, "run_until", lambda control, *_: control.run(400))
+    switch = Switch.from_arrays([0.5, 0.3, 0.2], TRIANGLE).with_settings(buffer=1)
+    engine = Engine(switch, plan(switch, ((waiting_table(MIXTURE),),)))
+    arrivals = Poisson(load * waiting_rates(MIXTURE, [0.5, 0.3, 0.2]))
+    experiment = Experiment(engine, arrivals, SeedSequence(0), engine.pacer(1))
+    found = measure_growth(experiment, np.full(3, math.nan), precise=False, seconds=math.inf)
+    assert (found.observed.is_decided(), found.sampled, found.stability) == (False, True, verdict)
+
+
+def test_growth_is_not_predicted_from_a_rate_that_is_only_a_lower_bound():
+    # The first type sets the margin. The second has rounds that may do better than is proved.
+    groups = [(0,), tuple(range(1, 25))]
+    switch = Switch.from_arrays([0.3] * 25, groups, rates=[0.3, 0.005])
+    margin = capacity.margin(switch.with_settings(lifetime="30 slots"))
+    growth = _predict(margin, 1.25, Deadline.after(60)).growth
+    assert growth[0] == pytest.approx(0.075)
+    assert math.isnan(growth[1])
