@@ -141,7 +141,7 @@ def time_limits() -> Iterator[bool]:
     def every_set(size: int, links: int, **keys: object) -> Switch:
         return stored(links, combinations(range(links), size), **keys)
 
-    life = "1000 slots"
+    life, apart = "1000 slots", [(j, j + 1) for j in range(0, 2000, 2)]
     for name, switch in (
         ("Every pair of 200 links", every_set(2, 200, cutoff=life, buffer=2)),
         ("Every 3 of 50 links", every_set(3, 50, lifetime=life)),
@@ -149,10 +149,9 @@ def time_limits() -> Iterator[bool]:
         ("One request of 18 links", every_set(18, 18, lifetime=life)),
         ("One request of 2,000 links", every_set(2000, 2000, buffer=1)),
         ("A chain of 2,000 links", stored(2000, pairwise(range(2000)), cutoff=life)),
-        (
-            "1,000 separate pairs",
-            stored(2000, ((j, j + 1) for j in range(0, 2000, 2)), cutoff=life),
-        ),
+        ("1,000 separate pairs", stored(2000, apart, cutoff=life)),
+        ("Every pair of 200 links, 50 memories", every_set(2, 200, cutoff=life, memories=50)),
+        ("Every pair of 12 links, 6 memories", every_set(2, 12, lifetime=life, memories=6)),
     ):
         seconds = measure(partial(check_in_time, switch)).seconds
         yield row([name, duration(seconds)], seconds <= 2 * SECONDS)

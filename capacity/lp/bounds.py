@@ -27,6 +27,7 @@ from capacity.support.arrays import Floats
 ROUNDING = 1e-12
 
 _POLICIES_A_BLOCK = 128
+_MANY_REPAIRS = 2_000
 
 
 class Policy(Protocol):
@@ -75,15 +76,21 @@ class Cut:
 
 @dataclass(frozen=True, eq=False)
 class PolicyMixture:
-    """A group's schedule: follow `policies[k]` for `shares[k]` of the time."""
+    """A group's schedule: follow `policies[k]` for `shares[k]` of the time.
+
+    `known_service` is its `service`, if that is known without asking every policy.
+    """
 
     group: Group
     policies: tuple[Policy, ...]
     shares: Floats
+    known_service: Floats | None = None
 
     @cached_property
     def service(self) -> Floats:
         """The mean rate at which each type is served: Σ_k shares[k]·policies[k].service."""
+        if self.known_service is not None:
+            return self.known_service
         return _mixed_service(self.policies, self.shares)
 
     def blended(self, other: Self, share: float) -> "PolicyMixture":
@@ -189,7 +196,9 @@ def covering_mixture(
 
     total = float(times.sum())
     overrun = max(total, 1.0) * (1 + ROUNDING)
-    return PolicyMixture(single_class.group, tuple(used), times / total), overrun
+    # Each shortfall is made up exactly. To ask so many policies would take types² steps.
+    service = np.maximum(served, wanted) / total if len(short) > _MANY_REPAIRS else None
+    return PolicyMixture(single_class.group, tuple(used), times / total, service), overrun
 
 
 def _mixed_service(policies: Sequence[Policy], shares: Floats) -> Floats:

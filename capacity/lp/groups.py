@@ -170,14 +170,19 @@ class Group:
         """Return the vector that is 1 for the group's type number `request`, and 0 elsewhere."""
         return np.eye(1, len(self.requests), request).ravel()
 
+    @cached_property
+    def _positions(self) -> Ints:
+        """`requests` as an array, which is a far quicker index."""
+        return np.array(self.requests, dtype=np.int64)
+
     def take(self, vector: Floats) -> Floats:
         """Return the group's part of a vector over all the switch's types."""
-        return vector[list(self.requests)]
+        return vector[self._positions]
 
     def spread(self, part: Floats) -> Floats:
         """Return a vector over all the switch's types that is zero outside the group."""
         vector = np.zeros(len(self.switch.requests))
-        vector[list(self.requests)] = part
+        vector[self._positions] = part
         return vector
 
     def __str__(self) -> str:

@@ -7,7 +7,7 @@ form an ordinary switch with the buffers m_j, and the pooled switch can run any 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from itertools import islice, permutations
 from typing import Any
 
@@ -33,17 +33,22 @@ class DividedPolicy:
         memories: What each link of the pooled group is given.
         mixture: The policy, on a switch whose buffers are those memories. It serves only types
             whose links are all given some.
-        service: What it serves of each of the pooled group's types.
+        pooled: The pooled group.
     """
 
     memories: Ints
     mixture: PolicyMixture
-    service: Floats
+    pooled: Group
 
     @classmethod
     def of(cls, group: Group, memories: Ints, mixture: PolicyMixture) -> "DividedPolicy":
         """Return `mixture`, which has some of the types of the pooled `group`, as its policy."""
-        return cls(memories, mixture, group.take(mixture.group.spread(mixture.service)))
+        return cls(memories, mixture, group)
+
+    @cached_property
+    def service(self) -> Floats:
+        """What it serves of each of the pooled group's types."""
+        return self.pooled.take(self.mixture.group.spread(self.mixture.service))
 
     def turn(self, group: Group) -> dict[str, Any]:
         """Return its entry in a certificate: the links given memories, their number, the policy."""
