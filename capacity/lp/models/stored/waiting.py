@@ -41,6 +41,9 @@ _MOST_STEPS = 30
 _STAGES = tuple(round(12 * 1.25**stage) for stage in range(17))
 _LEARNING_RATE = 1.0
 
+# A round counts as giving a type at most this many times its share, or rare types upset the steps.
+_MOST_SERVED = 100.0
+
 
 class Order(NamedTuple):
     """Who comes before whom: one ranking of the holders, and one of partners for each link.
@@ -113,6 +116,7 @@ class WaitingPolicies:
         ends = np.array([switch.request_links[request] for request in requests])
         links, places = np.unique(ends.ravel(), return_inverse=True)
         self.links: tuple[int, ...] = tuple(links.tolist())
+        self._ends = places.reshape(-1, 2)  # Each type's two links.
         self.storages = [hardware_of(switch).storages[link] for link in self.links]
         self.memories = [min(each.buffer or each.width, each.width) for each in self.storages]
         fresh = [each.fresh(free) for each, free in zip(self.storages, self.memories, strict=True)]
@@ -124,7 +128,7 @@ class WaitingPolicies:
         self._cutoff = np.array(cutoffs, dtype=float)
 
         # A type can be served in two ways, with either link as the holder, if that keeps pairs.
-        holders, partners = places, places.reshape(-1, 2)[:, ::-1].ravel()
+        holders, partners = places, self._ends[:, ::-1].ravel()
         ways = np.flatnonzero(self._cutoff[holders] > 0)
         self._holders, self._partners, self._types = holders[ways], partners[ways], ways // 2
         # Twin types join the same holder and partner, and so get the same number here.
@@ -148,7 +152,8 @@ class WaitingPolicies:
         if not asked.any():
             return
         wanted = wanted / wanted.sum()
-        lead = np.zeros(np.count_nonzero(asked))  # Minus the logarithm of each type's weight.
+        # Minus the log of each type's weight, which starts as the slots taken to make its pairs.
+        lead = -np.log((1 / np.maximum(self.up, _LEAST_RATE))[self._ends[asked]].sum(axis=1))
 
         def rewards() -> Floats:
             """Weigh each type by exp(−lead), scaled so that the swaps `wanted` are worth 1."""
@@ -167,12 +172,14 @@ class WaitingPolicies:
             holding, empty, swaps = np.zeros(len(self.links)), 0.0, np.zeros(len(order.types))
             for _ in range(rounds):
                 # The rewards move little in a round, so one step keeps up with them.
-                step = self._step(order, rewards(), step.thresholds)
+                weights = rewards()
+                step = self._step(order, weights, step.thresholds)
                 holding += step.flows.holding
                 empty += step.flows.empty
                 swaps += step.flows.swaps
                 served = self.by_type(order, step.flows)[asked] / (multiple * wanted[asked])
-                scatter += float((served - 1) ** 2 @ wanted[asked])
+                served = np.minimum(served, _MOST_SERVED)
+                scatter += float((served - 1) ** 2 @ (weights * wanted)[asked])
                 lead += _LEARNING_RATE / math.sqrt(scatter) * served
             yield rounds, self._with_flows(order, Flows(holding, empty, swaps))
 

@@ -99,6 +99,16 @@ def test_the_best_policy_beats_every_other_of_a_small_switch():
     assert rewards @ best.swaps == near(max(gains))
 
 
+def test_the_search_copes_with_links_and_rates_that_are_orders_of_magnitude_apart(monkeypatch):
+    monkeypatch.setattr(waiting, "_STAGES", waiting._STAGES[:14])
+    rng, pairs = np.random.default_rng(0), list(combinations(range(9), 2))
+    p, rates = 10 ** rng.uniform(-6, -2, 9), 10 ** rng.uniform(-12, -7, len(pairs))
+    switch = Switch.from_arrays(p, pairs, 1, rates).with_settings(lifetime="100000 slots")
+    stages = list(family_of(switch).toward(rates))
+    swaps = np.average([policy.swaps for _, policy in stages], 0, [n for n, _ in stages])
+    assert (swaps / rates).min() >= 0.6 * capacity.margin(switch, gap=0.01).upper
+
+
 def test_the_gradient_of_two_links_that_never_expire():
     # A cycle lasts 1/u + 1/v slots if only the first link, of chance u, can hold.
     u, v = 0.01, 0.03
