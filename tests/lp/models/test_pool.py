@@ -6,6 +6,7 @@ from itertools import combinations
 import brute_force
 import numpy as np
 import pytest
+from families import pooled_switch
 from tolerance import near
 
 import capacity
@@ -53,6 +54,13 @@ def test_known_margins(switch, exact, divided, tmp_path):
     certificate = certificate_of(bounded, tmp_path)
     assert certificate["format"] == 3
     assert verdict_on(certificate, tmp_path).valid
+
+
+def test_enumerate_is_exact_where_links_are_rare_and_a_pair_can_wait_for_ever():
+    """Some of its policies have several recurrent classes."""
+    switch = pooled_switch(9, tiny=True)
+    found = capacity.margin(switch, method="enumerate")
+    assert (found.lower, found.upper) == near((brute_force.margin(switch, switch.rates),) * 2, 1e-5)
 
 
 def test_the_brute_force_gives_a_known_margin():

@@ -36,6 +36,10 @@ _BETTER = 1e-15
 # solution. The chance is these multiples of a state's chance of changing, and of the gain.
 _RESTART_AS_CHANGE, _RESTART_AS_GAIN = 1e-14, 1e-11
 
+# A policy with several recurrent classes then has values so large that their differences are lost.
+# It is known by values this many times what its pairs could earn, and restarts more often instead.
+_TOO_LARGE, _OFTEN_AS_GAIN = 100.0, 1e-3
+
 
 class NotWritten:
     """The evidence of the method "enumerate" for a pool, which is checked but not written out."""
@@ -81,10 +85,15 @@ class ExactPoolOracle(Oracle):
     def price(self, weights: Floats, tolerance: float = 0.0) -> Priced:
         """Maximise weights·λ, starting from the last policy. `tolerance` is not used."""
         rewards = np.append(weights * self.group.q, 0.0)  # The last is for the swap −1, of no type.
-        least_gain = float((weights * self.single_class.rates).max() / (rewards.max() or 1.0))
+        unit = float(rewards.max())
+        # The gain of the best type alone, in swaps of the best-paid type a slot.
+        gain = float((weights * self.single_class.rates).max()) / unit if unit else 1.0
         bound = np.inf
         for _ in range(_MOST_ITERATIONS):
-            values = self._evaluate(rewards, _RESTART_AS_GAIN * (least_gain or 1.0))
+            values = self._evaluate(rewards, _RESTART_AS_GAIN * gain)
+            # A slot has a stage for each pair that can be held.
+            if abs(values).max() > _TOO_LARGE * unit * len(self._stages):
+                values = self._evaluate(rewards, _OFTEN_AS_GAIN * gain)
             residual, changed = self._improve(rewards, values)
             bound = min(bound, residual)
             if not changed:
