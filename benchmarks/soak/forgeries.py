@@ -204,9 +204,9 @@ def _plain_turns(types: list[list[int]], rng: np.random.Generator) -> Iterator[D
     yield turn | {"weights": ones}
     yield turn | {"kind": "packing", "requests": [0], "tried": sorted(types[0])}
     fill = turn | {"kind": "fill", "request": 0}
-    yield fill | {"holders": [], "step": 1, "blocks": 1, "patience": 0}
-    yield fill | {"holders": types[0][:1], "step": 1, "blocks": 1, "patience": 2}
-    yield fill | {"holders": types[0], "step": 2, "blocks": 2, "patience": 0}
+    yield fill | {"holders": [], "step": 1, "blocks": 1, "extra_slots": 0}
+    yield fill | {"holders": types[0][:1], "step": 1, "blocks": 1, "extra_slots": 2}
+    yield fill | {"holders": types[0], "step": 2, "blocks": 2, "extra_slots": 0}
 
     views = [{"link": j, "buffer": 1, "cutoff": 0, "holdings": [[], [[0, 1]]]} for j in links]
     numbered = [[sum(n << j for j, n in enumerate(s)), first, 0, 1.0] for s, first, _ in rows]

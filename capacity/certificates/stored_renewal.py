@@ -41,17 +41,17 @@ def fill_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) -> S
     """Return what rounds of filling serve of the entry's `request`: a renewal-reward process.
 
     A round waits up to n = `step`·`blocks` slots until its `holders` all hold a pair. It then waits
-    up to `patience` more, or until one is lost, for the type's other links to be up together. Links
-    with unlimited storage are neither, and need only make the pairs that are spent.
+    up to `extra_slots` more, or until one is lost, for the type's other links to be up together.
+    Links with unlimited storage are neither, and need only make the pairs that are spent.
 
     Let F(t) be the chance that the holders all hold a pair in slot t. The first wait succeeds with
     a chance of at least F(n), and lasts at most Σ_{t<n} (1 − F(t)) slots on average.
     """
-    entries = read_keys(policy.details, "request", "holders", "step", "blocks", "patience")
+    entries = read_keys(policy.details, "request", "holders", "step", "blocks", "extra_slots")
     request = read_index(entries["request"], "request", len(switch.requests))
     holders = set(read_indices(entries["holders"], "holders", len(switch.links)))
     step, blocks = _read_blocks(entries)
-    patience = values.whole(entries["patience"], "patience", least=0, most=_MOST_SLOTS)
+    extra_slots = values.whole(entries["extra_slots"], "extra_slots", least=0, most=_MOST_SLOTS)
     links, storages = set(switch.request_links[request]), hardware_of(switch).storages
     require(
         request in group.requests and links <= set(group.links) & policy.tried,
@@ -61,7 +61,7 @@ def fill_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) -> S
     require(holders <= links - unlimited, "a round holds a pair on a link that it has no use for")
     cutoffs = [cutoff for link in holders if (cutoff := storages[link].cutoff) is not None]
     require(
-        all(step * blocks + patience <= cutoff + 1 for cutoff in cutoffs),
+        all(step * blocks + extra_slots <= cutoff + 1 for cutoff in cutoffs),
         "a round keeps a pair past its cutoff",
     )
 
@@ -71,7 +71,7 @@ def fill_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) -> S
         filled = _all_holding(chains, step, blocks)
         filling = step * sum(1 - _least_mean(*ends, step) for ends in pairwise(filled))
         again = math.prod((_decimal(kept) for _, kept in chains), start=_decimal(1 - fresh))
-        tries = _geometric_sum(again, patience + 1)
+        tries = _geometric_sum(again, extra_slots + 1)
         rate = filled[-1] * _decimal(fresh) * tries / (filling + filled[-1] * (tries - 1))
     swaps = min([Fraction(rate) / _SAFETY, *(generation_rate(switch, j) for j in unlimited)])
     return Service({request: Fraction(switch.requests[request].q) * swaps}, most_swaps=1)

@@ -134,7 +134,7 @@ class FillRule:
     2. If it is filled and every one of `fresh` holds a pair, swap `request` once. The round ends.
        The pairs are spent even if no request waits.
     3. Otherwise it ends if it is not filled and this is its slot number `slots`, counting from 1,
-       or if it was filled `patience` slots before this one. (So 0 allows only the slot of filling.)
+       or if it was filled `extra_slots` slots before this one. (0 allows only that slot itself.)
     4. If it has ended, drop every pair. If not, each of `holders` drops all but its newest pair,
        and each of `fresh` drops every pair. What is kept then ages, and may be lost, as usual.
 
@@ -153,7 +153,7 @@ class FillRule:
     holders: tuple[int, ...]
     fresh: tuple[int, ...]
     slots: int
-    patience: int
+    extra_slots: int
 
 
 @dataclass(frozen=True, eq=False)

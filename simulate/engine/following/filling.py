@@ -35,7 +35,7 @@ class FillArrays(NamedTuple):
         holder_starts, holders: For each rule, the links that keep a pair.
         fresh_starts, fresh: For each rule, the links whose pair must be made in the swap's slot.
         slots: For each rule, the length of a round that is never filled.
-        patience: For each rule, the most slots that a round goes on after that of its filling.
+        extra_slots: For each rule, the most slots that a round goes on after that of its filling.
     """
 
     first_entry: int
@@ -45,7 +45,7 @@ class FillArrays(NamedTuple):
     fresh_starts: Ints
     fresh: Ints
     slots: Ints
-    patience: Ints
+    extra_slots: Ints
 
 
 def fill_arrays(rules: Sequence[FillRule], first_entry: int) -> FillArrays:
@@ -58,7 +58,7 @@ def fill_arrays(rules: Sequence[FillRule], first_entry: int) -> FillArrays:
         fresh_starts=range_starts([[len(rule.fresh) for rule in rules]]),
         fresh=joined([rule.fresh for rule in rules], np.int64),
         slots=np.array([min(rule.slots, NEVER) for rule in rules], np.int64),
-        patience=np.array([min(rule.patience, NEVER) for rule in rules], np.int64),
+        extra_slots=np.array([min(rule.extra_slots, NEVER) for rule in rules], np.int64),
     )
 
 
@@ -89,7 +89,7 @@ def choose_swap(
         return NONE
     if calendar.stages[entry] == NONE:
         calendar.stages[entry] = _FILLED
-        calendar.last_slots[entry] = now + fills.patience[rule]
+        calendar.last_slots[entry] = now + fills.extra_slots[rule]
     if _count_holding(store, fresh, now, rng) < len(fresh):
         return NONE
     calendar.last_slots[entry] = now

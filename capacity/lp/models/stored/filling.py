@@ -1,7 +1,7 @@
 """One request type served alone in rounds, by the renewal-reward theorem (Ross 1996, section 3.6).
 
 A round waits up to n slots until each of the type's *holders* has a pair, when it is *filled*. It
-then waits up to m more, its *patience*, for a slot in which the other links all make a *fresh*
+then waits up to m more, its *extra_slots*, for a slot in which the other links all make a *fresh*
 pair, and swaps. `FillRule` has the rule slot by slot.
 
 A holder that is up with the chance a, and whose pair lasts a slot with the chance s, holds one in
@@ -62,7 +62,7 @@ class Round(NamedTuple):
     holders: Bools
     step: float
     blocks: int
-    patience: float
+    extra_slots: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,19 +90,19 @@ class FillPolicy:
             "holders": self.rule().holders,
             "step": int(self.round.step),
             "blocks": self.round.blocks,
-            "patience": int(self.round.patience),
+            "extra_slots": int(self.round.extra_slots),
         }
 
     def rule(self) -> FillRule:
         """Write it out for the simulator. Links with unlimited storage are left to the plan."""
-        _, holders, step, blocks, patience = self.round
+        _, holders, step, blocks, extra_slots = self.round
         position, finite = self.links.position, ~self.links.unlimited
         return FillRule(
             request=self.group.requests[self.request],
             holders=tuple(position[finite & holders].tolist()),
             fresh=tuple(position[finite & ~holders].tolist()),
             slots=min(int(step) * blocks, _LONGEST_EXPORTED),
-            patience=min(int(patience), _LONGEST_EXPORTED),
+            extra_slots=min(int(extra_slots), _LONGEST_EXPORTED),
         )
 
     def swap_slopes(self) -> Floats:
@@ -154,8 +154,10 @@ def quick_rounds(links: LinkArrays) -> list[Round]:
     best, best_slots = swaps[choice, length, types], slots[choice, length, types]
     best_holders = holders[choice, 0, types]
     best = np.minimum(best, supply) / rounding_allowance(links.up.shape[1])
-    patience = _patience(links, best_holders, best_slots)
-    chosen = zip(best.tolist(), best_holders, best_slots.tolist(), patience.tolist(), strict=True)
+    extra_slots = _most_extra_slots(links, best_holders, best_slots)
+    chosen = zip(
+        best.tolist(), best_holders, best_slots.tolist(), extra_slots.tolist(), strict=True
+    )
     return [Round(swaps, holders, slots, 1, wait) for swaps, holders, slots, wait in chosen]
 
 
@@ -167,8 +169,8 @@ def best_round(links: LinkArrays, most_blocks: int) -> Round:
         swaps = _swaps_by_length(links, holders, step, blocks)
         blocks = 1 + int(swaps.argmax())
         proved = min(float(swaps.max()), supply) / rounding_allowance(len(holders))
-        patience = float(_patience(links, holders, np.array(step * blocks)))
-        rounds.append(Round(proved, holders, step, blocks, patience))
+        extra_slots = float(_most_extra_slots(links, holders, np.array(step * blocks)))
+        rounds.append(Round(proved, holders, step, blocks, extra_slots))
     return max(rounds, key=lambda each: each.swaps)
 
 
@@ -207,7 +209,7 @@ def _swaps(
     all_fresh = np.where(holders, 1.0, links.up).prod(axis=-1)
     log_all_survive = np.where(holders, links.log_survival, 0.0).sum(axis=-1)
     log_again = log_all_survive + log_complement(all_fresh)
-    retries = np.exp(log_again) * geometric_sum(log_again, _patience(links, holders, slots))
+    retries = np.exp(log_again) * geometric_sum(log_again, _most_extra_slots(links, holders, slots))
     swaps: Floats = filled * (all_fresh * (1 + retries)) / (filling + filled * retries)
     return swaps
 
@@ -286,7 +288,7 @@ def _wait_for_all(chances: Floats) -> Floats:
     return slots
 
 
-def _patience(links: LinkArrays, holders: Bools, slots: Floats) -> Floats:
+def _most_extra_slots(links: LinkArrays, holders: Bools, slots: Floats) -> Floats:
     """Return the slots for which a round that has filled for `slots` can wait before any expiry."""
     return np.clip(1 + _shortest_cutoff(links, holders) - slots, 0.0, _ENDLESS)
 

@@ -151,7 +151,7 @@ def on_the_first_link(**keys):
 @pytest.mark.parametrize(
     ("alter", "reason"),
     [
-        (on_the_round(patience=41), "past its cutoff"),
+        (on_the_round(extra_slots=41), "past its cutoff"),
         (on_the_round(holders=[20]), "past its cutoff"),
         (on_the_round(holders=[21]), "no use for"),
         (on_the_round(tried=[0]), "without all of its links"),

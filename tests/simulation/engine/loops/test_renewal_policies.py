@@ -150,11 +150,11 @@ def test_a_swap_of_the_wrong_links_is_refused():
             saturated(switch, schedule, slots=100)
 
 
-def fill_rate(holders, fresh, slots, patience, lifetime):
+def fill_rate(holders, fresh, slots, extra_slots, lifetime):
     """Follow the chance of each set of full holders through a round. The lists hold each p."""
     survival, all_fresh = math.exp(-1 / lifetime), math.prod(fresh)
     goes_on = (1 - all_fresh) * survival ** len(holders)
-    tries = sum(goes_on**slot for slot in range(patience + 1))  # Slots from that of filling on.
+    tries = sum(goes_on**slot for slot in range(extra_slots + 1))  # Slots from that of filling on.
     states = list(product((False, True), repeat=len(holders)))  # The last is the filled one.
     step = np.ones((len(states), len(states)))
     for (i, before), (j, after) in product(enumerate(states), repeat=2):
@@ -170,7 +170,7 @@ def fill_rate(holders, fresh, slots, patience, lifetime):
 
 
 @pytest.mark.parametrize(
-    ("holders", "fresh", "slots", "patience", "keys"),
+    ("holders", "fresh", "slots", "extra_slots", "keys"),
     [
         ([0.5, 0.3, 0.2], [], 4, 0, {"cutoff": "3 slots"}),
         ([0.02, 0.05], [], 7, 0, {"cutoff": "6 slots", "buffer": 2}),
@@ -180,12 +180,12 @@ def fill_rate(holders, fresh, slots, patience, lifetime):
         ([], [1.0, 1e-7], 1, 0, {"buffer": 1}),
     ],
 )
-def test_rounds_of_filling_serve_their_renewal_rate(holders, fresh, slots, patience, keys):
+def test_rounds_of_filling_serve_their_renewal_rate(holders, fresh, slots, extra_slots, keys):
     links = tuple(range(len(holders + fresh)))
     switch = Switch.from_arrays(holders + fresh, [links]).with_settings(keys)
-    rule = FillRule(0, links[: len(holders)], links[len(holders) :], slots, patience)
+    rule = FillRule(0, links[: len(holders)], links[len(holders) :], slots, extra_slots)
     lifetime = float(keys.get("lifetime", "inf").split()[0])
-    rate = fill_rate(holders, fresh, slots, patience, lifetime)
+    rate = fill_rate(holders, fresh, slots, extra_slots, lifetime)
     assert_serves(switch, plan(switch, ((),), fills=(rule,)), [rate])
 
 
