@@ -66,13 +66,13 @@ class Cluster:
     def block(self, spec: MDPSpec, offset: int = 0) -> Block:
         """Attach one of the cluster's MDPs to the switch's numbers for its links and types.
 
-        Its decision epochs are the slots t with t % period == `offset`.
+        Its decision epochs are the slots t with t % epoch_slots == `offset`.
         """
         return Block(self.links, self.requests, spec, offset)
 
     def exact_restriction(self) -> MDPSpec:
         """Return the switch's own MDP, less any memories that are almost never filled."""
-        return self.aggregated(self.largest_buffer, self.longest_life, period=1)
+        return self.aggregated(self.largest_buffer, self.longest_life, epoch_slots=1)
 
     def exact_relaxation(self) -> MDPSpec:
         """Return the switch's own MDP, in a form whose optimal gain is a valid upper bound.
@@ -81,35 +81,39 @@ class Cluster:
         overflow.
         """
         links = self.exact_restriction().links
-        return self._relaxation([_relaxed_if_truncated(link) for link in links], period=1)
+        return self._relaxation([_relaxed_if_truncated(link) for link in links], epoch_slots=1)
 
-    def aggregated(self, buffer: int, classes: int, period: int, grace: int = 0) -> MDPSpec:
-        """Return the MDP that decides every `period` slots, with up to `buffer` pairs on a link.
+    def aggregated(self, buffer: int, classes: int, epoch_slots: int, grace: int = 0) -> MDPSpec:
+        """Return the MDP that decides once in `epoch_slots`, with up to `buffer` pairs on a link.
 
-        Ages are counted in up to `classes` classes of `period` slots. Each cutoff is lengthened by
-        `grace` slots, then rounded down to the end of a class. With no grace, the switch can run
-        all the MDP's policies. With some, the MDP serves only for estimates.
+        Ages are counted in up to `classes` classes of `epoch_slots` slots. Each cutoff is
+        lengthened by `grace` slots, then rounded down to the end of a class. With no grace, the
+        switch can run all the MDP's policies. With some, the MDP serves only for estimates.
         """
         links = []
         for storage in self.storages:
             cutoff = storage.cutoff
             if cutoff is not None:
-                whole_classes = min(classes, (cutoff + 1 + grace) // period)
-                cutoff = max(0, whole_classes * period - 1)
-            links.append(LinkModel(storage, min(buffer, _ample_buffer(storage)), cutoff, period))
-        return MDPSpec(tuple(links), self.needs, period, self._if_binding(self.max_swaps, links))
+                whole_classes = min(classes, (cutoff + 1 + grace) // epoch_slots)
+                cutoff = max(0, whole_classes * epoch_slots - 1)
+            links.append(
+                LinkModel(storage, min(buffer, _ample_buffer(storage)), cutoff, epoch_slots)
+            )
+        return MDPSpec(
+            tuple(links), self.needs, epoch_slots, self._if_binding(self.max_swaps, links)
+        )
 
     def restriction(self, work: float, truncation: Truncation, step: int = 1) -> MDPSpec | None:
         """Return the finest MDP of size up to `work` whose policies the switch can run, or None.
 
         `truncation` limits the pairs on a link, and the slots for which they are held (its
-        horizon). That time is cut into as many age classes as fit. The period, which is the length
-        of a class and the time between decisions, is a multiple of `step`.
+        horizon). That time is cut into as many age classes as fit. The epoch length, which is the
+        length of a class and the time between decisions, is a multiple of `step`.
         """
 
         def with_classes(classes: int) -> MDPSpec:
-            period = int(truncation.horizon // classes) if self.longest_life > 1 else 1
-            return self.aggregated(truncation.buffer, classes, max(1, period // step) * step)
+            epoch_slots = int(truncation.horizon // classes) if self.longest_life > 1 else 1
+            return self.aggregated(truncation.buffer, classes, max(1, epoch_slots // step) * step)
 
         return _largest_spec(with_classes, min(self.longest_life, _MOST_CLASSES), work)
 
@@ -122,10 +126,10 @@ class Cluster:
         slowest = min((self.switch.supplies[link].mean for link in self.links), default=1.0)
         horizon = min(self.longest_life, _WAITS / slowest)
         horizon = self._sparing_short_cutoffs(horizon, _FEWEST_CLASSES)
-        period = max(1, int(horizon // _FEWEST_CLASSES))
+        epoch_slots = max(1, int(horizon // _FEWEST_CLASSES))
 
         def with_buffer(buffer: int) -> MDPSpec:
-            return self.aggregated(buffer, _FEWEST_CLASSES, period)
+            return self.aggregated(buffer, _FEWEST_CLASSES, epoch_slots)
 
         buffer = max(1, _largest_size(with_buffer, self.largest_buffer, work))
         spec = self.restriction(work, Truncation(buffer, horizon), step)
@@ -138,14 +142,15 @@ class Cluster:
     def _sparing_short_cutoffs(self, horizon: float, classes: int) -> float:
         """Shorten a horizon of so many age classes, if one type's pairs would not last a class.
 
-        Of such a link, an MDP uses only the last slot of each period. Shortening the period by some
-        factor, to that link's life, instead costs each other link at most that factor.
+        Of such a link, an MDP uses only the last slot of each epoch length. Shortening the epoch
+        length by some factor, to that link's life, instead costs each other link at most that
+        factor.
         """
-        period = horizon / classes
+        epoch_slots = horizon / classes
         life = 1 + min((each.cutoff for each in self.storages if each.cutoff), default=math.inf)
-        if len(self.requests) > 1 or life >= period:
+        if len(self.requests) > 1 or life >= epoch_slots:
             return horizon
-        costs_less = (len(self.links) - 1) * math.log(period / life) < math.log(period)
+        costs_less = (len(self.links) - 1) * math.log(epoch_slots / life) < math.log(epoch_slots)
         return classes * life if costs_less else horizon
 
     def quick_restriction(self, work: float, step: int = 1) -> MDPSpec | None:
@@ -174,7 +179,7 @@ class Cluster:
                 cutoff = 0 if storage.cutoff == 0 else None
                 link = LinkModel(storage, min(buffer, _ample_buffer(storage)), cutoff)
                 links.append(_shrunk_if_saturated(_relaxed_if_truncated(link)))
-            return self._relaxation(links, period=1)
+            return self._relaxation(links, epoch_slots=1)
 
         return _largest_spec(with_buffer, self.largest_buffer, work)
 
@@ -186,19 +191,19 @@ class Cluster:
         """
 
         def with_classes(classes: int) -> MDPSpec:
-            period = -(-(self.longest_life - 1) // classes)  # Rounded up.
+            epoch_slots = -(-(self.longest_life - 1) // classes)  # Rounded up.
             links = []
             for storage in self.storages:
                 most = min(buffer, storage.buffer or buffer) + 1
-                links.append(LinkModel(storage, most, storage.cutoff, period, relaxed=True))
-            return self._relaxation(links, period)
+                links.append(LinkModel(storage, most, storage.cutoff, epoch_slots, relaxed=True))
+            return self._relaxation(links, epoch_slots)
 
         return _largest_spec(with_classes, min(self.longest_life - 1, _MOST_CLASSES), work)
 
-    def _relaxation(self, links: Sequence[LinkModel], period: int) -> MDPSpec:
-        """Return the MDP of `links` that may make a whole period's swaps at one epoch."""
-        max_swaps = None if self.max_swaps is None else self.max_swaps * period
-        return MDPSpec(tuple(links), self.needs, period, self._if_binding(max_swaps, links))
+    def _relaxation(self, links: Sequence[LinkModel], epoch_slots: int) -> MDPSpec:
+        """Return the MDP of `links` that may make a whole epoch's swaps at once."""
+        max_swaps = None if self.max_swaps is None else self.max_swaps * epoch_slots
+        return MDPSpec(tuple(links), self.needs, epoch_slots, self._if_binding(max_swaps, links))
 
     def _if_binding(self, max_swaps: int | None, links: Sequence[LinkModel]) -> int | None:
         """Return `max_swaps`, the limit at an epoch, or None if `links` hold too few to pass it."""

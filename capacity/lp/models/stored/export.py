@@ -111,7 +111,10 @@ class _MergedPolicy:
         models = dict(zip(own.links, own.spec.links, strict=True))
         theirs = zip(other.links, other.spec.links, strict=True)
         alike = all(models.get(link) == model for link, model in theirs)
-        return alike and (own.spec.period, own.offset) == (other.spec.period, other.offset)
+        return alike and (own.spec.epoch_slots, own.offset) == (
+            other.spec.epoch_slots,
+            other.offset,
+        )
 
     def overlap(self, policy: StationaryPolicy | None) -> float:
         """Return 1 − the total variation between a policy's state distribution and the members'.
@@ -152,7 +155,7 @@ class _MergedPolicy:
         return StoredTable(
             links=self._block.links,
             requests=tuple(requests),
-            stride=spec.period,
+            stride=spec.epoch_slots,
             offset=self._block.offset,
             buffers=tuple(link.buffer for link in spec.links),
             cutoffs=tuple(link.cutoff for link in spec.links),

@@ -1,10 +1,11 @@
 """One link's Markov chain: what it can hold, and how that changes between decision epochs.
 
-Decisions are made every `period` slots. A period above 1 is time aggregation: ages are then counted
-in *age classes* of that length, where class 0 has the pairs made since the last epoch. A link's
-state, its *holding*, is the number of pairs that it has in each age class. Between two epochs,
+Decisions are made every `epoch_slots` slots. An epoch length above 1 is time aggregation: ages are
+then counted in *age classes* of that length, where class 0 has the pairs made since the last epoch.
+A link's state, its *holding*, is the number of pairs that it has in each age class. Between two
+epochs,
 
-    P = ageing · (loss · generation)^period.
+    P = ageing · (loss · generation)^epoch_slots.
 """
 
 import math
@@ -35,40 +36,41 @@ class LinkModel(NamedTuple):
         storage: The real link.
         buffer: The most pairs that the model holds. Fresh pairs beyond that push out the oldest.
         cutoff: The greatest age of a pair, in slots. Unless `relaxed`, it is 0 or ends a class.
-        period: The slots from one decision epoch to the next.
+        epoch_slots: The slots from one decision epoch to the next.
         relaxed: The model can do all that the real link can. Every channel tries in every slot, all
-            the pairs of a period are there together, and a pair that overflows `buffer` is rewarded
-            as if it had been swapped. With a period above 1, no pair is lost before its cutoff.
+            the pairs of an epoch are there together, and a pair that overflows `buffer` is rewarded
+            as if it had been swapped. With an epoch length above 1, no pair is lost before its
+            cutoff.
     """
 
     storage: Storage
     buffer: int
     cutoff: int | None
-    period: int = 1
+    epoch_slots: int = 1
     relaxed: bool = False
 
     @property
     def oldest_class(self) -> int | None:
         """The age class whose pairs will be gone at the next epoch, or None if none expire.
 
-        A class spans `period` slots. A relaxed model, which must flatter the link, rounds the
+        A class spans `epoch_slots` slots. A relaxed model, which must flatter the link, rounds the
         cutoff up.
         """
         if self.cutoff is None:
             return None
-        rounded_up = -(-self.cutoff // self.period)
-        return rounded_up if self.relaxed else self.cutoff // self.period
+        rounded_up = -(-self.cutoff // self.epoch_slots)
+        return rounded_up if self.relaxed else self.cutoff // self.epoch_slots
 
     @property
     def slots_in_a_class(self) -> int:
         """How many slots' pairs can be in one age class. A cutoff of 0 leaves only the last."""
-        return 1 if self.cutoff == 0 and not self.relaxed else self.period
+        return 1 if self.cutoff == 0 and not self.relaxed else self.epoch_slots
 
     @property
     def lossy(self) -> bool:
         """Whether the model loses stored pairs at random, as a `lifetime` does."""
         # Nothing is stored with a cutoff of 0, and a relaxation over several slots waives losses.
-        ignored = self.cutoff == 0 or (self.relaxed and self.period > 1)
+        ignored = self.cutoff == 0 or (self.relaxed and self.epoch_slots > 1)
         return self.storage.loss > 0 and not ignored
 
     @property
@@ -197,14 +199,14 @@ class LinkChain:
         return self._ageing @ power[:size, size:]
 
     def _transitions(self) -> Matrix:
-        """Return the real link's transition matrix over one period in which it is left alone."""
+        """Return the real link's transition matrix over one epoch in which it is left alone."""
         slot = self._loss @ self._generation(self.model.storage.fresh)
         return self._ageing @ _power(slot, self.model.slots_in_a_class, _stochastic_product)
 
     def _relaxed_transitions(self) -> tuple[Matrix, Floats]:
         """Return a relaxed model's transition matrix, and each state's mean overflow of the buffer.
 
-        Every channel tries in every slot, so the fresh pairs of a period are a sum of independent
+        Every channel tries in every slot, so the fresh pairs of an epoch are a sum of independent
         draws, whatever is held.
         """
         model = self.model
@@ -214,8 +216,8 @@ class LinkChain:
             return _capped(np.convolve(a[0], b[0]), a[1] + b[1], model.buffer)
 
         one_slot = _capped(model.storage.fresh(model.storage.width), 0.0, model.buffer)
-        # The fresh pairs of a whole period, capped at the buffer, and the mean cut off by the cap.
-        fresh, mean_excess = _power(one_slot, model.period, add)
+        # The fresh pairs of a whole epoch, capped at the buffer, and the mean cut off by the cap.
+        fresh, mean_excess = _power(one_slot, model.epoch_slots, add)
         # pushed_out[s, n] is the pairs that overflow when n fresh ones arrive in state s.
         pushed_out = np.maximum(self.pair_counts[:, None] + np.arange(len(fresh)) - model.buffer, 0)
         decay = self._ageing @ self._loss

@@ -46,13 +46,13 @@ class MDPSpec(NamedTuple):
 
     Attributes:
         needs: For each type, its places in `links`. Its other links are taken to have pairs always.
-        period: The slots from one decision epoch to the next.
+        epoch_slots: The slots from one decision epoch to the next.
         max_swaps: The most swaps at one epoch, or None if there is no limit that can bind.
     """
 
     links: tuple[LinkModel, ...]
     needs: tuple[tuple[int, ...], ...]
-    period: int
+    epoch_slots: int
     max_swaps: int | None
 
     @property
@@ -94,7 +94,7 @@ class MDPSpec(NamedTuple):
 class Block(NamedTuple):
     """An MDP, with the positions in the switch of its links and its types.
 
-    Its decision epochs are the slots t with t % period == `offset`.
+    Its decision epochs are the slots t with t % epoch_slots == `offset`.
     """
 
     links: tuple[int, ...]
@@ -105,7 +105,7 @@ class Block(NamedTuple):
     def entry(self) -> dict[str, Any]:
         """Describe the MDP in a certificate, with the holdings by which its states are numbered.
 
-        The format says "stride" for period, "view" for link model and "generous" for relaxed.
+        The format says "stride" for epoch_slots, "view" for link model and "generous" for relaxed.
         """
         links = [
             {
@@ -117,7 +117,7 @@ class Block(NamedTuple):
             }
             for position, model in zip(self.links, self.spec.links, strict=True)
         ]
-        return {"stride": self.spec.period, "views": links}
+        return {"stride": self.spec.epoch_slots, "views": links}
 
 
 class Product(NamedTuple):

@@ -134,9 +134,9 @@ class StoredOracle(Oracle):
         return any(refined)
 
     def estimate(self, lower: float, margin_by: Callable[[Oracle], float]) -> float | None:
-        """Extrapolate from the margins at two periods of time aggregation to a period of 1.
+        """Extrapolate from the margins at two lengths of epoch to a length of 1 slot.
 
-        The period is the slots between decisions. `margin_by` finds the margin under a given
+        The epoch length is the slots between decisions. `margin_by` finds the margin under a given
         oracle. `lower` belongs to the protocol, and is not needed. Returns None if there is no
         estimate.
         """
@@ -194,7 +194,7 @@ class StoredOracle(Oracle):
         pre_values, _ = mdp.greedy_step(own, values)
         places = range(len(block.links))
         per_epoch = [distribution @ mdp.expectation_derivative(pre_values, k) for k in places]
-        return np.array(per_epoch) / block.spec.period
+        return np.array(per_epoch) / block.spec.epoch_slots
 
     def _optimise(self, rewards: Floats, tolerance: float) -> _Optimum:
         """Find the best policy for these rewards for swaps, by Dantzig–Wolfe column generation.

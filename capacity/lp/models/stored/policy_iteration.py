@@ -122,7 +122,7 @@ class PolicyIteration:
         `rewards` has the reward for one swap of each type.
         """
         unit = math.ldexp(1.0, math.frexp(rewards.max())[1])  # A power of two divides exactly.
-        per_slot = unit / self.mdp.spec.period
+        per_slot = unit / self.mdp.spec.epoch_slots
         found = self._iterate(self._objective(rewards / unit), tolerance / per_slot)
         values = found.values
         if self._swaps_limited:  # A state that was left out gets the best value that it contains.
@@ -252,23 +252,30 @@ class PolicyIteration:
         values = np.where(mdp.is_post, np.maximum(values, 0.0), -np.inf)
         pre_values, _ = mdp.greedy_step(rewards, values)
         # With `max_swaps` the residual is that of `values`, and otherwise that of their greedy
-        # step. The factor 1 + 2⁻⁵⁰ covers the rounding of the division by the period.
-        bound = max(self._bellman_residual(objective, pre_values, values), 0.0) / mdp.spec.period
+        # step. The factor 1 + 2⁻⁵⁰ covers the rounding of the division by the epoch length.
+        bound = (
+            max(self._bellman_residual(objective, pre_values, values), 0.0) / mdp.spec.epoch_slots
+        )
         witness = np.maximum(values if self._swaps_limited else pre_values, 0.0)
         return bound * (1 + 2.0**-50), witness
 
     def occupation_measure(self, solution: Solution) -> Occupation:
         """Return a solution's stationary distribution, and its swaps in a slot, rounded down."""
-        mdp, equations, period = self.mdp, solution.equations, self.mdp.spec.period
+        mdp, equations, epoch_slots = self.mdp, solution.equations, self.mdp.spec.epoch_slots
         # Probability that is dropped loses the value of its state, so large values allow less.
-        gain, largest_value = solution.gain * period, float(solution.values[equations.states].max())
+        gain, largest_value = (
+            solution.gain * epoch_slots,
+            float(solution.values[equations.states].max()),
+        )
         scale = gain / max(gain, largest_value) if gain > 0 else 1.0
         # The flow that each state may waste, so that together they cost a small part of the
         # accuracy.
         negligible = max(_ACCURACY / 40 * scale / len(equations.states), 1e-250)
         shares, before_deciding = equations.stationary_distribution(negligible)
         states, shares = equations.states[shares > 0], shares[shares > 0]
-        swaps = mdp.mean_swaps(solution.decisions, before_deciding) / math.fsum(shares) / period
+        swaps = (
+            mdp.mean_swaps(solution.decisions, before_deciding) / math.fsum(shares) / epoch_slots
+        )
         # A probability is handed down through as many moves as there are pairs.
         most_moves = 1 + sum(link.model.most_held for link in mdp.links)
         additions = most_moves * (len(mdp.links) + len(swaps))

@@ -1,7 +1,7 @@
 """Pricing within one cluster of links: exactly if its MDP fits, and otherwise between two bounds.
 
 Policies come from a restriction of the switch, and inequalities from a relaxation (`clusters.py`).
-When those differ, Richardson extrapolation in the period estimates what lies between them.
+When those differ, Richardson extrapolation in the epoch length estimates what lies between them.
 """
 
 import math
@@ -32,8 +32,8 @@ _NEVER_SPLIT = 5
 # A horizon is searched in steps of this factor. Smaller steps would solve more MDPs.
 _HORIZON_STEP = 1.35
 
-# The best lower bound gives up some of a long cutoff to have a short period. An estimate corrects
-# for the period, so it follows ages this many times as far, and with this share of the work.
+# The best lower bound gives up some of a long cutoff to have short epochs. An estimate corrects
+# for the epoch length, so it follows ages this many times as far, and with this share of the work.
 _ESTIMATE_HORIZON = 1.7
 _ESTIMATE_WORK = 0.5
 
@@ -67,16 +67,16 @@ class Subproblem(Protocol):
     def refine(self, deadline: Deadline = NEVER) -> bool:
         """Move to larger MDPs with tighter bounds, or return False if there are none."""
 
-    def at_two_periods(self) -> "TwoPeriods | None":
+    def at_two_epoch_lengths(self) -> "TwoEpochLengths | None":
         """Return it with decisions every n and every 2n slots, to extrapolate; None if none fit."""
 
 
-class TwoPeriods(NamedTuple):
-    """A subproblem with decision epochs every `period` slots, and the same with half as many."""
+class TwoEpochLengths(NamedTuple):
+    """A subproblem that decides once in `epoch_slots`, and the same deciding half as often."""
 
     fine: Subproblem
     coarse: Subproblem
-    period: int
+    epoch_slots: int
 
 
 def subproblem_for(
@@ -113,7 +113,7 @@ class _SkippedSubproblem:
         """Return False: there is no time."""
         return False
 
-    def at_two_periods(self) -> None:
+    def at_two_epoch_lengths(self) -> None:
         """Return None: there is nothing to extrapolate."""
 
 
@@ -141,9 +141,9 @@ class _FixedSubproblem:
         """Return False: its MDPs never change."""
         return False
 
-    def at_two_periods(self) -> TwoPeriods:
+    def at_two_epoch_lengths(self) -> TwoEpochLengths:
         """Return itself twice, since it has no error of time aggregation to extrapolate away."""
-        return TwoPeriods(self, self, period=1)
+        return TwoEpochLengths(self, self, epoch_slots=1)
 
 
 class _ApproximateSubproblem:
@@ -253,38 +253,43 @@ class _ApproximateSubproblem:
             return max(best, Truncation(best.buffer, 1.0), key=gain)
         return best
 
-    def at_two_periods(self) -> TwoPeriods | None:
-        """Return two MDPs with the same cutoffs, one with twice the period of the other.
+    def at_two_epoch_lengths(self) -> TwoEpochLengths | None:
+        """Return two MDPs with the same cutoffs, one with twice the epoch length of the other.
 
         They are neither restrictions nor relaxations. Their bounds steer searches for an estimate,
         and prove nothing about the switch.
 
-        The period is the slots between decisions, and the length of an age class. The horizon is
-        the slots for which pairs are held. Returns None if there are no ages, or too few classes
+        The epoch length is the slots between decisions, and the length of an age class. The horizon
+        is the slots for which pairs are held. Returns None if there are no ages, or too few classes
         fit.
         """
         cluster, in_use = self._cluster, self._restriction
         if self._truncation is None or in_use is None or cluster.longest_life == 1:
             return None
         buffer = self._truncation.buffer
-        horizon = min(_ESTIMATE_HORIZON * (in_use.classes * in_use.period), cluster.longest_life)
+        horizon = min(
+            _ESTIMATE_HORIZON * (in_use.classes * in_use.epoch_slots), cluster.longest_life
+        )
         work = _ESTIMATE_WORK * self._finest_work
         finest = cluster.restriction(work, Truncation(buffer, horizon))
         coarse_classes = 0 if finest is None else finest.classes // 2
         if coarse_classes < _FEWEST_CLASSES:
             return None
-        # Of the periods that are nearly as short, take the one whose classes fill the horizon best.
+        # Of the epoch lengths that are nearly as short, take the one whose classes fill the horizon
+        # best.
         shortest = int(-(-horizon // (2 * coarse_classes)))  # Rounded up.
         candidates = range(shortest, shortest + min(shortest // 4, 1_000) + 1)
-        period = min(candidates, key=lambda each: _misfit(horizon, 2 * each))
+        epoch_slots = min(candidates, key=lambda each: _misfit(horizon, 2 * each))
         # A grace of half a class puts each cutoff at the nearest end of a class.
-        coarse = cluster.aggregated(buffer, round(horizon / (2 * period)), 2 * period, grace=period)
-        links = tuple(link._replace(period=period) for link in coarse.links)
-        fine = coarse._replace(links=links, period=period)
-        return TwoPeriods(
+        coarse = cluster.aggregated(
+            buffer, round(horizon / (2 * epoch_slots)), 2 * epoch_slots, grace=epoch_slots
+        )
+        links = tuple(link._replace(epoch_slots=epoch_slots) for link in coarse.links)
+        fine = coarse._replace(links=links, epoch_slots=epoch_slots)
+        return TwoEpochLengths(
             _FixedSubproblem(cluster, self._solver, fine, fine, exact=False),
             _FixedSubproblem(cluster, self._solver, coarse, coarse, exact=False),
-            period,
+            epoch_slots,
         )
 
 
@@ -293,15 +298,16 @@ def extrapolate(
 ) -> float | None:
     """Estimate the margin by Richardson extrapolation, or return None if that cannot be done.
 
-    The margin is nearly linear in the period. So follow the line through its values at two periods,
-    which `margin_with` finds given a subproblem for each cluster, to a period of 1.
+    The margin is nearly linear in the epoch length. So follow the line through its values at two
+    epoch lengths, which `margin_with` finds given a subproblem for each cluster, to an epoch length
+    of 1.
     """
-    pairs = [pair for each in subproblems if (pair := each.at_two_periods())]
+    pairs = [pair for each in subproblems if (pair := each.at_two_epoch_lengths())]
     if len(pairs) < len(subproblems) or all(pair.fine is pair.coarse for pair in pairs):
         return None
     fine = margin_with([pair.fine for pair in pairs])
     coarse = margin_with([pair.coarse for pair in pairs])
-    return fine + (fine - coarse) * (1 - 1 / max(pair.period for pair in pairs))
+    return fine + (fine - coarse) * (1 - 1 / max(pair.epoch_slots for pair in pairs))
 
 
 def _scaled(truncation: Truncation, factor: float, longest_life: int) -> Truncation:
@@ -315,6 +321,6 @@ def _scaled(truncation: Truncation, factor: float, longest_life: int) -> Truncat
     return Truncation(truncation.buffer, float(horizon))
 
 
-def _misfit(horizon: float, period: int) -> float:
-    """Return the relative distance from `horizon` to the nearest multiple of `period`, to 0.001."""
-    return round(abs(round(horizon / period) * period / horizon - 1), 3)
+def _misfit(horizon: float, epoch_slots: int) -> float:
+    """Return how far `horizon` is from a multiple of `epoch_slots`, as a share, to 0.001."""
+    return round(abs(round(horizon / epoch_slots) * epoch_slots / horizon - 1), 3)
