@@ -15,6 +15,7 @@ from capacity.lp.column_generation import ColumnGeneration, GroupSolver
 from capacity.lp.highs import solve_packing_lp
 from capacity.lp.models.stored.inequalities import cut_from
 from capacity.lp.models.stored.oracle import StoredOracle
+from capacity.lp.models.stored.timetable import timetable
 from capacity.lp.protocols import Priced
 from capacity.lp.step_length import Incumbent
 from capacity.lp.stopping import StoppingRule
@@ -154,11 +155,13 @@ class ManyLinksSolver(GroupSolver):
     def _mixtures(self, wanted: Floats, best: Incumbent) -> Iterator[_Mixture]:
         """Yield mixtures that aim at a large multiple of `wanted`. `best` has the one to beat.
 
-        Policies with one waiting pair come first, being cheap, and mostly best if demand is dense.
-        If they cannot serve some types, teams take turns with them. Last, teams serve every type.
+        The cheap ones come first: a timetable, which suits sparse demand, and policies with one
+        waiting pair, which suit dense. If those cannot serve some types, teams take turns with
+        them. Last, teams serve every type.
         """
+        yield _mean_of([timetable(self.oracle.single_class, wanted)], [1.0])
         waiting = None
-        for waiting in self._with_one_waiting_pair(wanted):
+        for waiting in self._with_one_waiting_pair(wanted, best.lower):
             yield waiting
         only_teams = self._in_teams(wanted, lambda: best.lower)
         yield next(only_teams)  # Its first round settles the teams' size, so it must see all types.
@@ -167,14 +170,20 @@ class ManyLinksSolver(GroupSolver):
                 yield _in_turn(waiting, teams, wanted)
         yield from only_teams
 
-    def _with_one_waiting_pair(self, wanted: Floats) -> Iterator[_Mixture]:
-        """Yield, after each stage of a search toward `wanted`, the best mean of the last stages."""
+    def _with_one_waiting_pair(self, wanted: Floats, to_beat: float) -> Iterator[_Mixture]:
+        """Yield, after each stage of a search toward `wanted`, the best mean of the last stages.
+
+        There is no search if one waiting pair cannot make `to_beat` times the swaps wanted in all.
+        """
         group, family = self.group, self.oracle.waiting
         if family is None:
             return
+        swaps = group.spread(wanted / group.q)[list(family.requests)]
+        if family.best(np.sign(swaps)).swaps.sum() < to_beat * swaps.sum():
+            return
         stages: list[Policy] = []
         rounds: list[int] = []
-        for length, policy in family.toward(group.spread(wanted / group.q)[list(family.requests)]):
+        for length, policy in family.toward(swaps):
             stages.append(self.oracle.decomposition.policy_of((policy,)))
             rounds.append(length)
             # The first stages may be far from the best weights, so try leaving them out.

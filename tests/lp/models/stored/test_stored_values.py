@@ -142,6 +142,13 @@ def test_a_long_cutoff_is_bounded_and_estimated(waits):
     p = waits / 5000
     truth = two_link_rate(p, 2 * p, within(5000))
     found = capacity.margin(two_links(p, 2 * p, cutoff="5000 slots"))
-    assert 0.99 * truth <= found.lower <= truth <= found.upper
+    # One waiting pair loses only the swaps of two pairs made in the same slot.
+    assert 0.999 * truth <= found.lower <= truth <= found.upper
     assert found.estimate == near(truth, 0.002)
+
+
+def test_an_estimate_above_the_lower_bound_is_reported():
+    switch = capacity.Switch.from_arrays([0.002] * 3, [(0, 1), (0, 2), (1, 2)], 1, [1e-3] * 3)
+    found = capacity.margin(switch.with_settings(cutoff="1500 slots"), gap=1e-3)
+    assert found.lower < found.estimate < found.upper
     assert "The estimate, which is not proved, is" in " ".join(str(found).split())
