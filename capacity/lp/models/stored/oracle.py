@@ -142,7 +142,9 @@ class StoredOracle(Oracle):
         """
 
         def margin_with(subproblems: Sequence[Subproblem]) -> float:
-            return margin_by(StoredOracle(self.single_class, subproblems))
+            oracle = StoredOracle(self.single_class, subproblems)
+            oracle.waiting = None  # Those policies have no period, and would bend the line.
+            return margin_by(oracle)
 
         return extrapolate(self._subproblems, margin_with)
 

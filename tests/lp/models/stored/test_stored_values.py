@@ -149,6 +149,6 @@ def test_a_long_cutoff_is_bounded_and_estimated(waits):
 
 def test_an_estimate_above_the_lower_bound_is_reported():
     switch = capacity.Switch.from_arrays([0.002] * 3, [(0, 1), (0, 2), (1, 2)], 1, [1e-3] * 3)
-    found = capacity.margin(switch.with_settings(cutoff="1500 slots"), gap=1e-3)
+    found = capacity.margin(switch.with_settings(cutoff="500 slots"), gap=1e-3)
     assert found.lower < found.estimate < found.upper
     assert "The estimate, which is not proved, is" in " ".join(str(found).split())
