@@ -190,6 +190,9 @@ class ColumnGeneration:
             elif not (stalling.still_moving(value, self._upper) and self._improve(solution, value)):
                 # The bounds have stalled, or no column helps. Only tighter pricing can go further.
                 if not self._oracle.refine(self._stopping.deadline):
+                    if self._oracle.iterative and not self._oracle.exact:
+                        # The first guess was priced before any refinement, and may now cut deeper.
+                        self._price(_likely_bottlenecks(self._oracle.group, self.base + demand)[0])
                     break
                 stalling.reset()
 
