@@ -5,7 +5,9 @@ from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
+from capacity.support.deadlines import CLOCK
 from capacity.support.kernel_cache import KernelCache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -29,3 +31,16 @@ def cores() -> int:
     from loky import cpu_count
 
     return int(cpu_count())
+
+
+class _CompileTimer(event.Listener):  # type: ignore[misc]
+    """Keeps compilation off the clock of time limits. numba compiles in one thread at a time."""
+
+    def on_start(self, _: object) -> None:
+        CLOCK.start_compiling()
+
+    def on_end(self, _: object) -> None:
+        CLOCK.stop_compiling()
+
+
+event.register("numba:compile", _CompileTimer())

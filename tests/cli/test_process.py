@@ -36,6 +36,9 @@ def test_a_terminal_that_is_not_utf_8():
     [(["equal-70.toml"], b"(gap "), (["pairs-11.json", "--method", "enumerate"], b"enumerated LP")],
 )
 def test_a_long_solve_shows_progress_and_stops_at_ctrl_c(arguments, shown):
+    # Compile first: Ctrl-C inside LLVM can crash the process, and that is not what is tested here.
+    warm_up = [*CAPACITY, "margin", *arguments, "--time-limit", "3"]
+    subprocess.run(warm_up, cwd=CASES, capture_output=True, check=False)
     screen, terminal = pty.openpty()
     with subprocess.Popen(
         [*CAPACITY, "margin", *arguments],

@@ -4,13 +4,16 @@ import errno
 import runpy
 import signal
 from pathlib import Path
+from unittest import mock
 
 import numba
 import pytest
+from numba.core import event
 from numba.core.compiler import CompileResult
 
 from capacity.support import compiled
 from capacity.support.compiled import cores, kernel
+from capacity.support.deadlines import Deadline
 
 
 @pytest.fixture
@@ -120,3 +123,15 @@ def test_with_compiling_turned_off_a_kernel_is_its_function(monkeypatch):
 def test_cores_are_counted_as_loky_counts_them_under_a_quota(monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     assert cores() == 1
+
+
+def test_compiling_uses_none_of_a_time_limit():
+    now = mock.Mock(return_value=0.0)
+    with mock.patch("time.monotonic", now), mock.patch("time.perf_counter", now):
+        deadline = Deadline.after(10)
+        with event.trigger_event("numba:compile"):
+            now.return_value += 20
+            with event.trigger_event("numba:compile"):  # A callee, which must count only once.
+                now.return_value += 30
+        now.return_value += 4
+        assert deadline.seconds_left == pytest.approx(6)
