@@ -39,7 +39,7 @@ def test_a_witness_for_one_pair_a_link_is_refused_on_channels(tmp_path, witness)
 def test_a_stored_policy_cannot_escape_memories(tmp_path):
     """It claims 1.24, and two memories serve 0.25 of the 0.3 that are asked."""
     verdict = verified(forged("stored-turn"), tmp_path)
-    assert '"stored" is not valid for hardware with a limit on memories' in verdict.reason
+    assert verdict.reason == "the schedule needs more memories"
 
 
 def test_an_upper_bound_of_zero_cannot_come_from_underflow(tmp_path):

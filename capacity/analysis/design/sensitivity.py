@@ -161,7 +161,8 @@ class Sensitivity(Result):
 
 def _has_met(improvement: Improvement) -> bool:
     """Tell whether the bounds on a gain have met, so that it is no estimate."""
-    return improvement.upper - improvement.lower <= 2 * MET
+    # Margins are found to a relative gap, so a huge gain is known only in proportion.
+    return improvement.upper - improvement.lower <= 2 * MET * max(1.0, improvement.gain)
 
 
 def _is_idle(improvement: Improvement) -> bool:
