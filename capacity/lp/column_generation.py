@@ -31,13 +31,14 @@ from capacity.lp.bounds import (
     PolicyMixture,
     SingleClass,
     covering_mixture,
+    relative_gap,
     single_class_cut,
 )
 from capacity.lp.groups import Group
 from capacity.lp.knapsack import Knapsack
 from capacity.lp.master import Master, Solution
 from capacity.lp.protocols import Oracle, Priced
-from capacity.lp.stopping import BoundStalling, StoppingRule
+from capacity.lp.stopping import BoundStalling, StoppingRule, TailingOff
 from capacity.support.arrays import Floats
 
 # Dual smoothing: pricing is done this far from the best cut's weights toward the master's duals.
@@ -55,6 +56,9 @@ _LEAST_REDUCED_COST = 2e-10
 
 # A search gives up after this many iterations in a row, for each type, that move neither bound.
 _IDLE_ROUNDS_A_TYPE = 3
+
+# Where the bounds cannot meet, it also moves on when several close less than this share of the gap.
+_LEAST_FALL = 1e-3
 
 # A master whose base is on the boundary may have no interior. HiGHS then fails again and again.
 _MOST_FAILURES = 12
@@ -171,6 +175,9 @@ class ColumnGeneration:
         """
         has_cuts = bool(self._warm.cuts)
         stalling = BoundStalling(_IDLE_ROUNDS_A_TYPE * len(self.base) + 30)
+        # With such an oracle a gap will remain, so slivers of it are not worth many iterations.
+        is_approximate = self._oracle.iterative and not self._oracle.exact
+        tailing = TailingOff(len(self.base) // 2 + 3, _LEAST_FALL)
         solution = last_optimal = self._master.solve()
         failures = 0
         # Failed solves end the search only if there is an origin (a mixture known to serve the
@@ -187,14 +194,19 @@ class ColumnGeneration:
                 guesses = _likely_bottlenecks(self._oracle.group, self.base + demand)
                 self._add_columns([self._price(weights) for weights in guesses])
                 has_cuts = True
-            elif not (stalling.still_moving(value, self._upper) and self._improve(solution, value)):
+            elif not (
+                stalling.still_moving(value, self._upper)
+                and not (is_approximate and tailing.stalled_at(relative_gap(value, self._upper)))
+                and self._improve(solution, value)
+            ):
                 # The bounds have stalled, or no column helps. Only tighter pricing can go further.
                 if not self._oracle.refine(self._stopping.deadline):
-                    if self._oracle.iterative and not self._oracle.exact:
+                    if is_approximate:
                         # The first guess was priced before any refinement, and may now cut deeper.
                         self._price(_likely_bottlenecks(self._oracle.group, self.base + demand)[0])
                     break
                 stalling.reset()
+                tailing.reset()
 
             solution = self._master.solve()
             failures = 0 if solution.optimal else failures + 1

@@ -101,3 +101,7 @@ class TailingOff:
         errors.append(error)
         span = max(self._rounds, len(errors) // 3) if self._last_third else self._rounds
         return len(errors) > span and error >= (1 - self._least_fall) * errors[-1 - span]
+
+    def reset(self) -> None:
+        """Forget the errors so far."""
+        self._errors.clear()
