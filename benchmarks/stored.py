@@ -87,12 +87,23 @@ def equal_links(links: int, p: float, cutoff: int) -> Switch:
 
 
 def truth(links: int, waits: float) -> float:
-    """The margin at CUTOFF: a closed form for two links, and otherwise `from_short_cutoffs`."""
-    if links > 2:
-        return from_short_cutoffs(links, waits)
+    """The margin at CUTOFF: a closed form for two links, and otherwise an estimate.
+
+    The estimate is `from_short_cutoffs`, unless a policy is known to do better than that says.
+    """
     p = waits / CUTOFF
+    if links > 2:
+        return max(from_short_cutoffs(links, waits), one_waiting_pair(links, p))
     lone = (1 - p) * (1 - (1 - p) ** CUTOFF)
     return (p + 2 * lone) / (1 + 2 * lone)
+
+
+def one_waiting_pair(links: int, p: float) -> float:
+    """The margin of swapping each pair with the next that another link makes, by renewal-reward."""
+    no_partner = (1 - p) ** (links - 1)
+    swaps = 1 - no_partner**CUTOFF
+    slots = 1 / (1 - (1 - p) ** links) + swaps / (1 - no_partner)
+    return swaps / slots / p
 
 
 def from_short_cutoffs(links: int, waits: float) -> float:
