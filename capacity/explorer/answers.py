@@ -4,13 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Literal, NamedTuple
 
-import tomli_w
-
 from capacity.analysis.design.sensitivity import sensitivity
 from capacity.analysis.geometry.region import region
 from capacity.analysis.margins.check import Check
 from capacity.analysis.margins.solver import Solver
-from capacity.files.switch_file import switch_to_document
+from capacity.files.switch_file import dumps
 from capacity.model import Switch
 from capacity.support.errors import InputError, SolverError
 from capacity.support.results import Result
@@ -48,7 +46,7 @@ def answers(
     for limit in limits:
         yield from questions.ask("check", limit)
         if limit == limits[0]:
-            yield Answer("file", tomli_w.dumps(switch_to_document(switch)))
+            yield Answer("file", dumps(switch))
         yield from questions.ask("margin", limit)
         yield from questions.ask("check", limits[0])  # It gains from what the margin found.
         yield from questions.ask("slice", limit)

@@ -25,13 +25,15 @@ from capacity.model.settings import (
 from capacity.model.switch import require_size
 from capacity.model.values import NameIndex
 from capacity.model.vectors import require_switch
-from capacity.support.errors import InputError, choose, located
+from capacity.support.errors import InputError, LimitError, choose, located
 from capacity.support.output import PathLike, replacing
 from capacity.support.text import quote
 
 # The newest format. A switch is written in the earliest that can hold it: see `format_of`.
 FORMAT = 3
-MAX_MEGABYTES = 2
+
+# Room for the most request types that a switch may have, each written out with long names.
+MAX_MEGABYTES = 16
 
 _TOP_KEYS = ("format", "name", "links", "requests", "purification", *SWITCH_KEYS)
 _REQUEST_KEYS = ("users", "each", "name", *REQUEST_KEYS)
@@ -53,13 +55,25 @@ def loads(text: str) -> Switch:
 def save(switch: Switch, path: PathLike) -> None:
     """Write a switch file that `load` reads back as an equal switch: JSON for .json, else TOML."""
     require_switch(switch)
+    text = dumps(switch, as_json=Path(path).suffix.lower() == ".json")
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8", newline="\n")
+
+
+def dumps(switch: Switch, *, as_json: bool = False) -> str:
+    """Return the text of a switch's file. Refuse one that would be too large for `load`."""
     document = switch_to_document(switch)
-    if Path(path).suffix.lower() == ".json":
+    document["requests"] = _as_one_family(document["requests"]) or document["requests"]
+    if as_json:
         text = json.dumps(document, indent=2, ensure_ascii=False) + "\n"
     else:
         text = tomli_w.dumps(document)
-    with replacing(path) as draft:
-        draft.write_text(text, encoding="utf-8")
+    if len(text.encode()) > MAX_MEGABYTES * 2**20:
+        raise LimitError(
+            f"the switch file would be larger than the limit of {MAX_MEGABYTES} MB, so it could "
+            "not be opened again. Shorten the names."
+        )
+    return text
 
 
 def example_names() -> tuple[str, ...]:
@@ -189,6 +203,19 @@ def _expanded(request: Request, each: int | None) -> list[Request]:
         replace(request, users=users, name=request.name and f"{request.name}:{'-'.join(users)}")
         for users in combinations(request.users, each)
     ]
+
+
+def _as_one_family(requests: list[dict[str, Any]]) -> list[dict[str, Any]] | None:
+    """Write the requests as one table with `each`, if that would expand to exactly these."""
+    users = list(dict.fromkeys(user for request in requests for user in request["users"]))
+    each = len(requests[0]["users"])
+    if len(requests) == 1 or len(requests) != math.comb(len(users), each):
+        return None
+    shared = {key: value for key, value in requests[0].items() if key not in ("users", "name")}
+    members = ({"users": group, "name": "-".join(group)} for group in combinations(users, each))
+    if requests != [member | shared for member in members]:
+        return None
+    return [{"users": users, "each": each} | shared]
 
 
 def _stated(part: Link | Request | Purification | Switch) -> dict[str, Any]:

@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import pytest
@@ -90,7 +91,7 @@ def test_each_expands_in_combination_order():
         (all_pairs(1000).replace('"each": 2', '"each": 500'), "about 1e.* request types"),
         ("a = " + "[" * 10**5, "nested"),
         ("a" + ".a" * 10**5 + " = 1", "nested"),
-        (CLEAN + "#" * 2**21, "limit of 2 MB"),
+        (CLEAN + "#" * 2**24, "limit of 16 MB"),
     ],
     ids=["links", "types", "each", "brackets", "dots", "size"],
 )
@@ -104,6 +105,29 @@ def test_limits(tmp_path, text, message):
 def test_a_saved_switch_opens_equal(tmp_path, switch, name):
     capacity.save(switch, tmp_path / name)
     assert capacity.load(tmp_path / name) == switch
+
+
+def test_types_that_differ_only_in_their_users_are_saved_with_each(tmp_path):
+    switch = capacity.loads(all_pairs(20)).with_settings(q=0.9, rate=0.01)
+    capacity.save(switch, tmp_path / "saved.toml")
+    assert (tmp_path / "saved.toml").read_text().count("users") == 1
+    assert capacity.load(tmp_path / "saved.toml") == switch
+
+
+def test_the_most_types_with_uneven_rates_and_long_names_open_again(tmp_path):
+    names = [f"Institute of Physics, building {number}" for number in range(200)]
+    pairs = enumerate(itertools.combinations(names, 2), 1)
+    requests = [capacity.Request(pair, rate=1 / number) for number, pair in pairs]
+    switch = capacity.Switch([capacity.Link(name, 0.5) for name in names], requests)
+    capacity.save(switch, tmp_path / "saved.json")
+    assert capacity.load(tmp_path / "saved.json") == switch
+
+
+def test_a_file_too_large_to_open_is_not_written(tmp_path, monkeypatch, paper):
+    monkeypatch.setattr("capacity.files.switch_file.MAX_MEGABYTES", 1e-4)
+    with pytest.raises(LimitError, match="could not be opened again"):
+        capacity.save(paper, tmp_path / "saved.toml")
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch, paper):
