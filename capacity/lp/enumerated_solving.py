@@ -6,8 +6,12 @@ from concurrent.futures import Future
 from threading import Thread
 from typing import Any
 
+import numpy as np
+
+from capacity.lp.bounds import Cut, Outcome, SingleClass, covering_mixture
 from capacity.lp.highs import TOLERANCES
 from capacity.support import progress
+from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline
 from capacity.support.errors import SolverError
 from capacity.support.highs_threads import releasing_highs
@@ -34,6 +38,20 @@ def solved(problem: Any, deadline: Deadline) -> bool:
         if status in (cp.OPTIMAL, cp.USER_LIMIT):
             return bool(status == cp.OPTIMAL)
     raise SolverError(f'HiGHS could not solve the enumerated LP: {status}. Try "generate".')
+
+
+def one_type_at_a_time(
+    single_class: SingleClass, base: Floats, direction: Floats, cut: Cut
+) -> Outcome:
+    """Bound a ray's ρ from below when its LP was not solved. `cut` is passed on as the upper bound.
+
+    Serving a rate alone takes the time rate/(single-class capacity), and ρ is where those times add
+    up to 1.
+    """
+    rate_alone = single_class.rates
+    amount = max(0.0, 1 - (base / rate_alone).sum()) / (direction / rate_alone).sum()
+    mixture, overrun = covering_mixture(single_class, [], np.empty(0), base + amount * direction)
+    return Outcome(np.array([amount]), mixture, overrun, cut)
 
 
 def _status(problem: Any, options: dict[str, Any]) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from capacity.lp.bounds import PolicyMixture
 from capacity.lp.column_generation import GroupSolver
+from capacity.lp.formulation import RegionLP
 from capacity.lp.groups import Group
 from capacity.lp.protocols import Method, Oracle
 from capacity.lp.tables import decision_table
@@ -42,6 +43,10 @@ class Model(ABC):
     @abstractmethod
     def enumeration(self, group: Group) -> Method:
         """Return the model's definition written out as one LP, which checks the oracle."""
+
+    @abstractmethod
+    def region_lp(self, group: Group) -> RegionLP:
+        """Return the LP that `enumeration` solves, as cvxpy variables and constraints."""
 
     def solver(self, group: Group) -> GroupSolver:
         """Return the search that drives the oracle. By default it is plain column generation."""

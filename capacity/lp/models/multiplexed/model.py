@@ -1,13 +1,14 @@
 """One-slot pairs, where channels share too few memories or swaps are purified afterwards."""
 
 from capacity.lp.bounds import PolicyMixture
+from capacity.lp.formulation import RegionLP
 from capacity.lp.groups import Group
 from capacity.lp.models.base import Model
 from capacity.lp.models.multiplexed import sizing
 from capacity.lp.models.multiplexed.oracle import MultiplexedOracle, MultiplexedSingleClass
 from capacity.lp.models.multiplexed.policies import q_elasticities
 from capacity.lp.models.one_slot import enumerated
-from capacity.lp.protocols import Method, Oracle
+from capacity.lp.protocols import Oracle
 from capacity.model import hardware_of
 from capacity.support.arrays import Floats
 
@@ -35,9 +36,12 @@ class MultiplexedModel(Model):
         """Raise LimitError if the LP over every state and matching would be too large."""
         enumerated.require_enumerable(group)
 
-    def enumeration(self, group: Group) -> Method:
+    def enumeration(self, group: Group) -> enumerated.Enumeration:
         """Return the paper's LP over b[a,π], with a table for each allocation of the memories."""
         return enumerated.Enumeration(MultiplexedSingleClass(group))
+
+    def region_lp(self, group: Group) -> RegionLP:
+        return self.enumeration(group).region_lp()
 
     def q_elasticities(self, mixture: PolicyMixture) -> Floats:
         """Return d log(service)/d log(q) for each type: 1, unless swaps are purified afterwards."""

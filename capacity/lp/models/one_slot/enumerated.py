@@ -11,12 +11,21 @@ Beyond the single-class capacities, this takes nothing from the oracle, so each 
 """
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from capacity.lp import combinatorics
 from capacity.lp.bounds import Cut, Outcome, SingleClass, covering_mixture, single_class_cut
-from capacity.lp.enumerated_solving import solved
+from capacity.lp.enumerated_solving import one_type_at_a_time, solved
+from capacity.lp.formulation import (
+    Named,
+    RayLP,
+    RegionLP,
+    StatesAndMatchings,
+    matching_label,
+    state_label,
+)
 from capacity.lp.groups import Group
 from capacity.lp.stopping import StoppingRule
 from capacity.lp.tables import Decisions
@@ -78,65 +87,60 @@ class Enumeration:
         The arguments are there only to meet the `Method` protocol.
         """
 
-    def shoot_ray(self, base: Floats, direction: Floats, stopping: StoppingRule) -> Outcome:
-        """Solve the LP for the largest ρ, and recompute both bounds from its b and its duals.
+    def region_lp(self) -> RegionLP:
+        """Write out the variables b[a,π], their constraints and what they serve.
 
-        It maximises ρ such that base + ρ·direction ≤ service·b, where b[a,π] is the chance of
-        attempting the matching π in the state a. Each allocation of the memories has its own b, and
-        its sum in each state is at most that allocation's share of the time.
+        Each allocation of the memories has its own b, whose sum in each state is at most that
+        allocation's share of the time.
         """
         import cvxpy as cp
         from scipy import sparse
 
-        # Rows are in units of the single-class capacities, and ρ in units that put it near 1.
-        # Unscaled, HiGHS would drop the small coefficients of rare links.
         rate_alone, allocations = self.single_class.rates, self._allocations
-        unit = 1 / (direction / rate_alone).max()
-        service = sparse.diags(1 / rate_alone) @ sparse.hstack(
-            [each.service for each in allocations]
-        )
+        service = sparse.hstack([each.service for each in allocations])
         same_state = sparse.block_diag([each.same_state for each in allocations])
-        allocation_of = np.repeat(
-            np.arange(len(allocations)), [len(each.states) for each in allocations]
+        b = cp.Variable(service.shape[1], nonneg=True, name="b")
+
+        time_given, shared_time, auxiliaries = 1, [], []
+        if len(allocations) > 1:
+            times = cp.Variable(len(allocations), nonneg=True)
+            states = [len(each.states) for each in allocations]
+            time_given = times[np.repeat(np.arange(len(allocations)), states)]
+            shared_time = [Named("time", cp.sum(times) <= 1)]
+            auxiliaries = [Named("share", times, lambda: [each.label for each in allocations])]
+        one_matching = Named(
+            "state",
+            same_state @ b <= time_given,
+            lambda: [label for each in allocations for label in each.state_labels()],
+        )
+        return RegionLP(
+            group=self.group,
+            rate_alone=rate_alone,
+            served=(sparse.diags(1 / rate_alone) @ service) @ b,
+            decisions=[Named("b", b, lambda: chain(*(each.labels() for each in allocations)))],
+            constraints=[one_matching, *shared_time],
+            auxiliaries=auxiliaries,
+            states_and_matchings=lambda: [each.states_and_matchings() for each in allocations],
         )
 
-        scale, b = cp.Variable(nonneg=True), cp.Variable(service.shape[1], nonneg=True)
-        covered = base / rate_alone + scale * (unit * direction / rate_alone) <= service @ b
-        if len(allocations) == 1:
-            shared = [same_state @ b <= 1]
-        else:
-            times = cp.Variable(len(allocations), nonneg=True)
-            shared = [same_state @ b <= times[allocation_of], cp.sum(times) <= 1]
-        problem = cp.Problem(cp.Maximize(scale), [covered, *shared])
-
+    def shoot_ray(self, base: Floats, direction: Floats, stopping: StoppingRule) -> Outcome:
+        """Solve the LP for the largest ρ, and recompute both bounds from its b and its duals."""
+        allocations, region = self._allocations, self.region_lp()
+        ray, b = RayLP([region], [base], [direction]), region.decisions[0].item
         cut = single_class_cut(self.single_class, base, direction)
-        if not solved(problem, stopping.deadline):
-            return self._without_solver(base, direction, cut)
+        if not solved(ray.problem(), stopping.deadline):
+            return one_type_at_a_time(self.single_class, base, direction, cut)
         # The upper bound: the duals are a cut's weights, and its bound is recomputed.
-        weights = np.maximum(covered.dual_value, 0.0) / rate_alone
-        cut = min(self.cut(weights), cut, key=lambda c: c.step_length(base, direction))
+        cut = min(self.cut(ray.weights()), cut, key=lambda c: c.step_length(base, direction))
         # The lower bound: each allocation's part of b is a policy, and its service is recomputed.
         ends = np.cumsum([each.service.shape[1] for each in allocations])
         parts = zip(allocations, np.split(np.maximum(b.value, 0.0), ends[:-1]), strict=True)
         policies, shares = zip(
             *(allocation.policy(part) for allocation, part in parts), strict=True
         )
-        amount = max(0.0, float(scale.value)) * unit
+        amount = ray.scale()
         mixture, overrun = covering_mixture(
             self.single_class, policies, np.array(shares), base + amount * direction
-        )
-        return Outcome(np.array([amount]), mixture, overrun, cut)
-
-    def _without_solver(self, base: Floats, direction: Floats, cut: Cut) -> Outcome:
-        """Bound ρ from below when the LP was not solved, by serving one type at a time.
-
-        Serving a rate alone takes the time rate/(single-class capacity), and ρ is where those times
-        add up to 1. `cut` is passed on as the upper bound.
-        """
-        rate_alone = self.single_class.rates
-        amount = max(0.0, 1 - (base / rate_alone).sum()) / (direction / rate_alone).sum()
-        mixture, overrun = covering_mixture(
-            self.single_class, [], np.empty(0), base + amount * direction
         )
         return Outcome(np.array([amount]), mixture, overrun, cut)
 
@@ -177,7 +181,8 @@ class _AllocationVariables:
         """
         from scipy import sparse
 
-        most = group.most_usable(memories)
+        self._group, most = group, group.most_usable(memories)
+        self.label = "" if memories is None else f"memories {' '.join(map(str, memories))}; "
         self.tried = np.ones(len(most), dtype=bool) if memories is None else memories > 0
         self.memories = memories if group.shares_memories else None
         self.states = combinatorics.all_states(most)
@@ -190,6 +195,25 @@ class _AllocationVariables:
         self.service = (sparse.diags(chances[self.state_of]) @ rewards).T  # P(a)·r(a,π)
         variables = np.arange(len(self.state_of))
         self.same_state = sparse.csr_matrix((np.ones(len(variables)), (self.state_of, variables)))
+
+    def state_labels(self) -> list[str]:
+        """Describe each state, after the allocation's `label`."""
+        switch, links = self._group.switch, self._group.links
+        return [self.label + state_label(switch, links, state) for state in self.states.tolist()]
+
+    def labels(self) -> list[str]:
+        """Describe each variable by its state and its matching."""
+        switch, requests = self._group.switch, self._group.requests
+        states = self.state_labels()
+        matchings = [matching_label(switch, requests, each) for each in self.matchings.tolist()]
+        pairs = zip(self.state_of, self.matching_of, strict=True)
+        return [f"{states[state]}; {matchings[matching]}" for state, matching in pairs]
+
+    def states_and_matchings(self) -> StatesAndMatchings:
+        """Return each variable's state and matching, in the terms of the whole switch."""
+        group = self._group
+        states, matchings = self.states[self.state_of], self.matchings[self.matching_of]
+        return StatesAndMatchings.of(group.switch, group.links, states, group.requests, matchings)
 
     def support(self, weights: Floats) -> float:
         """Return Σ_a P(a) max_π weights·r(a,π): the most weight that this allocation serves."""

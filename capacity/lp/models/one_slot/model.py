@@ -1,10 +1,11 @@
 """The paper's model: a pair that is not swapped in its own slot is lost."""
 
+from capacity.lp.formulation import RegionLP
 from capacity.lp.groups import Group
 from capacity.lp.models.base import Model
 from capacity.lp.models.one_slot import enumerated, matcher
 from capacity.lp.models.one_slot.oracle import OneSlotOracle, OneSlotSingleClass
-from capacity.lp.protocols import Method, Oracle
+from capacity.lp.protocols import Oracle
 
 
 class OneSlotModel(Model):
@@ -29,6 +30,9 @@ class OneSlotModel(Model):
         """Raise LimitError if the LP over every state and matching would be too large."""
         enumerated.require_enumerable(group)
 
-    def enumeration(self, group: Group) -> Method:
+    def enumeration(self, group: Group) -> enumerated.Enumeration:
         """Return the paper's LP over b[a,π], written out in full."""
         return enumerated.Enumeration(OneSlotSingleClass(group))
+
+    def region_lp(self, group: Group) -> RegionLP:
+        return self.enumeration(group).region_lp()

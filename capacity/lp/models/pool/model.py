@@ -4,10 +4,12 @@ import numpy as np
 
 from capacity.lp.bounds import PolicyMixture
 from capacity.lp.column_generation import GroupSolver
+from capacity.lp.formulation import RegionLP
 from capacity.lp.groups import Group
 from capacity.lp.models.base import Model
 from capacity.lp.models.pool.divisions import by_division
 from capacity.lp.models.pool.exact import ExactPoolOracle, ListedPolicy, NotWritten
+from capacity.lp.models.pool.occupation import occupation_lp
 from capacity.lp.models.pool.oracle import PoolOracle
 from capacity.lp.models.pool.search import PoolSolver
 from capacity.lp.models.pool.stages import PoolMDP
@@ -63,6 +65,10 @@ class PoolModel(Model):
     def enumeration(self, group: Group) -> Method:
         """Return column generation over the policies of the MDP with every state listed."""
         return GroupSolver(ExactPoolOracle(group))
+
+    def region_lp(self, group: Group) -> RegionLP:
+        """Return the occupation-measure LP of the MDP that `enumeration` solves by iteration."""
+        return occupation_lp(PoolMDP(group), self.oracle(group).single_class.rates)
 
     def export(self, mixture: PolicyMixture) -> StoredPlan:
         """Write a mixture out as one cycle: the stored model's phases for each division in turn."""

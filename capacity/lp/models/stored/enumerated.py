@@ -21,20 +21,28 @@ finds x and the values for itself. It shares with the oracle:
 The tests check the model against a brute force that shares none of this.
 """
 
-from dataclasses import dataclass, field
 from functools import reduce
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from capacity.lp import combinatorics
 from capacity.lp.bounds import Cut, Outcome, covering_mixture, single_class_cut
-from capacity.lp.enumerated_solving import solved
+from capacity.lp.enumerated_solving import one_type_at_a_time, solved
+from capacity.lp.formulation import (
+    Named,
+    RayLP,
+    RegionLP,
+    StatesAndMatchings,
+    matching_label,
+    type_labels,
+)
 from capacity.lp.groups import Group
 from capacity.lp.models.stored.clusters import Cluster
 from capacity.lp.models.stored.decomposition import Decomposition
 from capacity.lp.models.stored.inequalities import BellmanInequality, cut_from
+from capacity.lp.models.stored.link_chain import Holding, LinkModel
 from capacity.lp.models.stored.mdp import MDPSpec
 from capacity.lp.models.stored.policies import (
     Phase,
@@ -84,23 +92,19 @@ def require_enumerable(group: Group) -> None:
         require(variables, MAX_VARIABLES, "variable")
 
 
-@dataclass
-class _OccupationLP:
-    """The LP's cvxpy variables and constraints.
+class _OccupationLP(NamedTuple):
+    """The LP, and those of its parts whose solution is read.
 
     Attributes:
-        served: Each type's service, in units of its single-class capacity.
         frequencies: For each cluster, x.
         post_rows: For each cluster, the constraints that define y. Their duals are the values.
         coupling_rows: The constraint of each link with unlimited storage.
-        constraints: All of them.
     """
 
-    served: Any
-    frequencies: list[Any] = field(default_factory=list)
-    post_rows: list[Any] = field(default_factory=list)
-    coupling_rows: list[Any] = field(default_factory=list)
-    constraints: list[Any] = field(default_factory=list)
+    region: RegionLP
+    frequencies: list[Any]
+    post_rows: list[Any]
+    coupling_rows: list[Any]
 
 
 class StoredEnumeration:
@@ -129,7 +133,10 @@ class StoredEnumeration:
         import cvxpy as cp
 
         lp, objective = self._build(), weights * self.single_class.rates
-        problem = cp.Problem(cp.Maximize(objective / objective.max() @ lp.served), lp.constraints)
+        constraints = [row.item for row in lp.region.constraints]
+        problem = cp.Problem(
+            cp.Maximize(objective / objective.max() @ lp.region.served), constraints
+        )
         if not _try_to_solve(problem, NEVER):
             return cut_from(self.group, weights, [], self.single_class.inequalities)
         return self._cut_from_duals(lp, weights, float(objective.max()))
@@ -140,32 +147,28 @@ class StoredEnumeration:
         Returns ρ, a mixture of policies that achieves it, and a cut from the duals that bounds it.
         If the LP is not solved, both come from what each type can be served alone.
         """
-        import cvxpy as cp
-
-        lp, rate_alone = self._build(), self.single_class.rates
-        unit, scale = 1 / (direction / rate_alone).max(), cp.Variable(nonneg=True)  # ρ = unit·scale
-        covered = base / rate_alone + scale * (unit * direction / rate_alone) <= lp.served
+        lp = self._build()
+        ray = RayLP([lp.region], [base], [direction])
         cut = single_class_cut(self.single_class, base, direction)
-        objective, constraints = cp.Maximize(scale), [covered, *lp.constraints]
-        if success := _try_to_solve(cp.Problem(objective, constraints), stopping.deadline):
-            weights = np.maximum(covered.dual_value, 0.0) / rate_alone
-            found = self._cut_from_duals(lp, weights, 1.0)
+        if success := _try_to_solve(ray.problem(), stopping.deadline):
+            found = self._cut_from_duals(lp, ray.weights(), 1.0)
             cut = min(found, cut, key=lambda each: each.step_length(base, direction))
             # The cut needs a value for every state, but a policy has only the reachable ones.
             clusters = zip(self._clusters, lp.frequencies, strict=True)
             unreachable = [cluster.unreachable @ x for cluster, x in clusters]
             if any(mass.value > 0 for mass in unreachable):
-                constraints += [mass == 0 for mass in unreachable]
-                success = _try_to_solve(cp.Problem(objective, constraints), stopping.deadline)
-        if success:
-            amount, policies = max(0.0, float(scale.value)) * unit, [self._policy_from(lp)]
-        else:  # Serve one type at a time.
-            spare_time = max(0.0, 1 - (base / rate_alone).sum())
-            amount, policies = spare_time / (direction / rate_alone).sum(), []
+                problem = ray.problem(*(mass == 0 for mass in unreachable))
+                success = _try_to_solve(problem, stopping.deadline)
+        if not success:
+            return one_type_at_a_time(self.single_class, base, direction, cut)
         mixture, overrun = covering_mixture(
-            self.single_class, policies, np.ones(len(policies)), base + amount * direction
+            self.single_class, [self._policy_from(lp)], np.ones(1), base + ray.scale() * direction
         )
-        return Outcome(np.array([amount]), mixture, overrun, cut)
+        return Outcome(np.array([ray.scale()]), mixture, overrun, cut)
+
+    def region_lp(self) -> RegionLP:
+        """Write out the occupation measures, their constraints and what they serve."""
+        return self._build().region
 
     def _build(self) -> _OccupationLP:
         """Write the occupation-measure LP's variables and constraints, with no objective.
@@ -178,23 +181,41 @@ class StoredEnumeration:
         import cvxpy as cp
 
         group, swaps_alone = self.group, self.single_class.rates / self.group.q
-        lp = _OccupationLP(served=cp.Variable(len(swaps_alone), nonneg=True))
+        served = cp.Variable(len(swaps_alone), nonneg=True)
+        decisions, auxiliaries = [], [Named("served", served, type_labels(group))]
+        constraints, post_rows = [], []
         for cluster in self._clusters:
-            x = cp.Variable(len(cluster.pairs.states), nonneg=True)
+            x = cp.Variable(len(cluster.pairs.states), nonneg=True, name="b")
             y = cp.Variable(len(cluster.post_states), nonneg=True)
             own = [group.requests.index(request) for request in cluster.block.requests]
-            lp.frequencies.append(x)
-            lp.post_rows.append(cluster.by_post_state @ x >= y)
-            lp.constraints += [
-                cluster.by_state @ x == cluster.transitions[cluster.post_states].T @ y,
-                cp.sum(y) == 1,
-                lp.served[own] <= cp.multiply(1 / swaps_alone[own], cluster.swaps @ x),
+            inflow = cluster.transitions[cluster.post_states].T @ y
+            swapped = cp.multiply(1 / swaps_alone[own], cluster.swaps @ x)
+            decisions.append(Named("b", x, cluster.labels))
+            auxiliaries.append(Named("kept", y, cluster.post_state_labels))
+            post_rows.append(
+                Named("leave", cluster.by_post_state @ x >= y, cluster.post_state_labels)
+            )
+            constraints += [
+                Named("balance", cluster.by_state @ x == inflow, cluster.state_labels),
+                Named("time", cp.sum(y) == 1),
+                Named("swaps", served[own] <= swapped, cluster.type_labels),
             ]
+        coupling_rows = []
         for coupling in self._decomposition.coupling:
             own = [group.requests.index(request) for request in coupling.requests]
-            lp.coupling_rows.append(swaps_alone[own] / coupling.bound @ lp.served[own] <= 1)
-        lp.constraints += lp.post_rows + lp.coupling_rows
-        return lp
+            coupling_rows.append(swaps_alone[own] / coupling.bound @ served[own] <= 1)
+        constraints += post_rows + [Named("supply", row) for row in coupling_rows]
+        region = RegionLP(
+            group=group,
+            rate_alone=self.single_class.rates,
+            served=served,
+            decisions=decisions,
+            constraints=constraints,
+            auxiliaries=auxiliaries,
+            states_and_matchings=lambda: [each.states_and_matchings() for each in self._clusters],
+        )
+        frequencies = [x.item for x in decisions]
+        return _OccupationLP(region, frequencies, [row.item for row in post_rows], coupling_rows)
 
     def _policy_from(self, lp: _OccupationLP) -> StoredPolicy:
         """Return a policy that takes each action as often as the solved `lp` does."""
@@ -202,7 +223,7 @@ class StoredEnumeration:
             randomised_policies(each.block, each.mdp, each.transitions, each.pairs, x.value)
             for each, x in zip(self._clusters, lp.frequencies, strict=True)
         ]
-        swaps = np.maximum(lp.served.value, 0.0) * self.single_class.rates / self.group.q
+        swaps = np.maximum(lp.region.served.value, 0.0) * self.single_class.rates / self.group.q
         return self._decomposition.policy(*_side_by_side(timed_policies), swaps)
 
     def _cut_from_duals(self, lp: _OccupationLP, weights: Floats, unit: float) -> Cut:
@@ -244,6 +265,7 @@ class _ClusterMatrices:
         """
         from scipy import sparse
 
+        self._switch = cluster.switch
         self.block = cluster.block(cluster.exact_restriction())
         self._iteration = PolicyIteration(self.block.spec)
         self.mdp = mdp = self._iteration.mdp
@@ -267,6 +289,46 @@ class _ClusterMatrices:
         values[self.post_states] = duals - duals[0]
         bound, values = self._iteration.bound_from(rewards, values)
         return BellmanInequality.of(self.block, rewards, bound, values)
+
+    def type_labels(self) -> list[str]:
+        """Name the cluster's types."""
+        return [self._switch.request_names[request] for request in self.block.requests]
+
+    def state_labels(self) -> list[str]:
+        """Describe each state by its links' pairs and their ages, as in "up alice age 3 0, bob"."""
+        by_link = [
+            [_holding_label(self._switch.link_names[link], model, each) for each in chain.holdings]
+            for link, model, chain in zip(
+                self.block.links, self.block.spec.links, self.mdp.links, strict=True
+            )
+        ]
+        labels = []
+        for link_states in self.mdp.link_states(np.arange(self.mdp.size)).tolist():
+            held = [own[state] for own, state in zip(by_link, link_states, strict=True) if state]
+            labels.append(f"up {', '.join(held)}" if held else "empty")
+        return labels
+
+    def post_state_labels(self) -> list[str]:
+        """Describe each of `post_states`."""
+        labels = self.state_labels()
+        return [labels[state] for state in self.post_states]
+
+    def labels(self) -> list[str]:
+        """Describe each state-action pair by its state, its matching and the state it leaves."""
+        states = self.state_labels()
+        return [
+            f"{states[state]}; {matching_label(self._switch, self.block.requests, matching)}; "
+            f"then {states[left]}"
+            for state, matching, left in zip(*self.pairs, strict=True)
+        ]
+
+    def states_and_matchings(self) -> StatesAndMatchings:
+        """Return the pairs held and the swaps in each state-action pair, for the whole switch."""
+        states, matchings, _ = self.pairs
+        by_link = zip(self.mdp.links, self.mdp.link_states(states).T, strict=True)
+        held = np.column_stack([chain.pair_counts[own] for chain, own in by_link])
+        block = self.block
+        return StatesAndMatchings.of(self._switch, block.links, held, block.requests, matchings)
 
     def _reachable_states(self) -> Ints:
         """List the states that some policy can reach from the empty one, state 0.
@@ -305,6 +367,14 @@ class _ClusterMatrices:
                 rows += [(state, matching, end) for end in ends[mdp.is_post[ends]]]
         states, chosen, post_states = np.array(rows).T
         return StateActions(states, matchings[chosen], post_states)
+
+
+def _holding_label(name: str, model: LinkModel, holding: Holding) -> str:
+    """Describe a link's pairs: by their ages if it has a cutoff, and otherwise by their number."""
+    ages = [str(age) for age, pairs in holding for _ in range(pairs)]
+    if model.cutoff:
+        return f"{name} age {' '.join(ages)}"
+    return name if len(ages) == 1 else f"{len(ages)} {name}"
 
 
 def _try_to_solve(problem: Any, deadline: Deadline) -> bool:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from capacity.lp.bounds import PolicyMixture
 from capacity.lp.column_generation import GroupSolver
+from capacity.lp.formulation import RegionLP
 from capacity.lp.groups import Group
 from capacity.lp.models.base import Model
 from capacity.lp.models.stored import enumerated
@@ -11,7 +12,7 @@ from capacity.lp.models.stored.export import export_mixture
 from capacity.lp.models.stored.oracle import StoredOracle
 from capacity.lp.models.stored.searches import solver_for
 from capacity.lp.models.window.model import WindowModel
-from capacity.lp.protocols import Method, Oracle
+from capacity.lp.protocols import Oracle
 from capacity.model import StoredPlan, hardware_of
 from capacity.support.errors import LimitError
 
@@ -46,9 +47,12 @@ class StoredModel(Model):
         """Raise LimitError if the LP over occupation measures would be too large."""
         enumerated.require_enumerable(group)
 
-    def enumeration(self, group: Group) -> Method:
+    def enumeration(self, group: Group) -> enumerated.StoredEnumeration:
         """Return the LP over occupation measures, with a variable for each state and action."""
         return enumerated.StoredEnumeration(group)
+
+    def region_lp(self, group: Group) -> RegionLP:
+        return self.enumeration(group).region_lp()
 
     def export(self, mixture: PolicyMixture) -> StoredPlan:
         """Write a mixture out as tables of actions by state, which run in a cycle of phases."""
