@@ -28,11 +28,19 @@ class Named(NamedTuple):
         item: The cvxpy variable or constraint.
         labels: Lists a label for each entry, in any words. It is called only if they are needed.
             Without it, the entries are numbered.
+        unit: For a variable that is scaled for the solver's sake, what 1 of each entry stands for.
     """
 
     name: str
     item: Any
     labels: Callable[[], Iterable[str]] | None = None
+    unit: Floats | float = 1.0
+
+    def entry_labels(self) -> list[str]:
+        """Return a label for each entry."""
+        if self.labels is not None:
+            return list(self.labels())
+        return [""] if self.item.size == 1 else list(map(str, range(1, self.item.size + 1)))
 
 
 class StatesAndMatchings(NamedTuple):
@@ -115,6 +123,12 @@ class RayLP:
             for region, base, step in zip(regions, bases, steps, strict=True)
         ]
         self.constraints = self.covered + [row for each in regions for row in each.constraints]
+
+    @property
+    def variables(self) -> list[Named]:
+        """All the variables, with `relative_scale` first."""
+        own = [each for lp in self.regions for each in (*lp.decisions, *lp.auxiliaries)]
+        return [Named("scale", self.relative_scale, unit=self.unit), *own]
 
     def problem(self, *more_constraints: Any) -> Any:
         """Return the cvxpy problem."""
