@@ -18,7 +18,8 @@ from capacity.certificates.reading import GroupSchedule, PolicyEntry
 from capacity.certificates.stored_bounds import stored_bound
 from capacity.certificates.stored_renewal import fill_service
 from capacity.certificates.stored_service import stored_service
-from capacity.certificates.window_service import packing_service, window_service
+from capacity.certificates.sums import sum_bound
+from capacity.certificates.window_service import packing_service, priority_service, window_service
 from capacity.model import Switch, hardware_of
 from capacity.support import progress
 from capacity.support.errors import InputError, choose, located
@@ -207,6 +208,7 @@ POLICIES = {
     ),
     "window": PolicyKind(window_service, _ONE_SLOT | _DROPPING, _memories_for_a_slot),
     "packing": PolicyKind(packing_service, _ONE_SLOT | _DROPPING, _memories_for_a_slot),
+    "priority": PolicyKind(priority_service, _ONE_SLOT | _DROPPING, _memories_for_a_slot),
 }
 
 # With no witness, h(weights) is worked out in full.
@@ -215,6 +217,8 @@ NO_WITNESS = WitnessKind(plain.support, _MULTIPLEXED)
 WITNESSES = {
     "stored": WitnessKind(stored_bound, _STORED),
     "memories": WitnessKind(partial(pool.memories_bound, support_bound), _POOL),
+    # Each of its cuts is held to the hardware that its own witness is valid for.
+    "sum": WitnessKind(partial(sum_bound, support_bound), _POOL | _MULTIPLEXED),
     "apart": WitnessKind(window_bounds.single_class_bound, _ONE_SLOT),
     "pools": WitnessKind(window_bounds.counting_bound, _ONE_SLOT),
     "overflow": WitnessKind(window_bounds.overflow_bound, _ONE_SLOT),

@@ -1,4 +1,4 @@
-"""What the policies of a large switch serve: window policies, and packings.
+"""What the policies of a large switch serve: window policies, packings and priorities.
 
 A window policy *visits* the bundles of links in a fixed order within each slot, and holds a few of
 the pairs that it has seen in a window (see `windows`). As each pair arrives, its *move* takes some
@@ -71,6 +71,36 @@ def packing_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) -
     swap_tails = {i: single_class_tails(switch, i) for i in requests}
     rates = {i: float(switch.q[i] * chances.sum()) for i, chances in swap_tails.items()}
     return Service(rates, most_swaps=sum(map(len, swap_tails.values())), exact=False)
+
+
+def priority_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) -> Service:
+    """Return a lower bound on the service of a policy that gives priority to a list of types.
+
+    A type is *up* if each of its links holds a pair. It then swaps all it can, unless an earlier
+    type that shares a link with it is up too. Those are all down with at least the product of their
+    chances, by Harris's inequality: each is a decreasing event of the type's other links.
+    """
+    listed = read_keys(policy.details, "requests")["requests"]
+    requests = read_indices(listed, "requests", len(switch.requests))
+    require(len(set(requests)) == len(requests), "a list of priorities has a type twice")
+    links = sorted({link for i in requests for link in switch.request_links[i]})
+    _require_tried(links, group, policy)
+    # −log P(a link holds a pair), from whichever of the two chances is known more exactly.
+    distributions = [switch.supplies[link].distribution for link in links]
+    none, some = np.reshape([(each[0], each[1:].sum()) for each in distributions], (-1, 2)).T
+    require(bool(some.all()), "a list of priorities has a type that cannot be served")
+    rarities = np.where(none < 0.5, -np.log1p(-np.minimum(none, 0.5)), -np.log(some))
+
+    needs = np.array([np.isin(links, switch.request_links[i]) for i in requests])
+    rates, most_swaps = {}, 0
+    for place, i in enumerate(requests):
+        own = needs[place]
+        earlier = needs[:place][needs[:place, own].any(axis=1)]
+        all_down = np.prod(-np.expm1(-(earlier @ (rarities * ~own))))
+        chances = single_class_tails(switch, i)
+        rates[i] = float(switch.q[i] * chances.sum() * all_down)
+        most_swaps += len(chances)
+    return Service(rates, most_swaps, exact=False)
 
 
 def window_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) -> Service:

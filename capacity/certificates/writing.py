@@ -23,7 +23,9 @@ _NEW_IN_FORMAT_3: tuple[str, ...] = (
     # One to a line, with what it is.
     "fill",  # A policy that fills one type's links, in rounds.
     "partners",  # A limit from how often a link's pairs meet those of others.
+    "priority",  # A policy that serves types in a fixed order.
     "refill",  # A limit from the time that links of one memory take to fill.
+    "sum",  # A witness that adds up cuts.
     "waiting",  # A policy with one waiting pair.
 )
 

@@ -11,6 +11,7 @@ The upper bound comes from valid inequalities that each have a short proof, thei
     frank_wolfe     mixes policies without a master LP, by the quadratic program in least_squares
     policies        window policies; their MDP is in states, and is solved in recursion (width_two
                     is a faster special case); ordering chooses the order of the links
+    priority        policies for types that are too large for a window
     counting_cuts, relaxations, hubs        the cuts
     bundles         the group's links and types, as all of these index them
 """

@@ -28,6 +28,7 @@ from capacity.lp.models.window.counting_cuts import (
 from capacity.lp.models.window.hubs import HubWitness, hub_cut
 from capacity.lp.models.window.ordering import assign_memories, greedy_order
 from capacity.lp.models.window.policies import Window, WindowPolicy, WindowSingleClass
+from capacity.lp.models.window.priority import greedy_priority
 from capacity.lp.models.window.relaxations import (
     MemoryAssignmentWitness,
     OverflowWitness,
@@ -324,9 +325,11 @@ class WindowOracle(Oracle):
         policy = WindowPolicy(window, order, gains, window.service(window.visits(order), gains))
         if window.sizes == self.bundled.distinct_sizes:
             return policy
-        # Some types are too large for the window, so a packing of disjoint types may do better.
-        packing = self.single_class.greedy_packing(weights)
-        return packing if weights @ packing.service > weights @ policy.service else policy
+        # Some types are too large for the window, so a policy that lists types may do better.
+        policies: list[Policy] = [policy, self.single_class.greedy_packing(weights)]
+        if self.group.memories is None and self.group.max_swaps is None:
+            policies.append(greedy_priority(self.bundled, self.single_class.rates, weights))
+        return max(policies, key=lambda each: float(weights @ each.service))
 
     def _bundles_to_try(self, gains: Floats, uniform: float, thorough: bool) -> Bools:
         """Choose the bundles that get a memory: all of them, unless memories are limited.
