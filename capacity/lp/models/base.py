@@ -1,10 +1,12 @@
 """The class that a hardware model extends. Its folder has one, which `registry.py` lists."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from itertools import compress
 
 import numpy as np
 
-from capacity.lp.bounds import PolicyMixture
+from capacity.lp.bounds import Cut, PolicyMixture
 from capacity.lp.column_generation import GroupSolver
 from capacity.lp.formulation import RegionLP
 from capacity.lp.groups import Group
@@ -55,6 +57,20 @@ class Model(ABC):
     def export(self, mixture: PolicyMixture) -> DecisionTable | StoredPlan:
         """Write a mixture of the model's policies out state by state, for the simulator."""
         return decision_table(mixture)
+
+    def links_behind(self, group: Group, cut: Cut) -> Iterable[int]:
+        """Return the positions in the switch of the links whose hardware enters a cut's bound."""
+        weighted = compress(group.requests, cut.weights > 0)
+        return set().union(*{group.switch.request_links[request] for request in weighted})
+
+    def q_slopes(self, mixture: PolicyMixture, weights: Floats, rates: Floats) -> Floats:
+        """Return the derivative of h(weights) in each q: a switch's types', or a network's nodes'.
+
+        `mixture` reaches h(weights) by serving `rates`. Both vectors are in its group's order. By
+        the envelope theorem, its policies can be held fixed.
+        """
+        group = mixture.group
+        return group.spread(weights * rates * self.q_elasticities(mixture) / group.q)
 
     def q_elasticities(self, mixture: PolicyMixture) -> Floats:
         """Return d log(service)/d log(q) for each type. By default service is proportional to q."""
