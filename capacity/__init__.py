@@ -26,6 +26,8 @@ from capacity.files.switch_file import example, example_names, load, loads, save
 from capacity.model import (
     DecisionTable,
     Link,
+    Network,
+    Node,
     Purification,
     Request,
     Switch,
@@ -45,6 +47,8 @@ __all__ = [
     "Link",
     "LinkStates",
     "Margin",
+    "Network",
+    "Node",
     "Projection",
     "Purification",
     "Region",

@@ -12,6 +12,15 @@ import simulate
 from capacity.support.results import Result
 
 PINNED = set((Path(__file__).parent / "interface.txt").read_text("utf-8").splitlines())
+BUILT_BY_USERS = ("Link", "Network", "Node", "Purification", "Request", "Solver", "Switch")
+# What the solvers and the simulator read of a network. The manual does not offer it.
+INTERNAL = {
+    f"capacity.Network.{name}"
+    for name in (
+        *("link_ends", "node_max_swaps", "node_q", "request_nodes"),
+        *("request_routes", "route_switch", "routes"),
+    )
+}
 
 
 def interface():
@@ -34,9 +43,9 @@ def _member(path, value):
         fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
         hidden = {field.name for field in fields if not (issubclass(value, Result) and field.repr)}
         for name in hidden | set(vars(value)):
-            if not name.startswith("_"):
+            if not name.startswith("_") and f"{path}.{name}" not in INTERNAL:
                 yield from _member(f"{path}.{name}", getattr(value, name, None))
-        if value.__name__ not in ("Link", "Purification", "Request", "Solver", "Switch"):
+        if value.__name__ not in BUILT_BY_USERS:
             return  # Users receive the other classes, and never build them.
     elif not inspect.isroutine(value) or inspect.isdatadescriptor(value) or not callable(value):
         return

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import MISSING, fields, replace
 from importlib import resources
 from itertools import combinations
@@ -12,12 +13,16 @@ import tomli_w
 
 from capacity.files.documents import parse_document, require_format, table
 from capacity.files.text import read_text, source_name
-from capacity.model import Link, Purification, Request, Switch, hardware_of, values
+from capacity.model import Link, Network, Node, Purification, Request, Switch, hardware_of, values
 from capacity.model.link import awaits_herald
+from capacity.model.network import checks
+from capacity.model.node import SWAP_KEYS
 from capacity.model.request import checked_users
 from capacity.model.settings import (
     LINK_KEYS,
     NEEDED_TO_PURIFY,
+    NETWORK_KEYS,
+    NODE_KEYS,
     PURIFICATION_KEYS,
     REQUEST_KEYS,
     SWITCH_KEYS,
@@ -36,7 +41,11 @@ FORMAT = 3
 MAX_MEGABYTES = 16
 
 _TOP_KEYS = ("format", "name", "links", "requests", "purification", *SWITCH_KEYS)
-_REQUEST_KEYS = ("users", "each", "name", *REQUEST_KEYS)
+_NETWORK_TOP_KEYS = ("nodes", "q", "swap_fidelity", *NETWORK_KEYS)
+_REQUEST_KEYS = ("users", "each", "name", *REQUEST_KEYS, "routes", "max_hops")
+
+# Refuses so many links, request types and users over all types, if they are too many.
+_SizeCheck = Callable[[int, int, int], None]
 
 
 def load(source: PathLike) -> Switch:
@@ -91,15 +100,33 @@ def example(name: str) -> str:
 def switch_from_document(document: object) -> Switch:
     """Build a switch from the tables and lists of its file."""
     require_format(document, FORMAT)
-    entries = table(document, _TOP_KEYS, required=("links", "requests"))
+    is_network = _is_network(document)
+    top_keys = _TOP_KEYS + (_NETWORK_TOP_KEYS if is_network else ())
+    entries = table(document, top_keys, required=("links", "requests"))
     entries.pop("format", None)
-    links = _links(entries.pop("links"))
-    requests = _requests(entries.pop("requests"), [link.name for link in links])
+    check_size: _SizeCheck = checks.require_size if is_network else require_size
+    links = _links(entries.pop("links"), check_size)
+    users = [link.name for link in links]
+    if is_network:
+        entries["nodes"] = _nodes(entries.get("nodes", {}))
+        users = [node.name for node in checks.all_nodes(entries["nodes"], links, {})]
+    kind = "node" if is_network else "link"
+    requests = _requests(entries.pop("requests"), users, kind, check_size)
     if "purification" in entries:
         with located("purification"):
             keys = table(entries["purification"], PURIFICATION_KEYS, required=NEEDED_TO_PURIFY)
         entries["purification"] = Purification(**keys)
-    return Switch(links, requests, **entries)
+    return (Network if is_network else Switch)(links, requests, **entries)
+
+
+def _is_network(document: object) -> bool:
+    """Tell whether any link has `between`, or the file has a key that only a network can have."""
+    if not isinstance(document, dict):
+        return False
+    links = document.get("links")
+    tables = links.values() if isinstance(links, dict) else ()
+    has_ends = any(isinstance(keys, dict) and "between" in keys for keys in tables)
+    return has_ends or any(key in document for key in ("nodes", *NETWORK_KEYS))
 
 
 def switch_to_document(switch: Switch) -> dict[str, Any]:
@@ -112,12 +139,27 @@ def switch_to_document(switch: Switch) -> dict[str, Any]:
     # All or none are written short: TOML puts numbers before tables, which would reorder the links.
     if all(list(keys) == ["p"] for keys in links.values()):
         links = {name: keys["p"] for name, keys in links.items()}
+    if isinstance(switch, Network):
+        del document["nodes"]
+        document |= _node_tables(switch.nodes)
     return document | {"links": links, "requests": requests}
+
+
+def _node_tables(nodes: Sequence[Node]) -> dict[str, Any]:
+    """Return the table of nodes, after the keys that are the same for all of them."""
+    tables = {keys.pop("name"): keys for keys in map(_stated, nodes)}
+    common = {}
+    for key in SWAP_KEYS:
+        if len({getattr(node, key) for node in nodes}) == 1 and getattr(nodes[0], key) is not None:
+            common[key] = getattr(nodes[0], key)
+            for keys in tables.values():
+                del keys[key]
+    return common | {"nodes": tables}
 
 
 def format_of(switch: Switch) -> int:
     """Return the earliest format that can hold the switch."""
-    if _needs_format_3(switch):
+    if isinstance(switch, Network) or _needs_format_3(switch):
         return 3
     return 2 if _needs_format_2(switch) else 1
 
@@ -142,35 +184,53 @@ def _needs_format_2(switch: Switch) -> bool:
     )
 
 
-def _links(entries: object) -> tuple[Link, ...]:
+def _nodes(entries: object) -> list[Node]:
+    if not isinstance(entries, dict):
+        raise InputError(
+            f"nodes must be a table, such as {{ delft = {{ q = 0.9 }} }}, not {quote(entries)}."
+        )
+    checks.require_size(0, 0, 0, len(entries))
+    nodes = []
+    for name, entry in entries.items():
+        with located(f"node {quote(name)}"):
+            keys = _part(entry, NODE_KEYS)
+        nodes.append(Node(name, **keys))
+    return nodes
+
+
+def _links(entries: object, check_size: _SizeCheck) -> tuple[Link, ...]:
     if not isinstance(entries, dict) or not entries:
         raise InputError(f"links must be a table, such as {{ alice = 0.7 }}, not {quote(entries)}.")
-    require_size(len(entries), 0, 0)
+    check_size(len(entries), 0, 0)
     links = []
     for name, entry in entries.items():
         with located(f"link {quote(name)}"):
-            keys = _part(entry, LINK_KEYS) if isinstance(entry, dict) else {"p": entry}
+            keys = (
+                _part(entry, (*LINK_KEYS, "between")) if isinstance(entry, dict) else {"p": entry}
+            )
         links.append(Link(name, **keys))
     return tuple(links)
 
 
-def _requests(entries: object, link_names: list[str]) -> tuple[Request, ...]:
+def _requests(
+    entries: object, users: list[str], kind: str, check_size: _SizeCheck
+) -> tuple[Request, ...]:
     listed = values.sequence(entries, "requests", "[[requests]] tables")
-    require_size(0, len(listed), 0)
-    index = NameIndex(link_names, "link")
+    check_size(0, len(listed), 0)
+    index = NameIndex(users, kind)
     families, types, users_in_all = [], 0, 0
     for number, entry in enumerate(listed, 1):
         with located(f"request {number}"):
             keys = _part(entry, _REQUEST_KEYS, required=("users",))
             if isinstance(keys["users"], str) and keys["users"].strip().casefold() == "all":
-                keys["users"] = link_names
+                keys["users"] = users
             named = checked_users(keys["users"])
             with located("users"):
-                keys["users"] = [link_names[index[user]] for user in named]
+                keys["users"] = [users[index[user]] for user in named]
             each = _group_size(keys.pop("each"), len(named)) if "each" in keys else None
             members = math.comb(len(named), each or len(named))
             types, users_in_all = types + members, users_in_all + members * (each or len(named))
-            require_size(0, types, users_in_all)
+            check_size(0, types, users_in_all)
             if "name" in keys and each:
                 values.short_name(keys["name"], "name")
             families.append((Request(**keys), each))
@@ -180,9 +240,11 @@ def _requests(entries: object, link_names: list[str]) -> tuple[Request, ...]:
 def _part(entry: object, keys: tuple[str, ...], required: tuple[str, ...] = ()) -> dict[str, Any]:
     """Read a link's or a request's table, knowing that TOML files a late top-level key under it."""
     for key, value in entry.items() if isinstance(entry, dict) else ():
-        if key in SWITCH_KEYS:
+        if key in (*SWITCH_KEYS, *NETWORK_KEYS) and key not in keys:
             raise InputError(f"{key} belongs to the whole switch. Move it to the top of the file.")
         if key in REQUEST_KEYS and key not in keys:
+            if "between" in keys and "between" in entry and key in SWAP_KEYS:  # type: ignore[operator]
+                raise InputError(f"{key} belongs to a node. Move it under [nodes], or to the top.")
             raise InputError(f"{key} belongs to a request. Move it under [[requests]].")
         # The defaults are those of perfect hardware, so a lost value must not fall back on one.
         if value is None and key not in ("name", "rate"):
@@ -218,7 +280,7 @@ def _as_one_family(requests: list[dict[str, Any]]) -> list[dict[str, Any]] | Non
     return [{"users": users, "each": each} | shared]
 
 
-def _stated(part: Link | Request | Purification | Switch) -> dict[str, Any]:
+def _stated(part: Link | Node | Request | Purification | Switch) -> dict[str, Any]:
     return {
         field.name: getattr(part, field.name)
         for field in fields(part)

@@ -16,6 +16,7 @@ import rustworkx
 from capacity.model import Switch, hardware_of
 from capacity.model.delivery import Delivery
 from capacity.model.hardware import LEAST_SERVICE
+from capacity.model.switch import resources_of
 from capacity.support.arrays import Bools, Floats, Ints
 from capacity.support.errors import LimitError
 from capacity.support.text import count, listing
@@ -214,7 +215,8 @@ def group_of(switch: Switch, requests: Sequence[int], links: Sequence[int] | Non
     The switch's limits on memories and on swaps become None where these types cannot reach them.
     """
     if links is None:
-        links = sorted({link for request in requests for link in switch.request_links[request]})
+        needs = [switch.request_links[request] for request in requests]
+        links = sorted(set[int]().union(*_distinct(needs)))
     memories, max_swaps = switch.memories, switch.max_swaps
     if memories is not None and memories >= sum(map(hardware_of(switch).most_occupied, links)):
         memories = None
@@ -237,8 +239,14 @@ def _most_swaps(switch: Switch, requests: Sequence[int]) -> int:
 
 
 def _connected(switch: Switch, requests: Sequence[int]) -> list[list[int]]:
-    """Split some of a switch's types into the smallest sets that share no link."""
-    return connected_components(requests, [switch.request_links[i] for i in requests])
+    """Split some of a switch's types into the smallest sets that share no link or limited node."""
+    resources = resources_of(switch)
+    return connected_components(requests, [resources[i] for i in requests])
+
+
+def _distinct(needs: Sequence[Sequence[int]]) -> list[Sequence[int]]:
+    """Drop repeats of one object. In a network, thousands of types may share one long tuple."""
+    return list({id(links): links for links in needs}.values())
 
 
 def connected_components(
@@ -248,8 +256,9 @@ def connected_components(
     if len(requests) == 1:  # The graph has a node for every link up to the last, which may be many.
         return [list(requests)]
     graph: rustworkx.PyGraph[int, None] = rustworkx.PyGraph()
-    graph.add_nodes_from(range(max(map(max, needs), default=-1) + 1))
-    graph.add_edges_from_no_data([(first, link) for first, *rest in needs for link in rest])
+    distinct = _distinct(needs)
+    graph.add_nodes_from(range(max(map(max, distinct), default=-1) + 1))
+    graph.add_edges_from_no_data([(first, link) for first, *rest in distinct for link in rest])
     components = rustworkx.connected_components(graph)
     component_of = {link: k for k, links in enumerate(components) for link in links}
     parts: dict[int, list[int]] = {}

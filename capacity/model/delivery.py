@@ -12,6 +12,7 @@ from capacity.model.purification import (
     rounds_to,
     run_rounds,
 )
+from capacity.model.request import Request, parties_of
 from capacity.model.rounds import pair_fidelity
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError
@@ -53,15 +54,16 @@ class Delivery:
 
 
 def purified_delivery(
-    fidelities: list[float], swap_fidelity: float, purification: Purification, *, perfect: bool
+    fidelities: list[float], request: Request, purification: Purification, *, perfect: bool
 ) -> Delivery:
     """Work out what a swap of Werner pairs of these fidelities delivers, under a target.
 
     The type is `perfect` if neither its links nor its swap have any noise.
     """
     werners = map(fidelity.werner_of, fidelities)
-    swapped = fidelity.ghz_fidelity(werners, swap_fidelity=swap_fidelity)
-    pair, target = pair_fidelity(fidelities, swap_fidelity), purification.target
+    swap_fidelity, parties = request.swap_fidelity, parties_of(request)
+    swapped = fidelity.ghz_fidelity(werners, 1.0, swap_fidelity, parties)
+    pair, target = pair_fidelity(fidelities, swap_fidelity, parties), purification.target
     if purification.stage == "after" and len(fidelities) == 1:
         pair = swapped
     if meets_target(purification, pair, perfect=perfect):

@@ -43,16 +43,21 @@ class Decay(NamedTuple):
 
 
 class Swap(NamedTuple):
-    """A request type, as its fidelity sees it: its links' pairs, and its `swap_fidelity`."""
+    """A request type, as its fidelity sees it: its links' pairs, and its `swap_fidelity`.
+
+    `parties` is for a route of a network: see `ghz_fidelity`.
+    """
 
     links: Sequence[Decay]
     fidelity: float = 1.0
+    parties: int | None = None
 
     def delivers(self, ages: Sequence[float]) -> float:
         """Return the fidelity delivered when each link's pair has its age in `ages`."""
         aged = list(zip(self.links, ages, strict=True))
         phase = math.prod(link.phase_at(age) for link, age in aged)
-        return ghz_fidelity((link.at(age) for link, age in aged), phase, self.fidelity)
+        werners = (link.at(age) for link, age in aged)
+        return ghz_fidelity(werners, phase, self.fidelity, self.parties)
 
 
 def werner_of(fidelity: float) -> float:
@@ -60,16 +65,29 @@ def werner_of(fidelity: float) -> float:
     return (4 * fidelity - 1) / 3
 
 
-def ghz_fidelity(werners: Iterable[float], phase: float = 1.0, swap_fidelity: float = 1.0) -> float:
+def ghz_fidelity(
+    werners: Iterable[float],
+    phase: float = 1.0,
+    swap_fidelity: float = 1.0,
+    parties: int | None = None,
+) -> float:
     """Return the fidelity of the GHZ state, or Bell pair, that pairs are swapped into.
 
     `phase` is Z, the product of the pairs' dephasing factors z. A perfect swap gives
     (Π(1 + W)/2 + Π(1 − W)/2 + Z·ΠW)/2, and n maximally mixed qubits have a fidelity of 1/2ⁿ.
 
+    On a switch each pair ends at a user. A route of a network gives its number of users, `parties`.
+    Two are the ends of a chain, along which Werner parameters multiply. More have a link each, and
+    a user at the node that swaps counts as a perfect link.
+
     >>> round(ghz_fidelity([0.9, 0.8]), 12)  # For two pairs this is (1 + 3·W₁·W₂)/4.
     0.79
     """
     each = list(werners)
+    if parties == 2:
+        each = [math.prod(each), 1.0]
+    elif parties is not None:
+        each = sorted([*each, 1.0])[:parties]  # This also drops a virtual link, which is perfect.
     unflipped = math.prod((1 + werner) / 2 for werner in each)
     flipped = math.prod((1 - werner) / 2 for werner in each)
     after_perfect_swap = (unflipped + flipped + phase * math.prod(each)) / 2

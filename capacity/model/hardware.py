@@ -10,7 +10,7 @@ from capacity.model import fidelity, heralding, units
 from capacity.model.delivery import Delivery, purified_delivery
 from capacity.model.link import MAX_CHANNELS, STORAGE_KEYS, Link, raw_pairs
 from capacity.model.purification import Purification, run_rounds
-from capacity.model.request import Request
+from capacity.model.request import Request, parties_of
 from capacity.model.rounds import RequestType, choose_rounds, most_rounds, pair_fidelity
 from capacity.model.storage import Storage, decay_of, storages_of
 from capacity.model.supply import Supply, folded, supply_of, supply_slope
@@ -64,8 +64,10 @@ class Hardware:
         links = tuple(map(_as_heralded, self._timed_links, self._unpurified_decays))
         rounds: Sequence[int | None] = [link.rounds or 0 for link in links]
         if not self._after_swap:
-            noise = (request.swap_fidelity for request in self.requests)
-            types = list(map(RequestType, map(tuple, self.request_links), noise))
+            types = [
+                RequestType(tuple(needs), request.swap_fidelity, parties_of(request))
+                for request, needs in zip(self.requests, self.request_links, strict=True)
+            ]
             rounds = choose_rounds(
                 links, types, self.purification, self.min_fidelity, self.memories
             )
@@ -114,7 +116,7 @@ class Hardware:
             perfect = request.swap_fidelity == 1 and all(self.links[j].fidelity == 1 for j in links)
             with located(f"request {quote(request.name)}"):
                 delivery = purified_delivery(
-                    fidelities, request.swap_fidelity, self.purification, perfect=perfect
+                    fidelities, request, self.purification, perfect=perfect
                 )
             deliveries.append(delivery)
         return tuple(deliveries)
@@ -326,7 +328,9 @@ class Hardware:
     def _swaps(self) -> tuple[fidelity.Swap, ...]:
         """For each type, all that sets its fidelity."""
         return tuple(
-            fidelity.Swap([self._decays[j] for j in links], request.swap_fidelity)
+            fidelity.Swap(
+                [self._decays[j] for j in links], request.swap_fidelity, parties_of(request)
+            )
             for request, links in zip(self.requests, self.request_links, strict=True)
         )
 

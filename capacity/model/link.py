@@ -39,6 +39,8 @@ class Link:
     `dephasing` that in which its off-diagonal terms do. Durations are written as "5 ms" or
     "20 slots".
 
+    In a `Network`, `between` names the two nodes that the link joins.
+
     >>> round(Link("alice", length="50 km", efficiency=0.5).try_probability, 12)
     0.05
     """
@@ -61,6 +63,7 @@ class Link:
     period: str | None = None
     rounds: int | None = None
     dephasing: str | None = None
+    between: tuple[str, str] | None = None
 
     def __post_init__(self) -> None:
         values.assign(self, name=values.short_name(self.name, "a link's name"))
@@ -82,6 +85,8 @@ class Link:
                 checked[key] = dimension.checked(value, key)
         if self.pairs is not None:
             checked["pairs"] = _distribution(self.pairs)
+        if self.between is not None:
+            checked["between"] = _ends(self.between)
         if self.rounds is not None:
             checked["rounds"] = checked_rounds(self.rounds)
         if self.buffer is not None:
@@ -233,6 +238,16 @@ def _chance_in_tries_slope(p: float, tries: float) -> float:
     if tries <= 1:
         return tries
     return math.pow(1 - p, whole - 1) * (whole * (1 - fraction * p) + fraction * (1 - p))
+
+
+def _ends(between: object) -> tuple[str, ...]:
+    entries = values.sequence(between, "between", '["delft", "utrecht"]')
+    ends = tuple(values.short_name(entry, "each node of between") for entry in entries)
+    if len(ends) != 2:
+        raise InputError(f"between must name two nodes, not {len(ends)}. A link has two ends.")
+    if ends[0] == ends[1]:
+        raise InputError(f"between joins {quote(ends[0])} to itself. Name two different nodes.")
+    return ends
 
 
 def _distribution(pairs: object) -> tuple[float, ...]:

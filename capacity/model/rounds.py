@@ -20,10 +20,14 @@ _MOST_RETRIES = 50
 
 
 class RequestType(NamedTuple):
-    """What the choice needs of a request type: the positions of its links, and its swap's noise."""
+    """What the choice needs of a request type: the positions of its links, and its swap's noise.
+
+    `parties` is for a route of a network: see `fidelity.ghz_fidelity`.
+    """
 
     links: tuple[int, ...]
     swap_fidelity: float
+    parties: int | None = None
 
 
 def choose_rounds(
@@ -49,11 +53,16 @@ def _is_even(request: RequestType, links: Sequence[Link]) -> bool:
     return request.swap_fidelity == 1 and len({links[j].fidelity for j in request.links}) == 1
 
 
-def pair_fidelity(fidelities: Iterable[float], swap_fidelity: float) -> float:
+def pair_fidelity(
+    fidelities: Iterable[float], swap_fidelity: float, parties: int | None = None
+) -> float:
     """Return what `target` is held against: the pair that a type's two poorest links swap into.
 
-    A link that is alone in its type is taken with a partner like itself.
+    A link that is alone in its type is taken with a partner like itself. On a route between two
+    `parties`, it is the pair that the whole chain gives.
     """
+    if parties == 2:
+        return fidelity.ghz_fidelity(map(fidelity.werner_of, fidelities), 1.0, swap_fidelity, 2)
     poorest = heapq.nsmallest(2, map(fidelity.werner_of, fidelities))
     return fidelity.ghz_fidelity([poorest[0], poorest[-1]], swap_fidelity=swap_fidelity)
 
@@ -80,7 +89,7 @@ class _GreedyRounds:
     ) -> None:
         self._links, self._types, self._purification = links, types, purification
         self._floor, self._memories = min_fidelity, memories or math.inf
-        self._options = [_options(link, memories) for link in links]
+        self._options = [round_options(link, memories) for link in links]
         self._fidelities = [
             run_rounds(purification.protocol, link.fidelity, options[-1]).fidelities
             for link, options in zip(links, self._options, strict=True)
@@ -174,7 +183,7 @@ class _GreedyRounds:
 
         It tries each link at each of its rounds, with the fewest on the others that then suffice.
         """
-        links, swap_fidelity = request
+        links, swap_fidelity, _ = request
         if len(links) > self._memories:
             return
         for link in links:
@@ -202,19 +211,19 @@ class _GreedyRounds:
 
     def _meets_fidelity(self, request: RequestType, rounds: Mapping[int, int]) -> bool:
         """Tell whether a type meets the purification target and any `min_fidelity`."""
-        links, swap_fidelity = request
+        links, swap_fidelity, parties = request
         reached = [self._fidelities[j][rounds[j]] for j in links]
         perfect = swap_fidelity == 1 and all(self._links[j].fidelity == 1 for j in links)
-        pair = pair_fidelity(reached, swap_fidelity)
+        pair = pair_fidelity(reached, swap_fidelity, parties)
         if not meets_target(self._purification, pair, perfect=perfect):
             return False
         werners = map(fidelity.werner_of, reached)
         return self._floor is None or fidelity.meets(
-            fidelity.ghz_fidelity(werners, swap_fidelity=swap_fidelity), self._floor
+            fidelity.ghz_fidelity(werners, 1.0, swap_fidelity, parties), self._floor
         )
 
 
-def _options(link: Link, memories: int | None) -> range:
+def round_options(link: Link, memories: int | None) -> range:
     """Return the rounds that a link may get: those that it states, or any that could help."""
     if link.rounds is not None:
         return range(link.rounds, link.rounds + 1)

@@ -2,23 +2,30 @@
 
 from collections.abc import Iterable
 from dataclasses import Field, dataclass, fields, replace
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar, runtime_checkable
 
 from capacity.model import units, values
 from capacity.model.link import BUDGET_KEYS, DURATION_KEYS, QUANTITIES, Link
+from capacity.model.node import SWAP_KEYS, Node
 from capacity.model.purification import Purification
 from capacity.model.request import Request
 from capacity.support.errors import InputError, choose, located
 from capacity.support.text import listing, quote
 
-LINK_KEYS = tuple(field.name for field in fields(Link) if field.name != "name")
+LINK_KEYS = tuple(field.name for field in fields(Link) if field.name not in ("name", "between"))
 REQUEST_KEYS = ("q", "rate", "swap_fidelity")
 NEEDED_TO_PURIFY = ("protocol", "target")
 PURIFICATION_KEYS = (*NEEDED_TO_PURIFY, "stage")
 SWITCH_KEYS = ("slot", "memories", "max_swaps", "min_fidelity")
-WHOLE_KEYS = ("attempts", "channels", "rounds", "buffer", "memories", "max_swaps")
+NODE_KEYS = (*SWAP_KEYS, "latitude", "longitude")
+NETWORK_KEYS = ("swapping", "max_routes")
+WHOLE_KEYS = (
+    *("attempts", "channels", "rounds", "buffer", "memories", "max_swaps"),
+    *("max_routes", "max_hops"),
+)
 
 _KEYS = (*LINK_KEYS, *REQUEST_KEYS, *PURIFICATION_KEYS, *SWITCH_KEYS, "load")
+_ONLY_IN_NETWORKS = (*NETWORK_KEYS, "max_hops", "latitude", "longitude")
 
 # Describing a link in one way takes back its description in another.
 _DISPLACED: dict[str, dict[str, object]] = {
@@ -45,6 +52,15 @@ class Settable(Protocol):
     def request_index(self, name: str) -> int: ...
 
 
+@runtime_checkable
+class HasNodes(Protocol):
+    """What this module needs, besides, of a `Network`."""
+
+    @property
+    def nodes(self) -> tuple[Node, ...]: ...
+    def node_index(self, name: str) -> int: ...
+
+
 _Switch = TypeVar("_Switch", bound=Settable)
 
 
@@ -55,12 +71,14 @@ class Key:
     Attributes:
         text: The key as the switch spells it.
         field: The part after the dot.
-        position: The link or request that it changes, or None for all.
+        position: The link, request or node that it changes, or None for all.
+        of_nodes: Whether it changes nodes, as `q` does in a network.
     """
 
     text: str
     field: str
     position: int | None = None
+    of_nodes: bool = False
 
     @property
     def dimension(self) -> units.Dimension | None:
@@ -76,13 +94,23 @@ class Key:
 def find_key(switch: Settable, text: str) -> Key:
     """Resolve KEY or NAME.KEY."""
     owner, dot, last = str(text).rpartition(".")
-    field = choose(last, _KEYS, "key")
+    if isinstance(switch, HasNodes):
+        field = choose(last, _KEYS + _ONLY_IN_NETWORKS, "key")
+        if field in NODE_KEYS:
+            if not dot:
+                return Key(field, field, of_nodes=True)
+            position = switch.node_index(owner)
+            return Key(f"{switch.nodes[position].name}.{field}", field, position, of_nodes=True)
+    elif last.strip().casefold() in _ONLY_IN_NETWORKS:
+        raise InputError(f"{last.strip()} is only for a network, whose links have between.")
+    else:
+        field = choose(last, _KEYS, "key")
     if not dot or (field in PURIFICATION_KEYS and owner.strip().casefold() == "purification"):
         return Key(field, field)
     if field in LINK_KEYS:
         position = switch.link_index(owner)
         return Key(f"{switch.links[position].name}.{field}", field, position)
-    if field in REQUEST_KEYS:
+    if field in (*REQUEST_KEYS, "max_hops"):
         position = switch.request_index(owner)
         return Key(f"{switch.requests[position].name}.{field}", field, position)
     raise InputError(f"{field} belongs to the whole switch. Write {field}, not {quote(text)}.")
@@ -95,12 +123,16 @@ def apply(switch: _Switch, settings: Iterable[tuple[str, Any]]) -> _Switch:
     purification = dict(vars(switch.purification)) if switch.purification else {}
     for text, value in settings:
         key = find_key(switch, text)
-        if key.field in LINK_KEYS:
+        if key.of_nodes and isinstance(switch, HasNodes):
+            nodes = options.setdefault("nodes", list(switch.nodes))
+            for k in _positions(key, len(nodes)):
+                nodes[k] = replace(nodes[k], **{key.field: value})
+        elif key.field in LINK_KEYS:
             displaced = {} if value is None else _DISPLACED.get(key.field, {})
             changes: dict[str, Any] = displaced | {key.field: value}
             for j in _positions(key, len(links)):
                 links[j] = replace(links[j], **changes)
-        elif key.field in REQUEST_KEYS:
+        elif key.field in (*REQUEST_KEYS, "max_hops"):
             for i in _positions(key, len(requests)):
                 with located(f"request {quote(requests[i].name)}"):
                     requests[i] = replace(requests[i], **{key.field: value})

@@ -29,7 +29,7 @@ MAX_USERS_IN_ALL = 200_000
 # A rate for each request type, in order or by name; a number a slot, or text such as "120 Hz".
 Rates = Sequence[float | str] | NDArray[Any] | Mapping[str, float | str]
 
-_Part = TypeVar("_Part", Link, Request)
+_Part = TypeVar("_Part")
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,22 +62,27 @@ class Switch:
     min_fidelity: float | None = None
 
     def __post_init__(self) -> None:
-        links, requests = _parts(self.links, Link), _parts(self.requests, Request)
-        require_size(len(links), len(requests), sum(len(request.users) for request in requests))
-        values.assign(self, links=links)
-        values.assign(self, requests=self._resolved(requests))
+        links, requests = parts_of(self.links, Link), parts_of(self.requests, Request)
+        values.assign(self, links=links, requests=requests)
+        self._check_size()
+        _refuse_network_keys(links, requests)
+        values.assign(self, requests=self._resolved(self.link_names, self._link_index))
         self._check_options()
         # Working these out is what finds a repeated name, or a rate in Hz with no slot.
         _ = self._request_index, self.rates
         self._hardware.check()
 
-    def _resolved(self, requests: Sequence[Request]) -> tuple[Request, ...]:
-        """Spell each user as its link is spelt, and name the unnamed types."""
-        index, resolved = self._link_index, []
-        taken = Counter(request.name for request in requests)
-        for number, request in enumerate(requests, 1):
+    def _check_size(self) -> None:
+        users_in_all = sum(len(request.users) for request in self.requests)
+        require_size(len(self.links), len(self.requests), users_in_all)
+
+    def _resolved(self, user_names: Sequence[str], index: NameIndex) -> tuple[Request, ...]:
+        """Spell each user as in `user_names`, and name the unnamed types."""
+        resolved = []
+        taken = Counter(request.name for request in self.requests)
+        for number, request in enumerate(self.requests, 1):
             with located(f"request {number}: users"):
-                users = tuple(self.links[index[user]].name for user in request.users)
+                users = tuple(user_names[index[user]] for user in request.users)
                 name = request.name or _unused_name("-".join(users), taken)
                 unchanged = (users, name) == (request.users, request.name)
                 resolved.append(request if unchanged else replace(request, users=users, name=name))
@@ -208,6 +213,10 @@ class Switch:
         return self._hardware.why_unservable(request)
 
     @cached_property
+    def _request_resources(self) -> Sequence[Sequence[int]]:
+        return self.request_links
+
+    @cached_property
     def _hardware(self) -> Hardware:
         return Hardware(
             stated_links=self.links,
@@ -243,6 +252,14 @@ def hardware_of(switch: Switch) -> Hardware:
     return switch._hardware
 
 
+def resources_of(switch: Switch) -> Sequence[Sequence[int]]:
+    """Return for each type what it competes for: its links, and in a network its limited nodes.
+
+    A link has its position, and node k comes k places after the last link.
+    """
+    return switch._request_resources
+
+
 def require_size(links: int, requests: int, users_in_all: int) -> None:
     """Refuse a switch that passes a limit on its size. It need not have been built."""
     for size, limit, noun in (
@@ -261,10 +278,24 @@ def _unused_name(stem: str, taken: Counter[str | None]) -> str:
     return stem if taken[stem] == 1 else f"{stem}#{taken[stem]}"
 
 
-def _parts(given: object, kind: type[_Part]) -> tuple[_Part, ...]:
+def _refuse_network_keys(links: Sequence[Link], requests: Sequence[Request]) -> None:
+    if link := next((link for link in links if link.between), None):
+        raise InputError(
+            f"link {quote(link.name)} has between, and a Switch has no nodes. Build a Network."
+        )
+    for number, request in enumerate(requests, 1):
+        if request.routes or request.max_hops:
+            raise InputError(
+                f"request {number}: {'routes' if request.routes else 'max_hops'} is only for a "
+                "Network, whose links have between. Leave it out."
+            )
+
+
+def parts_of(given: object, kind: type[_Part], *, may_be_empty: bool = False) -> tuple[_Part, ...]:
+    """Read a list of links, of requests or of nodes."""
     key = f"{kind.__name__.lower()}s"
     parts: tuple[Any, ...] = values.sequence(given, key, f"[{kind.__name__}(...)]")
-    if not parts:
+    if not parts and not may_be_empty:
         raise InputError(f"{key} is empty. A switch needs at least one.")
     for part in parts:
         if not isinstance(part, kind):

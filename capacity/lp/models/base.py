@@ -8,6 +8,7 @@ import numpy as np
 
 from capacity.lp.bounds import Cut, PolicyMixture
 from capacity.lp.column_generation import GroupSolver
+from capacity.lp.flows import RouteFlow
 from capacity.lp.formulation import RegionLP
 from capacity.lp.groups import Group
 from capacity.lp.protocols import Method, Oracle
@@ -71,6 +72,13 @@ class Model(ABC):
         """
         group = mixture.group
         return group.spread(weights * rates * self.q_elasticities(mixture) / group.q)
+
+    def flows(self, mixture: PolicyMixture, rates: Floats) -> list[RouteFlow]:
+        """Return the routes on which a mixture serves exactly `rates`. A switch has none.
+
+        The rates follow the group's order, and are at most the mixture's service.
+        """
+        return []
 
     def q_elasticities(self, mixture: PolicyMixture) -> Floats:
         """Return d log(service)/d log(q) for each type. By default service is proportional to q."""
