@@ -1,17 +1,16 @@
 """Arguments and options that several commands share, and their parsers."""
 
 import warnings
-from collections import defaultdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from capacity.files.switch_file import load
-from capacity.model import Link, Rates, Switch
-from capacity.model.settings import apply
+from capacity.model import Rates, Switch
+from capacity.model.settings import apply, read_value, replacements
 from capacity.support.errors import InputError, located
-from capacity.support.text import listing, quote
+from capacity.support.text import quote
 
 _VECTOR = "in the file's order (0.2,0.1) or by name (ab=0.2,bc=120Hz)"
 
@@ -62,7 +61,8 @@ def open_switch(source: str, settings: list[str] | None) -> Switch:
         return switch
     with located("--set"):
         changed = apply(switch, [_setting(text) for text in settings])
-    _warn_of_replaced_keys(switch, changed)
+    for replacement in replacements(switch, changed):
+        warnings.warn(f"--set {replacement}.", stacklevel=1)
     return changed
 
 
@@ -84,28 +84,8 @@ def parse_vector(text: str | None) -> Rates | None:
     return named
 
 
-def _warn_of_replaced_keys(before: Switch, after: Switch) -> None:
-    """A link is described in one way at a time, so a setting can drop what the file said."""
-    links_by_change = defaultdict(list)
-    for old, new in zip(before.links, after.links, strict=True):
-        if _described_by(old) != _described_by(new):
-            links_by_change[_described_by(old), _described_by(new)].append(old.name)
-    for (was, now), names in links_by_change.items():
-        warnings.warn(
-            f"--set replaced the {was} of {listing(names)} with the {now} given.", stacklevel=2
-        )
-
-
-def _described_by(link: Link) -> str:
-    if link.p is not None:
-        return "p"
-    return "link budget" if link.pairs is None else "pairs"
-
-
 def _setting(text: str) -> tuple[str, object]:
     key, equals, value = text.rpartition("=")
     if not equals:
         raise InputError(f"expected KEY=VALUE, such as q=1 or alice.p=0.9, not {quote(text)}.")
-    if key.strip().casefold().rpartition(".")[2] == "pairs":
-        return key, value.strip(" []").split(",")
-    return key, None if value.strip().casefold() == "none" else value
+    return key, read_value(key, value)

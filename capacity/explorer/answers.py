@@ -36,6 +36,7 @@ def answers(
     questions = _Questions(
         {
             "check": solver.check,
+            "file": lambda time_limit: dumps(switch),
             "margin": solver.margin,
             "slice": partial(_slice, switch, axes),
             "improve": partial(sensitivity, switch),
@@ -45,8 +46,7 @@ def answers(
         questions.open["first slice"] = partial(_slice, first, axes)
     for limit in limits:
         yield from questions.ask("check", limit)
-        if limit == limits[0]:
-            yield Answer("file", dumps(switch))
+        yield from questions.ask("file", limit)
         yield from questions.ask("margin", limit)
         yield from questions.ask("check", limits[0])  # It gains from what the margin found.
         yield from questions.ask("slice", limit)
@@ -59,14 +59,14 @@ def answers(
 class _Questions(NamedTuple):
     """The questions whose answers more time may still improve."""
 
-    open: dict[Topic, Callable[..., Result]]
+    open: dict[Topic, Callable[..., Result | str]]
 
     def ask(self, topic: Topic, limit: float) -> Iterator[Answer]:
         """Answer an open topic within `limit` seconds, and close it if the answer is final."""
         if topic not in self.open:
             return
         try:
-            result: Result | Exception = self.open[topic](time_limit=limit)
+            result: Result | str | Exception = self.open[topic](time_limit=limit)
         except (InputError, SolverError) as error:
             result = error
         if not _may_improve(result):
@@ -79,7 +79,7 @@ def _slice(switch: Switch, axes: Axes, time_limit: float) -> Result:
     return region(switch, names if len(names) > 1 else None, time_limit=time_limit)
 
 
-def _may_improve(result: Result | Exception) -> bool:
+def _may_improve(result: Result | str | Exception) -> bool:
     if isinstance(result, Check):
         return not result.converged
     # A slice fails if its time ends before the other rates are shown to be servable.

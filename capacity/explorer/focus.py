@@ -14,10 +14,11 @@ from capacity.support.errors import InputError, SolverError
 
 
 class Focus(NamedTuple):
-    """The positions of the types that the slice goes through, and of the link to show."""
+    """The positions of the types that the slice goes through, and of the parts with controls."""
 
     axes: Axes
     link: int
+    request: int
 
 
 def focus_of(switch: Switch) -> Focus:
@@ -33,7 +34,7 @@ def focus_of(switch: Switch) -> Focus:
 
     others = sorted(set(range(len(shares))) - {first})
     axes = (first, max(others, key=rivalry)) if others else (first,)
-    return Focus(axes, min(links, key=lambda link: switch.p[link]))
+    return Focus(axes, min(links, key=lambda link: switch.p[link]), first)
 
 
 def _shares_of_the_bottleneck(switch: Switch) -> Floats:

@@ -51,6 +51,16 @@ class Knob:
             return ", ".join(map(str, self.value))
         return written(*self.amount) if self.amount else str(self.value)
 
+    @property
+    def unit(self) -> str:
+        """The value's unit, or nothing."""
+        return self.amount[1] if self.amount else ""
+
+    def with_unit(self, typed: str) -> str:
+        """Give a bare number the unit of the value that it was typed over."""
+        is_bare = re.fullmatch(values.NUMBER, typed.strip())
+        return f"{typed.strip()} {self.unit}".strip() if is_bare else typed
+
 
 def written(number: float, unit: str = "") -> str:
     """Write an amount without the noise in its last digits."""

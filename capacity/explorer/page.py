@@ -3,8 +3,13 @@
 from importlib import resources
 from itertools import zip_longest
 
+from bokeh.core.properties import Bool, Int, String
 from bokeh.core.templates import get_env
 from bokeh.document import Document
+from bokeh.events import ConnectionLost, DocumentReady
+from bokeh.model import DataModel
+from bokeh.models import CustomJS
+from bokeh.models.widgets import Button
 
 from capacity.analysis.design.sensitivity import Sensitivity
 from capacity.analysis.geometry.region import Region
@@ -17,14 +22,16 @@ from capacity.explorer.views import handout, words
 from capacity.explorer.views.control import Change
 from capacity.explorer.views.controls import Controls
 from capacity.explorer.views.diagram import Diagram
-from capacity.explorer.views.markup import tag, text_box
+from capacity.explorer.views.markup import fade, tag, text_box
 from capacity.explorer.views.section import Section
 from capacity.model import Switch
 from capacity.support.text import count, printable
 
-TEMPLATE = get_env().from_string(
-    resources.files("capacity.explorer").joinpath("page.html").read_text("utf-8")
-)
+_FOLDER = resources.files("capacity.explorer")
+TEMPLATE = get_env().from_string(_FOLDER.joinpath("page.html").read_text("utf-8"))
+_SCRIPT = _FOLDER.joinpath("page.js").read_text("utf-8")
+
+_BUTTONS = {"undo": "Undo", "redo": "Redo", "reset": "Start again"}
 
 # The boxes of text that each topic fills.
 _BOXES: dict[Topic, tuple[str, ...]] = {
@@ -37,6 +44,23 @@ _BOXES: dict[Topic, tuple[str, ...]] = {
 _ANSWER_BOXES = [name for names in _BOXES.values() for name in names]
 
 
+class Shared(DataModel):
+    """What page.js and the server tell each other.
+
+    Attributes:
+        sent, received: The user's actions that the browser has sent, and that the server has taken.
+        refusals: The changes that were refused.
+        file: The text of the switch file. The browser holds it, so a download needs no server.
+        file_is_current: False from a change until its file is written.
+    """
+
+    sent = Int(default=0)
+    received = Int(default=0)
+    refusals = Int(default=0)
+    file = String(default="")
+    file_is_current = Bool(default=False)
+
+
 class Page:
     """Every part of the page. With no `change`, it only shows.
 
@@ -45,39 +69,60 @@ class Page:
         first_slices: Its slices, as far as they are known.
     """
 
-    def __init__(self, switch: Switch, focus: Focus, change: Change | None) -> None:
-        self.draft = self.first = Draft.of(switch)
+    def __init__(self, first: Draft, focus: Focus, change: Change | None) -> None:
+        self.draft = self.first = first
         self.first_slices: dict[Axes, Region] = {}
         self.section = Section(self.first.switch, focus.axes)
         self.diagram = Diagram(self.first.switch)
         self.controls = Controls(self.draft, focus, change)
-        self._text = {name: text_box(name) for name in (*_ANSWER_BOXES, "status", "commands")}
+        self.buttons = {
+            name: Button(name=name, html_id=name, label=label, margin=0, height=28)
+            for name, label in _BUTTONS.items()
+            if change is not None
+        }
+        self.shared = Shared(name="shared")
+        boxes = (*_ANSWER_BOXES, "status", "notice", "commands")
+        self._text = {name: text_box(name) for name in boxes}
+        self._text["status"].tags = [self.shared]  # That puts it in the document.
+        if change is not None:
+            self.diagram.on_click(self.controls.choose_link)
         self._pending: set[Topic] = set()
         self._frame: tuple[Axes, bool] | None = None
-        self._variables = {"summary": _summary(switch), "live": change is not None}
+        self._variables = {"summary": _summary(first.switch), "live": change is not None}
+
+    @property
+    def focus(self) -> Focus:
+        """What the user has chosen to look at."""
+        return Focus(self.section.axes, *self.controls.chosen)
 
     def add_to(self, document: Document) -> None:
         """Fill a document. Bokeh ignores any handler of clicks that is added after this."""
         document.title = printable(self.first.switch.name or "Switch")
         document.template = TEMPLATE
-        document.template_variables.update(self._variables)
+        document.template_variables.update(self._variables, script=_SCRIPT)
         views = (self.section.root, self.diagram.root, self.controls.root)
-        for root in (*self._text.values(), *views):
+        for root in (*self._text.values(), *views, *self.buttons.values()):
             document.add_root(root)
+        document.config.update(reconnect_session=False, notify_connection_status=False)
+        start = 'explorer.start(Bokeh.documents[0].get_model_by_name("shared"))'
+        document.js_on_event(DocumentReady, CustomJS(code=start))
+        document.js_on_event(ConnectionLost, CustomJS(code="explorer.disconnect()"))
 
     def show_draft(self, draft: Draft) -> None:
         """Show a switch, and fade the answers until its own come."""
         self.draft, switch, axes = draft, draft.switch, self.section.axes
         self._pending = set(_BOXES)
         self.show_status("Working…")
-        for name in _ANSWER_BOXES:
-            self._text[name].css_classes = ["stale"]
+        self.shared.file_is_current = False
+        for part in (*(self._text[name] for name in _ANSWER_BOXES), self.diagram.root):
+            fade(part, True)
         self.controls.show(draft)
         self.section.show_load(switch)
         self.section.fade()
         frame = axes, switch.slot is None
         if frame != self._frame:  # What is drawn is of other types, or in other units.
             self._frame = frame
+            self.section.reset_view()
             self.section.show(None)
             self.section.show_first(self.first_slices.get(axes))
         self._text["commands"].text = handout.commands(switch, axes)
@@ -96,6 +141,9 @@ class Page:
             self.section.show_verdict(getattr(result, "feasible", None))
         elif topic == "margin":
             self.diagram.show(self.draft.switch, getattr(result, "bottleneck", None))
+            fade(self.diagram.root, False)
+        elif topic == "file":
+            self.shared.update(file=result if isinstance(result, str) else "", file_is_current=True)
         elif topic == "slice":
             self.section.show(result if isinstance(result, Region) else None)
 
@@ -111,6 +159,10 @@ class Page:
     def show_status(self, text: str) -> None:
         """Say whether more is to come."""
         self._text["status"].text = tag("p", text, "status note")
+
+    def show_notice(self, text: str) -> None:
+        """Say what a button or a click did, where the controls may not show it."""
+        self._text["notice"].text = tag("p", text, "status note")
 
 
 def _worded(result: object) -> list[str]:
@@ -131,6 +183,6 @@ def _worded(result: object) -> list[str]:
 
 def _summary(switch: Switch) -> str:
     sizes = f"{count(len(switch.links), 'link')}, {count(len(switch.requests), 'request type')}."
-    if any(request.rate is None for request in switch.requests):
+    if not switch.rates.all():
         return f"{sizes} Types that had no rate start at 0."
     return sizes

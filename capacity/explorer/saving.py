@@ -5,6 +5,7 @@ from bokeh.embed import file_html
 from bokeh.resources import Resources
 
 from capacity.explorer.answers import TIME_LIMITS, answers
+from capacity.explorer.draft import Draft
 from capacity.explorer.focus import focus_of
 from capacity.explorer.page import TEMPLATE, Page
 from capacity.model import Switch
@@ -15,7 +16,7 @@ def save(switch: Switch, path: PathLike) -> None:
     """Write the page as it first opens, once every answer has come."""
     require_writable(path)
     document = Document()
-    page = Page(switch, focus_of(switch), None)
+    page = Page(Draft.of(switch), focus_of(switch), None)
     page.add_to(document)
     page.show_draft(page.first)
     for answer in answers(page.first.switch, page.section.axes, limits=TIME_LIMITS[-1:]):

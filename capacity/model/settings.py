@@ -1,5 +1,6 @@
 """Changing a switch by key, as `--set` and `--vary` do."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import Field, dataclass, fields, replace
 from typing import Any, ClassVar, Protocol, TypeVar, runtime_checkable
@@ -161,3 +162,31 @@ def _loaded(request: Request, factor: float) -> Request:
         hertz = units.FREQUENCY.read(request.rate, "rate")
         return replace(request, rate=units.FREQUENCY.write(hertz * factor))
     return replace(request, rate=request.rate * factor)
+
+
+def read_value(key: str, text: str) -> object:
+    """Read the text of a setting: a list for `pairs`, and None for "none", which removes a key."""
+    if key.strip().casefold().rpartition(".")[2] == "pairs":
+        return text.strip(" []").split(",")
+    return None if text.strip().casefold() == "none" else text
+
+
+def replacements(before: Settable, after: Settable) -> list[str]:
+    """Say which links' descriptions some settings replaced, in phrases that lack a subject.
+
+    A link is described in one way at a time, so a setting can drop what the file said.
+    """
+    links_by_change = defaultdict(list)
+    for old, new in zip(before.links, after.links, strict=True):
+        if _described_by(old) != _described_by(new):
+            links_by_change[_described_by(old), _described_by(new)].append(old.name)
+    return [
+        f"replaced the {was} of {listing(names)} with the {now} given"
+        for (was, now), names in links_by_change.items()
+    ]
+
+
+def _described_by(link: Link) -> str:
+    if link.p is not None:
+        return "p"
+    return "link budget" if link.pairs is None else "pairs"

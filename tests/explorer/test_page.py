@@ -10,7 +10,8 @@ import capacity
 from capacity import InputError, Link, Request, Switch
 from capacity.explorer import knobs
 from capacity.explorer.answers import Answer, answers
-from capacity.explorer.draft import Draft
+from capacity.explorer.draft import Draft, History, Step
+from capacity.explorer.edits import read_settings, warning_of
 from capacity.explorer.focus import Focus, focus_of
 from capacity.explorer.page import Page
 from capacity.explorer.worker import Worker
@@ -20,7 +21,7 @@ from capacity.support import progress
 class Shown:
     def __init__(self, switch):
         self.document, axes = Document(), (0, 1)[: len(switch.requests)]
-        self.page = Page(switch, Focus(axes, 0), None)
+        self.page = Page(Draft.of(switch), Focus(axes, 0, 0), None)
         self.page.add_to(self.document)
         self.page.show_draft(self.page.first)
 
@@ -51,15 +52,15 @@ def test_every_key_takes_both_ends_of_its_slider(name, settings):
         *knobs.part_knobs(requests, 0),
     ]
     for knob in offered:
-        assert draft.changed(knob.key, knob.text).switch == draft.switch
+        assert draft.changed([(knob.key, knob.text)]).switch == draft.switch
         if knob.amount:
             (number, unit), stops = knob.amount, knobs.stops(knob)
             assert number in stops
-            ends = [draft.changed(knob.key, knobs.written(stops[end], unit)) for end in (0, -1)]
+            ends = [draft.changed([(knob.key, knobs.written(stops[end], unit))]) for end in (0, -1)]
             assert ends[0].switch != ends[1].switch
         else:
             words = (knobs.WORDS | {"period": ("round trip", "one way")})[knob.field]
-            choices = {draft.changed(knob.key, word).switch for word in words}
+            choices = {draft.changed([(knob.key, word)]).switch for word in words}
             assert len(choices) == 2
 
 
@@ -69,17 +70,59 @@ def test_a_key_keeps_its_control_when_it_returns_to_its_default():
 
 
 def test_a_load_of_zero_forgets_no_rate(paper):
-    draft = Draft.of(paper).changed("load", "0").changed("q", "1").changed("load", "2")
+    draft = Draft.of(paper).changed([("load", "0")]).changed([("q", "1")]).changed([("load", "2")])
     assert draft.switch.rates.tolist() == [0.7, 0.4, 0.3]
     with pytest.raises(InputError, match="load"):
-        draft.changed("load", "-1")
+        draft.changed([("load", "-1")])
+
+
+@pytest.mark.parametrize(
+    ("line", "settings"),
+    [
+        ("protocol=dejmps target = 0.9", [("protocol", "dejmps"), ("target", "0.9")]),
+        ("length=5 km; site b.p=0,5", [("length", "5 km"), ("site b.p", "0,5")]),
+        ("pairs=0.1, 0.9, Paris, TX.p=1", [("pairs", "0.1, 0.9"), ("Paris, TX.p", "1")]),
+        ("a=b.p=1", [("a=b.p", "1")]),
+        ("q=1, unknown=2", [("q", "1"), ("unknown", "2")]),
+    ],
+)
+def test_a_line_of_settings_is_split_at_its_keys(line, settings):
+    links = [Link(name, 0.5) for name in ("site b", "Paris, TX", "a=b")]
+    assert read_settings(line, Switch(links, [Request(["a=b"])])) == settings
+
+
+def test_only_a_key_that_takes_another_away_is_warned_of():
+    before = capacity.load("example:metro")
+    for key, text, warning in [
+        ("campus.length", "5 km", ""),
+        ("rate", "1 Hz", ""),
+        ("campus.period", "1 ms", "It dropped attempts, which Undo brings back."),
+    ]:
+        assert warning_of([(key, text)], before, before.with_settings({key: text})) == warning
+
+
+def test_history_joins_a_drag_skips_what_changes_nothing_and_forgets_redo_on_a_new_step(paper):
+    one, two, three, four = (Step(Draft(paper, load)) for load in (1, 2, 3, 4))
+    drag = object()
+    history = History((one,)).after(one).after(two, drag).after(three, drag)
+    assert history.done == (one, three)
+    assert history.undo().redo().after(four, drag).done == (one, three, four)
+    assert history.undo().after(four) == History((one, four))
+
+
+def test_the_file_of_a_switch_with_the_most_types_opens(tmp_path):
+    links = "".join(f"user{number} = 0.5\n" for number in range(200))
+    switch = capacity.loads(f'[links]\n{links}[[requests]]\nusers = "all"\neach = 2\nrate = 1e-4')
+    text = next(each for topic, each in answers(switch, (0, 1), limits=[1e-9]) if topic == "file")
+    (tmp_path / "switch.toml").write_text(text)
+    assert capacity.load(tmp_path / "switch.toml") == switch
 
 
 def test_the_page_opens_on_the_bottleneck():
     switch = Switch.from_arrays(
         p=[0.9, 0.9, 0.9, 0.2, 0.9], requests=[(0, 1), (2, 4), (2, 3)], rates=[0.3, 0.1, 0.17]
     )
-    assert focus_of(switch) == Focus(axes=(2, 1), link=3)
+    assert focus_of(switch) == Focus(axes=(2, 1), link=3, request=2)
 
 
 def test_types_with_no_rate_start_at_zero():
@@ -92,7 +135,7 @@ def test_types_with_no_rate_start_at_zero():
 
 def test_the_first_slice_follows_the_units_when_a_slot_gains_a_length():
     shown = Shown(Switch.from_arrays([0.5, 0.8], [(0, 1)], rates=[0.1])).answered()
-    shown.page.show_draft(shown.page.draft.changed("slot", "1 ms"))
+    shown.page.show_draft(shown.page.draft.changed([("slot", "1 ms")]))
     assert max(shown["first"].data["x"]) == pytest.approx(400)
     assert shown["load"].data["x"] == pytest.approx([100])
 
@@ -121,7 +164,7 @@ def test_a_slice_that_ran_out_of_time_is_asked_for_again():
 
 def test_a_failure_leaves_no_earlier_answer_standing(paper):
     shown = Shown(paper).answered()
-    shown.page.show_draft(shown.page.draft.changed("q", "1"))
+    shown.page.show_draft(shown.page.draft.changed([("q", "1")]))
     assert shown["verdict"].css_classes == ["stale"]
     shown.page.finish(MemoryError())
     assert "No answer" in shown["verdict"].text

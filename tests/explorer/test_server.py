@@ -33,7 +33,9 @@ def test_its_own_page_is_served(port, headers):
     assert status(port, "/", headers) == 200
 
 
-@pytest.mark.parametrize("path", ["/", "/ws", "/autoload.js", "/static/js/bokeh.min.js"])
+@pytest.mark.parametrize(
+    "path", ["/", "/ws", "/autoload.js", "/visits/a", "/static/js/bokeh.min.js"]
+)
 @pytest.mark.parametrize(
     "headers",
     [
@@ -51,10 +53,19 @@ def test_other_hosts_and_origins_are_refused(port, path, headers):
     assert status(port, path, headers) == 403
 
 
+@pytest.mark.parametrize(
+    ("path", "place", "expected"),
+    [("/", "document", 200), ("/", "iframe", 403), ("/autoload.js", "document", 403)],
+)
+def test_another_site_may_only_link_to_the_page(port, path, place, expected):
+    headers = {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Mode": "navigate"}
+    assert status(port, path, headers | {"Sec-Fetch-Dest": place}) == expected
+
+
 def test_it_listens_on_the_loopback_address_alone(monkeypatch, paper):
     addresses = []
 
-    async def note(switch, focus, sockets, announce):
+    async def note(opening, sockets, announce):
         for each in sockets:
             with each:
                 addresses.append(each.getsockname()[0])

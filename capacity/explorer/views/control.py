@@ -9,16 +9,20 @@ from bokeh.models import Column, Row
 from bokeh.models.widgets import Select, Slider, TextInput
 
 from capacity.explorer import knobs
+from capacity.explorer.draft import Settings
 from capacity.explorer.knobs import Knob
 from capacity.explorer.views.markup import COMPACT, tag, text_box
 from capacity.support.errors import InputError
 
-# Takes a key and its new value, and raises `InputError` to refuse them.
-Change = Callable[[str, str], None]
+# Takes settings, and the drag that they are part of or None. It raises `InputError` to refuse them.
+Change = Callable[[Settings, object], None]
 
 # A drag sends a value for each stop. Those that arrive within this many milliseconds count as one,
 # so that none queue up behind a large switch, which takes a tenth of a second to rebuild.
-_GATHERING = 10
+GATHERING = 10
+
+# The title is the whole key, for screen readers. The eye has the field's name beside the slider.
+_UNSEEN_TITLE = "label { position: absolute; width: 1px; overflow: hidden; opacity: 0; }"
 
 
 class Control:
@@ -28,11 +32,13 @@ class Control:
         self._knob, self._change = knob, change
         self._stops: list[float] = []
         self._echo = self._gathering = False
+        self._drag = object()
         self._slider = Slider(start=0, end=1, value=0, step=1, show_value=False, tooltips=False)
         self._slider.update(sizing_mode="stretch_width", align="center", margin=(0, 14, 0, 6))
         words: list[Any] = [*knobs.WORDS.get(knob.field, ())]
-        self._box = Select(options=words) if words else TextInput(placeholder="varies")
-        self._box.update(width=100, margin=(2, 0), stylesheets=[COMPACT])
+        self._box = Select(options=words) if words else TextInput()
+        self._box.update(title=knob.key, width=100, margin=(2, 0))
+        self._box.stylesheets = [COMPACT, _UNSEEN_TITLE]
         self._message = text_box()
         name = text_box(text=tag("span", knob.field, "key"))
         name.update(sizing_mode=None, width=84, align="center")
@@ -42,6 +48,7 @@ class Control:
         self._slider.disabled = self._box.disabled = change is None
         if change is not None:
             self._slider.on_change("value", self._slid)
+            self._slider.on_change("value_throttled", self._released)
             self._box.on_change("value", self._typed)
         self.show(knob)
 
@@ -52,6 +59,10 @@ class Control:
         self._knob = knob
         with self._echoing():
             self._box.value, self._message.text = knob.text, ""
+            self._box.css_classes = []
+            if isinstance(self._box, TextInput):
+                self._box.placeholder = f"varies ({knob.unit})" if knob.unit else "varies"
+            self._slider.tags = [knob.key, knob.text or "varies"]  # page.js reads these out.
             self._slider.visible = knob.amount is not None
             self._box.sizing_mode = None if knob.amount else "stretch_width"
             if knob.amount is not None and not self._gathering:
@@ -79,26 +90,29 @@ class Control:
     def _slid(self, attr: str, old: float, new: float) -> None:
         if not (self._echo or self._gathering) and self._slider.document:
             self._gathering = True
-            self._slider.document.add_timeout_callback(self._take_the_slider, _GATHERING)
+            self._slider.document.add_timeout_callback(self._take_the_slider, GATHERING)
+
+    def _released(self, attr: str, old: float, new: float) -> None:
+        self._take_the_slider()
+        self._drag = object()
 
     def _take_the_slider(self) -> None:
-        self._gathering = False
-        if self._knob.amount is not None:
+        moved, self._gathering = self._gathering, False
+        if moved and self._stops:
             stop = self._stops[min(round(self._slider.value), len(self._stops) - 1)]
-            self._ask_for(knobs.written(stop, self._knob.amount[1]))
+            self._ask_for(knobs.written(stop, self._knob.unit), self._drag)
 
     def _typed(self, attr: str, old: str, new: str) -> None:
-        if not self._echo:
-            self._ask_for(new)
+        if not self._echo and not self._ask_for(self._knob.with_unit(new), None):
+            self._box.css_classes = ["refused"]
 
-    def _ask_for(self, text: str) -> None:
+    def _ask_for(self, text: str, drag: object) -> bool:
+        """Ask for a value, and tell whether it was taken."""
         try:
             if self._change is not None:
-                self._change(self._knob.key, text)
+                self._change([(self._knob.key, text)], drag)
         except InputError as error:
-            self._message.text = refusal(error)
-
-
-def refusal(error: InputError) -> str:
-    """Say why a value was not taken."""
-    return tag("p", f"{error} Nothing was changed.", "error")
+            still = f"It is still {self._knob.text}." if self._knob.text else "Nothing was changed."
+            self._message.text = tag("p", f"{error} {still}", "error")
+            return False
+        return True

@@ -7,11 +7,11 @@ from bokeh.models.widgets import Select, TextInput
 
 from capacity.explorer import knobs
 from capacity.explorer.draft import Draft
+from capacity.explorer.edits import read_settings
 from capacity.explorer.focus import Focus
-from capacity.explorer.views.control import Change, Control, refusal
-from capacity.explorer.views.markup import COMPACT, menu, text_box
+from capacity.explorer.views.control import Change, Control
+from capacity.explorer.views.markup import COMPACT, menu, tag, text_box
 from capacity.support.errors import InputError
-from capacity.support.text import quote
 
 _EVERY = -1
 _SPACED = (12, 0, 4, 0)
@@ -28,14 +28,16 @@ class Controls:
         self._draft, self._change = draft, change
         self._link = menu("Link", _choices("every link", switch.link_names), focus.link)
         types = _choices("every type", switch.request_names)
-        self._type = menu("Request type", types, focus.axes[0])
+        self._type = menu("Request type", types, focus.request)
         for each in (self._link, self._type):
             each.update(margin=_SPACED, disabled=change is None)
         self._link_keys: list[str] = []
         self._request_keys: list[str] = []
         self._boxes = [Column(sizing_mode="stretch_width") for _ in range(3)]
         self._groups: list[dict[str, Control]] = [{}, {}, {}]
-        self._other = TextInput(title="Set any key", placeholder="such as lifetime=20 slots")
+        self._other = TextInput(
+            title="Set any keys, separated by commas", placeholder="such as q=1, lifetime=20 slots"
+        )
         self._other.update(sizing_mode="stretch_width", margin=_SPACED, stylesheets=[COMPACT])
         self._message = text_box()
         whole, link, request = self._boxes
@@ -67,6 +69,15 @@ class Controls:
             for knob in wanted:
                 controls[knob.key].show(knob)
 
+    def warn(self, text: str) -> None:
+        """Say what the last change did besides setting its keys."""
+        self._message.text = tag("p", text, "warning")
+
+    @property
+    def chosen(self) -> tuple[int, ...]:
+        """The positions of the link and the type whose keys are shown, or -1 for every one."""
+        return int(self._link.value), int(self._type.value)
+
     def choose_link(self, position: int) -> None:
         """Show the keys of this link."""
         self._link.value = str(position)
@@ -74,13 +85,10 @@ class Controls:
     def _other_typed(self, attr: str, old: str, new: str) -> None:
         if not new.strip() or self._change is None:
             return
-        key, equals, text = new.rpartition("=")
         try:
-            if not equals:
-                raise InputError(f"expected KEY=VALUE, such as q=1, not {quote(new)}.")
-            self._change(key.strip(), text)
+            self._change(read_settings(new, self._draft.switch), None)
         except InputError as error:
-            self._message.text = refusal(error)
+            self._message.text = tag("p", f"{error} Nothing was changed.", "error")
         else:
             self._other.value = ""
 

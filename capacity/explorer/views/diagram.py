@@ -8,7 +8,7 @@ from bokeh.models import ColumnDataSource, HoverTool, Range1d, TapTool
 from bokeh.plotting import figure
 
 from capacity.analysis.margins.evidence import Inequality
-from capacity.explorer.views.markup import label
+from capacity.explorer.views.markup import FADING, label
 from capacity.model import Switch
 from capacity.support.figures import BLUE, VERMILION
 
@@ -38,6 +38,7 @@ class Diagram:
             toolbar_location=None,
             outline_line_color=None,
             min_border=0,
+            stylesheets=[FADING],
         )
         plot.axis.visible = plot.grid.visible = False
         links = self._links

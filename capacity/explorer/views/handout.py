@@ -1,7 +1,5 @@
 """What to take away: the switch file, and the commands that reproduce the page from it."""
 
-import base64
-
 from capacity.explorer.answers import Axes
 from capacity.explorer.views.markup import tag
 from capacity.model import Switch
@@ -15,13 +13,11 @@ _UNQUOTABLE = frozenset('"“”„$`\\%!')
 
 
 def switch_file(text: str) -> str:
-    """Show the file. The link holds all of it, so a download needs no server."""
-    address = f"data:application/toml;base64,{base64.b64encode(text.encode()).decode()}"
+    """Show the start of the file."""
     lines = text.splitlines()
     if len(lines) > _LINES_SHOWN:
         lines[_LINES_SHOWN:] = [f"... and {len(lines) - _LINES_SHOWN:,} more lines."]
-    link = f'<a download="{_FILE}" href="{address}">Download {_FILE}</a>'
-    return link + tag("pre", "\n".join(lines), "file")
+    return tag("pre", "\n".join(lines), "file")
 
 
 def commands(switch: Switch, axes: Axes) -> str:

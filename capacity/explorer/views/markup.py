@@ -4,6 +4,7 @@ import html
 from importlib import resources
 from typing import Any
 
+from bokeh.models import UIElement
 from bokeh.models.widgets import Div, Select
 
 from capacity.support.text import printable
@@ -11,6 +12,9 @@ from capacity.support.text import printable
 _FOLDER = resources.files("capacity.explorer.views")
 _STYLE = _FOLDER.joinpath("text.css").read_text("utf-8")
 COMPACT = _FOLDER.joinpath("inputs.css").read_text("utf-8")
+
+# The delay keeps a quick answer from flickering.
+FADING = ":host(.stale) { opacity: 0.3; transition: opacity 0s 0.15s; }"
 
 
 def tag(name: str, text: str, kind: str = "") -> str:
@@ -32,8 +36,13 @@ def text_box(name: str | None = None, text: str = "") -> Div:
         disable_math=True,
         sizing_mode="stretch_width",
         margin=0,
-        stylesheets=[_STYLE],
+        stylesheets=[_STYLE, FADING],
     )
+
+
+def fade(part: UIElement, stale: bool) -> None:
+    """Mark a box or a plot as showing an earlier switch, or else as up to date."""
+    part.css_classes = ["stale"] if stale else []
 
 
 def menu(title: str, options: dict[int, str], chosen: int) -> Select:
