@@ -87,7 +87,7 @@ def metro(shared_tab, relay, address):
     """The page as it opens: on the link observatory, and bank-observatory against campus-bank."""
     tab, surprises = shared_tab
     relay.restore(address)
-    if not tab.get_by_text("Up to date.").is_visible():
+    if tab.url == "about:blank" or tab.locator("body.warned").count():
         opened(tab, relay.address)
     tab.evaluate(_AS_IT_OPENS)
     settle(tab)
