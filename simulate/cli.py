@@ -46,6 +46,10 @@ PriorityOption = Annotated[
 ]
 ArrivalsOption = Annotated[str, option("KIND", "poisson, bernoulli or bursty", "poisson")]
 BurstOption = Annotated[str | None, option("SLOTS", "For bursty arrivals, the mean burst")]
+PercentilesOption = Annotated[str | None, option("LIST", "Percentiles of the wait (50,99)")]
+DeadlineOption = Annotated[
+    str | None, option("TIME", "Measure the share served within this time (50ms, 20slots)")
+]
 PrecisionOption = Annotated[str, option("SHARE", "How wide an interval may be", "2%")]
 ConfidenceOption = Annotated[str, option("SHARE", "The confidence of intervals", "99%")]
 TimeLimitOption = Annotated[
@@ -74,7 +78,8 @@ def run(
     backlog: Annotated[
         str | None, option("LIST", "Requests waiting at the start, in order or by name (ab=500)")
     ] = None,
-    percentiles: Annotated[str | None, option("LIST", "Percentiles of the wait (50,99)")] = None,
+    percentiles: PercentilesOption = None,
+    deadline: DeadlineOption = None,
     confidence: ConfidenceOption = "0.99",
     replications: Annotated[
         str, option("N", "Independent histories to share the slots", "1")
@@ -103,7 +108,7 @@ def run(
         trace=plot is not None,
         **_given(slots=slots, seed=seed, burst=burst, confidence=confidence, workers=workers),
         **_given(replications=replications, backlog=parse_vector(backlog)),
-        **_given(percentiles=parse_list(percentiles), time_limit=time_limit),
+        **_given(percentiles=parse_list(percentiles), deadline=deadline, time_limit=time_limit),
     )
     if plot:
         figure = new_figure()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,18 @@ from capacity.model import Switch, hardware_of
 from capacity.model.cautions import heralding_note, max_weight_note
 from capacity.support.arrays import Floats, Ints
 from capacity.support.results import Result
-from capacity.support.text import LONGEST_TABLE, amount, columns, figure, paragraph, sections
+from capacity.support.text import LONGEST_TABLE, columns, paragraph, sections
 from simulate.evidence.stability import Stability, why_unservable
-from simulate.wording import percent, slot_count, time_unit, wait_unit, with_error
+from simulate.wording import (
+    duration,
+    percent,
+    share_with_ends,
+    slot_count,
+    time_unit,
+    wait_unit,
+    wait_with_ends,
+    with_error,
+)
 
 _ROWS_OF_A_LONG_TABLE = 12
 
@@ -55,9 +65,14 @@ class Run(Result):
             the mean error rates. It is NaN for a type that is not of two users.
         expired: By link, the stored pairs lost to a cutoff or a lifetime over the whole run.
         timed_out: Whether the time limit made the run shorter.
-        intervals: For each of the six means. Queues and waits have one only in a stable run,
-            and nothing has one in a run that holds too few bursts.
+        intervals: For each of the six means, for `within_deadline`, and by percentile for
+            `wait_percentiles`. Queues and waits have one only in a stable run, and nothing has one
+            in a run that holds too few bursts.
         wait_percentiles: For each percentile asked for, such as "99", the wait of each type.
+        deadline, within_deadline: The deadline in whole slots, and the share of each type that was
+            served within it; None unless one was given. Here and in the percentiles, a request
+            that is still waiting counts with its wait so far. If the run is not stable, it counts
+            as late, and with the longest wait of its type.
         trace: Of the first replication, if it was asked for.
     """
 
@@ -82,8 +97,12 @@ class Run(Result):
     expired: Ints
     timed_out: bool
     confidence: float
-    intervals: Mapping[str, Interval]
+    intervals: Mapping[str, Any]
     wait_percentiles: Mapping[str, Floats]
+    deadline: int | None
+    within_deadline: Floats | None
+    # The mean wait of all requests, and the worst type's tails: each a value and its two ends.
+    _overall: Mapping[str, tuple[float, float, float]] = field(repr=False)
     trace: Trace | None = field(repr=False)
     switch: Switch = field(repr=False)
 
@@ -98,6 +117,7 @@ class Run(Result):
             self._policy_note(),
             heralding_note(self.switch, self.rates),
             self._queue_table(),
+            self._tail_table(),
             self._fidelity_table(),
             self._expiry_table(),
             self._legend(),
@@ -123,22 +143,52 @@ class Run(Result):
             "Throughput": self._with_total("throughput", 1 / slot),
         }
         if self.verdict == "stable":
-            overall = _mean_of(self.mean_wait, self.throughput + self.growth)
+            overall, _, at_most = self._overall["mean_wait"]
             table["Mean queue"] = self._with_total("mean_queue", 1.0)
             table[f"Mean wait ({unit})"] = [
                 *self._with_errors("mean_wait", length),
-                with_error(overall * length, math.nan),
+                with_error(overall * length, (at_most - overall) * length),
             ]
             title, badness = "The types that wait longest", self.mean_wait
         else:
             table["Growth"] = self._with_total("growth", 1 / slot)
             table["Backlog"] = [f"{left:,}" for left in (*self.backlog, self.backlog.sum())]
             title, badness = "The types whose queues grew most", self.growth
-        for key, waits in self.wait_percentiles.items():
-            table[f"Wait {key}%"] = [*(_wait(wait * length, unit) for wait in waits), ""]
         # The verdict rests on the types that it names, so they come before all others.
         named = [f" {name}," in self.reason or f" {name} " in self.reason for name in self.requests]
         return _worst_first(table, title, np.lexsort((-badness, np.logical_not(named))))
+
+    def _tail_table(self) -> str:
+        """List the percentiles of the wait and the share within the deadline, with intervals."""
+        table: dict[str, Sequence[object]] = {"Request": [*self.requests, "The worst type"]}
+        badness = None
+        longest = np.array([self._overall[f"wait_{key}"][0] for key in self.wait_percentiles])
+        length, unit = wait_unit(self.switch, longest)
+        for key, waits in self.wait_percentiles.items():
+            rows = self._with_ends(waits, self.intervals["wait_percentiles"][key], f"wait_{key}")
+            table[f"Wait {key}% ({unit})"] = [wait_with_ends(*row * length) for row in rows]
+            badness = waits
+        if self.within_deadline is not None and self.deadline:
+            key = "within_deadline"
+            rows = self._with_ends(self.within_deadline, self.intervals[key], key)
+            title = f"Within {duration(self.switch, self.deadline)}"
+            table[title] = [share_with_ends(*row) for row in rows]
+            badness = -self.within_deadline
+        if badness is None:
+            return ""
+        text = _worst_first(table, "The types with the longest tails", np.argsort(-badness))
+        if self.verdict == "stable":
+            return text
+        caution = (
+            "The queues have not settled, so these waits describe only this run, and may grow with "
+            "a longer one. Requests that are still waiting count as late."
+        )
+        return f"{text}\n{paragraph(caution)}"
+
+    def _with_ends(self, values: Floats, interval: Interval, key: str) -> Floats:
+        """Return a row of value, lower end and upper end for each type, and for the worst."""
+        by_type = np.column_stack([values, interval.lower, interval.upper])
+        return np.vstack([by_type, self._overall[key]])
 
     def _fidelity_table(self) -> str:
         """List the fidelities delivered, unless all are perfect; and the key, if a pair is not."""
@@ -179,6 +229,8 @@ class Run(Result):
         if np.isnan(self.intervals["throughput"].upper).all():
             return f"{units}. The run is too short to give confidence intervals."
         legend = f"{units}, ± a {percent(self.confidence)} interval."
+        if self.verdict == "stable" and (self.wait_percentiles or self.deadline):
+            legend += " Brackets hold such an interval too."
         unsure = np.isnan(self.intervals["mean_wait"].upper) & ~np.isnan(self.mean_wait)
         if self.verdict == "stable" and unsure.any():
             legend += " A queue or a wait with no ± was not seen to settle."
@@ -195,13 +247,6 @@ class Run(Result):
         total = getattr(self, key).sum()
         error = self.intervals[key].upper.sum() - total
         return [*self._with_errors(key, factor), with_error(total * factor, error * factor)]
-
-
-def _wait(wait: float, unit: str) -> str:
-    """Write a waiting time with its unit, or "-" if there is none."""
-    if math.isnan(wait):
-        return "-"
-    return amount(wait, "slot") if unit == "slots" else f"{figure(wait)} {unit}"
 
 
 def _mean_of(means: Floats, weights: Floats) -> float:

@@ -14,11 +14,12 @@ Otherwise, or under a time limit, steps 2 and 3 are repeated at growing lengths.
 import math
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from capacity.model import Rates, Switch, hardware_of, values
+from capacity.model import Rates, Switch, durations, hardware_of, values
 from capacity.model.vectors import by_request, require_switch
 from capacity.support.arrays import Bools, Floats, Ints, frozen
 from capacity.support.errors import InputError, LimitError
@@ -26,14 +27,15 @@ from capacity.support.text import count, quote
 from simulate.engine.arrivals import Arrivals, Recorded, arrivals_for
 from simulate.engine.pacing import checked_deadline
 from simulate.engine.policies import Policy
-from simulate.engine.queues import wait_percentiles
 from simulate.engine.randomness import branch, checked_seed
 from simulate.engine.setup import Engine
+from simulate.engine.waits import WaitQuestion
 from simulate.evidence.batch_means import CONFIDENCE, Estimate, checked_confidence, ratio_estimate
 from simulate.evidence.experiments import MAX_SLOTS, Experiment, Observations, RunLengthControl
 from simulate.evidence.secret_key import key_rate
 from simulate.evidence.sequential import run_until_decided
 from simulate.evidence.stability import are_independent, stationary_types
+from simulate.evidence.wait_tails import Bounded
 from simulate.run_result import Interval, Run, Trace
 from simulate.schedules import resolve_policy
 
@@ -56,6 +58,7 @@ def run(
     burst: float | None = None,
     backlog: Sequence[int] | Ints | Mapping[str, int] | None = None,
     percentiles: Sequence[float] = (),
+    deadline: str | None = None,
     trace: bool = False,
     confidence: float = CONFIDENCE,
     replications: int = 1,
@@ -80,6 +83,7 @@ def run(
         burst: For "bursty", the mean length of a burst in slots.
         backlog: The requests waiting at the start.
         percentiles: Percentiles of the wait to measure, such as (50, 99).
+        deadline: Measure the share served within this time, such as "50 ms" or "20 slots".
         trace: Whether to keep a thinned record of the queues.
         replications: Independent histories, which share the slots and can use several cores.
         time_limit: Run fewer slots, if need be, to end within so many seconds. By default there is
@@ -95,13 +99,13 @@ def run(
     process = arrivals_for(switch, rates, arrivals, burst)
     replications = _checked_replications(replications, process)
     length = _checked_slots(slots, process, replications)
-    percents = _checked_percentiles(percentiles)
+    waits = wait_question(switch, percentiles, deadline)
     start = None if backlog is None else _checked_backlog(switch, backlog)
     if time_limit is None and length is None:
         time_limit = USUAL_TIME_LIMIT
-    deadline = checked_deadline(time_limit)
+    clock = checked_deadline(time_limit)
 
-    policy = resolve_policy(policy, switch, process.rates, deadline.share(1 / 2))
+    policy = resolve_policy(policy, switch, process.rates, clock.share(1 / 2))
     engine = Engine(switch, policy, priority, spend)
     experiment = Experiment(
         engine,
@@ -111,15 +115,15 @@ def run(
         backlog=start,
         replications=replications,
         records_trace=bool(trace),
-        records_waits=bool(percents),
+        waits=waits,
     )
     if length is None:
-        observed = run_until_decided(experiment, deadline.seconds_left)
+        observed = run_until_decided(experiment, clock.seconds_left)
     elif time_limit is None:
         observed = experiment.run(length)
     else:
-        observed = RunLengthControl(experiment, deadline.seconds_left).run(length)
-    return summarise(experiment, observed, seed, confidence, percents)
+        observed = RunLengthControl(experiment, clock.seconds_left).run(length)
+    return summarise(experiment, observed, seed, confidence)
 
 
 def summarise(
@@ -127,19 +131,23 @@ def summarise(
     observed: Observations,
     seed: int,
     confidence: float,
-    percents: Sequence[float] = (),
 ) -> Run:
-    """Turn an experiment's raw counts into its result. `percents` are the waits' percentiles."""
+    """Turn an experiment's raw counts into its result."""
     switch, risk = experiment.engine.switch, (1 - confidence) / 2
     mean_fidelity, least_fidelity = _fidelities(switch, observed, risk)
-    means = _steady_state_means(experiment, observed, mean_fidelity, risk)
-    intervals = {
+    stationary = _stationary(experiment, observed)
+    means = _steady_state_means(experiment, observed, mean_fidelity, stationary, risk)
+    intervals: dict[str, Any] = {
         key: Interval(each.lower if key == "growth" else each.lower.clip(min=0), each.upper)
         for key, each in means.items()
     }
     expired = observed.whole.expired.sum(axis=(0, 1))
-    waits = wait_percentiles(observed.waits, percents) if percents else ()
-    by_percent = {f"{key:.12g}": frozen(row) for key, row in zip(percents, waits, strict=True)}
+    percentiles, within = _wait_tails(experiment, observed, stationary, risk)
+    if percentiles:
+        ends = {key: Interval(each.lower, each.upper) for key, each in percentiles.items()}
+        intervals["wait_percentiles"] = MappingProxyType(ends)
+    if within:
+        intervals["within_deadline"] = Interval(within.lower, within.upper)
     at_start = 0 if experiment.backlog is None else experiment.backlog * experiment.replications
     return Run(
         verdict=observed.verdict.stability,
@@ -159,14 +167,73 @@ def summarise(
         timed_out=observed.timed_out,
         confidence=confidence,
         intervals=MappingProxyType(intervals),
-        wait_percentiles=MappingProxyType(by_percent),
+        wait_percentiles=MappingProxyType(
+            {key: frozen(each.value) for key, each in percentiles.items()}
+        ),
+        deadline=experiment.waits.deadline if experiment.waits else None,
+        within_deadline=within.value if within else None,
+        _overall=_overall_waits(experiment, observed, stationary, risk),
         trace=Trace(observed.trace.slots, observed.trace.queues()) if observed.trace else None,
         switch=switch,
     )
 
 
+def _stationary(experiment: Experiment, observed: Observations) -> Bools:
+    """Tell which queues were seen to settle, in batches that are nearly independent."""
+    batches, arrivals = observed.after_warm_up, experiment.arrivals
+    independent = are_independent(batches, experiment.engine, arrivals)
+    stable = independent and observed.verdict.stability == "stable"
+    if stable and observed.verdict.sampled:
+        return stationary_types(batches, arrivals)
+    return np.full(len(arrivals.rates), stable)
+
+
+def _wait_tails(
+    experiment: Experiment, observed: Observations, stationary: Bools, risk: float
+) -> tuple[dict[str, Bounded], Bounded | None]:
+    """Estimate each percentile that was asked for, and the share within any deadline."""
+    question, tails = experiment.waits, observed.waits
+    if question is None or tails is None:
+        return {}, None
+    percentiles = {
+        f"{percent:.12g}": tails.percentile(percent, risk).valid_if(stationary)
+        for percent in question.percents
+    }
+    if question.deadline is None:
+        return percentiles, None
+    return percentiles, tails.within_deadline(risk).valid_if(stationary)
+
+
+def _overall_waits(
+    experiment: Experiment, observed: Observations, stationary: Bools, risk: float
+) -> dict[str, tuple[float, float, float]]:
+    """Return the mean wait of all requests, and the worst type's tails, each with its interval.
+
+    Any of many types may look bad by chance, so at the hopeful end they share the risk
+    (Bonferroni). The other end errs only if that of the truly worst type does.
+    """
+    active = (experiment.arrivals.rates > 0) | (experiment.initial_queues > 0)
+    batches = observed.after_warm_up.in_pairs()
+    totals = (each.sum(axis=2, keepdims=True) for each in (batches.area, batches.arrived))
+    mean = ratio_estimate(next(totals), next(totals), risk)
+    wait = Bounded(mean.mean, mean.lower.clip(min=0), mean.upper)
+    overall = {"mean_wait": wait.valid_if(bool(stationary[active].all())).worst(np.max)}
+    percentiles, within = _wait_tails(experiment, observed, stationary, risk)
+    shared_risk = risk / max(active.sum(), 1)
+    wider, wider_within = _wait_tails(experiment, observed, stationary, shared_risk)
+    for key, each in percentiles.items():
+        overall[f"wait_{key}"] = each._replace(lower=wider[key].lower).worst(np.max)
+    if within and wider_within:
+        overall["within_deadline"] = within._replace(upper=wider_within.upper).worst(np.min)
+    return overall
+
+
 def _steady_state_means(
-    experiment: Experiment, observed: Observations, fidelity: Estimate, risk: float
+    experiment: Experiment,
+    observed: Observations,
+    fidelity: Estimate,
+    stationary: Bools,
+    risk: float,
 ) -> dict[str, Estimate]:
     """Estimate the six means of a `Run`, with an error of NaN where batch means are not valid.
 
@@ -174,10 +241,6 @@ def _steady_state_means(
     """
     batches = observed.after_warm_up
     independent = are_independent(batches, experiment.engine, experiment.arrivals)
-    stable = independent and observed.verdict.stability == "stable"
-    stationary = np.full(len(experiment.arrivals.rates), stable)
-    if stable and observed.verdict.sampled:
-        stationary = stationary_types(batches, experiment.arrivals)
 
     def valid_if(valid: Bools | bool, estimate: Estimate) -> Estimate:
         return Estimate(estimate.mean, np.where(valid, estimate.error, math.nan))
@@ -231,7 +294,22 @@ def _checked_slots(given: object, arrivals: Arrivals, replications: int) -> int 
     return slots
 
 
-def _checked_percentiles(given: object) -> list[float]:
+def wait_question(switch: Switch, percentiles: object, deadline: object) -> WaitQuestion | None:
+    """Read `percentiles` and `deadline`. Return None if they ask for nothing."""
+    percents = tuple(checked_percentiles(percentiles))
+    if deadline is None:
+        return WaitQuestion(percents) if percents else None
+    duration = durations.checked(deadline, "deadline")
+    slots = durations.whole_slots(duration, "deadline", switch.slot_seconds)
+    if slots < 1:
+        raise InputError(
+            f"deadline is {quote(deadline)}, and every request waits at least one slot. "
+            "Give a longer one."
+        )
+    return WaitQuestion(percents, slots)
+
+
+def checked_percentiles(given: object) -> list[float]:
     """Read percentiles such as 50 or "99%"."""
     entries = values.sequence(given, "percentiles", "[50, 99]")
     bare = [

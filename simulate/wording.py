@@ -6,7 +6,7 @@ import numpy as np
 
 from capacity.model import Switch
 from capacity.support.arrays import Floats
-from capacity.support.text import ends, figure, known_digits, rounded_up
+from capacity.support.text import ends, figure, known_digits, rounded_down, rounded_up
 
 _TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
@@ -72,6 +72,41 @@ def with_error(mean: float, error: float) -> str:
     if 0 <= places <= 6:
         return f"{mean:,.{places}f} ± {error:,.{places}f}"
     return f"{figure(mean, 7)} ± {figure(error)}"
+
+
+def wait_with_ends(wait: float, lower: float, upper: float) -> str:
+    """Write a waiting time and its interval, if it has one.
+
+    >>> wait_with_ends(46, 45, 48), wait_with_ends(422.46, 401.2, math.inf)
+    ('46 (45 to 48)', '422 (401 or more)')
+    """
+    if math.isnan(lower):
+        return "-" if math.isnan(wait) else figure(wait, 3)
+    rest = "or more" if math.isinf(upper) else f"to {figure(rounded_up(upper, 3))}"
+    return f"{figure(wait, 3)} ({figure(rounded_down(lower, 3))} {rest})"
+
+
+def share_with_ends(fraction: float, lower: float, upper: float) -> str:
+    """Write a share of requests and its interval, if it has one. Only all of them are "100%".
+
+    >>> share_with_ends(0.73419, 0.7251, 0.7432), share_with_ends(1, 0.999962, 1)
+    ('73.4% (72.5 to 74.4)', '100.0000% (99.9962 to 100.0000)')
+    """
+    if math.isnan(fraction):
+        return "-"
+    detail = (1 - fraction) / 10 if math.isnan(lower) else upper - lower
+    places = max(1, -1 - math.floor(math.log10(detail))) if detail > 0 else 0
+    if math.isnan(lower):
+        return f"{fraction:.{max(places - 2, min(places, 1))}%}"
+    step = 10.0**-places
+    low, high = math.floor(100 * lower / step) * step, math.ceil(100 * upper / step - 1e-9) * step
+    return f"{fraction:.{places}%} ({low:.{places}f} to {high:.{places}f})"
+
+
+def duration(switch: Switch, slots: int) -> str:
+    """Write a number of slots as "50 ms", or as "20 slots" if a slot has no length."""
+    length, unit = wait_unit(switch, np.array([float(slots)]))
+    return slot_count(slots) if unit == "slots" else f"{figure(slots * length)} {unit}"
 
 
 def is_too_wide(lower: float, upper: float) -> bool:

@@ -12,6 +12,7 @@ these kernels are `policies/max_weight/definition.py` and `policies/ordered.py`.
 
 import math
 from collections.abc import Sized
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -209,12 +210,17 @@ class Loop:
     def history(self, slots: int) -> tuple[ArrivalEvents, Ints, Ints]:
         """Return the last block's arrivals, and the slot and type of each request that left.
 
-        The block had `slots` slots. It left in `_successes` a bit mask of the types served in each.
+        The block had `slots` slots. Both lists go type by type, and the next call overwrites them.
         """
-        bits = np.arange(len(self._table.q), dtype=np.uint32)
-        served = (self._successes[:slots, None] >> bits) & 1
-        when, types = np.nonzero(served)
-        return ArrivalEvents.of(self._arriving[:slots]), when, types
+        arriving, served = self._arriving[:slots], self._successes[:slots]
+        arrivals, departures = _list_events(arriving, served, *self._events)
+        events = ArrivalEvents(*self._events[:3, :arrivals])
+        return events, self._events[3, :departures], self._events[4, :departures]
+
+    @cached_property
+    def _events(self) -> Ints:
+        """Room for the five lists that `history` returns, and for one entry past their ends."""
+        return np.empty((5, self._arriving.size + 1), np.int64)
 
 
 @subroutine
@@ -387,3 +393,31 @@ def _count_bits(masks: Masks, totals: Ints) -> None:
         for slot in range(len(masks)):
             total += (masks[slot] >> bit) & 1
         totals[bit] += total
+
+
+@lean_kernel
+def _list_events(
+    arriving: Counts,
+    served: Masks,
+    arrival_slots: Ints,
+    arrival_types: Ints,
+    arrival_counts: Ints,
+    departure_slots: Ints,
+    departure_types: Ints,
+) -> tuple[int, int]:
+    """List the nonzero counts of `arriving` and the set bits of `served`. Return their numbers.
+
+    Every slot is written down, and is overwritten unless it had an event, which spares a branch.
+    """
+    arrivals = departures = 0
+    for request in range(arriving.shape[1]):
+        first_arrival, first_departure = arrivals, departures
+        for slot in range(len(served)):
+            count = arriving[slot, request]
+            arrival_slots[np.uint64(arrivals)], arrival_counts[np.uint64(arrivals)] = slot, count
+            arrivals += count > 0
+            departure_slots[np.uint64(departures)] = slot
+            departures += (served[slot] >> request) & 1
+        arrival_types[first_arrival:arrivals] = request
+        departure_types[first_departure:departures] = request
+    return arrivals, departures

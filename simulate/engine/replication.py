@@ -60,7 +60,7 @@ class Observer(Protocol):
     """A recorder that is told of every request that arrives or leaves."""
 
     def arrive(self, start: int, arrivals: ArrivalEvents) -> None:
-        """Take note of arrivals, whose slots count from slot `start` of the run."""
+        """Take note of arrivals, whose slots count from slot `start` and rise within each type."""
 
     def depart(self, start: int, slots: Ints, types: Ints) -> None:
         """Take note of one departure of each of `types`, in `slots` counted from `start`."""
@@ -199,7 +199,7 @@ class Replication:
         """
         counters = self._counters
         arrivals, candidates = self._draw_arrivals(slots)
-        loop.start_chunk(self.now, slots, arrivals.in_order(), candidates)
+        loop.start_chunk(self.now, slots, arrivals, candidates)
         now = 0
         while now < slots:
             reached, departures, steps, failed = loop.resume(now)
@@ -246,6 +246,7 @@ class Replication:
             drawn = self._rng.choice(slots, number, replace=False)
             candidates = np.append(np.sort(drawn), slots)
             arrivals = process.draw_in_bulk(self._rng, np.append(0, candidates))
+        arrivals = arrivals.in_order()
         for observer in self._observers:
             observer.arrive(self.now, arrivals)
         return arrivals, candidates

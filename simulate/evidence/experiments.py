@@ -7,7 +7,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -18,12 +18,14 @@ from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import LimitError
 from simulate.engine.arrivals import Arrivals
 from simulate.engine.pacing import OutOfTimeError, Pacer
-from simulate.engine.queues import TraceRecorder, WaitRecorder
+from simulate.engine.queues import TraceRecorder
 from simulate.engine.randomness import branch
 from simulate.engine.replication import Observer, Replication
 from simulate.engine.setup import Engine
+from simulate.engine.waits import WaitQuestion, WaitRecorder
 from simulate.evidence.batch_means import Batches, run_in_batches
 from simulate.evidence.stability import StabilityTest, Verdict, shortest_batch
+from simulate.evidence.wait_tails import WaitTails
 from simulate.wording import short_count, slot_count
 
 BATCHES, WARM_UP_BATCHES = 40, 8
@@ -67,7 +69,7 @@ class Observations:
     verdict: Verdict
     steps: int
     trace: TraceRecorder | None
-    waits: Sequence[WaitRecorder]
+    waits: WaitTails | None
     least_fidelity: Floats | None
     timed_out: bool = False
 
@@ -83,7 +85,7 @@ class Experiment:
     Attributes:
         backlog: The queues with which every replication starts; None if they are empty.
         records_trace: Whether to keep the queues of the first replication over time.
-        records_waits: Whether to keep the distribution of the waits.
+        waits: What to record of the waits, beyond their mean.
     """
 
     engine: Engine
@@ -93,7 +95,7 @@ class Experiment:
     backlog: Ints | None = field(default=None, kw_only=True)
     replications: int = field(default=1, kw_only=True)
     records_trace: bool = field(default=False, kw_only=True)
-    records_waits: bool = field(default=False, kw_only=True)
+    waits: WaitQuestion | None = field(default=None, kw_only=True)
 
     def run(self, slots: int) -> Observations:
         """Share `slots` among the replications, simulate them, and test for stability."""
@@ -105,8 +107,10 @@ class Experiment:
         waits, replications = [], []
         for number, length in enumerate(lengths):
             observers: list[Observer] = []
-            if self.records_waits:
-                waits.append(WaitRecorder(length * warm_up // batches, start))
+            if self.waits:
+                # Waits are correlated for longer than arrivals are, so batches are taken in pairs.
+                edges = [length * batch // batches for batch in range(warm_up, batches, 2)]
+                waits.append(WaitRecorder(self.waits, [*edges, length], start, self.replications))
                 observers.append(waits[-1])
             if trace and number == 0:
                 observers.append(trace)
@@ -122,6 +126,7 @@ class Experiment:
         test = StabilityTest(self.engine, self.arrivals, after_warm_up, seed, self.pacer)
         verdict = test.verdict()
 
+        settled = verdict.stability == "stable"
         stores = [each.store for each in replications if each.store]
         return Observations(
             slots=slots,
@@ -131,14 +136,14 @@ class Experiment:
             verdict=verdict,
             steps=verdict.steps + sum(each.steps for each in replications),
             trace=trace,
-            waits=waits,
+            waits=WaitTails(waits, after_warm_up.in_pairs(), settled) if waits else None,
             least_fidelity=np.min([store.least for store in stores], axis=0) if stores else None,
         )
 
     @property
     def most_slots(self) -> int:
         """The longest run whose requests, and waits if they are recorded, fit in 64 bits."""
-        most = _MOST_COUNTED if self.records_waits else MAX_SLOTS
+        most = _MOST_COUNTED if self.waits else MAX_SLOTS
         return int(min(most, _MOST_COUNTED / (self.arrivals.rates.sum() or 1e-99)))
 
     def require_countable(self, slots: int) -> None:

@@ -99,7 +99,8 @@ def test_waits_have_their_unit(comparison):
     assert "Wait (ms)" in words(comparison)
     report = words(simulate.run(SINGLE, slots=10**6, seed=0, percentiles=[0]))
     assert "Mean wait (ms)" in report
-    assert " 1 ms " in report  # No request is served in the slot in which it comes.
+    assert "Wait 0% (ms)" in report
+    assert " 1 (1 to 1) " in report  # No request is served in the slot in which it comes.
 
 
 def test_a_run_with_no_intervals_promises_none():

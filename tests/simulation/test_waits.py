@@ -1,0 +1,98 @@
+"""Deadlines and percentiles, against closed forms and a replay of the queues."""
+
+import math
+import tracemalloc
+
+import numpy as np
+import pytest
+from queueing import SURE, assert_holds
+
+import simulate
+from capacity import Switch
+
+# With Bernoulli arrivals λ and service μ, P(wait ≤ t) = 1 − ((1 − μ)/(1 − λ))^t.
+QUEUE = Switch.from_arrays([0.9, 0.6], [(0, 1)], 0.5, [0.22])
+PERFECT = Switch.from_arrays([1.0], [(0,)])
+ASKED = {"deadline": "20 slots", "percentiles": [95], "seed": 0, "confidence": SURE}
+
+
+def test_known_share_and_percentile():
+    result = simulate.run(QUEUE, slots=1e7, arrivals="bernoulli", replications=2, **ASKED)
+    assert_holds(result, "within_deadline", [0.734194], width=0.04)
+    interval = result.intervals["wait_percentiles"]["95"]
+    assert 43 <= interval.lower[0] <= 46 <= interval.upper[0] <= 49
+    assert "Within 20 slots" in repr(result)
+    assert result.to_dict()["intervals"]["wait_percentiles"]["95"]["upper"] == interval.upper
+
+
+STORING = Switch.from_arrays([1.0, 1.0], [(0, 1)], 0.27).with_settings(buffer=2)
+
+
+@pytest.mark.parametrize(
+    ("switch", "policy"),
+    [
+        (STORING, "max-weight"),
+        (STORING, "schedule"),
+        (STORING.with_settings(memories=2), "max-weight"),
+    ],
+    ids=["stored", "scheduled", "pooled"],
+)
+def test_links_that_are_always_up_give_the_same_queue_in_every_loop(switch, policy):
+    result = simulate.run(switch, [0.22], slots=1e6, arrivals="bernoulli", policy=policy, **ASKED)
+    assert_holds(result, "within_deadline", [0.734194], width=0.13)
+
+
+def test_rare_pairs_give_exponential_waits():
+    rare = Switch.from_arrays([1e-7], [(0,)], rates=[5e-8]).with_settings(slot="1 us")
+    result = simulate.run(rare, slots=4e12, **ASKED | {"deadline": "20 s"})
+    assert_holds(result, "within_deadline", [1 - math.exp(-1)], width=0.08)
+    interval = result.intervals["wait_percentiles"]["95"]
+    assert 0.9 < interval.lower[0] / (2e7 * math.log(20)) < 1 < interval.upper[0] / 5.9915e7 < 1.1
+
+
+def test_no_miss_is_no_certainty():
+    options = ASKED | {"deadline": "2000 slots", "percentiles": [100]}
+    result = simulate.run(QUEUE, slots=1e6, **options)
+    assert result.within_deadline[0] == 1
+    # Misses would come in clusters, so the rule of three for single requests is too hopeful.
+    assert 1 - result.intervals["within_deadline"].lower[0] > 20 * 10 / result.served[0]
+    assert result.intervals["wait_percentiles"]["100"].upper[0] == math.inf
+
+
+def test_a_starved_type_is_late_and_not_unknown():
+    switch = Switch.from_arrays([1.0], [(0,), (0,)])
+    options = ASKED | {"deadline": "1e6 slots", "policy": "priority", "arrivals": "bernoulli"}
+    result = simulate.run(switch, [1, 0.1], slots=1e5, **options)
+    assert result.within_deadline[1] == 0
+    assert result.wait_percentiles["95"][1] > 0.99e5
+    assert np.isnan(result.intervals["within_deadline"].lower).all()
+    assert "still waiting count as late" in " ".join(repr(result).split())
+
+
+def test_a_long_queue_keeps_its_waits_to_three_digits():
+    # Two arrive in each slot and one leaves, so request k arrives in k // 2 and leaves in k + 1.
+    slots, options = 200_000, {"percentiles": [10, 30], "deadline": "50000 slots", "seed": 0}
+    result = simulate.run(PERFECT, arrivals=np.full((slots, 1), 2), **options)
+    served = np.arange(slots // 5 - 1, slots - 1)
+    waits = np.append(served + 1 - served // 2, np.full(slots + 1, math.inf))
+    for key, (wait,) in result.wait_percentiles.items():
+        assert 1 <= wait / np.percentile(waits, int(key), method="inverted_cdf") < 1.003
+    assert result.within_deadline[0] == pytest.approx(np.mean(waits <= 50_000), rel=0.002)
+
+
+def test_an_unstable_queue_needs_no_more_memory():
+    simulate.run(QUEUE, [0.9], slots=1000, **ASKED)
+    tracemalloc.start()
+    result = simulate.run(QUEUE, [0.9], slots=2e7, **ASKED)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 40e6 < 8 * result.backlog[0]
+
+
+@pytest.mark.parametrize(
+    ("deadline", "message"),
+    [(20, "deadline must be a time"), ("5 ms", "length of a slot"), ("0.5 slots", "one slot")],
+)
+def test_a_bad_deadline_is_explained(deadline, message):
+    with pytest.raises(ValueError, match=message):
+        simulate.run(QUEUE, deadline=deadline)
