@@ -16,6 +16,7 @@ from capacity.analysis.geometry.project import Projection, project
 from capacity.analysis.geometry.region import Region, region
 from capacity.analysis.margins.check import Check, Checks, check
 from capacity.analysis.margins.evidence import Inequality, Schedule
+from capacity.analysis.margins.formulate import Formulation, formulate
 from capacity.analysis.margins.margin import Margin, margin
 from capacity.analysis.margins.solver import Solver, check_table
 from capacity.analysis.margins.table_b import LinkStates, Table, link_states, matchings
@@ -41,6 +42,7 @@ __all__ = [
     "Checks",
     "DecisionTable",
     "Description",
+    "Formulation",
     "Inequality",
     "InputError",
     "LimitError",
@@ -68,6 +70,7 @@ __all__ = [
     "describe",
     "example",
     "example_names",
+    "formulate",
     "import_switch",
     "link_states",
     "load",

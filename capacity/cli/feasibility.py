@@ -1,6 +1,7 @@
-"""`capacity check`, `margin` and `verify`: each a thin call to its function."""
+"""`capacity check`, `margin`, `export` and `verify`: each a thin call to its function."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +9,7 @@ import typer
 
 import capacity
 from capacity.analysis.margins.check import EPSILON
+from capacity.analysis.margins.formulate import size_of
 from capacity.analysis.margins.margin import GAP
 from capacity.cli.options import (
     DirectionOption,
@@ -21,8 +23,11 @@ from capacity.cli.options import (
     vector_option,
 )
 from capacity.cli.shell import finish
+from capacity.lp.lp_files import lp_suffix
 from capacity.support.errors import InputError
 from capacity.support.output import require_writable
+from capacity.support.results import Result
+from capacity.support.text import count
 
 MethodOption = Annotated[
     str, typer.Option(metavar="NAME", help="auto, enumerate, generate or window.")
@@ -96,6 +101,34 @@ def margin(
     finish(result, as_json)
 
 
+def export(
+    source: SwitchArgument,
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="An .mps or .lp file.", show_default=False)
+    ],
+    direction: DirectionOption = None,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Save the LP whose optimum is the margin, for any solver."""
+    lp_suffix(out)
+    require_writable(out)
+    lp = capacity.formulate(open_switch(source, settings), parse_vector(direction))
+    lp.save(out)
+    finish(_Exported(str(out), *size_of(lp)), as_json)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Exported(Result):
+    file: str
+    variables: int
+    constraints: int
+
+    def _report(self) -> str:
+        size = f"{count(self.variables, 'variable')} and {count(self.constraints, 'constraint')}"
+        return f"Wrote {self.file}: {size}. Its optimum is the margin."
+
+
 def verify(
     certificate: Annotated[
         str, typer.Argument(metavar="CERTIFICATE", help="A file, or - for standard input.")
@@ -116,6 +149,7 @@ EXAMPLES: dict[Callable[..., None], tuple[str, ...]] = {
         "capacity check example:paper --set q=1",
     ),
     margin: ("capacity margin example:paper --direction 1,1,1 --certificate proof.json",),
+    export: ("capacity export example:paper --out paper.lp",),
     verify: ("capacity verify proof.json",),
 }
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacity.lp.groups import Group
-from capacity.model import Switch
+from capacity.model import Storage, Switch
 from capacity.support.arrays import Floats, Ints
 
 
@@ -29,12 +29,14 @@ class Named(NamedTuple):
         labels: Lists a label for each entry, in any words. It is called only if they are needed.
             Without it, the entries are numbered.
         unit: For a variable that is scaled for the solver's sake, what 1 of each entry stands for.
+        sizes: For a variable whose entries can be far below 1, gives the rough size of each.
     """
 
     name: str
     item: Any
     labels: Callable[[], Iterable[str]] | None = None
     unit: Floats | float = 1.0
+    sizes: Callable[[], Floats] | None = None
 
     def entry_labels(self) -> list[str]:
         """Return a label for each entry."""
@@ -66,9 +68,9 @@ class StatesAndMatchings(NamedTuple):
         matchings: Ints,
     ) -> "StatesAndMatchings":
         """Widen the `states` of some `links` and the `matchings` of some `requests` to a switch."""
-        all_states = np.full((len(states), len(switch.links)), -1, dtype=np.int32)
+        all_states = np.full((len(states), len(switch.links)), -1, dtype=np.int64)
         all_states[:, list(links)] = states
-        all_matchings = np.zeros((len(states), len(switch.requests)), dtype=np.int32)
+        all_matchings = np.zeros((len(states), len(switch.requests)), dtype=np.int64)
         all_matchings[:, list(requests)] = matchings
         return cls(switch, all_states, all_matchings)
 
@@ -151,6 +153,17 @@ class RayLP:
 def type_labels(group: Group) -> Callable[[], list[str]]:
     """Return the `labels` of a vector that has an entry for each of a group's types."""
     return lambda: [group.switch.request_names[request] for request in group.requests]
+
+
+def chance_of_a_pair(storage: Storage) -> float:
+    """Return roughly the greatest chance that a link holds a given pair, for `Named.sizes`.
+
+    With a cutoff that is a pair of a given age, so it was made in a given slot.
+    """
+    made = float(storage.fresh(storage.width)[1:].sum())
+    if storage.cutoff is not None:
+        return made
+    return made / max(made, storage.loss)
 
 
 def state_label(switch: Switch, links: Sequence[int], pairs: Sequence[int]) -> str:

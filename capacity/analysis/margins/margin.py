@@ -9,6 +9,8 @@ from capacity.analysis.budget import Budget
 from capacity.analysis.margins.bottlenecks import bottleneck_tables, explain
 from capacity.analysis.margins.bracket import OutsideError, bracket
 from capacity.analysis.margins.evidence import Inequality, Schedule, bottleneck_of
+from capacity.analysis.margins.formulate import Solution, solution_of
+from capacity.analysis.margins.table_b import Table, strict_table
 from capacity.analysis.wording import (
     gap_figure,
     have_met,
@@ -73,6 +75,18 @@ class Margin(Result):
     schedule: Schedule = field(repr=False)
     switch: Switch = field(repr=False)
     _bracket: Bracket | None = field(repr=False)
+
+    def table(self) -> Table | Solution:
+        """Return the b[a,π] that reaches the boundary, within the limits of the method "enumerate".
+
+        For the paper's model it is `schedule`, as a `Table` of every state and matching. With
+        stored pairs, in a network, or where that would be too large, it lists the entries of
+        `formulate`'s b that are not 0 at the optimum.
+        """
+        try:
+            return strict_table(self.schedule, epsilon=0.0)
+        except InputError:
+            return solution_of(self.switch, self.start, self.direction)
 
     def _report(self) -> str:
         # Until the bounds meet, `boundary` is only a load that is proved servable.

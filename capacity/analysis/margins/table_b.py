@@ -38,7 +38,7 @@ class LinkStates(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table(Result):
-    """A table b[a,π] that meets the definition: every b > 0, and every row adds up to under 1.
+    """A table b[a,π] of the paper. In a `Check`'s, every b > 0 and every row adds up to under 1.
 
     Attributes:
         states: The T-state a of each row.

@@ -4,13 +4,15 @@ Each stage of a slot has a variable for each of its options: the share of the sl
 What leaves a state in one stage is what the stage before led into it.
 """
 
+import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from capacity.lp.formulation import Named, RegionLP
+from capacity.lp.formulation import Named, RegionLP, chance_of_a_pair
 from capacity.lp.models.pool.stages import PoolMDP, Stage, State
+from capacity.model import hardware_of
 from capacity.support.arrays import Floats
 
 
@@ -25,7 +27,8 @@ def occupation_lp(mdp: PoolMDP, rate_alone: Floats) -> RegionLP:
         outflow = _indicator(stage.states, len(stage.starts)) @ x
         inflow = stages[k - 1].outcomes.T @ shares[k - 1]
         constraints.append(Named("balance", outflow == inflow, partial(_state_labels, mdp, k)))
-        decisions.append(Named("b", x, partial(_option_labels, mdp, k, stage)))
+        labels, sizes = partial(_option_labels, mdp, k, stage), partial(_sizes, mdp, k, stage)
+        decisions.append(Named("b", x, labels, sizes=sizes))
         swaps = swaps + _indicator(stage.swapped, len(group.requests)) @ x
     served = cp.multiply(group.q / rate_alone, swaps)
     return RegionLP(group, rate_alone, served, decisions, constraints)
@@ -39,10 +42,23 @@ def _indicator(rows: Any, size: int) -> Any:
     return sparse.csr_array((np.ones(len(columns)), (rows[columns], columns)), (size, len(rows)))
 
 
+def _states(mdp: PoolMDP, number: int) -> list[State]:
+    """List the states in which the stage of this `number` starts. Stage 1 follows the losses."""
+    return list(mdp.left if number == 1 else mdp.held)
+
+
+def _sizes(mdp: PoolMDP, number: int, stage: Stage) -> Floats:
+    """Return roughly the greatest share of the slots that each option of a stage can have."""
+    storages = hardware_of(mdp.group.switch).storages
+    chances = [chance_of_a_pair(storages[link]) for link in mdp.group.links]
+    by_state = [math.prod(chances[link] for link, _ in state) for state in _states(mdp, number)]
+    sizes: Floats = np.array(by_state)[stage.states]
+    return sizes
+
+
 def _state_labels(mdp: PoolMDP, number: int) -> list[str]:
     """Describe the states in which the stage of this `number` starts."""
-    states = mdp.left if number == 1 else mdp.held
-    return [f"stage {number + 1}; {_described(mdp, state)}" for state in states]
+    return [f"stage {number + 1}; {_described(mdp, state)}" for state in _states(mdp, number)]
 
 
 def _option_labels(mdp: PoolMDP, number: int, stage: Stage) -> list[str]:

@@ -21,6 +21,7 @@ finds x and the values for itself. It shares with the oracle:
 The tests check the model against a brute force that shares none of this.
 """
 
+from dataclasses import replace
 from functools import reduce
 from itertools import product
 from typing import Any, NamedTuple
@@ -35,6 +36,7 @@ from capacity.lp.formulation import (
     RayLP,
     RegionLP,
     StatesAndMatchings,
+    chance_of_a_pair,
     matching_label,
     type_labels,
 )
@@ -99,12 +101,14 @@ class _OccupationLP(NamedTuple):
         frequencies: For each cluster, x.
         post_rows: For each cluster, the constraints that define y. Their duals are the values.
         coupling_rows: The constraint of each link with unlimited storage.
+        reachable_only: Constraints, not in `region`, that keep x off states that no run can reach.
     """
 
     region: RegionLP
     frequencies: list[Any]
     post_rows: list[Any]
     coupling_rows: list[Any]
+    reachable_only: list[Named]
 
 
 class StoredEnumeration:
@@ -154,10 +158,8 @@ class StoredEnumeration:
             found = self._cut_from_duals(lp, ray.weights(), 1.0)
             cut = min(found, cut, key=lambda each: each.step_length(base, direction))
             # The cut needs a value for every state, but a policy has only the reachable ones.
-            clusters = zip(self._clusters, lp.frequencies, strict=True)
-            unreachable = [cluster.unreachable @ x for cluster, x in clusters]
-            if any(mass.value > 0 for mass in unreachable):
-                problem = ray.problem(*(mass == 0 for mass in unreachable))
+            if not all(row.item.value(tolerance=0) for row in lp.reachable_only):
+                problem = ray.problem(*(row.item for row in lp.reachable_only))
                 success = _try_to_solve(problem, stopping.deadline)
         if not success:
             return one_type_at_a_time(self.single_class, base, direction, cut)
@@ -168,7 +170,8 @@ class StoredEnumeration:
 
     def region_lp(self) -> RegionLP:
         """Write out the occupation measures, their constraints and what they serve."""
-        return self._build().region
+        lp = self._build()
+        return replace(lp.region, constraints=[*lp.region.constraints, *lp.reachable_only])
 
     def _build(self) -> _OccupationLP:
         """Write the occupation-measure LP's variables and constraints, with no objective.
@@ -182,16 +185,17 @@ class StoredEnumeration:
 
         group, swaps_alone = self.group, self.single_class.rates / self.group.q
         served = cp.Variable(len(swaps_alone), nonneg=True)
-        decisions, auxiliaries = [], [Named("served", served, type_labels(group))]
-        constraints, post_rows = [], []
+        decisions, auxiliaries, constraints, post_rows, reachable_only = [], [], [], [], []
         for cluster in self._clusters:
             x = cp.Variable(len(cluster.pairs.states), nonneg=True, name="b")
             y = cp.Variable(len(cluster.post_states), nonneg=True)
             own = [group.requests.index(request) for request in cluster.block.requests]
             inflow = cluster.transitions[cluster.post_states].T @ y
             swapped = cp.multiply(1 / swaps_alone[own], cluster.swaps @ x)
-            decisions.append(Named("b", x, cluster.labels))
-            auxiliaries.append(Named("kept", y, cluster.post_state_labels))
+            decisions.append(Named("b", x, cluster.labels, sizes=cluster.sizes))
+            auxiliaries.append(
+                Named("kept", y, cluster.post_state_labels, sizes=cluster.post_state_sizes)
+            )
             post_rows.append(
                 Named("leave", cluster.by_post_state @ x >= y, cluster.post_state_labels)
             )
@@ -200,6 +204,12 @@ class StoredEnumeration:
                 Named("time", cp.sum(y) == 1),
                 Named("swaps", served[own] <= swapped, cluster.type_labels),
             ]
+            if cluster.unreachable.any():
+                reachable_only.append(Named("unreachable", cluster.unreachable @ x <= 0))
+        frequencies = [x.item for x in decisions]
+        # If every link has unlimited storage, the rates of swaps are all that there is to decide.
+        swap_rates = Named("swap", served, type_labels(group), unit=swaps_alone)
+        (auxiliaries if decisions else decisions).append(swap_rates)
         coupling_rows = []
         for coupling in self._decomposition.coupling:
             own = [group.requests.index(request) for request in coupling.requests]
@@ -214,8 +224,8 @@ class StoredEnumeration:
             auxiliaries=auxiliaries,
             states_and_matchings=lambda: [each.states_and_matchings() for each in self._clusters],
         )
-        frequencies = [x.item for x in decisions]
-        return _OccupationLP(region, frequencies, [row.item for row in post_rows], coupling_rows)
+        post_items = [row.item for row in post_rows]
+        return _OccupationLP(region, frequencies, post_items, coupling_rows, reachable_only)
 
     def _policy_from(self, lp: _OccupationLP) -> StoredPolicy:
         """Return a policy that takes each action as often as the solved `lp` does."""
@@ -324,11 +334,28 @@ class _ClusterMatrices:
 
     def states_and_matchings(self) -> StatesAndMatchings:
         """Return the pairs held and the swaps in each state-action pair, for the whole switch."""
-        states, matchings, _ = self.pairs
+        block, held = self.block, self._pairs_held(self.pairs.states)
+        return StatesAndMatchings.of(
+            self._switch, block.links, held, block.requests, self.pairs.matchings
+        )
+
+    def sizes(self) -> Floats:
+        """Return roughly the greatest frequency of each state-action pair."""
+        return self._rough_chances(self.pairs.states)
+
+    def post_state_sizes(self) -> Floats:
+        """Return roughly the greatest frequency of each of `post_states`."""
+        return self._rough_chances(self.post_states)
+
+    def _rough_chances(self, states: Ints) -> Floats:
+        chances = [chance_of_a_pair(link.storage) for link in self.block.spec.links]
+        products: Floats = np.prod(chances ** self._pairs_held(states), axis=1)
+        return products
+
+    def _pairs_held(self, states: Ints) -> Ints:
+        """Return the number of pairs on each link, in each of these states."""
         by_link = zip(self.mdp.links, self.mdp.link_states(states).T, strict=True)
-        held = np.column_stack([chain.pair_counts[own] for chain, own in by_link])
-        block = self.block
-        return StatesAndMatchings.of(self._switch, block.links, held, block.requests, matchings)
+        return np.column_stack([chain.pair_counts[own] for chain, own in by_link])
 
     def _reachable_states(self) -> Ints:
         """List the states that some policy can reach from the empty one, state 0.
