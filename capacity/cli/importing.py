@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from capacity.cli.shell import finish
-from capacity.files.imports.importing import convert, warn_of_notes
+from capacity.files.imports.importing import Options, convert, warn_of_notes
 from capacity.support.text import count, printable, sections
 
 
@@ -23,26 +23,34 @@ def import_(
         str,
         typer.Argument(
             metavar="FILE",
-            help="SeQUeNCe's JSON, GML, GraphML, or a table of links in CSV or xlsx.",
+            help="GML, GraphML, node-link or SeQUeNCe JSON, or a table of links in CSV or xlsx.",
             show_default=False,
         ),
     ],
     hub: Annotated[
         str | None, _option("NAME", "The node that is the switch. Leave it out to list the likely.")
     ] = None,
+    network: Annotated[
+        bool, typer.Option("--network", help="Take the whole topology, in place of one hub.")
+    ] = False,
     users: Annotated[
-        str | None, _option("A,B,...", "The users.  [default: the hub's neighbours, or every row]")
+        str | None,
+        _option("A,B,...", "Who makes requests.  [default: the hub's neighbours, or all]"),
     ] = None,
     traffic: Annotated[
         str | None, _option("MATRIX", "A square matrix of rates, or a list of pairs.")
     ] = None,
+    length_unit: Annotated[
+        str | None, _option("km|m", "The unit of lengths that state none.")
+    ] = None,
     out: Annotated[Path | None, _option("FILE", "Write the switch file here.")] = None,
 ) -> None:
-    """Make a switch file from a topology or a table of links.
+    """Make a switch or a network from a topology or a table of links.
 
     Its comments say what was assumed and what was ignored.
     """
-    imported = convert(source, hub, None if users is None else _names(users), traffic, out)
+    names = None if users is None else _names(users)
+    imported = convert(source, Options(hub, names, traffic, network, length_unit), out)
     if out is not None:
         switch = imported.switch
         sizes = (
@@ -59,6 +67,7 @@ def import_(
 EXAMPLES: dict[Callable[..., None], tuple[str, ...]] = {
     import_: (
         "capacity import network.gml --hub Utrecht --out switch.toml",
+        "capacity import network.gml --network --out network.toml",
         "capacity import links.xlsx --traffic matrix.csv --out switch.toml",
     )
 }

@@ -49,6 +49,7 @@ class Sheet(NamedTuple):
     rows: list[Row]
     delimiter: str | None
     skipped: Sequence[Row] = ()  # The rows above the header.
+    name: str = ""  # That of a workbook's sheet.
 
 
 # Says how many of a row's cells are titles that the reader is looking for.

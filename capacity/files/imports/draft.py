@@ -3,17 +3,21 @@
 import json
 import re
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import starmap
 from typing import NamedTuple
 
 from capacity.support.text import printable
 
 # A link's keys, with values as a switch file writes them.
-Keys = dict[str, str | float | list[float]]
+Keys = dict[str, str | float | list[float] | list[str]]
+# A latitude and a longitude, in degrees.
+Place = tuple[float, float]
 
 
 class DraftLink(NamedTuple):
-    """A user's link, and a remark for the end of its line."""
+    """A link, and a remark for the end of its line."""
 
     name: str
     keys: Keys
@@ -34,15 +38,30 @@ class Notes:
     assumed: list[str] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
     encoding: str | None = None  # What was assumed of the file being read, if anything.
+    bare_lengths: bool = False  # Whether any length came with no unit.
+
+
+class DraftNetwork(NamedTuple):
+    """What a network's file has and a switch's has not. `places` is by the nodes' names."""
+
+    swapping: str
+    places: dict[str, Place]
 
 
 class Draft(NamedTuple):
-    """A switch as it was imported. Without `demands`, every pair gets a placeholder."""
+    """A switch or a network as it was imported.
+
+    Attributes:
+        demands: The traffic. If there is none, there are `groups`.
+        groups: Lists of users, or "all". Within each, every pair gets a placeholder rate.
+    """
 
     origin: str
-    hub: str | None
+    name: str | None
     links: list[DraftLink]
-    demands: list[Demand] | None
+    network: DraftNetwork | None
+    demands: list[Demand]
+    groups: Sequence[list[str] | str]
     slot: str | None
     notes: Notes
 
@@ -61,16 +80,18 @@ def switch_text(draft: Draft) -> str:
     """Return the TOML."""
     heading = [*_wrapped(f"Imported from {draft.origin}."), "", *note_lines(draft.notes)]
     top = [f"# {line}".rstrip() for line in heading]
-    if draft.hub is not None:
-        top.append(f"name = {_value(draft.hub)}")
+    if draft.name is not None:
+        top.append(f"name = {_value(draft.name)}")
+    if draft.network is not None:
+        top += [f"swapping = {_value(draft.network.swapping)}", "q = 1  # A placeholder"]
     if draft.slot is not None:
         top.append(f"slot = {_value(draft.slot)}  # A placeholder")
-    blocks = ["\n".join(top), "\n".join(["[links]", *map(_link, draft.links)])]
-    if draft.demands is None:
-        every_pair = '[[requests]]\nusers = "all"\neach = 2'
-        blocks.append(f"{every_pair}\nrate = {PLACEHOLDER_RATE}  # A placeholder")
-    else:
-        blocks += map(_request, draft.demands)
+    blocks = ["\n".join(top)]
+    if draft.network is not None and draft.network.places:
+        blocks.append("\n".join(["[nodes]", *starmap(_node, draft.network.places.items())]))
+    blocks.append("\n".join(["[links]", *starmap(_entry, draft.links)]))
+    blocks += map(_every_pair, draft.groups)
+    blocks += map(_request, draft.demands)
     return "\n\n".join(blocks) + "\n"
 
 
@@ -97,11 +118,21 @@ def _one_line(text: str) -> str:
     return printable(" ".join(text.split()))
 
 
-def _link(link: DraftLink) -> str:
-    name = link.name if re.fullmatch("[A-Za-z][A-Za-z0-9_-]*", link.name) else _value(link.name)
-    keys = ", ".join(f"{key} = {_value(value)}" for key, value in link.keys.items())
-    remark = f"  # {_one_line(link.remark)}" if link.remark else ""
-    return f"{name} = {{ {keys} }}{remark}"
+def _entry(name: str, keys: Keys, remark: str = "") -> str:
+    """Return the line of a link or a node."""
+    key = name if re.fullmatch("[A-Za-z][A-Za-z0-9_-]*", name) else _value(name)
+    table = ", ".join(f"{key} = {_value(value)}" for key, value in keys.items())
+    comment = f"  # {_one_line(remark)}" if remark else ""
+    return f"{key} = {{ {table} }}{comment}"
+
+
+def _node(name: str, place: Place) -> str:
+    return _entry(name, {"latitude": place[0], "longitude": place[1]})
+
+
+def _every_pair(users: list[str] | str) -> str:
+    rate = f"rate = {PLACEHOLDER_RATE}  # A placeholder"
+    return f"[[requests]]\nusers = {_value(users)}\neach = 2\n{rate}"
 
 
 def _request(demand: Demand) -> str:

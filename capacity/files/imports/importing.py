@@ -1,4 +1,4 @@
-"""`import_switch`: from the files that people have to a switch."""
+"""`import_switch`: from the files that people have to a switch or a network."""
 
 import math
 import os
@@ -6,9 +6,12 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from capacity.files import switch_file, tables
+from capacity.files.documents import parse_json
+from capacity.files.imports import graph_formats
+from capacity.files.imports.demands import Entry, pair_demands
 from capacity.files.imports.draft import (
     PLACEHOLDER_RATE,
     Demand,
@@ -18,12 +21,15 @@ from capacity.files.imports.draft import (
     note_lines,
     switch_text,
 )
-from capacity.files.imports.graphs import declared_text, parse_gml, parse_graphml, read_graph
+from capacity.files.imports.graphs import read_graph
 from capacity.files.imports.link_table import read_link_table
-from capacity.files.imports.sequence import read_sequence
+from capacity.files.imports.network import connected_users, note_unconnected, whole_network
+from capacity.files.imports.sequence import is_sequence, read_sequence
 from capacity.files.imports.sheets import text_of
-from capacity.files.imports.topology import Topology, find_hub, star_links
-from capacity.files.imports.traffic import read_traffic
+from capacity.files.imports.star import find_hub, star_links
+from capacity.files.imports.titles import read_unit
+from capacity.files.imports.topology import Topology
+from capacity.files.imports.traffic import read_entries
 from capacity.files.imports.workbook import is_workbook
 from capacity.files.text import read_bytes, source_name, warning_about
 from capacity.model import Switch, units, values
@@ -31,14 +37,28 @@ from capacity.model.heralding import CROSSINGS
 from capacity.model.request import checked_users
 from capacity.model.switch import MAX_REQUESTS, require_size
 from capacity.model.values import NameIndex
-from capacity.support.errors import InputError, LimitError, located
+from capacity.support.errors import InputError, LimitError, choose, located
 from capacity.support.output import PathLike, replacing
 from capacity.support.text import count, listing, quote
 
 PLACEHOLDER_SLOT = "1 ms"
 
 _DEFAULTS = {"attenuation": "0.2 dB/km", "loss": "0 dB", "efficiency": "1"}
-_GML = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE)
+
+# A file, or a networkx graph. networkx has no type stubs, and is slow to import.
+Source = PathLike | Any
+# What a source holds: a topology, or a link for each user of one switch.
+_Found = Topology | list[DraftLink]
+
+
+class Options(NamedTuple):
+    """The arguments of `import_switch` that say what to make of the source."""
+
+    hub: str | None = None
+    users: Sequence[str] | None = None
+    traffic: PathLike | None = None
+    network: bool = False
+    length_unit: str | None = None
 
 
 class Imported(NamedTuple):
@@ -50,93 +70,157 @@ class Imported(NamedTuple):
 
 
 def import_switch(
-    source: PathLike,
+    source: Source,
     *,
     hub: str | None = None,
     users: Sequence[str] | None = None,
     traffic: PathLike | None = None,
     out: PathLike | None = None,
+    network: bool = False,
+    length_unit: str | None = None,
 ) -> Switch:
-    """Make a switch from SeQUeNCe's JSON, GML, GraphML, or a table of links in CSV or xlsx.
+    """Make a switch or a network from a topology or a table of links.
 
     One warning lists what was assumed and what was ignored.
 
     Args:
+        source: A networkx graph, or a file: GML, GraphML, node-link JSON, SeQUeNCe's JSON, or a
+            table of links in CSV or xlsx.
         hub: In a topology, the node that is the switch. Without it, the error lists the
             best-connected nodes.
-        users: The nodes or rows to take. By default, the hub's neighbours or every row.
-        traffic: A square matrix or a list of pairs, in CSV or xlsx. Without it, every pair is
-            requested at one placeholder rate.
+        users: The nodes or rows that make requests. By default, the hub's neighbours, every node
+            of a network, or every row.
+        traffic: A square matrix or a list of pairs, in CSV or xlsx. Without it, the traffic is the
+            graph's own `demands`, or else every pair at one placeholder rate.
         out: Where to write the switch file, which has the same notes as comments.
+        network: Take the whole topology, and return a `Network`.
+        length_unit: "km" or "m", for lengths that state no unit.
     """
-    imported = convert(source, hub, users, traffic, out)
+    imported = convert(source, Options(hub, users, traffic, network, length_unit), out)
     warn_of_notes(source, imported)
     return imported.switch
 
 
-def warn_of_notes(source: PathLike, imported: Imported) -> None:
+def warn_of_notes(source: Source, imported: Imported) -> None:
     """Give the notes to someone who will not see the file's comments."""
-    warning_about(source)(f"imported with these notes.\n{imported.notes}")
+    warning_about(_name(source))(f"imported with these notes.\n{imported.notes}")
 
 
-def convert(
-    source: PathLike,
-    hub: str | None,
-    users: Sequence[str] | None,
-    traffic: PathLike | None,
-    out: PathLike | None,
-) -> Imported:
+def convert(source: Source, options: Options, out: PathLike | None) -> Imported:
     """Import, read the file's text back as `load` would, and only then write it."""
-    if source == traffic == "-":
-        raise InputError("the links and the traffic cannot both come from standard input.")
-    hub = None if hub is None else values.name(hub, "hub")
-    draft = _draft(source, hub, None if users is None else checked_users(users), traffic)
+    draft = _draft(source, _checked(source, options))
     text = switch_text(draft)
     if len(text.encode()) > switch_file.MAX_MEGABYTES * 2**20:
         raise LimitError(
             f"the switch file would be larger than the limit of {switch_file.MAX_MEGABYTES} MB. "
             "Shorten the names, or choose fewer users with --users."
         )
-    with located(source_name(source)):
+    with located(_name(source)):
         switch = switch_file.loads(text)
     if out is not None:
-        _write(switch, text, out, [source] if traffic is None else [source, traffic])
+        inputs = [path for path in (source, options.traffic) if isinstance(path, str | os.PathLike)]
+        _write(switch, text, out, inputs)
     return Imported(switch, text, "\n".join(note_lines(draft.notes)))
 
 
-def _draft(
-    source: PathLike, hub: str | None, users: Sequence[str] | None, traffic: PathLike | None
-) -> Draft:
+def _is_graph(source: Source) -> bool:
+    return hasattr(source, "is_multigraph")
+
+
+def _name(source: Source) -> str:
+    return "a networkx graph" if _is_graph(source) else source_name(source)
+
+
+def _checked(source: Source, options: Options) -> Options:
+    hub, users, traffic, network, unit = options
+    if traffic == "-" and source == "-":
+        raise InputError("the links and the traffic cannot both come from standard input.")
+    if network and hub is not None:
+        raise InputError("--network takes every node and --hub takes one. Give one of them.")
+    return options._replace(
+        hub=None if hub is None else _node_name(hub),
+        users=None if users is None else checked_users(_node_names(users)),
+        length_unit=None
+        if unit is None
+        else choose(read_unit(str(unit)), ("km", "m"), "length unit"),
+    )
+
+
+def _node_name(node: object) -> str:
+    """A networkx node may be a tuple, as in a grid."""
+    return values.name(graph_formats.node_id(node) if isinstance(node, tuple) else node, "a node")
+
+
+def _node_names(users: Sequence[str]) -> list[str]:
+    return [_node_name(user) for user in values.sequence(users, "users", '["alice", "bob"]')]
+
+
+def _draft(source: Source, options: Options) -> Draft:
     notes = Notes()
     with _reading(source, notes):
-        found = _read(read_bytes(source, tables.MAX_MEGABYTES), notes)
-        if isinstance(found, Topology):
-            centre = find_hub(found, hub)
-            hub, everyone = found.names[centre], list(found.names.values())
-            links = star_links(found, centre, users, notes)
-        else:
-            everyone = [link.name for link in found]
-            links = _chosen(found, hub, users)
-        _require_pairs(links, all_requested=traffic is None)
-    _note_hardware(links, notes)
-
-    demands, origin = None, Path(source_name(source)).name
-    if traffic is None:
+        found = _read(source, options.length_unit, notes)
+        if options.length_unit is not None and not notes.bare_lengths:
+            notes.ignored.append("--length-unit, since the unit of every length is known.")
+    draft = (_network if options.network else _switch)(source, found, options, notes)
+    _note_hardware(draft.links, notes)
+    if draft.groups:
         notes.assumed.append(
             f"Every pair is requested at a placeholder rate of {PLACEHOLDER_RATE} a slot. "
             "--traffic reads real ones."
         )
-    else:
-        demands = _demands(traffic, [link.name for link in links], everyone, notes)
-        origin += f", with the traffic of {Path(source_name(traffic)).name}"
-    return Draft(origin, hub, links, demands, _slot(links, demands or [], notes), notes)
+    return draft._replace(slot=_slot(draft.links, draft.demands, notes))
+
+
+def _switch(source: Source, found: _Found, options: Options, notes: Notes) -> Draft:
+    with _reading(source, notes):
+        if isinstance(found, Topology):
+            centre = find_hub(found, options.hub)
+            hub, links = found.names[centre], star_links(found, centre, options.users, notes)
+        else:
+            hub, links = None, _chosen(found, options.hub, options.users)
+        require_size(len(links), 0, 0)
+        users = [link.name for link in links]
+        _require_a_pair(users)
+    demands = _demands(source, found, users, options.traffic, notes)
+    if not demands:
+        with located(_name(source)):
+            _require_few_pairs([users])
+    groups = [] if demands else ["all"]
+    return Draft(_origin(source, options), hub, links, None, demands, groups, None, notes)
+
+
+def _network(source: Source, found: _Found, options: Options, notes: Notes) -> Draft:
+    with _reading(source, notes):
+        if not isinstance(found, Topology):
+            raise InputError(
+                "each row of this table is a user's link to one switch, so it takes no --network. "
+                'A table of fibres between nodes has the columns "from" and "to".'
+            )
+        links, network, users, parts = whole_network(found, options.users, notes)
+        _require_a_pair(users)
+    demands = _demands(source, found, users, options.traffic, notes)
+    note_unconnected(demands, parts, notes)
+    groups: Sequence[list[str] | str] = []
+    if not demands:
+        with located(_name(source)):
+            groups = connected = connected_users(parts, options.users is not None, notes)
+            _require_few_pairs(connected)
+        if options.users is None and len(groups) == 1:
+            groups = ["all"]
+    return Draft(_origin(source, options), None, links, network, demands, groups, None, notes)
+
+
+def _origin(source: Source, options: Options) -> str:
+    origin = Path(_name(source)).name
+    if options.traffic is None:
+        return origin
+    return f"{origin}, with the traffic of {Path(source_name(options.traffic)).name}"
 
 
 @contextmanager
-def _reading(source: PathLike, notes: Notes) -> Iterator[None]:
+def _reading(source: Source, notes: Notes) -> Iterator[None]:
     """Name the file in an error, and its assumed encoding, which may be the cause."""
-    notes.encoding = None
-    with located(source_name(source)):
+    with located(_name(source)):
         try:
             yield
         except InputError as error:
@@ -145,19 +229,34 @@ def _reading(source: PathLike, notes: Notes) -> Iterator[None]:
             raise type(error)(f"{error}\n{notes.encoding}") from None
 
 
-def _read(data: bytes, notes: Notes) -> Topology | list[DraftLink]:
+def _read(source: Source, length_unit: str | None, notes: Notes) -> _Found:
     """Tell the kind of a file by what it holds, since standard input has no name."""
+    if _is_graph(source):
+        return read_graph(graph_formats.from_networkx(source), length_unit, notes)
+    data = read_bytes(source, tables.MAX_MEGABYTES)
     if is_workbook(data):
-        return read_link_table(data, notes)
-    text = declared_text(data) or text_of(data, notes)
+        return read_link_table(data, length_unit, notes)
+    text = graph_formats.declared_text(data) or text_of(data, notes)
     start = text.lstrip()[:2]
     if start.startswith("<"):
-        return read_graph(parse_graphml(text), notes)
+        return read_graph(graph_formats.parse_graphml(text, notes), length_unit, notes)
     if start.startswith(("{", "//")):
-        return read_sequence(text, notes)
-    if _GML.search(text):
-        return read_graph(parse_gml(text), notes)
-    return read_link_table(text.encode(), notes)
+        return _read_json(parse_json(text), length_unit, notes)
+    if graph_formats.is_gml(text):
+        return read_graph(graph_formats.parse_gml(text), length_unit, notes)
+    return read_link_table(text.encode(), length_unit, notes)
+
+
+def _read_json(document: object, length_unit: str | None, notes: Notes) -> Topology:
+    if is_sequence(document):
+        return read_sequence(document, notes)
+    if graph_formats.is_node_link(document):
+        return read_graph(graph_formats.parse_node_link(document), length_unit, notes)
+    raise InputError(
+        'this JSON is not a node-link graph, which has lists of "nodes" and "edges", and not a '
+        'SeQUeNCe topology, which has "nodes", and "qconnections" or "qchannels". A switch file '
+        "needs no import."
+    )
 
 
 def _chosen(
@@ -175,27 +274,59 @@ def _chosen(
         return [links[index[user]] for user in users]
 
 
-def _require_pairs(links: list[DraftLink], *, all_requested: bool) -> None:
-    require_size(len(links), 0, 0)
-    if len(links) < 2:
-        found = f"only {quote(links[0].name)}" if links else "none"
+def _require_a_pair(users: list[str]) -> None:
+    if len(users) < 2:
+        found = f"only {quote(users[0])}" if users else "none"
         raise InputError(f"a pair needs two users, and there is {found}. Name more with --users.")
-    pairs = math.comb(len(links), 2)
-    if all_requested and pairs > MAX_REQUESTS:
+
+
+def _require_few_pairs(groups: list[list[str]]) -> None:
+    pairs = sum(math.comb(len(group), 2) for group in groups)
+    if pairs > MAX_REQUESTS:
         raise LimitError(
-            f"{count(len(links), 'user')} make {pairs:,} pairs, and the limit is {MAX_REQUESTS:,} "
-            "request types. Choose users with --users, or pairs with --traffic."
+            f"{count(sum(map(len, groups)), 'user')} make {pairs:,} pairs, and the limit is "
+            f"{MAX_REQUESTS:,} request types. Choose users with --users, or pairs with --traffic."
         )
 
 
 def _demands(
-    traffic: PathLike, users: list[str], everyone: list[str], notes: Notes
+    source: Source, found: _Found, users: list[str], traffic: PathLike | None, notes: Notes
 ) -> list[Demand]:
-    taken = set(users)
-    others = [name for name in everyone if name not in taken]
+    """Return the users' traffic: that of the file `traffic`, or else the topology's own, if any."""
+    everyone = found.names.values() if isinstance(found, Topology) else (e.name for e in found)
+    names = list(dict.fromkeys([*users, *everyone]))
+    if traffic is None:
+        if not isinstance(found, Topology) or not found.demands:
+            return []
+        with located(_name(source)):
+            return _own_demands(found, names, len(users), notes)
+    if isinstance(found, Topology) and found.demands:
+        notes.ignored.append("The graph's own demands, in favour of --traffic.")
+    notes.encoding = None
     with _reading(traffic, notes):
-        demands = read_traffic(read_bytes(traffic, tables.MAX_MEGABYTES), users, others, notes)
+        entries = read_entries(read_bytes(traffic, tables.MAX_MEGABYTES), names, len(users), notes)
+        demands = pair_demands(entries, names, len(users), notes)
+        if not demands:
+            raise InputError(f"there is no traffic between any two of {listing(users)}.")
         require_size(0, len(demands), 0)
+    return demands
+
+
+def _own_demands(topology: Topology, names: list[str], users: int, notes: Notes) -> list[Demand]:
+    position = {name: number for number, name in enumerate(names)}
+    entries = [
+        Entry("demands", position[topology.names[one]], position[topology.names[other]], rate)
+        for one, other, rate in topology.demands
+    ]
+    demands = pair_demands(entries, names, users, notes)
+    require_size(0, len(demands), 0)
+    if demands:
+        notes.assumed.append(
+            "The traffic is the graph's own demands. If they are of classical data, only their "
+            "proportions mean anything, and the margin gives the scale."
+        )
+    else:
+        notes.ignored.append("The graph's own demands, none of which is between two users.")
     return demands
 
 

@@ -10,21 +10,19 @@ from typing import Any, NamedTuple
 from capacity.files import tables
 from capacity.files.imports import sheets
 from capacity.files.imports.draft import DraftLink, Keys, Notes, short
-from capacity.files.imports.titles import read_title
+from capacity.files.imports.lengths import bare_length_unit
+from capacity.files.imports.titles import quantity, read_title
 from capacity.files.imports.topology import Fibre, Topology
 from capacity.files.tables import Row, Sheet
 from capacity.model import Link, units, values
-from capacity.model.link import QUANTITIES
+from capacity.model.link import BUDGET_KEYS, QUANTITIES
 from capacity.model.settings import LINK_KEYS
 from capacity.support.errors import InputError, located
 from capacity.support.text import listing, quote
 
 _NAMING = ("name", "id", "from", "to")
 _DESCRIBING = ("p", "pairs", "length", "loss")
-_USUAL_UNITS = {"length": "km", "loss": "dB", "attenuation": "dB/km"}
-
-# 200 dB of fibre. A number with no unit that is larger is more likely to be of metres.
-_LONGEST_BARE_KM = 1000
+_USUAL_UNITS = {"loss": "dB", "attenuation": "dB/km"}
 
 
 class _LinkColumns(NamedTuple):
@@ -34,12 +32,14 @@ class _LinkColumns(NamedTuple):
     keys: dict[str, tuple[int, str]]
 
 
-def read_link_table(data: bytes, notes: Notes) -> list[DraftLink] | Topology:
+def read_link_table(
+    data: bytes, length_unit: str | None, notes: Notes
+) -> list[DraftLink] | Topology:
     """Return a link for each row or, if rows have two ends, the topology that they make."""
     table = sheets.open_table(data, _titles_known, notes)
     if table is None:
         raise InputError(
-            "this is not GML, GraphML, SeQUeNCe's JSON or a table of links. A table needs a "
+            "this is not GML, GraphML, JSON or a table of links. A table needs a "
             'header such as "name,length (km)", "name,p" or "from,to,length (km)".'
         )
     layout, rows = _read_columns(table, notes)
@@ -47,9 +47,10 @@ def read_link_table(data: bytes, notes: Notes) -> list[DraftLink] | Topology:
     if not rows:
         raise InputError("the table has a header but no rows of links.")
     tables.require_one_decimal_mark(rows, (position for position, _ in layout.keys.values()))
+    layout = _with_length_unit(layout, table._replace(rows=rows), length_unit, notes)
     layout = _with_usual_units(layout, rows, notes)
     _note_gaps(layout, rows, notes)
-    return _links(layout, rows) if len(layout.names) == 1 else _topology(layout, rows)
+    return _links(layout, rows) if len(layout.names) == 1 else _topology(layout, rows, notes)
 
 
 def _titles_known(cells: list[str]) -> int:
@@ -68,9 +69,11 @@ def _read_columns(table: Sheet, notes: Notes) -> tuple[_LinkColumns, list[Row]]:
         names = _name_positions(table, positions)
         for position in positions[None]:
             _require_no_misspelling(table, position, keys)
-    sheets.pass_over(table, [*names, *keys.values()], "table of links", notes)
     stated, rows = sheets.take_units(table, {p: titles[p].unit for p in keys.values()})
-    return _LinkColumns(names, {key: (p, stated[p]) for key, p in keys.items()}), rows
+    read = dict.fromkeys(names, "name") | {position: key for key, position in keys.items()}
+    table = sheets.with_unit_columns(table._replace(rows=rows), read, stated)
+    sheets.pass_over(table, read, "table of links", notes)
+    return _LinkColumns(names, {key: (p, stated[p]) for key, p in keys.items()}), table.rows
 
 
 def _only(table: Sheet, key: str, positions: list[int]) -> int:
@@ -123,28 +126,43 @@ def _amount(row: Row, position: int) -> float:
     return float(number[0].replace(",", ".")) if number else math.nan
 
 
+def _bare(key: str, layout: _LinkColumns, rows: list[Row]) -> list[Row]:
+    """Return the rows in which neither a key's cell nor its column has a unit."""
+    if key not in layout.keys:
+        return []
+    position, unit = layout.keys[key]
+    return [] if unit else [row for row in rows if tables.is_numeric(row.cell(position))]
+
+
+def _with_length_unit(
+    layout: _LinkColumns, table: Sheet, given: str | None, notes: Notes
+) -> _LinkColumns:
+    if not (bare := _bare("length", layout, table.rows)):
+        return layout
+    position, _ = layout.keys["length"]
+    longest = max(bare, key=lambda row: _amount(row, position))
+    shown = sheets.unit_above(table, "length")
+    with located(f"line {longest.line}"):
+        unit = bare_length_unit(_amount(longest, position), given, shown, notes)
+    return layout._replace(keys=layout.keys | {"length": (position, unit)})
+
+
 def _with_usual_units(layout: _LinkColumns, rows: list[Row], notes: Notes) -> _LinkColumns:
     keys = dict(layout.keys)
     for key, usual in _USUAL_UNITS.items():
-        position, unit = keys.get(key, (0, usual))
-        bare = [] if unit else [row for row in rows if tables.is_numeric(row.cell(position))]
-        if not bare:
-            continue
-        longest = max(bare, key=lambda row: _amount(row, position))
-        if key == "length" and _amount(longest, position) > _LONGEST_BARE_KM:
-            raise InputError(
-                f"line {longest.line}: the length {quote(longest.cell(position))} could be in "
-                'metres or kilometres. Put the unit in the title, as "length (m)".'
-            )
-        notes.assumed.append(f"The table gives no unit for {key}. It is taken to be {usual}.")
-        keys[key] = (position, usual)
+        if _bare(key, layout, rows):
+            notes.assumed.append(f"The table gives no unit for {key}. It is taken to be {usual}.")
+            keys[key] = (keys[key][0], usual)
     return layout._replace(keys=keys)
 
 
 def _note_gaps(layout: _LinkColumns, rows: list[Row], notes: Notes) -> None:
+    chances = [layout.keys[key][0] for key in ("p", "pairs") if key in layout.keys]
+    budgets = [row for row in rows if not any(map(row.cell, chances))]
     for key, (position, _) in layout.keys.items():
-        lines = [str(row.line) for row in rows if not row.cell(position)]
-        if lines and key not in ("p", "pairs", "length"):
+        concerned = budgets if key in BUDGET_KEYS else rows
+        lines = [str(row.line) for row in concerned if not row.cell(position)]
+        if lines and key not in ("p", "pairs"):
             place = f"line {lines[0]}" if len(lines) == 1 else f"lines {listing(lines)}"
             notes.assumed.append(f"The empty {key} on {place} takes its default.")
     if "length" in layout.keys and "loss" in layout.keys:
@@ -164,24 +182,22 @@ def _links(layout: _LinkColumns, rows: list[Row]) -> list[DraftLink]:
     return links
 
 
-def _topology(layout: _LinkColumns, rows: list[Row]) -> Topology:
+def _topology(layout: _LinkColumns, rows: list[Row], notes: Notes) -> Topology:
     fibres, nodes = [], dict[str, str]()
     for row in rows:
         with located(f"line {row.line}"):
             written = [values.short_name(row.cell(end), "each end") for end in layout.names]
             one, other = (nodes.setdefault(name.casefold(), name) for name in written)
             keys = _keys(f"{one}-{other}"[: values.MAX_NAME], row, layout)
-            if "length" not in keys:
-                raise InputError("a fibre between two nodes needs a length, to find paths by.")
-            km = units.LENGTH.read(keys.pop("length"), "length")
+            km = units.LENGTH.read(keys.pop("length"), "length") if "length" in keys else None
         fibres.append(Fibre((one, other), km, keys))
-    return Topology({name: name for name in nodes.values()}, fibres)
+    return Topology({name: name for name in nodes.values()}, fibres, notes)
 
 
 def _keys(name: str, row: Row, layout: _LinkColumns) -> Keys:
     """Return a row's keys, as `Link` reads and checks them."""
     given: dict[str, Any] = {
-        key: tables.with_unit(row.cell(position), unit)
+        key: quantity(row.cell(position), unit)
         for key, (position, unit) in layout.keys.items()
         if row.cell(position)
     }

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from typing import Any, NamedTuple
 
-from capacity.files.documents import parse_json
 from capacity.files.imports.draft import Keys, Notes, short
+from capacity.files.imports.graph_formats import objects
 from capacity.files.imports.topology import Fibre, Topology
 from capacity.model import values
 from capacity.support.errors import InputError, located, suggestion
@@ -18,16 +18,16 @@ class _Span(NamedTuple):
     ends: tuple[str, str]
     km: float
     decibels_a_km: float
+    directed: bool = False
 
 
-def read_sequence(text: str, notes: Notes) -> Topology:
+def is_sequence(document: object) -> bool:
+    """Tell whether JSON is a SeQUeNCe topology."""
+    return isinstance(document, dict) and "nodes" in document and bool(_ENDS.keys() & document)
+
+
+def read_sequence(document: Any, notes: Notes) -> Topology:
     """Read the quantum connections and channels. Two channels to a BSM node make one fibre."""
-    document = parse_json(text)
-    if not isinstance(document, dict) or "nodes" not in document or not _ENDS.keys() & document:
-        raise InputError(
-            'this JSON is not a SeQUeNCe topology, which has "nodes", and "qconnections" or '
-            '"qchannels". A switch file needs no import.'
-        )
     kinds = _node_kinds(document)
     spans = [span for key in _ENDS for span in _spans(document, key, kinds)]
     midpoints = {name for name, kind in kinds.items() if kind == _MIDPOINT}
@@ -38,14 +38,11 @@ def read_sequence(text: str, notes: Notes) -> Topology:
         "light over its whole length; a measurement at its midpoint belongs in its efficiency."
     )
     _note_unread(document, notes)
-    return Topology({name: name for name in kinds if name not in midpoints}, fibres)
+    return Topology({name: name for name in kinds if name not in midpoints}, fibres, notes)
 
 
 def _entries(document: dict[str, Any], key: str) -> list[dict[str, Any]]:
-    entries = document.get(key) or []
-    if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
-        raise InputError(f"{key} must be a list of objects, not {quote(entries)}.")
-    return entries
+    return objects(document.get(key) or [], key)
 
 
 def _field(entry: dict[str, Any], key: str) -> object:
@@ -75,7 +72,7 @@ def _spans(document: dict[str, Any], key: str, nodes: dict[str, str]) -> list[_S
                     raise InputError(f"{quote(name)} is not a node. {suggestion(name, nodes)}")
             metres = values.non_negative(_field(entry, "distance"), "distance")
             attenuation = values.non_negative(_field(entry, "attenuation"), "attenuation")
-        spans.append(_Span((one, other), metres / 1000, attenuation * 1000))
+        spans.append(_Span((one, other), metres / 1000, attenuation * 1000, key == "qchannels"))
     return spans
 
 
@@ -98,12 +95,16 @@ def _joined(spans: list[_Span], midpoints: set[str]) -> list[_Span]:
 
 def _fibre(span: _Span) -> Fibre:
     keys: Keys = {"attenuation": f"{short(span.decibels_a_km)} dB/km"}
-    return Fibre(span.ends, span.km, keys)
+    return Fibre(span.ends, span.km, keys, directed=span.directed)
 
 
 def _note_unread(document: dict[str, Any], notes: Notes) -> None:
     of_nodes = {key for node in document["nodes"] or () for key in node} - {"name", "type"}
     if of_nodes:
         notes.ignored.append(f"Each node's {listing(sorted(of_nodes), most=12)}.")
+    for kind, ends in _ENDS.items():
+        stated = {key for entry in _entries(document, kind) for key in entry}
+        if unread := sorted(stated - {*ends, "distance", "attenuation"}):
+            notes.ignored.append(f"The {listing(unread, most=12)} of the {kind}.")
     if others := [key for key in document if key not in ("nodes", *_ENDS)]:
         notes.ignored.append(f"The file's {listing(others, most=12)}.")

@@ -1,28 +1,19 @@
-"""From a traffic table, a square matrix or a list of pairs, to a rate for each pair of users."""
+"""A table of traffic: a square matrix, or a list of pairs."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from capacity.files import tables
 from capacity.files.imports import sheets
-from capacity.files.imports.draft import Demand, Notes, short
-from capacity.files.imports.titles import read_title, read_unit
+from capacity.files.imports.demands import Entry
+from capacity.files.imports.draft import Notes
+from capacity.files.imports.titles import read_title, read_unit, units_in
 from capacity.files.tables import Row, Sheet
-from capacity.model import units, values
 from capacity.model.values import NameIndex
 from capacity.support.errors import InputError, located
 from capacity.support.text import count, listing, quote
 
-
-class Entry(NamedTuple):
-    """A rate as it is written, with its unit, between two positions in the list of names."""
-
-    line: int
-    origin: int
-    destination: int
-    rate: str
+_DASHES = "-–—"
 
 
 def read_entries(data: bytes, names: Sequence[str], users: int, notes: Notes) -> list[Entry]:
@@ -44,12 +35,50 @@ def read_entries(data: bytes, names: Sequence[str], users: int, notes: Notes) ->
         )
     if columns := _list_columns(table.header.cells):
         return _listed(table, columns, index, notes)
-    if _is_a_pair(table.header, index):
-        header = Row(0, ["from", "to", "rate"])
-        return _listed(Sheet(header, _all_rows(table), table.delimiter), [0, 1, 2], index, notes)
-    if score(table.header.cells) == 1:
+    if score(table.header.cells) > 1 and any(map(tables.is_numeric, table.header.cells)):
+        table = _from_first_numbers(table)
+    rows = [table.header, *table.rows]
+    if _is_bare_matrix(rows, users):
+        return _matrix(_with_names(table, names[:users], notes), index, notes)
+    if _is_bare_list(rows, index):
+        return _listed(_under(["from", "to", "rate"], table), [0, 1, 2], index, notes)
+    if score(table.header.cells) <= 1:
         table = _with_names(table, names[:users], notes)
     return _matrix(table, index, notes)
+
+
+def _from_first_numbers(table: Sheet) -> Sheet:
+    """Start at the first row of numbers. Where users are numbered, rates can look like names."""
+    rows = [*table.skipped, table.header, *table.rows]
+    for start, row in enumerate(table.skipped):
+        filled = [cell for cell in row.cells[1:] if cell]
+        if len(filled) > 1 and all(map(_is_entry, filled)):
+            return table._replace(header=row, rows=rows[start + 1 :], skipped=rows[:start])
+    return table
+
+
+def _is_entry(cell: str) -> bool:
+    return tables.is_numeric(cell) or not cell.strip(_DASHES)
+
+
+def _is_bare_matrix(rows: list[Row], size: int) -> bool:
+    """Tell whether rows are a matrix with no names: of the right size, with an empty diagonal."""
+    if len(rows) != size or any(any(row.cells[size:]) for row in rows):
+        return False
+    diagonal = "".join(row.cell(position) for position, row in enumerate(rows))
+    all_entries = all(_is_entry(cell) for row in rows for cell in row.cells)
+    return all_entries and not diagonal.strip(f"0.,{_DASHES}")
+
+
+def _is_bare_list(rows: list[Row], index: NameIndex) -> bool:
+    """Tell whether rows are pairs with no header: two names and a rate."""
+    first = rows[0]
+    named = [index.find(first.cell(position)) is not None for position in range(3)]
+    if not (named[0] and named[1] and first.cell(2)[:1] in tuple("0123456789.")):
+        return False
+    # A rate that is also a user's number leaves a doubt, which the rows below settle.
+    three_wide = not any(any(row.cells[3:]) for row in rows)
+    return not named[2] or (three_wide and not _is_bare_matrix(rows[1:], 3))
 
 
 def _named(cell: str, index: NameIndex) -> int | None:
@@ -60,14 +89,15 @@ def _named(cell: str, index: NameIndex) -> int | None:
     return position
 
 
-def _all_rows(table: Sheet) -> list[Row]:
-    """Return the rows of a table that has no header, and so must have nothing above it."""
-    if table.skipped:
-        raise InputError(
-            f"line {table.skipped[-1].line}: this names no users, and is not the header "
-            '"from,to,rate". Mend it, or remove it.'
-        )
-    return [table.header, *table.rows]
+def _under(header: list[str], table: Sheet) -> Sheet:
+    """Put a header on a table that has none. Above it there may be only a heading with the unit."""
+    for row in table.skipped:
+        if sum(map(bool, row.cells)) > 1 or not units_in(row.cells, "rate"):
+            raise InputError(
+                f"line {row.line}: this names no users, and is not the header "
+                '"from,to,rate". Mend it, or remove it.'
+            )
+    return table._replace(header=Row(0, header), rows=[table.header, *table.rows])
 
 
 def _list_columns(cells: list[str]) -> list[int] | None:
@@ -76,6 +106,9 @@ def _list_columns(cells: list[str]) -> list[int] | None:
         return None
     meanings = [read_title(cell).meaning for cell in cells]
     rates = [p for p, cell in enumerate(cells) if meanings[p] == "rate" or tables.rate_unit(cell)]
+    # A unit in brackets may follow the name of a user, in a matrix.
+    plain = (p for p, cell in enumerate(cells) if not cell.endswith((")", "]")))
+    rates = rates or [p for p in plain if units_in([cells[p]], "rate")]
     if "from" not in meanings or "to" not in meanings or not rates:
         return None
     ends = [meanings.index("from"), meanings.index("to")]
@@ -85,31 +118,47 @@ def _list_columns(cells: list[str]) -> list[int] | None:
     return [*ends, rates[0]]
 
 
-def _is_a_pair(row: Row, index: NameIndex) -> bool:
-    named = [index.find(row.cell(position)) is not None for position in range(3)]
-    return named == [True, True, False] and row.cell(2)[:1] in tuple("0123456789.")
-
-
 def _listed(table: Sheet, columns: list[int], index: NameIndex, notes: Notes) -> list[Entry]:
     origin, destination, rate = columns
     title = table.header.cell(rate)
-    sheets.pass_over(table, columns, "traffic", notes)
-    units, rows = sheets.take_units(table, {rate: read_title(title).unit or _unit_in(title)})
-    rows = _without_totals(rows, origin, index, notes)
+    stated = {rate: read_title(title).unit or _unit_anywhere_in(title)}
+    table, suffixes = _with_units(table, [origin, destination], stated, notes)
+    rows = _without_totals(table.rows, origin, index, notes)
     tables.require_one_decimal_mark(rows, [rate])
-    unit, entries = _suffix(units[rate]), []
+    entries = []
     for row in rows:
         with located(f"line {row.line}"):
             ends = index[row.cell(origin)], index[row.cell(destination)]
             if not row.cell(rate):
                 raise InputError("the rate is empty. Write 0 for no traffic.")
-        entries.append(Entry(row.line, *ends, tables.with_unit(row.cell(rate), unit)))
+        written = tables.with_unit(row.cell(rate), suffixes[rate])
+        entries.append(Entry(f"line {row.line}", *ends, written))
     return entries
+
+
+def _with_units(
+    table: Sheet, names: list[int], stated: dict[int, str], notes: Notes
+) -> tuple[Sheet, dict[int, str]]:
+    """Find the rates' units wherever they are, and return what to put after each column's rates.
+
+    Args:
+        names: The columns that hold names.
+        stated: The unit in the title of each column of rates, or "".
+    """
+    stated, rows = sheets.take_units(table, stated)
+    read = dict.fromkeys(names, "name") | dict.fromkeys(stated, "rate")
+    table = sheets.with_unit_columns(table._replace(rows=rows), read, stated)
+    sheets.pass_over(table, read, "traffic", notes)
+    if not all(stated.values()) and (above := sheets.unit_above(table, "rate")):
+        notes.assumed.append(f"The unit of the traffic is {above[0]}: {above[1]}.")
+        stated = {position: unit or above[0] for position, unit in stated.items()}
+    return table, {position: _suffix(unit) for position, unit in stated.items()}
 
 
 def _with_names(table: Sheet, users: Sequence[str], notes: Notes) -> Sheet:
     """Put a header on a matrix of bare numbers."""
-    rows = _all_rows(table)
+    table = _under(list(users), table)
+    rows = table.rows
     if len(rows) != len(users) or any(any(row.cells[len(users) :]) for row in rows):
         raise InputError(
             f"a matrix with no names must be {len(users):,} by {len(users):,}, for the users "
@@ -117,7 +166,7 @@ def _with_names(table: Sheet, users: Sequence[str], notes: Notes) -> Sheet:
             f"{count(len(rows[0].cells), 'cell')} in the first."
         )
     notes.assumed.append("The traffic matrix has no names, so it is in the order of the links.")
-    return Sheet(Row(0, list(users)), rows, table.delimiter)
+    return table
 
 
 def _matrix(table: Sheet, index: NameIndex, notes: Notes) -> list[Entry]:
@@ -125,22 +174,20 @@ def _matrix(table: Sheet, index: NameIndex, notes: Notes) -> list[Entry]:
     if side is None:
         table, side = _with_row_names(table, index), 0
     columns = _matrix_columns(table, side, index)
-    sheets.pass_over(table, [side, *columns], "traffic", notes)
-    corner = _unit_in(table.header.cell(side))
+    corner = _unit_anywhere_in(table.header.cell(side))
     stated = {position: _unit_in(table.header.cell(position)) or corner for position in columns}
-    units, rows = sheets.take_units(table, stated)
-    rows = _without_totals(rows, side, index, notes)
+    table, suffixes = _with_units(table, [side], stated, notes)
+    rows = _without_totals(table.rows, side, index, notes)
     _require_square(rows, side, columns, index)
     tables.require_one_decimal_mark(rows, columns)
 
-    suffixes = {position: _suffix(unit) for position, unit in units.items()}
     entries = []
     for row in rows:
         origin = index[row.cell(side)]
         for position, destination in columns.items():
-            if row.cell(position).strip("-–—"):
+            if row.cell(position).strip(_DASHES):
                 rate = tables.with_unit(row.cell(position), suffixes[position])
-                entries.append(Entry(row.line, origin, destination, rate))
+                entries.append(Entry(f"line {row.line}", origin, destination, rate))
     return entries
 
 
@@ -171,7 +218,7 @@ def _with_row_names(table: Sheet, index: NameIndex) -> Sheet:
             name if index.find(name) is not None else tables.split_title(name)[0] for name in names
         ]
         rows = [Row(row.line, [name, *row.cells]) for name, row in zip(bare, rows, strict=True)]
-    return Sheet(Row(header.line, ["", *header.cells]), rows, table.delimiter)
+    return table._replace(header=Row(header.line, ["", *header.cells]), rows=rows)
 
 
 def _matrix_columns(table: Sheet, side: int, index: NameIndex) -> dict[int, int]:
@@ -221,97 +268,13 @@ def _unit_in(title: str) -> str:
     return next((read_unit(text) for text in written if tables.rate_unit(text) is not None), "")
 
 
+def _unit_anywhere_in(title: str) -> str:
+    """Return the unit of rates in a title that is no user's name, such as "Traffic in kHz"."""
+    return _unit_in(title) or next(iter(units_in([title], "rate")), "")
+
+
 def _suffix(unit: str) -> str:
     suffix = tables.rate_unit(unit) if unit else ""
     if suffix is None:
         raise InputError(f"{quote(unit)} is not a unit of rates. Use Hz, kHz or per slot.")
     return suffix
-
-
-# Rates by the positions of their origin and destination.
-_Flows = dict[tuple[int, int], float]
-
-
-def read_traffic(
-    data: bytes, users: Sequence[str], others: Sequence[str], notes: Notes
-) -> list[Demand]:
-    """Return the pairs of `users` that have traffic. That of the file's `others` is left out."""
-    names = [*users, *others]
-    entries = _between_users(read_entries(data, names, len(users), notes), names, len(users), notes)
-    flows, in_hertz = _flows(entries, names)
-    rates = _by_pair(flows, names, notes)
-    if not rates:
-        raise InputError(f"there is no traffic between any two of {listing(users)}.")
-    if not in_hertz:
-        notes.assumed.append("The traffic is taken to be in requests a slot.")
-    _note_gaps(flows, rates, users, notes)
-    return [
-        Demand((names[one], names[other]), f"{short(rate)} Hz" if in_hertz else float(short(rate)))
-        for (one, other), rate in sorted(rates.items())
-    ]
-
-
-def _between_users(
-    entries: list[Entry], names: Sequence[str], users: int, notes: Notes
-) -> list[Entry]:
-    ends = {end for entry in entries for end in (entry.origin, entry.destination)}
-    if outsiders := [names[end] for end in sorted(ends) if end >= users]:
-        notes.ignored.append(f"The traffic of nodes that are not users: {listing(outsiders)}.")
-    diagonal = (entry.rate for entry in entries if entry.origin == entry.destination)
-    if any(rate.strip("0., ")[:1].isdigit() for rate in diagonal):
-        notes.ignored.append("The traffic from a user to itself, which needs no switch.")
-    inside = (entry for entry in entries if max(entry.origin, entry.destination) < users)
-    return [entry for entry in inside if entry.origin != entry.destination]
-
-
-def _flows(entries: list[Entry], names: Sequence[str]) -> tuple[_Flows, bool]:
-    """Return the rates, and whether they are in hertz."""
-    flows: _Flows = {}
-    in_hertz = None
-    for line, origin, destination, written in entries:
-        with located(f"line {line}: from {quote(names[origin])} to {quote(names[destination])}"):
-            if (origin, destination) in flows:
-                raise InputError("this pair is listed twice. Keep one.")
-            has_unit = units.has_unit(written)
-            read = units.FREQUENCY.read if has_unit else values.non_negative
-            rate = flows[origin, destination] = read(written, "the rate")
-            if rate > 0 and in_hertz is None:
-                in_hertz = has_unit
-            if rate > 0 and has_unit != in_hertz:
-                raise InputError("some rates are in Hz and some are not. Give all one kind.")
-    return flows, bool(in_hertz)
-
-
-def _by_pair(flows: _Flows, names: Sequence[str], notes: Notes) -> _Flows:
-    """Entanglement has no direction. Equal entries state one rate twice, and others add up."""
-    both_ways = [(one, other) for one, other in flows if one < other and (other, one) in flows]
-    uneven = [pair for pair in both_ways if not math.isclose(flows[pair], flows[pair[::-1]])]
-    if uneven:
-        one, other = uneven[0]
-        notes.assumed.append(
-            f"The traffic is not symmetric: it differs by direction for "
-            f"{count(len(uneven), 'pair')}, such as {names[one]} and {names[other]}. Entanglement "
-            "has no direction, so every pair's rate is the sum of its two directions."
-        )
-    elif both_ways:
-        notes.assumed.append(
-            "The traffic is symmetric, so a pair's two entries are one rate, and are not added."
-        )
-    else:
-        notes.assumed.append("The traffic gives each pair in one direction, which is its rate.")
-    rates: _Flows = {}
-    for ends, rate in flows.items():
-        pair = (min(ends), max(ends))
-        rates[pair] = rates.get(pair, 0.0) + rate if uneven else rate
-    return {pair: rate for pair, rate in rates.items() if rate > 0}
-
-
-def _note_gaps(flows: _Flows, rates: _Flows, users: Sequence[str], notes: Notes) -> None:
-    stated = {frozenset(ends) for ends in flows}
-    if unstated := math.comb(len(users), 2) - len(stated):
-        notes.assumed.append(
-            f"There is no entry, and so no traffic, for {count(unstated, 'pair')}."
-        )
-    busy = {user for pair in rates for user in pair}
-    if idle := [name for user, name in enumerate(users) if user not in busy]:
-        notes.assumed.append(f"No request uses {listing(idle)}.")

@@ -8,9 +8,11 @@ import capacity
 
 @pytest.fixture
 def imported(in_empty_folder):
-    """Import text, bytes or a workbook's sheets. Return the switch, and its notes on one line."""
+    """Import text, bytes, a workbook's sheets or a graph. Return the switch and its notes."""
 
     def saved(name, content):
+        if not isinstance(content, str | bytes | dict):
+            return content
         path = in_empty_folder / name
         if isinstance(content, dict):
             book = openpyxl.Workbook()

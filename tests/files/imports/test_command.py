@@ -46,6 +46,11 @@ def test_a_failure_loses_nothing(flags):
     assert {path: path.read_text() for path in files} == files
 
 
+def test_length_unit():
+    ran = run("capacity import - --hub h --length-unit m", stdin=b"from,to,length\nh,a,2500\nh,b,9")
+    assert 'a = { length = "2.5 km" }' in ran.out
+
+
 def test_names_stay_text(imported):
     names = [
         'a" = 1 # \\',
@@ -85,6 +90,12 @@ SAMPLES = [
         '<graphml><key id="d" attr.name="km" attr.type="double"/><graph><node id="h"/>'
         '<edge source="h" target="a"><data key="d">1</data></edge>'
         '<edge source="h" target="b"><data key="d">2</data></edge></graph></graphml>',
+        "h",
+    ),
+    (
+        '{"graph": {"demands": {"1": {"2": 5}}}, "nodes": [{"id": "h", "pos": [1, 2]}, {"id": 1},'
+        '{"id": 2}], "edges": [{"source": "h", "target": 1, "km": 1},'
+        '{"source": "h", "target": 2, "p": 0.5}]}',
         "h",
     ),
     (

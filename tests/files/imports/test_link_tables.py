@@ -1,10 +1,5 @@
 """Tables of links, in CSV and xlsx."""
 
-import io
-import re
-import zipfile
-
-import openpyxl
 import pytest
 from tolerance import near
 
@@ -42,7 +37,7 @@ def test_what_is_assumed_and_ignored_is_said(imported):
         "name,length,loss,Remarks,year\na,50,3,new,2020\nb,20,,,2021\nTotal,70,3,,"
     )
     assert switch.p == near([10**-1.3, 10**-0.4])
-    assert "no unit for length. It is taken to be km" in notes
+    assert "Lengths with no unit are taken to be in km" in notes
     assert "The empty loss on line 3 takes its default" in notes
     assert "on top of the fibre's" in notes
     assert 'The columns "Remarks" and "year"' in notes
@@ -67,46 +62,40 @@ def test_users_choose_rows(imported):
     assert imported("name,p\na,1\nb,1\nc,1", users=["C", "a"])[0].link_names == ("c", "a")
 
 
-def workbook(change):
-    book = openpyxl.Workbook()
-    for row in ROWS:
-        book.active.append(row)
-    change(book.active)
-    book.save(data := io.BytesIO())
-    return data.getvalue()
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,length,unit\nmill,650,m\nport,4,km",
+        "name,length,\nmill,650,metres\nport,4000,metres",
+        "Length units,name,length\nm,mill,650\nkm,port,4",
+        "name,length,efficiency,UoM\nmill,650,1,m\nport,4,1,km",
+        "name,length,unit,loss,unit\nmill,650,m,0,dB\nport,4,km,0,dB",
+        "name,length,unit\nmill,650 m,\nport,4,km",
+        "name,length (km),Unit\nmill,0.65,km\nport,4,",
+        "name,length (km),depth,unit\nmill,0.65,2,m\nport,4,3,m",
+        "Unit,name,length (km)\nPhysics,mill,0.65\nLaw,port,4",
+        "All lengths in metres\nname,length\nmill,650\nport,4000",
+        "Access links (m)\n\nname,length\nmill,650\nport,4000",
+        "Sites within 900 m of the 50 km ring (loss in dB/km)\nname,length\nmill,0.65\nport,4",
+    ],
+)
+def test_a_unit_beside_the_number_or_above_the_table(imported, text):
+    assert [link.length for link in imported(text)[0].links] == ["0.65 km", "4 km"]
 
 
-def repacked(data, change):
-    with zipfile.ZipFile(io.BytesIO(data)) as old:
-        parts = {name: old.read(name) for name in old.namelist()}
-    parts["xl/worksheets/sheet1.xml"] = change(parts["xl/worksheets/sheet1.xml"])
-    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as new:
-        for name, part in parts.items():
-            new.writestr(name, part)
-    return packed.getvalue()
+@pytest.mark.parametrize(("unit", "length"), [("m", "2.5 km"), ("km", "2500 km")])
+def test_the_option_gives_the_unit_of_bare_lengths_alone(imported, unit, length):
+    switch, _ = imported("name,length\na,2500\nb,7 km", length_unit=unit)
+    assert [link.length for link in switch.links] == [length, "7 km"]
+    switch, notes = imported("name,km\na,2\nb,7", length_unit=unit)
+    assert switch.links[0].length == "2 km"
+    assert "Ignored: - --length-unit" in notes
 
 
-def test_a_cell_shown_as_a_percentage(imported):
-    def show(sheet):
-        sheet["C2"], sheet["C2"].number_format = 0.8, "0%"
-
-    assert imported(workbook(show))[0].p == near(P)
-
-
-def test_a_formula_is_its_saved_result_or_an_error(imported):
-    data = workbook(lambda sheet: sheet.cell(2, 2, "=25*2"))
-    with pytest.raises(InputError, match=r"cell B2 .* formula with no saved result"):
-        imported(data)
-    worked = repacked(data, lambda xml: re.sub(rb"</f><v ?/?>(</v>)?", b"</f><v>50</v>", xml))
-    assert imported(worked)[0].p == near(P)
-
-
-def test_a_workbooks_entities_are_not_expanded(imported):
-    def declare(xml):
-        return b'<!DOCTYPE x [<!ENTITY e "50">]>' + xml.replace(b">50<", b">&e;<")
-
-    with pytest.raises(InputError, match="not an xlsx workbook that can be read"):
-        imported(repacked(workbook(id), declare))
+def test_headings_and_an_index_are_not_dropped_silently(imported):
+    _, notes = imported("Draft of May\n,name,km\n0,a,1\n1,b,2")
+    assert 'Above the header of the table of links: "Draft of May"' in notes
+    assert "The first column" in notes
 
 
 @pytest.mark.parametrize(
@@ -121,6 +110,9 @@ def test_a_workbooks_entities_are_not_expanded(imported):
         ("name,km,Remarks\na,1,5\nb,2,x\nc,2,y", '"1,5" could be one number or two'),
         ("name;km\na;1,5\nb;1.250", "could mark thousands or decimals"),
         ("name,length\na,500\nb,20000", "could be in metres or kilometres"),
+        ("name,length,unit\na,5,m\nb,2,", 'line 3: the unit of "2" is empty'),
+        ("name,length,unit\na,5,yd\nb,2,yd", 'unknown unit "yd"'),
+        ("name,km,unit\na,5,m\nb,2,m", "one unit in its column's title and another"),
         ("name,length (mi)\na,5\nb,2", 'unknown unit "mi"'),
         ("name,km,efficency\na,1,0.5\nb,2,1", 'Did you mean "efficiency"?'),
         ("name,km,distance\na,1,1\nb,2,2", "each give the length"),
@@ -137,14 +129,8 @@ def test_whatever_is_ambiguous_is_named(imported, text, message):
     assert message in str(error.value)
 
 
-def test_limits(imported, monkeypatch):
+def test_limits(imported):
     with pytest.raises(LimitError, match="201 users make 20,100 pairs"):
         imported("name,p\n" + "".join(f"u{number},1\n" for number in range(201)))
     with pytest.raises(LimitError, match="limit of 8 MB"):
         imported(b" " * (8 * 2**20 + 1))
-    monkeypatch.setattr("capacity.files.imports.workbook.MAX_CELLS", 8)
-    with pytest.raises(LimitError, match="limit of 8 cells"):
-        imported({"Links": ROWS})
-    monkeypatch.setattr("capacity.files.imports.workbook.MAX_UNPACKED_MEGABYTES", 1)
-    with pytest.raises(LimitError, match="unpacks to over"):
-        imported(repacked(workbook(id), lambda xml: xml + b" " * 2**20))

@@ -98,6 +98,7 @@ def test_parallel_edges_loops_and_a_length_of_zero(imported, write):
     assert lengths(switch) == {"mill": 5, "port": 0}
     assert "parallel edges on the way to mill" in notes
     assert "length zero, on the way to port" in notes
+    assert "1 edge from a node to itself, at hub" in notes
 
 
 @either
@@ -116,6 +117,33 @@ def test_the_unit_of_a_length(imported, write, stated):
     nodes = [at("hub", 0, 0), at("a", 1, 0), at("b", 0, 1)]
     switch, _ = imported(write(nodes, [(0, 1, stated), (0, 2, stated)]), hub="hub")
     assert lengths(switch) == {"a": 120, "b": 120}
+
+
+@either
+def test_long_bare_lengths_are_what_the_option_or_the_coordinates_say(imported, write):
+    edges = [(0, 1, km(2400)), (0, 2, km(1300))]
+    assert lengths(imported(write(SITES, edges), hub="hub", length_unit="m")[0])["mill"] == 2.4
+    nodes = [at("hub", 0, 0), at("a", 20, 0), at("b", 0, 10)]
+    assert lengths(imported(write(nodes, edges), hub="hub")[0]) == {"a": 2400, "b": 1300}
+
+
+@either
+def test_a_neighbour_at_an_unknown_distance_is_left_out_unless_it_is_named(imported, write):
+    nodes = [at("hub", 0, 0), "peer", at("a", 1, 0), at("b", 0, 1)]
+    text = write(nodes, [(0, 1, {}), (0, 2, {}), (0, 3, {})])
+    switch, notes = imported(text, hub="hub")
+    assert switch.link_names == ("a", "b")
+    assert "1 neighbour at an unknown distance: peer" in notes
+    with pytest.raises(InputError, match='no coordinates for "peer"'):
+        imported(text, hub="hub", users=["a", "peer"])
+
+
+@either
+def test_a_user_at_the_hub_has_a_link_of_no_length(imported, write):
+    switch, notes = imported(write(SITES, FIBRES), hub="hub", users=["port", "hub"])
+    assert lengths(switch) == {"port": 7.5, "hub": 0}
+    assert switch.p[1] == 1
+    assert "3 other nodes" in notes
 
 
 def test_a_gml_exponent_needs_no_point(imported):
@@ -145,10 +173,12 @@ def test_xml_entities_are_not_expanded(imported, entity):
         (FIBRES[:3], {}, "are:\n  hub: 2 neighbours\n  port: 2 neighbours\n  mill: 1 neighbour"),
         (FIBRES, {"hub": "hbu"}, 'Did you mean "hub"?'),
         (FIBRES, {"hub": "hub", "users": ["mill", "isle"]}, 'no fibre path leads from "hub" to'),
-        (FIBRES, {"hub": "hub", "users": ["mill", "hub"]}, '"hub" is the hub'),
         (FIBRES, {"hub": "hub", "users": ["mill", "1"]}, '"mill" is named twice'),
         (FIBRES, {"hub": "isle"}, "needs two users, and there is none"),
-        ([*FIBRES, (0, 4, {})], {"hub": "hub"}, 'no coordinates for "hub" and "isle"'),
+        ([*FIBRES, (0, 4, {})], {"hub": "hub", "users": ["mill", "isle"]}, "edge with no length"),
+        ([(0, 1, {}), (0, 2, {})], {"hub": "hub"}, "no edge has a length"),
+        ([(0, 1, km(2400)), (0, 2, km(8))], {"hub": "hub"}, "2400 could be in metres or kilo"),
+        (FIBRES, {"hub": "hub", "length_unit": "mi"}, 'unknown length unit "mi"'),
         ([(0, 1, km(-3))], {"hub": "hub"}, 'from "hub" to "mill": length must be 0 or more'),
         ([], {}, "no edges"),
     ],

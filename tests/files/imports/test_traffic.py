@@ -65,6 +65,16 @@ def test_it_says_how_the_traffic_was_treated(imported, traffic, rate, said):
         "source,target,rate_hz\na,b,120",
         "from,to,Hz\na,b,120",
         "a (Hz),b (Hz)\n0,120\n120,0",
+        "Demand in kHz,a,b\na,0,0.12\nb,0.12,0",
+        "rate_Hz,a,b\na,0,120\nb,120,0",
+        "pairs per second,a,b\na,0,120\nb,120,0",
+        "Traffic (Hz)\n,a,b\na,0,120\nb,120,0",
+        "With the 10 MHz source\nUnit:,kHz\nfrom,to,rate\na,b,0.12",
+        "Traffic in Hz\n0,120,0\n120,0,0\n0,0,0",
+        "from,to,rate_MHz\na,b,0.00012",
+        "from,to,rate,unit\na,b,0.12,kHz",
+        ",a,b,unit\na,0,0.12,kHz\nb,120,0,1/s",
+        {"Traffic (kHz)": [[None, "a", "b"], ["a", 0, 0.12], ["b", 0.12, 0]]},
     ],
 )
 def test_hertz_brings_a_placeholder_slot(imported, traffic):
@@ -76,6 +86,22 @@ def test_hertz_brings_a_placeholder_slot(imported, traffic):
 def test_names_that_are_numbers(imported):
     switch, _ = imported("name,p\n1,1\n2,1\n007,1", ",1,2,007\n1,0,2,1\n2,2,0,0\n007,1,0,0")
     assert rates(switch) == {"1-2": 2, "1-007": 1}
+
+
+@pytest.mark.parametrize(
+    "traffic",
+    [
+        "0,2,1\n2,0,3\n1,3,0",
+        ",2,1\n2,,3\n1,3,",
+        "1,2,3\n0,2,1\n2,0,3\n1,3,0",
+        "0,1,2,3\n1,0,2,1\n2,2,0,3\n3,1,3,0",
+        "1,2,2\n1,3,1\n2,3,3",
+        "1,3,1\n1,2,2\n3,2,3",
+    ],
+)
+def test_rates_that_look_like_the_numbers_of_users(imported, traffic):
+    switch, _ = imported("name,p\n1,1\n2,1\n3,1", traffic)
+    assert rates(switch) == {"1-2": 2, "1-3": 1, "2-3": 3}
 
 
 def test_the_traffic_of_other_nodes_is_left_out(imported):
@@ -123,6 +149,8 @@ def test_a_hundred_users_with_long_names_fit_in_a_switch_file(imported):
             'line 1: this names no users, and is not the header "from,to,rate"',
         ),
         (",a,b\nМосква,0,1\nb,1,0".encode("cp1251"), "Windows-1251 was assumed"),
+        ("Requests per hour\n,a,b\na,0,1\nb,1,0", '"per hour" is not a unit of rates'),
+        ("Hz\nin kHz\n,a,b\na,0,1\nb,1,0", "give each rate in Hz and kHz"),
         ("x,y\nz,w", "no header names the users"),
     ],
 )
