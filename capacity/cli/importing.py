@@ -11,7 +11,8 @@ import typer
 
 from capacity.cli.shell import finish
 from capacity.files.imports.importing import Options, convert, warn_of_notes
-from capacity.support.text import count, printable, sections
+from capacity.model import Network
+from capacity.support.text import count, listing, printable, sections
 
 
 def _option(metavar: str, meaning: str) -> Any:
@@ -53,10 +54,12 @@ def import_(
     imported = convert(source, Options(hub, names, traffic, network, length_unit), out)
     if out is not None:
         switch = imported.switch
-        sizes = (
-            f"{count(len(switch.links), 'link')} and {count(len(switch.requests), 'request type')}"
+        sizes = [count(len(switch.links), "link"), count(len(switch.requests), "request type")]
+        if isinstance(switch, Network):
+            sizes.insert(0, count(len(switch.nodes), "node"))
+        finish(
+            sections(printable(f"Wrote {out}: {listing(sizes)}."), imported.notes), as_json=False
         )
-        finish(sections(printable(f"Wrote {out}: {sizes}."), imported.notes), as_json=False)
     if not sys.stdout.isatty():
         warn_of_notes(source, imported)
         if isinstance(sys.stdout, io.TextIOWrapper):

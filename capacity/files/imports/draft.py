@@ -42,10 +42,10 @@ class Notes:
 
 
 class DraftNetwork(NamedTuple):
-    """What a network's file has and a switch's has not. `places` is by the nodes' names."""
+    """What a network's file has and a switch's has not. A node's place may be unknown."""
 
     swapping: str
-    places: dict[str, Place]
+    nodes: dict[str, Place | None]
 
 
 class Draft(NamedTuple):
@@ -87,8 +87,8 @@ def switch_text(draft: Draft) -> str:
     if draft.slot is not None:
         top.append(f"slot = {_value(draft.slot)}  # A placeholder")
     blocks = ["\n".join(top)]
-    if draft.network is not None and draft.network.places:
-        blocks.append("\n".join(["[nodes]", *starmap(_node, draft.network.places.items())]))
+    if draft.network is not None:
+        blocks.append("\n".join(["[nodes]", *starmap(_node, draft.network.nodes.items())]))
     blocks.append("\n".join(["[links]", *starmap(_entry, draft.links)]))
     blocks += map(_every_pair, draft.groups)
     blocks += map(_request, draft.demands)
@@ -123,11 +123,11 @@ def _entry(name: str, keys: Keys, remark: str = "") -> str:
     key = name if re.fullmatch("[A-Za-z][A-Za-z0-9_-]*", name) else _value(name)
     table = ", ".join(f"{key} = {_value(value)}" for key, value in keys.items())
     comment = f"  # {_one_line(remark)}" if remark else ""
-    return f"{key} = {{ {table} }}{comment}"
+    return f"{key} = {{ {table} }}{comment}" if keys else f"{key} = {{}}"
 
 
-def _node(name: str, place: Place) -> str:
-    return _entry(name, {"latitude": place[0], "longitude": place[1]})
+def _node(name: str, place: Place | None) -> str:
+    return _entry(name, {"latitude": place[0], "longitude": place[1]} if place else {})
 
 
 def _every_pair(users: list[str] | str) -> str:

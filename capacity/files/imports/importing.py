@@ -34,6 +34,7 @@ from capacity.files.imports.workbook import is_workbook
 from capacity.files.text import read_bytes, source_name, warning_about
 from capacity.model import Switch, units, values
 from capacity.model.heralding import CROSSINGS
+from capacity.model.network import checks
 from capacity.model.request import checked_users
 from capacity.model.switch import MAX_REQUESTS, require_size
 from capacity.model.values import NameIndex
@@ -184,7 +185,7 @@ def _switch(source: Source, found: _Found, options: Options, notes: Notes) -> Dr
     demands = _demands(source, found, users, options.traffic, notes)
     if not demands:
         with located(_name(source)):
-            _require_few_pairs([users])
+            _require_few_pairs([users], MAX_REQUESTS)
     groups = [] if demands else ["all"]
     return Draft(_origin(source, options), hub, links, None, demands, groups, None, notes)
 
@@ -204,7 +205,7 @@ def _network(source: Source, found: _Found, options: Options, notes: Notes) -> D
     if not demands:
         with located(_name(source)):
             groups = connected = connected_users(parts, options.users is not None, notes)
-            _require_few_pairs(connected)
+            _require_few_pairs(connected, checks.MAX_REQUESTS)
         if options.users is None and len(groups) == 1:
             groups = ["all"]
     return Draft(_origin(source, options), None, links, network, demands, groups, None, notes)
@@ -280,12 +281,12 @@ def _require_a_pair(users: list[str]) -> None:
         raise InputError(f"a pair needs two users, and there is {found}. Name more with --users.")
 
 
-def _require_few_pairs(groups: list[list[str]]) -> None:
+def _require_few_pairs(groups: list[list[str]], limit: int) -> None:
     pairs = sum(math.comb(len(group), 2) for group in groups)
-    if pairs > MAX_REQUESTS:
+    if pairs > limit:
         raise LimitError(
             f"{count(sum(map(len, groups)), 'user')} make {pairs:,} pairs, and the limit is "
-            f"{MAX_REQUESTS:,} request types. Choose users with --users, or pairs with --traffic."
+            f"{limit:,} request types. Choose users with --users, or pairs with --traffic."
         )
 
 
@@ -308,7 +309,6 @@ def _demands(
         demands = pair_demands(entries, names, len(users), notes)
         if not demands:
             raise InputError(f"there is no traffic between any two of {listing(users)}.")
-        require_size(0, len(demands), 0)
     return demands
 
 
@@ -319,7 +319,6 @@ def _own_demands(topology: Topology, names: list[str], users: int, notes: Notes)
         for one, other, rate in topology.demands
     ]
     demands = pair_demands(entries, names, users, notes)
-    require_size(0, len(demands), 0)
     if demands:
         notes.assumed.append(
             "The traffic is the graph's own demands. If they are of classical data, only their "

@@ -8,6 +8,7 @@ from capacity.files.imports.draft import Demand, DraftLink, DraftNetwork, Keys, 
 from capacity.files.imports.topology import Fibre, Topology
 from capacity.model import values
 from capacity.model.link import UNLIMITED
+from capacity.model.network import checks
 from capacity.support.errors import InputError
 from capacity.support.text import count, listing, quote
 
@@ -28,6 +29,7 @@ def whole_network(topology: Topology, users: Sequence[str] | None, notes: Notes)
     fibres = [fibre for fibre in topology.fibres if fibre.link_keys]
     graph = networkx.Graph([fibre.ends for fibre in fibres])
     linked = [node for node in topology.names if node in graph]
+    checks.require_size(len(fibres), 0, 0, len(linked))
     chosen = linked if users is None else topology.find_users(users)
     for node in chosen:
         if node not in graph:
@@ -37,8 +39,8 @@ def whole_network(topology: Topology, users: Sequence[str] | None, notes: Notes)
     parts = [[topology.names[node] for node in chosen if node in part] for part in components]
     _note_fibres(topology, fibres, notes)
     _note_nodes(topology, linked, notes)
-    places = {topology.names[n]: topology.drawn[n] for n in linked if n in topology.drawn}
-    network = DraftNetwork(_swapping(fibres, notes), places)
+    nodes = {topology.names[node]: topology.drawn.get(node) for node in linked}
+    network = DraftNetwork(_swapping(fibres, notes), nodes)
     return Whole(_links(topology, fibres), network, [topology.names[n] for n in chosen], parts)
 
 
@@ -51,8 +53,8 @@ def _why_unlinked(topology: Topology, node: str) -> str:
 
 
 def _links(topology: Topology, fibres: list[Fibre]) -> list[DraftLink]:
-    """Name each link after its ends, with a number if that name is taken."""
-    links, taken = [], set[str]()
+    """Name each link after its ends, with a number if a link or a node has that name."""
+    links, taken = [], set(topology.names.values())
     times = Counter[str]()
     for fibre in fibres:
         ends = [topology.names[end] for end in fibre.ends]

@@ -99,6 +99,14 @@ def test_each_parallel_edge_is_a_link(imported):
     assert "parallel edge is a link" in notes
 
 
+def test_names_that_could_be_confused_stay_apart(imported):
+    graph = networkx.path_graph(["a", "b", "A", "a-b"])
+    networkx.set_edge_attributes(graph, 5, "km")
+    network, _ = imported(graph, network=True)
+    assert network.node_names == ("a", "b", "A", "a-b")
+    assert network.link_ends == ((0, 1), (1, 2), (2, 3))
+
+
 def test_every_pair_means_those_that_a_path_joins(imported):
     network, notes = imported(APART, network=True)
     assert pairs(network) == ["ab", "ac", "bc", "xy"]
@@ -166,5 +174,5 @@ def test_what_cannot_be_a_network_is_named(imported, text, options, message):
 
 
 def test_too_many_pairs(imported):
-    with pytest.raises(LimitError, match=r"201 users make 20,100 pairs.*--users"):
-        imported(HEADER + "".join(f"n{n},n{n + 1},1\n" for n in range(200)), network=True)
+    with pytest.raises(LimitError, match=r"701 users make 245,350 pairs.*--users"):
+        imported(HEADER + "".join(f"n{n},n{n + 1},1\n" for n in range(700)), network=True)
