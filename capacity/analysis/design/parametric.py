@@ -11,7 +11,7 @@ that is tried gets bounds on ρ, and so *fits* (ρ ≥ 1), *fails* (ρ < 1), or 
 
 import math
 from contextlib import suppress
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from capacity.analysis.budget import Budget
 from capacity.analysis.margins.bracket import bracket
@@ -19,15 +19,11 @@ from capacity.analysis.margins.evidence import Inequality, bottleneck_of
 from capacity.lp.groups import TooRareError
 from capacity.lp.methods import Methods
 from capacity.lp.stopping import StoppingRule
-from capacity.model import Link, Switch, units
+from capacity.model import Rates, Switch
 from capacity.model.delivery import UnpurifiableError
-from capacity.model.durations import MAX_SLOTS, dimension_of
-from capacity.model.link import DURATION_KEYS, MAX_BUFFER, MAX_CHANNELS, awaits_herald
-from capacity.model.settings import WHOLE_KEYS, Key, apply
+from capacity.model.ranges import Fits, KeyRange
 from capacity.support import progress
 from capacity.support.errors import InputError
-
-Fits = Literal["at least", "at most", "always", "never", "undecided"]
 
 _GAP = 1e-10
 
@@ -39,34 +35,6 @@ _MET = 2e-7
 
 # An inexact search may use this share of the time left, so that a dozen more can follow.
 _TIME_SHARE = 1 / 6
-
-# For each key, the end of its range that is hardest on a load, then the end that is easiest.
-# Where a range has no end, this gives a value far past any hardware. Durations are in slots.
-RANGES: dict[str, tuple[float, float]] = {
-    "p": (0, 1),
-    "q": (0, 1),
-    "efficiency": (0, 1),
-    "fidelity": (0.25, 1),
-    "swap_fidelity": (0.25, 1),
-    "target": (1, 0.25),
-    "length": (1e12, 0),
-    "attenuation": (1e12, 0),
-    "loss": (1e12, 0),
-    "slot": (1e12, 1e-30),
-    "load": (1e30, 0),
-    "rate": (1e30, 0),
-    "attempts": (1, 10**18),
-    "period": (MAX_SLOTS, 1e-18),
-    "channels": (1, MAX_CHANNELS),
-    "memories": (1, 10**4),
-    "max_swaps": (1, 10**7),
-    "buffer": (1, MAX_BUFFER),
-    "cutoff": (0, MAX_SLOTS),
-    "lifetime": (1e-3, MAX_SLOTS),
-    "coherence": (1e-3, MAX_SLOTS),
-    "dephasing": (1e-3, MAX_SLOTS),
-    "min_fidelity": (1, 0),
-}
 
 # These keys' easiest ends cost no more than other values, so they are tried before any doubling.
 # On two links, that showed 15 times sooner that no buffer is enough.
@@ -99,26 +67,16 @@ class MarginBounds(NamedTuple):
         return not self.fits and (self.upper < 1 or self.upper <= self.lower * (1 + _MET))
 
 
-class ParametricMargin:
-    """Bounds the margin of a switch's own rates at any value of one key.
+class ParametricMargin(KeyRange):
+    """Bounds the margin of a switch's rates at any value of one key.
 
     Attributes:
-        hardest, easiest: The ends of the key's range.
-        whole: Whether its values are whole numbers.
         tried: The bounds at each value so far.
     """
 
-    def __init__(self, switch: Switch, key: Key, budget: Budget) -> None:
-        if key.field == "slot" and any(map(_has_period_in_seconds, switch.links)):
-            raise InputError(
-                "slot has no threshold where a link has a period in seconds, or one that follows "
-                "from its length: a longer slot then holds more tries as well as more requests. "
-                "Sweep it."
-            )
-        self.switch, self.key, self.budget = switch, key, budget
-        self.hardest, self.easiest = RANGES[key.field]
-        self.whole = key.field in (*WHOLE_KEYS, "cutoff")
-        self._dimension = units.SLOTS if key.field in DURATION_KEYS else key.dimension
+    def __init__(self, switch: Switch, vary: str, rates: Rates | None, budget: Budget) -> None:
+        super().__init__(switch, vary, rates)
+        self.budget = budget
         self.tried: dict[float, MarginBounds] = {}
 
     def at(self, value: float) -> MarginBounds:
@@ -129,33 +87,10 @@ class ParametricMargin:
                 self.tried[value] = self._solve(value)
         return self.tried[value]
 
-    def ease(self, value: float) -> float:
-        """Return a number that grows as the value gets easier on the load."""
-        return value if self.hardest < self.easiest else -value
-
-    @property
-    def side(self) -> Fits:
-        """The side of a threshold on which the load fits."""
-        return "at least" if self.hardest < self.easiest else "at most"
-
-    def as_given(self, value: float) -> float:
-        """Return a value in `unit`."""
-        if self._dimension is units.SLOTS and self.switch.slot_seconds:
-            return value * self.switch.slot_seconds
-        return int(value) if self.whole else float(value)
-
-    @property
-    def unit(self) -> str | None:
-        """The unit that the user gets: durations are in seconds if a slot has a length."""
-        if self._dimension is units.SLOTS and self.switch.slot_seconds:
-            return units.TIME.unit
-        return self._dimension.unit if self._dimension else None
-
     def _solve(self, value: float) -> MarginBounds:
         """Set the key, and bound the margin. A switch that can serve next to nothing has 0."""
-        setting = self._dimension.write(value) if self._dimension else value
         try:
-            switch = apply(self.switch, [(self.key.text, setting)])
+            switch = self.switch_at(value)
         except UnpurifiableError:
             return MarginBounds(0.0, 0.0, None)
         rates, budget = switch.rates, self.budget.part(_TIME_SHARE)
@@ -173,12 +108,6 @@ class ParametricMargin:
         except TooRareError:
             return MarginBounds(0.0, 0.0, None)
         return MarginBounds(found.lower, found.upper, bottleneck_of(found.cut, switch))
-
-
-def _has_period_in_seconds(link: Link) -> bool:
-    if link.period is None:
-        return False
-    return awaits_herald(link) or dimension_of(link.period) is units.TIME
 
 
 class UndecidedError(Exception):

@@ -1,11 +1,9 @@
 """`threshold`: the value of a key at which a load just fits. `parametric.py` has the search."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from capacity.analysis.budget import Budget
 from capacity.analysis.design.parametric import (
-    RANGES,
-    Fits,
     ParametricMargin,
     UndecidedError,
     find_threshold,
@@ -17,12 +15,11 @@ from capacity.analysis.margins.bottlenecks import explain
 from capacity.analysis.margins.evidence import Inequality
 from capacity.analysis.wording import margin_figure, why_not_converged
 from capacity.model import Rates, Switch
+from capacity.model.ranges import RANGES, Fits, written
 from capacity.model.settings import find_key
 from capacity.model.summaries import shifts_rounds
-from capacity.model.vectors import rate_vector
-from capacity.support.errors import InputError
 from capacity.support.results import Result
-from capacity.support.text import figure, known_digits, paragraph, rounded_down, rounded_up
+from capacity.support.text import known_digits, paragraph, rounded_down, rounded_up
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,16 +104,7 @@ class Threshold(Result):
         digits = 7
         if not self.converged and self.value is not None and self.fails_at is not None:
             digits = min(known_digits(self.value, self.fails_at), digits)
-        unit = self.unit
-        if unit == "s" and value < 1:
-            value, unit = (value * 1e3, "ms") if value >= 1e-3 else (value * 1e6, "us")
-        number = str(value)
-        if not isinstance(value, int):
-            short = rounded_up(value, digits) if up else rounded_down(value, digits)
-            number = figure(short, digits, commas=False)
-        if unit == "slots" and number == "1":
-            unit = "slot"
-        return f"{number} {unit}" if unit else number
+        return written(value, self.unit, digits, rounded_up if up else rounded_down)
 
 
 def threshold(
@@ -132,19 +120,7 @@ def threshold(
     >>> round(threshold(switch, "p", [0.09]).value, 9)
     0.3
     """
-    vector, key = rate_vector(switch, rates), find_key(switch, vary)
-    if key.field == "rounds":
-        raise InputError(
-            "rounds has no threshold: too few miss the target, and too many waste pairs. Sweep it."
-        )
-    if key.field not in RANGES:
-        raise InputError(f"{key.field} is not a single number, so it has no threshold.")
-    if rates is not None:
-        if key.field == "slot":
-            raise InputError("a threshold in slot needs the rates, in Hz, to be the switch's own.")
-        pairs = zip(switch.requests, vector.tolist(), strict=True)
-        switch = replace(switch, requests=tuple(replace(r, rate=rate) for r, rate in pairs))
-    parametric = ParametricMargin(switch, key, Budget(time_limit))
+    parametric = ParametricMargin(switch, vary, rates, Budget(time_limit))
     try:
         fits, value = find_threshold(parametric)
     except UndecidedError:
