@@ -24,6 +24,18 @@ def test_a_toml_switch_of_format_1():
     assert switch.rates == near([0.01] * 5)
 
 
+def test_a_network_of_format_3():
+    network = capacity.load(SAVED / "switch-3-network.toml")
+    assert network.node_names == ("delft", "utrecht", "arnhem", "breda")
+    assert network.nodes[0] == capacity.Node(
+        "delft", 0, swap_fidelity=0.99, latitude=52, longitude=4.36
+    )
+    assert network.nodes[1] == capacity.Node("utrecht", 0.9, max_swaps=1, swap_fidelity=0.97)
+    assert (network.swapping, network.max_routes) == ("together", 4)
+    assert network.rates == near([0.005, 0.01, 0.01, 0.01])
+    assert [route.links for route in network.routes] == [(0, 1), (1,), (1, 3), (3,)]
+
+
 def test_a_json_switch_of_format_1():
     switch = capacity.load(SAVED / "switch-1.json")
     assert (switch.memories, len(switch.requests)) == (3, 10)

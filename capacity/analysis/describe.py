@@ -11,16 +11,21 @@ from capacity.analysis.wording import (
     request_table,
 )
 from capacity.model import Link, Switch, hardware_of, units
-from capacity.model.cautions import heralding_note
+from capacity.model.cautions import notes_on
 from capacity.model.link import awaits_herald, fibre_decibels, tries_of
-from capacity.model.summaries import fidelity_columns, limits_of
+from capacity.model.summaries import (
+    fresh_fidelities,
+    node_columns,
+    request_columns,
+    storage_of,
+    title_of,
+)
 from capacity.model.vectors import require_switch
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
 from capacity.support.text import (
     columns,
     count,
-    listing,
     paragraph,
     sections,
 )
@@ -63,7 +68,8 @@ class Description(Result):
     """A switch as the solvers see it. `requests` gives the order of every vector of rates.
 
     Attributes:
-        fidelity: For each type, that of the Bell pair or GHZ state delivered from fresh pairs.
+        fidelity: For each type, that of the Bell pair or GHZ state delivered from fresh pairs. In
+            a network it is the least over the request's routes, and NaN if none is listed.
     """
 
     links: tuple[LinkSummary, ...]
@@ -75,20 +81,15 @@ class Description(Result):
 
     def _report(self) -> str:
         switch = self.switch
-        facts = [count(len(self.links), "link"), count(len(self.requests), "request type")]
-        if switch.slot is not None:
-            facts.append(f"slots of {switch.slot}")
-        facts += limits_of(switch)
-        users = [listing(request.users) for request in switch.requests]
-        others = {"users": list[object](users), "q": self.q.tolist(), **fidelity_columns(switch)}
-        requests = request_table(switch, others, {"rate": self.rates})
-        title = f"{switch.name or 'The switch'}: {listing(facts)}."
+        requests = request_table(switch, request_columns(switch), {"rate": self.rates})
+        nodes = node_columns(switch)
         weakest = least_first(np.array([link.mean_pairs for link in self.links]))
         order = "" if weakest is None else "The links that give the fewest pairs:\n"
         return sections(
-            paragraph(title),
+            paragraph(title_of(switch)),
             f"{order}{link_table(switch, weakest)}\n{_timing_notes(switch)}".rstrip(),
             _loss_table(switch),
+            columns(list(nodes), zip(*nodes.values(), strict=True)) if nodes else "",
             "\n".join([requests, *map(paragraph, _request_notes(switch))]),
         )
 
@@ -101,7 +102,7 @@ def _request_notes(switch: Switch) -> list[str]:
     notes = [f"Note: {name} is never served: {why}." for name, why in unsaid[:_MOST_NOTES]]
     if (others := len(unsaid) - _MOST_NOTES) > 0:
         notes.append(f"There are such notes on {count(others, 'more request type')}.")
-    if switch.purification and any(len(links) > 2 for links in switch.request_links):
+    if switch.purification and any(len(request.users) > 2 for request in switch.requests):
         notes.append(
             "Note: with three or more users, target holds for each two of them. The fidelity shown "
             "is that of their GHZ state."
@@ -113,12 +114,12 @@ def describe(switch: Switch) -> Description:
     """Work out each link's p, purification and storage, and each type's rate and fidelity."""
     require_switch(switch)
     links = tuple(_link_summary(switch, link) for link in range(len(switch.links)))
-    fidelities = np.array([delivery.fidelity for delivery in hardware_of(switch).deliveries])
+    fidelities = np.array(fresh_fidelities(switch))
     return Description(links, switch.request_names, switch.q, switch.rates, switch, fidelities)
 
 
 def _link_summary(switch: Switch, link: int) -> LinkSummary:
-    supply, storage = switch.supplies[link], hardware_of(switch).storages[link]
+    supply, storage = switch.supplies[link], storage_of(switch, link)
     return LinkSummary(
         name=switch.link_names[link],
         p=float(switch.p[link]),
@@ -154,7 +155,7 @@ def _timing_notes(switch: Switch) -> str:
     found = [f"Note: {note}." for note in notes if note]
     if (others := len(found) - _MOST_NOTES) > 0:
         found[_MOST_NOTES:] = [f"There are such notes on {count(others, 'more link')}."]
-    return "\n".join(filter(None, [heralding_note(switch), *map(paragraph, found)]))
+    return "\n".join(filter(None, [notes_on(switch), *map(paragraph, found)]))
 
 
 def _decibels(link: Link) -> tuple[float, float, float]:

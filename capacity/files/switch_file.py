@@ -42,6 +42,7 @@ MAX_MEGABYTES = 16
 
 _TOP_KEYS = ("format", "name", "links", "requests", "purification", *SWITCH_KEYS)
 _NETWORK_TOP_KEYS = ("nodes", "q", "swap_fidelity", *NETWORK_KEYS)
+_LINK_KEYS = (*LINK_KEYS, "between")
 _REQUEST_KEYS = ("users", "each", "name", *REQUEST_KEYS, "routes", "max_hops")
 
 # Refuses so many links, request types and users over all types, if they are too many.
@@ -205,9 +206,7 @@ def _links(entries: object, check_size: _SizeCheck) -> tuple[Link, ...]:
     links = []
     for name, entry in entries.items():
         with located(f"link {quote(name)}"):
-            keys = (
-                _part(entry, (*LINK_KEYS, "between")) if isinstance(entry, dict) else {"p": entry}
-            )
+            keys = _part(entry, _LINK_KEYS) if isinstance(entry, dict) else {"p": entry}
         links.append(Link(name, **keys))
     return tuple(links)
 
@@ -231,6 +230,8 @@ def _requests(
             members = math.comb(len(named), each or len(named))
             types, users_in_all = types + members, users_in_all + members * (each or len(named))
             check_size(0, types, users_in_all)
+            if "routes" in keys and members > 1:
+                raise InputError("routes is for one pair of users, so it cannot go with each.")
             if "name" in keys and each:
                 values.short_name(keys["name"], "name")
             families.append((Request(**keys), each))
@@ -239,12 +240,13 @@ def _requests(
 
 def _part(entry: object, keys: tuple[str, ...], required: tuple[str, ...] = ()) -> dict[str, Any]:
     """Read a link's or a request's table, knowing that TOML files a late top-level key under it."""
-    for key, value in entry.items() if isinstance(entry, dict) else ():
+    stated = entry if isinstance(entry, dict) else {}
+    for key, value in stated.items():
+        if key in SWAP_KEYS and "between" in stated:
+            raise InputError(f"{key} belongs to a node. Move it under [nodes], or to the top.")
         if key in (*SWITCH_KEYS, *NETWORK_KEYS) and key not in keys:
             raise InputError(f"{key} belongs to the whole switch. Move it to the top of the file.")
         if key in REQUEST_KEYS and key not in keys:
-            if "between" in keys and "between" in entry and key in SWAP_KEYS:  # type: ignore[operator]
-                raise InputError(f"{key} belongs to a node. Move it under [nodes], or to the top.")
             raise InputError(f"{key} belongs to a request. Move it under [[requests]].")
         # The defaults are those of perfect hardware, so a lost value must not fall back on one.
         if value is None and key not in ("name", "rate"):

@@ -8,18 +8,73 @@ import numpy as np
 from capacity.model import units
 from capacity.model.heralding import ROUND_TRIP
 from capacity.model.link import Link, tries_of
+from capacity.model.network import Network
 from capacity.model.switch import Switch, hardware_of
 from capacity.support.arrays import Floats
-from capacity.support.text import amount, figure, listing, paragraph, rounded_down, rounded_up
+from capacity.support.text import (
+    amount,
+    figure,
+    listing,
+    paragraph,
+    rounded_down,
+    rounded_up,
+    sections,
+)
 
 # Light in glass of index 1.4, in km/s. That is a little quicker than in any telecom fibre, so that
 # what does not fit at this speed surely does not.
 _FIBRE_SPEED = 299_792.458 / 1.4
 
 
+def notes_on(switch: Switch, rates: Floats | None = None) -> str:
+    """Return the notes that any answer about the switch, at these `rates`, should carry."""
+    return sections(scope_note(switch), heralding_note(switch, rates))
+
+
+def leaves_out_routes(switch: Switch) -> bool:
+    """Tell whether some route that is not listed might serve a request."""
+    return isinstance(switch, Network) and not switch.all_routes
+
+
+def is_stepwise(switch: Switch) -> bool:
+    """Tell whether nodes keep half-built pairs, whatever the links' keys say about storage."""
+    return isinstance(switch, Network) and switch.swapping == "stepwise"
+
+
+def scope_note(switch: Switch) -> str:
+    """Say what an answer about a network rests on: its lists of routes, and perfect memories."""
+    notes = []
+    if isinstance(switch, Network) and not switch.all_routes:
+        notes.append(
+            "Note: this holds for the listed routes only, and others might serve more. They are "
+            f"limited by {listing(_limits_on_routes(switch))}."
+        )
+    if is_stepwise(switch):
+        notes.append(
+            'Note: swapping = "stepwise" assumes perfect, unlimited memories. Real ones serve less.'
+        )
+    return "\n".join(map(paragraph, notes))
+
+
+def _limits_on_routes(network: Network) -> list[str]:
+    requests, counts = network.requests, [len(each or ()) for each in network.request_routes]
+    limits = {
+        f"max_routes = {network.max_routes}": max(counts) >= network.max_routes,
+        "the routes that requests state": any(each.routes for each in requests),
+        "max_hops": any(each.max_hops for each in requests),
+        "min_fidelity": network.min_fidelity is not None,
+        "the target of purification": network.purification is not None,
+        "joining three or more users at one neighbour": any(
+            len(each.users) > 2 and routes is not None
+            for each, routes in zip(requests, network.request_routes, strict=True)
+        ),
+    }
+    return [limit for limit, applies in limits.items() if applies]
+
+
 def max_weight_note(switch: Switch, rates: Floats) -> str:
     """Warn that Max-Weight may not serve a feasible load, if types can compete for stored pairs."""
-    if not hardware_of(switch).keeps_pairs or np.count_nonzero(rates) < 2:
+    if is_stepwise(switch) or not hardware_of(switch).keeps_pairs or np.count_nonzero(rates) < 2:
         return ""
     return paragraph(
         "Note: Max-Weight is not throughput-optimal with stored pairs, so it can be unstable at a "
@@ -35,6 +90,8 @@ def heralding_note(switch: Switch, rates: Floats | None = None) -> str:
     link once, as with a station halfway, so only a link that is quicker than that is named. One
     whose period follows from its length never is.
     """
+    if isinstance(switch, Network):  # The rates alone do not say which links they use.
+        rates = None
     used = range(len(switch.links)) if rates is None else _pairs_needed(switch, rates)
     haste = {j: _haste(switch, j) for j in used}
     hasty = sorted((j for j in haste if haste[j] > 1), key=lambda j: -haste[j])

@@ -7,7 +7,9 @@ from typing import Literal
 from capacity.model import units
 from capacity.model.durations import MAX_SLOTS, dimension_of
 from capacity.model.link import DURATION_KEYS, MAX_BUFFER, MAX_CHANNELS, Link, awaits_herald
-from capacity.model.settings import WHOLE_KEYS, apply, find_key
+from capacity.model.network.checks import MAX_NODES
+from capacity.model.network.network import MOST_ROUTES
+from capacity.model.settings import WHOLE_KEYS, apply, find_key, require_not_for_drawing
 from capacity.model.switch import Switch
 from capacity.model.vectors import Rates, rate_vector
 from capacity.support.errors import InputError
@@ -35,6 +37,8 @@ RANGES: dict[str, tuple[float, float]] = {
     "channels": (1, MAX_CHANNELS),
     "memories": (1, 10**4),
     "max_swaps": (1, 10**7),
+    "max_routes": (1, MOST_ROUTES),
+    "max_hops": (1, MAX_NODES),
     "buffer": (1, MAX_BUFFER),
     "cutoff": (0, MAX_SLOTS),
     "lifetime": (1e-3, MAX_SLOTS),
@@ -61,6 +65,7 @@ class KeyRange:
                 "rounds has no threshold: too few miss the target, and too many waste pairs. "
                 "Sweep it."
             )
+        require_not_for_drawing(key)
         if key.field not in RANGES:
             raise InputError(f"{key.field} is not a single number, so it has no threshold.")
         if rates is not None:

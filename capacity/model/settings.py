@@ -114,7 +114,14 @@ def find_key(switch: Settable, text: str) -> Key:
     if field in (*REQUEST_KEYS, "max_hops"):
         position = switch.request_index(owner)
         return Key(f"{switch.requests[position].name}.{field}", field, position)
-    raise InputError(f"{field} belongs to the whole switch. Write {field}, not {quote(text)}.")
+    whole = "network" if isinstance(switch, HasNodes) else "switch"
+    raise InputError(f"{field} belongs to the whole {whole}. Write {field}, not {quote(text)}.")
+
+
+def require_not_for_drawing(key: Key) -> None:
+    """Refuse to vary a key that changes no answer."""
+    if key.field in ("latitude", "longitude"):
+        raise InputError(f"{key.field} only places a node on a map. Vary a link's length instead.")
 
 
 def apply(switch: _Switch, settings: Iterable[tuple[str, Any]]) -> _Switch:

@@ -2,11 +2,16 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
+from capacity.model.cautions import is_stepwise
 from capacity.model.link import UNLIMITED, Link, awaits_herald, tries_of
+from capacity.model.network import Network
 from capacity.model.settings import Key
+from capacity.model.storage import Storage
 from capacity.model.switch import Switch, hardware_of
 from capacity.support.errors import InputError
+from capacity.support.text import count, listing
 
 # A table, as its columns by title.
 Columns = dict[str, Iterable[object]]
@@ -32,6 +37,61 @@ def limits_of(switch: Switch) -> list[str]:
     return [f"{key} = {limit}" for key, limit in limits.items() if limit is not None]
 
 
+def title_of(switch: Switch) -> str:
+    """Name a switch, with its size and its keys that hold throughout."""
+    facts = [count(len(switch.links), "link"), count(len(switch.requests), "request type")]
+    if switch.slot is not None:
+        facts.append(f"slots of {switch.slot}")
+    if isinstance(switch, Network):
+        facts = [count(len(switch.nodes), "node"), *facts, f'swapping = "{switch.swapping}"']
+        return f"{switch.name or 'The network'}: {listing(facts)}."
+    return f"{switch.name or 'The switch'}: {listing(facts + limits_of(switch))}."
+
+
+def node_columns(switch: Switch) -> Columns:
+    """Return each node's keys, leaving out those that none states. A switch has no nodes."""
+    if not isinstance(switch, Network):
+        return {}
+    table: Columns = {"node": switch.node_names}
+    for key in ("q", "max_swaps", "swap_fidelity"):
+        stated = [getattr(node, key) for node in switch.nodes]
+        if any(value is not None for value in stated):
+            table[key] = stated
+    return table
+
+
+def request_columns(switch: Switch) -> Columns:
+    """Return each type's users, and its q or else its routes; then any fidelity."""
+    table: Columns = {"users": [listing(request.users) for request in switch.requests]}
+    if isinstance(switch, Network):
+        listed = switch.request_routes
+        table["routes"] = ["any" if routes is None else len(routes) for routes in listed]
+        if any(listed):
+            table["hops of the best"] = [len(each[0].links) if each else None for each in listed]
+    else:
+        table["q"] = switch.q.tolist()
+    return table | fidelity_columns(switch)
+
+
+def fresh_fidelities(switch: Switch) -> list[float]:
+    """Return the fidelity that each type gets from fresh pairs.
+
+    In a network it is the least over the request's routes, and NaN if none is listed.
+    """
+    if isinstance(switch, Network):
+        return [
+            min((route.fidelity for route in routes or ()), default=math.nan)
+            for routes in switch.request_routes
+        ]
+    return [delivery.fidelity for delivery in hardware_of(switch).deliveries]
+
+
+def storage_of(switch: Switch, link: int) -> Storage:
+    """Return what a link does with its pairs between slots."""
+    storage = hardware_of(switch).storages[link]
+    return replace(storage, buffer=None, cutoff=None) if is_stepwise(switch) else storage
+
+
 def has_plain_links(switch: Switch) -> bool:
     """Tell whether each link is a stated p and nothing more, so that a table adds nothing."""
     if switch.purification or hardware_of(switch).mentions_storage:
@@ -45,6 +105,8 @@ def link_columns(switch: Switch) -> Columns:
     """Return what each link works out to, leaving out the columns that would say nothing."""
     supplies = switch.supplies
     table: Columns = {"link": switch.link_names}
+    if isinstance(switch, Network):
+        table["between"] = [listing(link.between or ()) for link in switch.links]
     if any(map(_retries, switch.links)):
         table["p of a try"] = [link.try_probability for link in switch.links]
     if any(map(awaits_herald, switch.links)):
@@ -57,7 +119,7 @@ def link_columns(switch: Switch) -> Columns:
     means = [supply.mean for supply in supplies]
     if not all(map(math.isclose, means, switch.p)):
         table["usable pairs a slot"] = means
-    if hardware_of(switch).mentions_storage:
+    if hardware_of(switch).mentions_storage and not is_stepwise(switch):
         table |= _storage_columns(switch)
     return table
 
@@ -66,6 +128,8 @@ def link_notes(switch: Switch) -> list[str]:
     """Return the notes under the table of links: which give nothing, and what sets the cutoffs."""
     problems = [supply.problem for supply in switch.supplies if supply.problem]
     notes = [f"Note: {problem}." for problem in problems[:_MOST_LINK_PROBLEMS]]
+    if is_stepwise(switch):
+        return notes
     hardware, states_a_cutoff = hardware_of(switch), any(link.cutoff for link in switch.links)
     if switch.min_fidelity is not None:
         notes += [
@@ -79,8 +143,9 @@ def link_notes(switch: Switch) -> list[str]:
 def fidelity_columns(switch: Switch) -> Columns:
     """Return each type's fidelity, and its rounds after the swap; or nothing if all are perfect."""
     hardware = hardware_of(switch)
-    delivered = [delivery.fidelity for delivery in hardware.deliveries]
-    if min(delivered) == 1 and all(link.fidelity == 1 for link in switch.links):
+    delivered = fresh_fidelities(switch)
+    noisy = any(each < 1 for each in delivered) or any(link.fidelity < 1 for link in switch.links)
+    if not noisy or all(map(math.isnan, delivered)):
         return {}
     table: Columns = {}
     if hardware.purifies_swaps:
@@ -92,15 +157,17 @@ def fidelity_columns(switch: Switch) -> Columns:
 def one_swap_a_request(switch: Switch, requests: Iterable[int]) -> bool:
     """Tell whether these types are served at q times their rate of swaps.
 
-    They are not if several swaps' pairs are purified into one.
+    They are not if several swaps' pairs are purified into one, nor on a network's routes.
     """
+    if isinstance(switch, Network):
+        return False
     hardware = hardware_of(switch)
     return not (hardware.purifies_swaps and any(hardware.deliveries[i].successes for i in requests))
 
 
 def storage_hint(switch: Switch, requests: Iterable[int]) -> str:
     """Suggest stored pairs, if one of these types must wait for rare links to be up together."""
-    if hardware_of(switch).keeps_pairs or switch.memories is not None:
+    if is_stepwise(switch) or hardware_of(switch).keeps_pairs or switch.memories is not None:
         return ""
     if switch.purification and switch.purification.stage == "after":
         return ""
@@ -126,6 +193,8 @@ def shifts_rounds(switch: Switch, key: Key) -> bool:
     kinds = set(map(_as_rounds_see_it, switch.links))
     swaps = {request.swap_fidelity for request in switch.requests}
     limited = key.field == "memories" or switch.memories is not None
+    if isinstance(switch, Network):  # Routes differ in length, so even equal links differ in need.
+        return True
     return len(kinds) > 1 or len(swaps) > 1 or key.position is not None or limited
 
 
@@ -137,6 +206,11 @@ def _as_rounds_see_it(link: Link) -> tuple[object, ...]:
 
 def require_t_states(switch: Switch) -> None:
     """Refuse a switch whose state in a slot is more than the paper's T-state."""
+    if isinstance(switch, Network):
+        raise InputError(
+            "the paper's T-states, matchings and table b describe one switch, and this is a "
+            "network. The routes of a check or a margin say how it serves its requests."
+        )
     if hardware_of(switch).keeps_pairs:
         raise InputError(
             "this switch keeps pairs between slots, so the paper's T-states, matchings and table b "

@@ -10,14 +10,15 @@ from itertools import islice, permutations, product
 from capacity.model import Switch, durations, units, values
 from capacity.model.heralding import word_of
 from capacity.model.link import BUDGET_KEYS, DURATION_KEYS, checked_buffer, checked_rounds
+from capacity.model.network.network import SWAPPINGS
 from capacity.model.purification import PROTOCOLS, STAGES
-from capacity.model.settings import WHOLE_KEYS, Key, apply, find_key
+from capacity.model.settings import WHOLE_KEYS, Key, apply, find_key, require_not_for_drawing
 from capacity.support.errors import InputError, LimitError, choose, located
 from capacity.support.text import count, printable, quote
 
 MAX_POINTS = 250_000
 
-_WORDS = {"protocol": PROTOCOLS, "stage": STAGES}
+_WORDS = {"protocol": PROTOCOLS, "stage": STAGES, "swapping": SWAPPINGS}
 
 Value = float | str
 Point = tuple[Value, ...]
@@ -104,6 +105,7 @@ def place_in_order(point: Point) -> tuple[tuple[bool, Value], ...]:
 
 
 def _axis(key: Key, given: object) -> Axis:
+    require_not_for_drawing(key)
     if key.field == "pairs":
         raise InputError("pairs is a list, so it cannot be varied. Vary p or channels.")
     is_range = isinstance(given, str) and ":" in given

@@ -90,7 +90,9 @@ def fingerprint(switch: Switch) -> str:
     """Name a switch by all but its title. Defaults are left out, so new keys change no name."""
     document = switch_to_document(switch)
     stated = {key: value for key, value in document.items() if key not in ("format", "name")}
-    return digest(stated | {"links": list(document["links"].items())})
+    # As lists, since a digest sorts the keys of a table and their order matters.
+    ordered = {key: list(stated[key].items()) for key in ("links", "nodes") if key in stated}
+    return digest(stated | ordered)
 
 
 def read_bytes(path: PathLike) -> bytes:

@@ -23,7 +23,7 @@ from capacity.lp.bounds import covering_mixture
 from capacity.lp.column_generation import GroupSolver
 from capacity.lp.methods import Methods, servable, solver_for
 from capacity.model import Rates, Switch, values
-from capacity.model.cautions import heralding_note
+from capacity.model.cautions import notes_on
 from capacity.model.vectors import by_request, require_switch, sparse_rate_vector
 from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline
@@ -77,7 +77,7 @@ class Allocation(Result):
         table = request_table(self.switch, weights, rates, shown, lower_bound=lower_bound)
         return sections(
             paragraph(self._headline()),
-            heralding_note(self.switch, self.rates),
+            notes_on(self.switch, self.rates),
             table if shown is None else f"The types that get least:\n{table}",
             "\n".join(self._notes()[:5]),
         )

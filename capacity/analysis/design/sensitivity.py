@@ -22,7 +22,7 @@ from capacity.analysis.margins.bottlenecks import explain
 from capacity.analysis.margins.evidence import Inequality, bottleneck_of
 from capacity.analysis.wording import margin_figure, why_not_converged
 from capacity.model import Rates, Switch
-from capacity.model.cautions import heralding_note
+from capacity.model.cautions import notes_on
 from capacity.model.upgrades import noise_note, upgrades_of
 from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
@@ -84,7 +84,7 @@ class Sensitivity(Result):
     def _report(self) -> str:
         return sections(
             f"{paragraph(self._headline())}\n{explain(self.bottleneck, self.direction)}",
-            heralding_note(self.switch, self.direction),
+            notes_on(self.switch, self.direction),
             self._table(),
             self._notes(),
         )

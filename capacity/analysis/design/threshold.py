@@ -15,11 +15,15 @@ from capacity.analysis.margins.bottlenecks import explain
 from capacity.analysis.margins.evidence import Inequality
 from capacity.analysis.wording import margin_figure, why_not_converged
 from capacity.model import Rates, Switch
+from capacity.model.cautions import leaves_out_routes, scope_note
 from capacity.model.ranges import RANGES, Fits, written
 from capacity.model.settings import find_key
 from capacity.model.summaries import shifts_rounds
 from capacity.support.results import Result
 from capacity.support.text import known_digits, paragraph, rounded_down, rounded_up
+
+# Changing one of these takes no route off a request's list.
+_KEYS_THAT_KEEP_ROUTES = ("load", "rate", "max_swaps", "max_routes")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,14 +55,21 @@ class Threshold(Result):
     switch: Switch = field(repr=False)
 
     def _report(self) -> str:
-        return f"{self._answer()}\n{self._caveat()}".strip()
+        # The routes that are listed depend on the key, so speak of those at the value reported.
+        there = self.bottleneck.switch if self.bottleneck else self.switch
+        return "\n".join(filter(None, [self._answer(), scope_note(there), self._caveat(there)]))
 
-    def _caveat(self) -> str:
+    def _caveat(self, there: Switch) -> str:
         """Warn if the margin need not be monotone in the key."""
-        if not shifts_rounds(self.switch, find_key(self.switch, self.key)):
+        key = find_key(self.switch, self.key)
+        if shifts_rounds(self.switch, key):
+            choice = "links are purified"
+        elif key.field not in _KEYS_THAT_KEEP_ROUTES and leaves_out_routes(there):
+            choice = "routes are listed"
+        else:
             return ""
         return paragraph(
-            f"Note: {self.key} has a say in which links are purified, so the margin may fall as "
+            f"Note: {self.key} has a say in which {choice}, so the margin may fall as "
             "well as rise with it, and only the values that were tried are proved. Sweep it to see."
         )
 

@@ -19,6 +19,7 @@ from capacity.lp.column_generation import GroupSolver
 from capacity.lp.methods import Methods, servable, solver_for
 from capacity.lp.stopping import BoundStalling, StoppingRule
 from capacity.model import Rates, Switch
+from capacity.model.cautions import scope_note
 from capacity.model.vectors import rate_vector
 from capacity.support import progress
 from capacity.support.arrays import Floats
@@ -74,7 +75,8 @@ class Projection(Result):
             )
         rates, shown = {"served": self.rates, "growth": self.growth}, largest_first(self.growth)
         table = request_table(self.switch, {}, rates, shown)
-        return sections(answer, f"The queues that grow fastest:\n{table}" if shown else table)
+        title = "The queues that grow fastest:\n" if shown else ""
+        return sections(answer, scope_note(self.switch), title + table)
 
 
 def project(

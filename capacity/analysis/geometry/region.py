@@ -20,7 +20,7 @@ from capacity.analysis.wording import gap_figure, why_not_converged
 from capacity.lp.bounds import Cut
 from capacity.lp.methods import Methods, solver_for
 from capacity.model import Rates, Switch, values
-from capacity.model.cautions import heralding_note
+from capacity.model.cautions import notes_on, scope_note
 from capacity.model.vectors import by_request, rate_vector, require_switch
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, LimitError, located
@@ -80,7 +80,8 @@ class Region(Result):
 
     def _report(self) -> str:
         if not len(self.vertices):
-            return paragraph(f"The {self._what} is empty: {self.note}")
+            empty = paragraph(f"The {self._what} is empty: {self.note}")
+            return sections(empty, scope_note(self.switch))
         seconds = self.switch.slot_seconds or 1.0
         unit = "in Hz" if self.switch.slot_seconds else "a slot"
         shown = (replace(f, bound=f.bound / seconds) for f in self.facets[:_FACETS_SHOWN])
@@ -93,7 +94,7 @@ class Region(Result):
         rows = ([number, *vertex] for number, vertex in enumerate(vertices, 1))
         return sections(
             paragraph(self._headline()),
-            heralding_note(self.switch),
+            notes_on(self.switch),
             "\n".join(lines),
             columns(["vertex", *titles], rows),
         )

@@ -17,7 +17,7 @@ from capacity.lp.bounds import Bracket
 from capacity.lp.methods import MethodName, Methods
 from capacity.lp.stopping import StoppingRule
 from capacity.model import Rates, Switch
-from capacity.model.cautions import heralding_note, max_weight_note
+from capacity.model.cautions import max_weight_note, notes_on
 from capacity.model.summaries import storage_hint
 from capacity.model.vectors import rate_vector
 from capacity.support.arrays import Floats
@@ -91,7 +91,7 @@ class Check(Result):
             rates["at capacity"] = self.rates * self.scale
         return sections(
             "\n".join(filter(None, lines)),
-            heralding_note(self.switch, self.rates),
+            notes_on(self.switch, self.rates),
             max_weight_note(self.switch, self.rates) if self.feasible is not False else "",
             bottleneck_tables(self.bottleneck, rates, self.rates),
         )
@@ -146,7 +146,7 @@ class Checks(Result):
         warnings = (max_weight_note(switch, check.rates) for check in feasible)
         return sections(
             answer,
-            heralding_note(switch),
+            notes_on(switch),
             next(filter(None, warnings), ""),
             columns(["row", "answer", "load"], rows, most=len(rows)),
         )

@@ -22,7 +22,7 @@ from capacity.lp.bounds import Bracket, relative_gap
 from capacity.lp.methods import MethodName, Methods
 from capacity.lp.stopping import StoppingRule
 from capacity.model import Rates, Switch, values
-from capacity.model.cautions import heralding_note
+from capacity.model.cautions import notes_on
 from capacity.model.vectors import direction_vector, sparse_rate_vector
 from capacity.support import progress
 from capacity.support.arrays import Floats
@@ -99,7 +99,7 @@ class Margin(Result):
             why = explain(self.bottleneck, self.direction)
         return sections(
             f"{paragraph(self._headline())}\n{why}\n{self._proof()}",
-            heralding_note(self.switch, None if self.start.any() else self.direction),
+            notes_on(self.switch, None if self.start.any() else self.direction),
             bottleneck_tables(self.bottleneck, rates, self.direction, lower_bound="servable"),
         )
 

@@ -1,0 +1,99 @@
+"""Where to draw each node: at its coordinates, or else near its neighbours.
+
+A node without coordinates is placed by stress majorisation (Gansner, Koren and North 2004), which
+makes distances on the page as like as it can to distances in hops.
+"""
+
+import numpy as np
+import rustworkx
+
+from capacity.model.network.network import Network
+from capacity.support.arrays import Bools, Floats
+
+# A step costs nodes², so a large network gets fewer: about a second's worth.
+_MOST_STEPS, _FEWEST_STEPS, _WORK = 400, 10, 4e7
+
+
+def node_positions(network: Network) -> Floats:
+    """Return a row (x, y) for each node, with north up. Draw both axes to the same scale.
+
+    The rows fit in the unit square, and are the same on every call.
+    """
+    points = _projected(network)
+    known = ~np.isnan(points).any(axis=1)
+    if len(np.unique(points[known], axis=0)) < 2:  # One place fixes no scale.
+        known[:] = False
+    if not known.all():
+        points = _completed(points, known, _hops(network))
+    points = points - points.min(axis=0)
+    return _separated(points / points.max())
+
+
+def _projected(network: Network) -> Floats:
+    """Return the equirectangular projection about the nodes' middle; NaN where one has no place."""
+    degrees = np.array([(node.longitude, node.latitude) for node in network.nodes], dtype=float)
+    east, north = np.radians(degrees).T
+    known = ~np.isnan(east + north)
+    if not known.any():
+        return degrees
+    # Angles from the circular mean keep a network that crosses the date line in one piece.
+    middle = np.angle(np.exp(1j * east[known]).sum())
+    from_middle = (east - middle + np.pi) % (2 * np.pi) - np.pi
+    return np.column_stack([from_middle * np.cos(north[known].mean()), north])
+
+
+def _hops(network: Network) -> Floats:
+    """Return the hops between each two nodes. Unconnected ones are a little further than any."""
+    graph: rustworkx.PyGraph[int, None] = rustworkx.PyGraph()
+    graph.add_nodes_from(range(len(network.nodes)))
+    graph.add_edges_from_no_data(list(network.link_ends))
+    hops = rustworkx.distance_matrix(graph, parallel_threshold=len(network.nodes) + 1)
+    hops[hops == 0] = hops.max() + 1
+    np.fill_diagonal(hops, 0)
+    return hops
+
+
+def _completed(points: Floats, known: Bools, hops: Floats) -> Floats:
+    """Place the nodes that are not `known`, leaving the others where they are."""
+    if known.any():
+        fixed, between = points[known], hops[np.ix_(known, known)]
+        apart = np.linalg.norm(fixed[:, None] - fixed, axis=2)
+        fixed = fixed / np.median(apart[apart > 0] / between[apart > 0])  # Now a hop is about 1.
+        start = fixed[hops[:, known].argmin(axis=1)]
+        start[known] = fixed
+    else:
+        start = _classical_scaling(hops)
+    # As complex numbers. Nodes that start at one point could never part, so each is moved a little.
+    places = start @ [1, 1j] + np.where(known, 0, 0.1 * _spiral(len(hops)))
+    free = np.flatnonzero(~known)
+    wanted = hops[free]
+    weights = np.divide(1, wanted**2, out=np.zeros_like(wanted), where=wanted > 0)
+    weights /= weights.sum(axis=1, keepdims=True)
+    for _ in range(int(np.clip(_WORK / wanted.size, _FEWEST_STEPS, _MOST_STEPS))):
+        offsets = places[free, None] - places
+        ideal = places + wanted * offsets / np.maximum(np.abs(offsets), 1e-9)
+        # All move at once, so a whole step could swing to and fro.
+        places[free] += 0.8 * ((weights * ideal).sum(axis=1) - places[free])
+    return np.column_stack([places.real, places.imag])
+
+
+def _classical_scaling(distances: Floats) -> Floats:
+    """Return the plane points whose inner products best match these distances (Torgerson 1952)."""
+    products = -(distances**2) / 2
+    products -= products.mean(axis=0)
+    products -= products.mean(axis=1, keepdims=True)
+    sizes, vectors = np.linalg.eigh(products)
+    points: Floats = vectors[:, :-3:-1] * np.sqrt(np.maximum(sizes[:-3:-1], 0))
+    return points * np.where(points[0] > 0, -1, 1)  # An eigenvector's sign is arbitrary.
+
+
+def _separated(points: Floats) -> Floats:
+    """Move nodes that are at one place a little apart, so that each can be seen."""
+    _, place, sharing = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    shift = np.where(sharing[place.ravel()] > 1, 0.01 * _spiral(len(points)), 0)
+    return np.clip(points + np.column_stack([shift.real, shift.imag]), 0, 1)
+
+
+def _spiral(size: int) -> np.ndarray[tuple[int, ...], np.dtype[np.complex128]]:
+    """Return points of the unit circle, each a golden angle from the last."""
+    return np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(size))
