@@ -1,6 +1,7 @@
 """Proofs of a margin that can be saved, and rechecked with no LP solver.
 
-`writing` saves one, and `reading` parses it. `verification` states the proof and checks it, handing
+`writing` saves one, and `reading` parses it. `verification` states the proof and checks it. The
+evidence about a network is reduced by `together` to that about a switch. For that, `switches` hands
 each policy and the witness to the check that `kinds` lists for it:
 
     hardware or method    what a policy serves    why h(weights) is no larger

@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
+
+# A table's shares are rounded when written, so its service is this near what was recorded.
+_RECORDED_TO = Fraction(1, 10**9)
 
 
 class FlawError(Exception):
@@ -31,6 +34,28 @@ class SupportBound(NamedTuple):
 
     bound: Fraction
     exact: bool = True
+
+
+class ScheduleService(NamedTuple):
+    """What a whole schedule is proved to serve, by the type's position. The rest get nothing."""
+
+    rates: Mapping[int, Fraction]
+    exact: bool = True
+
+
+class Evidence(Protocol):
+    """A certificate's schedule and witness, as one model of a switch or a network reads them."""
+
+    def service(self) -> ScheduleService:
+        """Check that the schedule can be run, and return what it serves."""
+
+    def support_bound(self, weights: Mapping[int, float]) -> SupportBound:
+        """Bound h(weights), given only the positive weights of types that can be served."""
+
+
+def is_as_recorded(rate: Fraction, recorded: float) -> bool:
+    """Tell whether a rate that was worked out matches the one that the file records."""
+    return abs(rate - Fraction(recorded)) <= _RECORDED_TO * rate
 
 
 def require(holds: bool, flaw: str) -> None:

@@ -21,6 +21,7 @@ from capacity.certificates.stored_service import stored_service
 from capacity.certificates.sums import sum_bound
 from capacity.certificates.window_service import packing_service, priority_service, window_service
 from capacity.model import Switch, hardware_of
+from capacity.model.swappers import swappers_of
 from capacity.support import progress
 from capacity.support.errors import InputError, choose, located
 from capacity.support.text import listing, quote
@@ -48,6 +49,9 @@ KNOWN_KEYS = frozenset(
         *("attempts", "period", "channels", "fidelity", "rounds"),
         *("buffer", "lifetime", "cutoff", "coherence", "dephasing"),
         *("users", "q", "rate", "swap_fidelity"),
+        # A network's keys act only through its nodes, its links' ends and its routes.
+        *("nodes", "between", "swapping", "routes", "max_routes", "max_hops"),
+        *("latitude", "longitude"),
     }
 )
 
@@ -57,7 +61,13 @@ def require_known_keys(switch: Switch) -> None:
 
     A key is a field of the switch or of one of its parts, and is set if it is not at its default.
     """
-    parts: list[Any] = [switch, *switch.links, *switch.requests, switch.purification]
+    parts: list[Any] = [
+        switch,
+        *switch.links,
+        *switch.requests,
+        *swappers_of(switch),
+        switch.purification,
+    ]
     unknown = {
         field.name
         for part in filter(None, parts)

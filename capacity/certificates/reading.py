@@ -74,7 +74,9 @@ class Proof:
     """The claim that the margin from `start` along `direction` is between `lower` and `upper`.
 
     Attributes:
-        schedule, service: The evidence for `lower`, and the rates that it is said to serve.
+        schedule, service: The evidence for `lower`, and the rates that it is said to serve. The
+            schedule is as in the file, for the switch's or the network's model to read.
+        routes: As in the file, for a network whose routes are swapped together.
         weights, witness: The cut that proves `upper`, and any reason given for its bound.
         resorted: Whether the file's keys are in alphabetical order, as they are never written.
     """
@@ -86,7 +88,8 @@ class Proof:
     direction: tuple[float, ...]
     weights: tuple[float, ...]
     service: tuple[float, ...]
-    schedule: tuple[GroupSchedule, ...]
+    schedule: object
+    routes: object
     witness: dict[str, Any] | None
     resorted: bool
 
@@ -100,20 +103,30 @@ def parse_proof(text: str) -> Proof:
     if not isinstance(document, dict) or document.get("kind") != KIND:
         raise InputError("this is not a certificate. `capacity margin --certificate` writes one.")
     require_format(document, FORMAT)
-    entries = table(document, (*_KEYS, "witness", "rounds"), required=_KEYS)
+    entries = table(document, (*_KEYS, "witness", "rounds", "routes"), required=_KEYS)
     switch = _read_switch(entries)
     lower, upper = (values.number(entries[key], key) for key in ("lower", "upper"))
     start, direction, weights, service = (
         read_numbers(entries[key], key, len(switch.requests)) for key in _VECTORS
     )
-    groups = read_list(entries["schedule"], "schedule", lambda group: read_group(group, switch))
+    schedule, routes = entries["schedule"], entries.get("routes", [])
     witness = entries.get("witness")
     if not isinstance(witness, dict | None):
         raise InputError(f"witness must be a table, not {quote(witness)}.")
     # No certificate is written with sorted keys. A tool that sorts them can renumber the links.
     resorted = list(document) == sorted(document)
     return Proof(
-        switch, lower, upper, start, direction, weights, service, groups, witness, resorted
+        switch,
+        lower,
+        upper,
+        start,
+        direction,
+        weights,
+        service,
+        schedule,
+        routes,
+        witness,
+        resorted,
     )
 
 

@@ -9,26 +9,30 @@ capacity region Λ. It follows from two inequalities.
                                             every larger ρ gives a load outside Λ.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from capacity.certificates import kinds
-from capacity.certificates.checks import FlawError, require, require_shares
+from capacity.certificates.checks import Evidence, FlawError, is_as_recorded, require
 from capacity.certificates.reading import (
     MAX_MEGABYTES,
     Proof,
     parse_proof,
 )
+from capacity.certificates.switches import SwitchEvidence
+from capacity.certificates.together import TogetherEvidence
 from capacity.files.switch_file import switch_to_document
 from capacity.files.text import read_text, source_name
-from capacity.model import Switch, hardware_of
+from capacity.model import Network, Switch
 from capacity.model.corrections import correction_for
 from capacity.model.link import MAX_ROUNDS
+from capacity.model.swappers import has_all_routes
 from capacity.support.arrays import Floats
 from capacity.support.errors import located
 from capacity.support.output import PathLike
@@ -40,8 +44,14 @@ Arithmetic = Literal["exact", "floating-point"]
 # No sum in floating point loses more than this to underflow, if its largest weight is 1.
 _UNDERFLOW = Fraction(1, 10**280)
 
-# A table's shares are rounded when written, so its service is this near what was recorded.
-_RECORDED_TO = Fraction(1, 10**9)
+# What reads and checks the evidence about a network, by its `swapping`.
+_NETWORK_EVIDENCE: dict[str, Callable[[Network, Proof], Evidence]] = {
+    "together": TogetherEvidence,
+}
+
+_SOME_ROUTES = (
+    "The upper bound holds for the listed routes only. Some were left out, and might serve more."
+)
 
 _RESORTED = (
     "The file's keys have been sorted since it was written, which can renumber its links. "
@@ -72,10 +82,15 @@ class Verification(Result):
     def __bool__(self) -> bool:
         return self.valid
 
+    @property
+    def all_routes(self) -> bool:
+        """Whether the claim covers every route. If not, `upper` holds only for those allowed."""
+        return has_all_routes(self.switch)
+
     def to_dict(self) -> dict[str, Any]:
         """Return the result as plain JSON values, with the claim's own switch and start."""
         claim = {"from": self.start.tolist(), "switch": switch_to_document(self.switch)}
-        return super().to_dict() | claim
+        return super().to_dict() | {"all_routes": self.all_routes} | claim
 
     def _report(self) -> str:
         """Give the verdict and the arithmetic that was used, and then what was claimed."""
@@ -84,6 +99,8 @@ class Verification(Result):
         if not self.valid:
             answer = f"Not valid: {self.reason}."
         verdict = f"{paragraph(answer)}\nChecked in {how} arithmetic, with no LP solver."
+        if self.valid and not self.all_routes:
+            verdict += f"\n{paragraph(_SOME_ROUTES)}"
         return sections(verdict, self._claim(), self._rounds())
 
     def _rounds(self) -> str:
@@ -107,7 +124,8 @@ class Verification(Result):
     def _claim(self) -> str:
         """Say which switch, direction and start the proof is about, for the reader to confirm."""
         switch = self.switch
-        title = f"the switch {quote(switch.name)}" if switch.name else "an unnamed switch"
+        noun = "network" if isinstance(switch, Network) else "switch"
+        title = f"the {noun} {quote(switch.name)}" if switch.name else f"an unnamed {noun}"
         links = f"{count(len(switch.links), 'link')} ({listing(switch.link_names)})"
         table = {"request": switch.request_names, "direction": self.direction.tolist()}
         if self.start.any():
@@ -163,6 +181,7 @@ class _Verifier:
         numbers = (proof.lower, proof.upper, *proof.start, *proof.direction, *proof.weights)
         require(min(numbers) >= 0, "a bound, a rate or a weight is negative")
         kinds.require_known_keys(self.switch)
+        _ = self._evidence  # A malformed file is an error, whatever else is wrong with it.
         self._check_upper()
         self._check_lower()
 
@@ -183,24 +202,19 @@ class _Verifier:
     def _check_lower(self) -> None:
         """Check that the schedule serves each type at least start + lower·direction.
 
-        The rates that the file records as `service` must also match those computed here, to within
-        the relative tolerance `_RECORDED_TO`.
+        The rates that the file records as `service` must also match those computed here.
         """
         proof, service = self.proof, self._service()
         for i, name in enumerate(self.switch.request_names):
             wanted = Fraction(proof.start[i]) + Fraction(proof.lower) * Fraction(proof.direction[i])
             require(service[i] >= wanted, f"the schedule serves {name} less than `lower` needs")
             require(
-                abs(service[i] - Fraction(proof.service[i])) <= _RECORDED_TO * service[i],
+                is_as_recorded(service[i], proof.service[i]),
                 f"the schedule does not serve {name} at the rate recorded beside it",
             )
 
     def _support_bound(self) -> Fraction:
-        """Return an upper bound on the support function h at the proof's weights.
-
-        The file's `witness`, a dual certificate, names the kind of bound and holds its evidence.
-        With no witness, h itself is computed.
-        """
+        """Return an upper bound on the support function h at the proof's weights."""
         switch = self.switch
         # A type that can never be served adds nothing to h.
         weights = {
@@ -208,7 +222,7 @@ class _Verifier:
         }
         if not weights:
             return Fraction(0)
-        bound, exact = kinds.support_bound(switch, weights, self.proof.witness)
+        bound, exact = self._evidence.support_bound(weights)
         if exact:
             return bound
         self.arithmetic = "floating-point"
@@ -216,50 +230,19 @@ class _Verifier:
         return bound + _UNDERFLOW * Fraction(max(weights.values()))
 
     def _service(self) -> dict[int, Fraction]:
-        """Check that the switch can run the schedule, and return Σ share·service over its policies.
+        """Check that the schedule can be run, and return what it serves each type."""
+        rates, exact = self._evidence.service()
+        if not exact:
+            self.arithmetic = "floating-point"
+        return defaultdict(Fraction, rates)
 
-        The groups run side by side, so they must share no link, and their greatest needs for
-        memories and for swaps must fit the switch's limits when added up.
-        """
-        switch, groups = self.switch, self.proof.schedule
-        uses = Counter(link for group in groups for link in group.links)
-        require(max(uses.values(), default=1) == 1, "the schedule uses a link twice")
-
-        service: dict[int, Fraction] = defaultdict(Fraction)
-        # Rates that are already rounded are summed as doubles. With fractions, verifying 90
-        # policies on 60 links took 2.6 times as long.
-        inexact_service = np.zeros(len(switch.requests))
-        memories = swaps = 0
-        for group in groups:
-            shares = [Fraction(policy.share) for policy in group.policies]
-            require_shares(shares, "a group's turns")
-            group_swaps = 0
-            for share, served in zip(shares, kinds.policy_services(switch, group), strict=True):
-                group_swaps = max(group_swaps, served.most_swaps)
-                if served.exact:
-                    for request, rate in served.rates.items():
-                        service[request] += share * Fraction(rate)
-                else:
-                    self.arithmetic = "floating-point"
-                    rates = np.fromiter(served.rates.values(), dtype=np.float64)
-                    inexact_service[list(served.rates)] += float(share) * rates
-            swaps += group_swaps
-            memories += kinds.memories_used(switch, group)
-        for request in np.flatnonzero(inexact_service).tolist():
-            service[request] += Fraction(inexact_service[request])
-
-        served_types = [request for request, rate in service.items() if rate]
-        require(
-            not any(map(switch.why_unservable, served_types)),
-            "the schedule serves a type that cannot be served",
-        )
-        require(
-            not any(map(hardware_of(switch).is_too_rare, served_types)),
-            "the schedule serves a type that is too rare for the arithmetic",
-        )
-        require(memories <= (switch.memories or memories), "the schedule needs more memories")
-        require(swaps <= (switch.max_swaps or swaps), "the schedule passes max_swaps")
-        return service
+    @cached_property
+    def _evidence(self) -> Evidence:
+        """The schedule and the witness, read as the switch's or the network's model has them."""
+        proof, switch = self.proof, self.switch
+        if isinstance(switch, Network):
+            return _NETWORK_EVIDENCE[switch.swapping](switch, proof)
+        return SwitchEvidence(switch, proof.schedule, proof.witness)
 
 
 def _exact_dot(first: Sequence[float], second: Sequence[float]) -> Fraction:

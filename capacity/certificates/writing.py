@@ -9,8 +9,9 @@ import numpy as np
 from capacity.certificates.reading import KIND, MAX_MEGABYTES, rounds_of, rounds_of_format_1
 from capacity.files.switch_file import switch_to_document
 from capacity.lp.bounds import ROUNDING, Bracket, PolicyMixture, service_of
+from capacity.lp.models.registry import by_route
 from capacity.lp.tables import decision_table
-from capacity.model import Switch
+from capacity.model import Network, Switch
 from capacity.support import progress
 from capacity.support.errors import InputError, LimitError
 from capacity.support.output import PathLike, replacing
@@ -59,6 +60,7 @@ def save_certificate(result: Provable, path: PathLike) -> None:
             "the rates to start from are on the boundary to within rounding, so no schedule can be "
             "proved to serve them. Start a little further inside."
         )
+    switch, mixtures = result.switch, by_route(found.mixtures)
     document: dict[str, Any] = {
         "kind": KIND,
         "format": 1,
@@ -68,9 +70,11 @@ def save_certificate(result: Provable, path: PathLike) -> None:
         "direction": found.direction.tolist(),
         "weights": found.cut.weights.tolist(),
         "service": service_of(result.switch, found.mixtures).tolist(),
-        "switch": switch_to_document(result.switch),
-        "schedule": [_group_entry(mixture) for mixture in found.mixtures],
+        "switch": switch_to_document(switch),
+        "schedule": [_group_entry(mixture) for mixture in mixtures],
     }
+    if isinstance(switch, Network) and switch.swapping == "together":
+        document |= _route_entries(switch, mixtures)
     if found.cut.witness is not None:
         document["witness"] = found.cut.witness.entry()
     # The rounds of purification are written only if a reader of format 1 would infer others.
@@ -83,6 +87,17 @@ def save_certificate(result: Provable, path: PathLike) -> None:
     _require_small(len(text))
     with replacing(path) as draft:
         draft.write_text(text, encoding="ascii")
+
+
+def _route_entries(network: Network, mixtures: list[PolicyMixture]) -> dict[str, Any]:
+    """List the routes with what the route switch's `mixtures` serve, and add that up by request."""
+    rates = service_of(network.route_switch, mixtures).tolist() if network.routes else []
+    routes = list(zip(network.routes, rates, strict=True))
+    service = [0.0] * len(network.requests)
+    for route, rate in routes:
+        service[route.request] += rate
+    listed = [[route.request, route.links, rate] for route, rate in routes]
+    return {"routes": listed, "service": service}
 
 
 def _format_of(document: dict[str, Any]) -> int:

@@ -12,7 +12,10 @@ from typing import Any, NamedTuple
 
 from capacity.model import durations, units, values
 from capacity.model.link import BUDGET_KEYS, MAX_BUFFER, MAX_CHANNELS, Link, raw_pairs_slope
+from capacity.model.network import Network
+from capacity.model.node import Node
 from capacity.model.request import Request
+from capacity.model.swappers import has_all_routes, routes_of, swappers_of
 from capacity.model.switch import Switch, hardware_of
 
 # The keys that enter the chance that one channel holds a pair in a slot.
@@ -46,7 +49,7 @@ class Upgrade(NamedTuple):
         key: As `--set` takes it, such as "alice.length".
         value, improved: Its values before and after, as `--set` takes them.
         step: The difference in words, such as "10% shorter".
-        link, request: The position of the link or type that has the key, if only one has.
+        link, swapper: The position of the one link, or the one of `swappers_of`, that has the key.
     """
 
     key: str
@@ -54,7 +57,7 @@ class Upgrade(NamedTuple):
     improved: float | str
     step: str
     link: int | None = None
-    request: int | None = None
+    swapper: int | None = None
 
     @property
     def field(self) -> str:
@@ -69,30 +72,34 @@ class Upgrade(NamedTuple):
 def upgrades_of(switch: Switch, share: float) -> list[Upgrade]:
     """List an upgrade for each key that the switch has, unless the key can get no better."""
     upgrades = []
-    for key, value, link, request in _keys_of(switch):
+    for key, value, link, swapper in _keys_of(switch):
         if stepped := _stepped(switch, key.rpartition(".")[2], value, share):
-            upgrades.append(Upgrade(key, value, *stepped, link, request))
+            upgrades.append(Upgrade(key, value, *stepped, link, swapper))
     return upgrades
 
 
 def _keys_of(switch: Switch) -> Iterator[tuple[str, Any, int | None, int | None]]:
-    """Yield each key with its value, and the position of the link or the type that has it."""
+    """Yield each key with its value, and the position of the link, type or node that has it."""
     for j, link in enumerate(switch.links):
         for field in _LINK_KEYS:
             if (value := _value_of(switch, j, field)) is not None:
                 yield f"{link.name}.{field}", value, j, None
-    for i, request in enumerate(switch.requests):
-        yield f"{request.name}.q", request.q, None, i
+    swappers = swappers_of(switch)
+    for k, swapper in enumerate(swappers):
+        yield f"{swapper.name}.q", swapper.q, None, k
+        if isinstance(swapper, Node) and swapper.q and swapper.max_swaps:
+            yield f"{swapper.name}.max_swaps", swapper.max_swaps, None, k
     for field in _SHARED_KEYS:
         first, *others = (_value_of(switch, j, field) for j in range(len(switch.links)))
         if first is not None and set(others) == {first}:
             yield field, first, None, None
     if _promises_fidelity(switch):
-        if len({request.swap_fidelity for request in switch.requests}) == 1:
-            yield "swap_fidelity", switch.requests[0].swap_fidelity, None, None
+        fidelities = [swapper.swap_fidelity or 1.0 for swapper in swappers]
+        if len(set(fidelities)) == 1:
+            yield "swap_fidelity", fidelities[0], None, None
         else:
-            for i, request in enumerate(switch.requests):
-                yield f"{request.name}.swap_fidelity", request.swap_fidelity, None, i
+            for k, swapper in enumerate(swappers):
+                yield f"{swapper.name}.swap_fidelity", fidelities[k], None, k
     for field in ("memories", "max_swaps"):
         if (limit := getattr(switch, field)) is not None:
             yield field, limit, None, None
@@ -160,11 +167,13 @@ def _promises_fidelity(switch: Switch) -> bool:
 
 
 def is_local(switch: Switch, upgrade: Upgrade) -> bool:
-    """Tell whether an upgrade leaves every other link as it was.
+    """Tell whether an upgrade leaves every other link, and every route, as it was.
 
     Under purification, it may move other links' rounds. Under `min_fidelity`, one that enters the
     noise or the age of pairs may move their cutoffs.
     """
+    if not has_all_routes(switch):
+        return False
     if switch.purification is not None:
         return upgrade.field in _LOCAL_KEYS
     return switch.min_fidelity is None or upgrade.field not in (*_NOISE_KEYS, "length", "cutoff")
@@ -174,9 +183,13 @@ def cannot_harm(switch: Switch, upgrade: Upgrade) -> bool:
     """Tell whether the upgraded switch can serve all that this one can.
 
     A new choice of rounds may suit some types less. A longer cutoff on one link shortens the one
-    that `min_fidelity` leaves for the others.
+    that `min_fidelity` leaves for the others. In a network, a route that gets better may take the
+    place of another, or need a shorter cutoff.
     """
-    return is_local(switch, upgrade) or (switch.purification is None and upgrade.field != "cutoff")
+    if is_local(switch, upgrade):
+        return True
+    keeps_rounds_and_routes = switch.purification is None and not isinstance(switch, Network)
+    return keeps_rounds_and_routes and upgrade.field != "cutoff"
 
 
 def lowers_noise(upgrade: Upgrade) -> bool:
@@ -218,14 +231,14 @@ def large_enough(switch: Switch, upgrade: Upgrade) -> Upgrade | None:
 
 
 def _effects_of_noise(switch: Switch) -> list[object]:
-    """List all that noise decides about the rates: the cutoffs, and how purification fares."""
+    """List all that noise decides about the rates: routes, cutoffs, and how purification fares."""
     hardware = hardware_of(switch)
     cutoffs = [storage.cutoff for storage in hardware.storages]
     if switch.purification is None:
-        return [cutoffs]
+        return [routes_of(switch), cutoffs]
     before_swap = [supply.successes for supply in hardware.supplies]
     after_swap = [delivery.successes for delivery in hardware.deliveries]
-    return [cutoffs, before_swap, after_swap]
+    return [routes_of(switch), cutoffs, before_swap, after_swap]
 
 
 def with_try_probability(switch: Switch, link: int, p: float) -> Switch:
@@ -258,5 +271,5 @@ def equivalent_rise(switch: Switch, upgrade: Upgrade) -> float:
 
 def _timed(link: Link, slot: str | None) -> Link:
     """Return a link with its period in slots, as a switch of that one link works it out."""
-    alone = Switch((replace(link, rounds=None),), (Request((link.name,)),), slot=slot)
+    alone = Switch((replace(link, rounds=None, between=None),), (Request((link.name,)),), slot=slot)
     return hardware_of(alone).links[0]

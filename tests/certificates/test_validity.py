@@ -8,7 +8,7 @@ import pytest
 from families import CASES
 
 import capacity
-from capacity import Link, Purification, Request, Switch
+from capacity import Link, Network, Node, Purification, Request, Switch
 from capacity.certificates import kinds
 from capacity.certificates.checks import FlawError
 from capacity.certificates.window_service import _sum_is_dominated
@@ -62,7 +62,8 @@ def test_a_key_that_is_added_later_is_refused_once_it_is_set(paper):
 
 
 def test_every_key_of_today_is_accounted_for():
-    keys = {field.name for part in (Switch, Link, Request, Purification) for field in fields(part)}
+    parts = (Switch, Network, Link, Node, Request, Purification)
+    keys = {field.name for part in parts for field in fields(part)}
     assert keys == kinds.KNOWN_KEYS
 
 

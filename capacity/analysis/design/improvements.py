@@ -111,7 +111,7 @@ def _without_solving(perturbations: Perturbations, upgrade: Upgrade) -> Improvem
     switch, found = perturbations.switch, perturbations.found
     if only_lowers_noise(switch, upgrade):
         return improvement_of(upgrade, 0.0, 0.0, 0.0)
-    if upgrade.link is upgrade.request is None:
+    if upgrade.link is upgrade.swapper is None:
         return improvement_of(upgrade, math.nan)
     owner = owner_of(switch, upgrade)
     if perturbations.cannot_matter[owner] and is_local(switch, upgrade):
@@ -125,11 +125,11 @@ def _without_solving(perturbations: Perturbations, upgrade: Upgrade) -> Improvem
 
 
 def owner_of(switch: Switch, upgrade: Upgrade) -> int:
-    """Return the position of an upgrade's link or type, among the links and then the types."""
+    """Return the position of an upgrade's link, type or node, among the p and then the q."""
     if upgrade.link is not None:
         return upgrade.link
-    assert upgrade.request is not None
-    return len(switch.links) + upgrade.request
+    assert upgrade.swapper is not None
+    return len(switch.links) + upgrade.swapper
 
 
 def _promise(perturbations: Perturbations, upgrade: Upgrade, estimate: float) -> float:

@@ -1,4 +1,6 @@
-"""The margin's derivative in each link's p and each type's q, and its gain when one rises by 1%.
+"""The margin's derivative in each p and each q, and its gain when one rises by 1%.
+
+Each link has a p. Each request type of a switch has a q, and so has each node of a network.
 
 At the optimal weights w, the margin along d is ρ = h(w)/(w·d), where h is the support function of
 Λ. By the envelope theorem (Danskin 1967), w and the optimal mixture can be held fixed in taking a
@@ -16,16 +18,24 @@ import numpy as np
 
 from capacity.analysis.budget import Budget
 from capacity.analysis.margins.bracket import bracket, require_servable
-from capacity.lp.bounds import Bracket, PolicyMixture, relative_gap
+from capacity.lp.bounds import Bracket, Cut, PolicyMixture, relative_gap
 from capacity.lp.column_generation import GroupSolver
+from capacity.lp.groups import Group
 from capacity.lp.methods import Methods
 from capacity.lp.models.registry import model_of
 from capacity.lp.stopping import StoppingRule
 from capacity.model import Switch
-from capacity.model.summaries import one_swap_a_request
+from capacity.model.swappers import (
+    has_all_routes,
+    routes_of,
+    scales_one_type,
+    swap_chances,
+    swappers_for,
+    with_swap_chance,
+)
 from capacity.model.upgrades import with_try_probability
 from capacity.support import progress
-from capacity.support.arrays import Floats
+from capacity.support.arrays import Bools, Floats
 
 STOPPING = StoppingRule(1e-10)
 _IMPROVEMENT = 1.01
@@ -55,14 +65,14 @@ class Effect(NamedTuple):
 class Perturbations:
     """The margin, and what becomes of it as one key goes up.
 
-    A key is a position in the list of every link's p, followed by every type's q.
+    A key is a position in the list of every link's p, followed by every q.
 
     Attributes:
         found: The margin of the switch as it is.
         bounds_met: Whether its bounds have met, so that its evidence gives true derivatives.
         cut_short: Whether time ran out in the search for it.
         slopes: The derivative in each key, by the envelope theorem.
-        cannot_matter: Marks the links and types that have no part in a cut that is proved to bind.
+        cannot_matter: Marks the keys that have no part in a cut that is proved to bind.
     """
 
     def __init__(self, switch: Switch, direction: Floats, budget: Budget, share: float) -> None:
@@ -73,15 +83,15 @@ class Perturbations:
         self.found = bracket(self._methods, 0 * direction, direction, STOPPING, budget.part(share))
         self.cut_short = budget.ran_out
         self.bounds_met = gap_of(self.found) <= MET
-        self._values = np.append([link.try_probability for link in switch.links], switch.q)
+        self._values = np.append(
+            [link.try_probability for link in switch.links], swap_chances(switch)
+        )
         with budget.enforced():
             p_slopes = _p_derivatives(self._methods, self.found)
         self.slopes = np.append(p_slopes, _q_derivatives(switch, self.found))
-        binding_types = self.found.cut.weights > 0
-        binding_links = np.zeros(len(switch.links), dtype=bool)
-        for request in np.flatnonzero(binding_types):
-            binding_links[list(switch.request_links[request])] = True
-        self.cannot_matter = ~np.append(binding_links, binding_types) & self.bounds_met
+        # If a better key may bring other routes, the cut need not hold for those.
+        self._keeps_routes = has_all_routes(switch)
+        self.cannot_matter = ~_keys_behind(self.found) & self.bounds_met & self._keeps_routes
 
     def effects(self) -> list[Effect]:
         """Raise each key by 1% and solve again, the most promising first, while time lasts."""
@@ -117,13 +127,15 @@ class Perturbations:
         factor = min(_IMPROVEMENT, 1 / value)
         improved = self.margin_if_raised(key, factor, budget)
         gain = improved.lower / found.lower - 1
-        least = max(improved.lower / found.upper - 1, 0.0)
-        most = improved.upper / found.lower - 1
+        least, most = improved.lower / found.upper - 1, improved.upper / found.lower - 1
+        if self._keeps_routes or most >= 0:  # Only a change of routes can lose anything.
+            gain = max(gain, 0.0)
+        if self._keeps_routes:
+            least = max(least, 0.0)
         if self.bounds_met and gap_of(improved) <= MET:
             slope = self._right_derivative(key, improved, budget)
-            gain = gain if least > STOPPING.gap else 0.0
+            gain = gain if max(least, -most) > STOPPING.gap else 0.0
         else:  # The cut is not tight, so the lower bound's own rise is the better guide.
-            gain = max(gain, 0.0)
             slope = gain * found.lower / (value * (factor - 1)) if factor > 1 else first_order.slope
         if budget.ran_out:
             return first_order
@@ -149,22 +161,27 @@ class Perturbations:
     def margin_if_raised(self, key: int, factor: float, budget: Budget) -> Bracket:
         """Bound the margin with one key multiplied by `factor`, up to 1."""
         switch, methods, direction = self.switch, self._methods, self.direction.copy()
-        better, request = min(1.0, self._values[key] * factor), key - len(switch.links)
-        if request < 0:
+        better, swapper = min(1.0, self._values[key] * factor), key - len(switch.links)
+        if swapper < 0:
             methods = Methods(with_try_probability(switch, key, better))
-        elif not one_swap_a_request(switch, [request]):
-            methods = Methods(switch.with_settings({f"{switch.request_names[request]}.q": better}))
+        elif not scales_one_type(switch, swapper):
+            methods = Methods(with_swap_chance(switch, swapper, better))
         else:
             # Its service is in proportion to q, so a better swap is a lighter load on the same
             # solver. With every pair of 9 users requested, that made the whole 4 times faster.
-            direction[request] /= factor
+            direction[swapper] /= factor
         return bracket(methods, 0 * direction, direction, STOPPING, budget)
 
     def _derivative_from(self, evidence: Bracket, key: int) -> float:
         """Return the derivative in a key by the cut and mixtures of another margin, `evidence`."""
         links = len(self.switch.links)
         if key < links:
-            return float(_p_derivatives(self._methods, evidence)[key])
+            # A solver can read another's policies only if it numbers the same routes alike.
+            other = _binding_mixture(evidence).group.switch
+            methods = (
+                self._methods if routes_of(self.switch) == routes_of(other) else Methods(other)
+            )
+            return float(_p_derivatives(methods, evidence)[key])
         found = replace(self.found, cut=evidence.cut, mixtures=evidence.mixtures)
         return float(_q_derivatives(self.switch, found)[key - links])
 
@@ -174,15 +191,23 @@ def gap_of(found: Bracket) -> float:
     return relative_gap(found.lower, found.upper)
 
 
+def _keys_behind(found: Bracket) -> Bools:
+    """Mark each p and each q that enters the bound of the bottleneck's cut."""
+    group = _binding_mixture(found).group
+    switch, links = group.switch, np.zeros(len(group.switch.links), dtype=bool)
+    links[list(model_of(group).links_behind(group, _within(group, found.cut)))] = True
+    return np.append(links, swappers_for(switch, np.flatnonzero(found.cut.weights).tolist()))
+
+
 def _q_derivatives(switch: Switch, found: Bracket) -> Floats:
-    """Return the derivative of the margin in each type's q."""
-    weighted_demand = found.cut.weights * found.direction
-    # Raising q by a share acts like lowering the type's demand by that share.
-    by_log_q = found.lower * weighted_demand / weighted_demand.sum()
-    slopes: Floats = by_log_q / np.where(weighted_demand > 0, switch.q, 1.0)
+    """Return the derivative of the margin in each q. The evidence may be for a higher q."""
     mixture = _binding_mixture(found)
-    slopes[list(mixture.group.requests)] *= model_of(mixture.group).q_elasticities(mixture)
-    return slopes
+    group, weights, chances = mixture.group, found.cut.weights, swap_chances(switch)
+    rates = found.lower * group.take(found.direction)
+    slopes = model_of(group).q_slopes(mixture, group.take(weights), rates)
+    # It is the derivative in log q that carries over from the evidence's own q.
+    by_log_q = slopes * swap_chances(group.switch) / float(weights @ found.direction)
+    return by_log_q / np.where(chances > 0, chances, 1.0)
 
 
 def _p_derivatives(methods: Methods, found: Bracket) -> Floats:
@@ -193,7 +218,7 @@ def _p_derivatives(methods: Methods, found: Bracket) -> Floats:
     group = replace(mixture.group, switch=switch)
     solver = methods.of(group)  # Building a new oracle could take longer than the time limit.
     assert isinstance(solver, GroupSolver)
-    slopes[list(group.links)] = solver.oracle.slopes(group.take(weights), mixture)
+    slopes[list(group.links)] = solver.oracle.slopes_of(_within(group, found.cut), mixture)
     slopes[[link.pairs is not None for link in switch.links]] = np.nan
     return slopes / float(weights @ found.direction)
 
@@ -203,3 +228,8 @@ def _binding_mixture(found: Bracket) -> PolicyMixture:
     return next(
         mixture for mixture in found.mixtures if mixture.group.take(found.cut.weights).any()
     )
+
+
+def _within(group: Group, cut: Cut) -> Cut:
+    """Return a cut over all the switch's types as one of the group that it belongs to."""
+    return replace(cut, weights=group.take(cut.weights))

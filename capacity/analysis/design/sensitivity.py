@@ -23,7 +23,8 @@ from capacity.analysis.margins.evidence import Inequality, bottleneck_of
 from capacity.analysis.wording import margin_figure, why_not_converged
 from capacity.model import Rates, Switch
 from capacity.model.cautions import notes_on
-from capacity.model.upgrades import noise_note, upgrades_of
+from capacity.model.cautions import heralding_note
+from capacity.model.upgrades import cannot_harm, noise_note, upgrades_of
 from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
 from capacity.support.results import Result
@@ -53,7 +54,7 @@ class Sensitivity(Result):
         improvements: Each key that the switch has, with what improving it brings, the best first.
         p: For each link, the derivative of `scale` as the chance that one try succeeds goes up.
             NaN for a link given by `pairs`.
-        q: For each request type, the derivative as its q goes up.
+        q: For each request type, or each node of a network, the derivative as its q goes up.
         p_gain, q_gain: The share by which `scale` really rises when that one value rises by 1%, or
             to 1 if that is nearer. Each comes from solving again.
         p_doubt, q_doubt: Error bounds. Each true gain is proved to be within this of the one
@@ -236,7 +237,7 @@ def sensitivity(
         q_gain=gains[links:],
         p_doubt=errors[:links],
         q_doubt=errors[links:],
-        corner=perturbations.bounds_met and bool((slopes < perturbations.slopes)[links:].any()),
+        corner=perturbations.bounds_met and bool((slopes < perturbations.slopes).any()),
         converged=converged,
         timed_out=not converged and (budget.ran_out or time_for_upgrades.ran_out),
         bottleneck=bottleneck_of(perturbations.found.cut, switch),
@@ -246,10 +247,10 @@ def sensitivity(
 
 
 def _small_improvements(switch: Switch, effects: list[Effect]) -> list[Improvement]:
-    """Read the gains from 1% off `effects`, which has each link's p and then each type's q."""
+    """Read the gains from 1% off `effects`, which has each link's p and then each q."""
     improvements = []
     for upgrade in upgrades_of(switch, _SMALL_STEP):
         _, gain, error = effects[owner_of(switch, upgrade)]
-        lower = np.maximum(gain - error, 0.0)
+        lower = np.maximum(gain - error, 0.0) if cannot_harm(switch, upgrade) else gain - error
         improvements.append(improvement_of(upgrade, gain, lower, gain + error))
     return improvements

@@ -12,7 +12,7 @@ from fractions import Fraction
 import numpy as np
 
 from capacity.lp.bounds import Cut, PolicyMixture, service_of
-from capacity.lp.models.registry import model_of
+from capacity.lp.models.registry import by_route, model_of
 from capacity.model import DecisionTable, StoredPlan, Switch
 from capacity.support.arrays import Floats, frozen
 from capacity.support.results import Result
@@ -39,9 +39,15 @@ class Schedule:
     def tables(self) -> tuple[DecisionTable | StoredPlan, ...]:
         """Write the schedule out state by state, a table for each independent group of links.
 
-        A group that keeps pairs has a `StoredPlan` for the simulator, whose form may change.
+        A group that keeps pairs has a `StoredPlan` for the simulator, whose form may change. In
+        a network, the tables' links and types are those of its `route_switch`.
         """
-        return tuple(model_of(mixture.group).export(mixture) for mixture in self._mixtures)
+        return tuple(model_of(each.group).export(each) for each in self._by_route()._mixtures)
+
+    def _by_route(self) -> "Schedule":
+        """Return the same schedule for the switch whose types are routes. A switch is its own."""
+        mixtures = by_route(self._mixtures)
+        return Schedule(mixtures[0].group.switch if mixtures else self.switch, mixtures)
 
     def __repr__(self) -> str:
         groups = count(len(self._mixtures), "group")

@@ -55,6 +55,10 @@ class Model(ABC):
         """Return the search that drives the oracle. By default it is plain column generation."""
         return GroupSolver(self.oracle(group))
 
+    def by_route(self, mixture: PolicyMixture) -> list[PolicyMixture]:
+        """Rewrite a mixture as those of a switch whose types are routes, as a switch's own are."""
+        return [mixture]
+
     def export(self, mixture: PolicyMixture) -> DecisionTable | StoredPlan:
         """Write a mixture of the model's policies out state by state, for the simulator."""
         return decision_table(mixture)

@@ -1,0 +1,89 @@
+"""An outer approximation of the route switch's region, by the cuts that are known (Kelley 1960).
+
+It is for oracles whose cuts are not tight. It starts as the multicommodity flow LP over the routes:
+no link spends more pairs than it makes, and no route is served more than it could be alone.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from capacity.lp.bounds import Cut
+from capacity.lp.highs import SparseRow, solve_packing_lp
+from capacity.lp.models.stored.inequalities import SumOfInequalities, supply_inequalities
+from capacity.lp.models.together.cuts import RoutedSingleClass, Term
+from capacity.support.arrays import Floats
+
+# The cuts from pricing and from rays that are remembered. Each is a dense row of the LP.
+_MOST_CUTS = 60
+
+
+class Relaxation:
+    """The LP over the routes' rates, each in units of the most that it could be alone."""
+
+    def __init__(self, single_class: RoutedSingleClass, parts: list[int]) -> None:
+        """Start from the supplies of the links in `parts`: groups of the route switch."""
+        self._single_class, self._routed = single_class, single_class.routed
+        self._supplies = [term for part in parts for term in self._supply_cuts(part)]
+        self._found: deque[Term] = deque(maxlen=_MOST_CUTS)
+
+    def add(self, part: int, cut: Cut) -> None:
+        """Remember a cut of one part of the route switch."""
+        if cut.bound > 0:
+            self._found.append(Term(part, cut))
+
+    def tightest_cut(self, weights: Floats) -> Cut:
+        """Return the least sum of known cuts that covers `weights`. Its factors are dual prices."""
+        terms, rows = self._rows()
+        worth = weights[self._routed.owners] * self._single_class.route_ceilings
+        _, prices = solve_packing_lp(worth, rows, np.ones(len(rows)))
+        priced = zip(terms, prices.tolist(), strict=True)
+        multiples = [Term(part, cut, price / cut.bound) for (part, cut, _), price in priced]
+        return self._single_class.cut_from(weights, multiples)
+
+    def best_split(self, load: Floats) -> tuple[Floats, Floats]:
+        """Split the largest multiple of `load` that the cuts allow among the routes.
+
+        Returns each route's part of the load, and the dual weights on the requests.
+        """
+        routed, single_class = self._routed, self._single_class
+        ceilings, routes = single_class.route_ceilings, len(routed.owners)
+        terms, rows = self._rows()
+        # The last variable is the multiple, in a unit that the best single cut puts at 1. It has a
+        # row for each request: multiple·load ≤ the sum of the request's routes.
+        asked = np.flatnonzero(load)
+        even = (load / single_class.ceilings)[routed.owners]
+        unit = 1 / even.max()
+        for request in asked.tolist():
+            own, scale = routed.routes_of(request), single_class.ceilings[request]
+            entries = np.append(-ceilings[own], unit * load[request]) / scale
+            rows.append((np.append(own, routes), entries))
+        limits = np.append(np.ones(len(terms)), np.zeros(len(asked)))
+        objective = np.eye(1, routes + 1, routes).ravel()
+        x, prices = solve_packing_lp(objective, rows, limits)
+
+        weights = np.zeros(len(load))
+        weights[asked] = prices[len(terms) :] / single_class.ceilings[asked]
+        rates = x[:routes] * ceilings
+        # A request too small for the solver to see is split as its routes' capacities are.
+        rates = np.where(routed.by_request(rates)[routed.owners] > 0, rates, ceilings)
+        return routed.split_as(rates, load), weights
+
+    def _rows(self) -> tuple[list[Term], list[SparseRow]]:
+        """Return the known cuts, and a row for each whose right side is 1."""
+        terms, rows = [*self._supplies, *self._found], []
+        for part, cut, _ in terms:
+            weighted = np.flatnonzero(cut.weights)
+            routes = self._routed.slices[part].start + weighted
+            most = self._single_class.route_ceilings[routes]
+            rows.append((routes, cut.weights[weighted] * most / cut.bound))
+        return terms, rows
+
+    def _supply_cuts(self, part: int) -> list[Term]:
+        """Say that none of a part's links spends more pairs than it makes."""
+        group, terms = self._routed.parts[part], []
+        for supply in supply_inequalities(group, group.links):
+            weights = np.isin(group.requests, supply.requests) / group.q
+            witness = SumOfInequalities(((1.0, supply),))
+            terms.append(Term(part, Cut(weights, supply.bound, witness)))
+        return terms

@@ -1,0 +1,126 @@
+"""Searches for networks whose route switch is too large for plain column generation.
+
+The route switch's models have their own ways to shoot a ray in a large group. To use them, a load
+must first be split among the routes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from capacity.lp.bounds import Cut, Outcome, PolicyMixture
+from capacity.lp.column_generation import ColumnGeneration, GroupSolver
+from capacity.lp.models.together.oracle import TogetherOracle
+from capacity.lp.models.together.routes import RoutedGroup, RoutedPolicy
+from capacity.lp.protocols import Priced
+from capacity.lp.step_length import Incumbent
+from capacity.lp.stopping import StoppingRule
+from capacity.support import progress
+from capacity.support.arrays import Floats
+
+# The master LP is dense in the requests, and is not built for more than these.
+_MASTER_REQUESTS = 1_000
+
+# The most splits of a load that are tried. Each ray is shot only to this gap.
+_MOST_SPLITS, _RAY_GAP = 4, 1e-2
+
+
+def solver_for(routed: RoutedGroup, inner: Sequence[GroupSolver]) -> GroupSolver:
+    """Choose the search, given a solver for each part: an independent group of routes."""
+    oracle = TogetherOracle(routed, [each.oracle for each in inner])
+    has_own_search = any(type(each) is not GroupSolver for each in inner)
+    if has_own_search and len(inner) == 1 and not routed.has_choice:
+        return OneRouteSolver(oracle, inner)
+    if has_own_search and not oracle.exact:
+        return SplittingSolver(oracle, inner)
+    return GroupSolver(oracle)
+
+
+class _RoutedSolver(GroupSolver):
+    """A solver that has those of the route switch's parts at hand."""
+
+    oracle: TogetherOracle
+
+    def __init__(self, oracle: TogetherOracle, inner: Sequence[GroupSolver]) -> None:
+        super().__init__(oracle)
+        self._routed, self._inner = oracle.routed, inner
+
+    def cut(self, weights: Floats) -> Cut:
+        """Return a cut at these weights, from those that the parts' solvers give."""
+        by_part = self._routed.nonzero_parts(weights[self._routed.owners])
+        cuts = {part: self._inner[part].cut(own) for part, own in by_part.items()}
+        return self.oracle.cut_from(weights, cuts)
+
+
+class OneRouteSolver(_RoutedSolver):
+    """Passes each question to the route switch, where every request has just one route."""
+
+    def shoot_ray(self, base: Floats, direction: Floats, stopping: StoppingRule) -> Outcome:
+        """Look for the largest ρ with base + ρ·direction in Λ. `base` must be in Λ."""
+        owners = self._routed.owners
+        return self._lifted(self._inner[0].shoot_ray(base[owners], direction[owners], stopping))
+
+    def maximise(
+        self, search: ColumnGeneration, objective: Floats, stopping: StoppingRule
+    ) -> Outcome:
+        """Maximise objective·x over a search's feasible x."""
+        inner, owners = self._inner[0], self._routed.owners
+        same = inner.search(search.base[owners], search.demands[owners])
+        return self._lifted(inner.maximise(same, objective, stopping))
+
+    def _lifted(self, found: Outcome) -> Outcome:
+        """Rewrite an outcome of the route switch as one of the network, and keep it."""
+        routed, inner = self._routed, found.mixture
+        policies = tuple(RoutedPolicy.of(routed, {0: policy}) for policy in inner.policies)
+        service = routed.by_request(inner.service)
+        mixture = PolicyMixture(self.group, policies, inner.shares, service)
+        weights = routed.by_request(found.cut.weights)
+        cut = self.oracle.single_class.cut_covering(weights, {0: found.cut})
+        outcome = replace(found, mixture=mixture, cut=cut)
+        self.warm.keep_outcome(outcome)
+        return outcome
+
+
+class SplittingSolver(_RoutedSolver):
+    """Starts column generation from rays in the route switch, along promising splits of the load.
+
+    Each split is the best that the known cuts allow, and its rays give more cuts (Kelley 1960).
+    """
+
+    def maximise(
+        self, search: ColumnGeneration, objective: Floats, stopping: StoppingRule
+    ) -> Outcome:
+        """Maximise objective·x with the search's base + demands·x in the region."""
+        if len(objective) > 1 or search.base.any():
+            return search.run(objective, stopping)
+        load, zero, worth = search.demands[:, 0], search.base, float(objective[0])
+        has_master = len(load) <= _MASTER_REQUESTS
+        deadline = stopping.deadline.share(1 / 2) if has_master else stopping.deadline
+        best, relaxation = Incumbent(self.single_class, zero, load, None), self.oracle.relaxation
+        cuts = list(self.warm.cuts)
+        for left in range(_MOST_SPLITS, -1, -1):
+            split, weights = relaxation.best_split(load)
+            cuts.append(relaxation.tightest_cut(weights))
+            cut = min(cuts, key=lambda each: each.step_length(zero, load))
+            upper = cut.step_length(zero, load)
+            if stopping.stops_at(worth * best.lower, worth * upper):
+                return best.outcome(cut)
+            if not left or deadline.expired:
+                break
+            policy = self._along(split, StoppingRule(_RAY_GAP, deadline.share(1 / left)))
+            best.offer([policy], np.ones(1), policy.service)
+            self.warm.keep(Priced(policy, cut))
+        self.warm.cuts.append(cut)
+        return search.run(objective, stopping) if has_master else best.outcome(cut)
+
+    def _along(self, split: Floats, stopping: StoppingRule) -> RoutedPolicy:
+        """Shoot a ray through the routes' rates in each part. Keep its cut; return the mixtures."""
+        by_part, mixtures = self._routed.nonzero_parts(split), {}
+        for done, (part, rates) in enumerate(by_part.items()):
+            own = replace(stopping, deadline=stopping.deadline.share(1 / (len(by_part) - done)))
+            with progress.watch(None):
+                found = self._inner[part].shoot_ray(0 * rates, rates, own)
+            self.oracle.relaxation.add(part, found.cut)
+            mixtures[part] = found.mixture
+        return RoutedPolicy(self._routed, mixtures)
