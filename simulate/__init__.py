@@ -3,6 +3,7 @@
 from simulate import plots
 from simulate.boundaries import Boundary, boundary
 from simulate.comparison import Comparison, compare
+from simulate.engine.policies.custom.interface import Decision, Policy, State
 from simulate.run_result import Run
 from simulate.runs import run
 from simulate.sweeps import sweep
@@ -11,7 +12,10 @@ from simulate.validation import Validation, validate
 __all__ = [
     "Boundary",
     "Comparison",
+    "Decision",
+    "Policy",
     "Run",
+    "State",
     "Validation",
     "boundary",
     "compare",

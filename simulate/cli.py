@@ -44,6 +44,7 @@ PolicyOption = Annotated[
 PriorityOption = Annotated[
     str | None, option("NAMES", "For the policy priority, who goes first", "the file's order")
 ]
+TiesOption = Annotated[str, option("HOW", "How Max-Weight breaks ties: fixed or random", "fixed")]
 ArrivalsOption = Annotated[str, option("KIND", "poisson, bernoulli or bursty", "poisson")]
 BurstOption = Annotated[str | None, option("SLOTS", "For bursty arrivals, the mean burst")]
 PercentilesOption = Annotated[str | None, option("LIST", "Percentiles of the wait (50,99)")]
@@ -73,6 +74,7 @@ def run(
     spend: Annotated[
         str, option("WHICH", "The stored pair that a swap takes: oldest or freshest", "oldest")
     ] = "oldest",
+    ties: TiesOption = "fixed",
     arrivals: ArrivalsOption = "poisson",
     burst: BurstOption = None,
     backlog: Annotated[
@@ -104,6 +106,7 @@ def run(
         policy=policy,
         priority=parse_list(priority),
         spend=spend,
+        ties=ties,
         arrivals=arrivals,
         trace=plot is not None,
         **_given(slots=slots, seed=seed, burst=burst, confidence=confidence, workers=workers),

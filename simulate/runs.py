@@ -54,6 +54,7 @@ def run(
     policy: Policy = "max-weight",
     priority: Sequence[str] | None = None,
     spend: str = "oldest",
+    ties: str = "fixed",
     arrivals: str | ArrayLike = "poisson",
     burst: float | None = None,
     backlog: Sequence[int] | Ints | Mapping[str, int] | None = None,
@@ -73,11 +74,13 @@ def run(
             while the verdict is undecided.
         seed: By default a fresh one, which the result reports.
         policy: "max-weight", "greedy", "priority", "random", "schedule" for the linear
-            program's at the boundary, any other schedule from `capacity`, or a function of the
-            queues and each link's pairs that returns the types to serve.
+            program's at the boundary, any other schedule from `capacity`, a `Policy`, or a function
+            of the queues and each link's pairs that returns the types to serve.
         priority: For "priority", the types that go first. The rest follow in the switch's order.
         spend: Which of a link's stored pairs a swap takes: the "oldest", or the "freshest". A
             schedule takes only the oldest.
+        ties: How Max-Weight chooses among matchings of equal weight: in a "fixed" order, which is
+            faster and gives some types shorter waits, or at "random".
         arrivals: "poisson", "bernoulli", "bursty", or counts: a row a slot and a column a type.
             The columns of a DataFrame are matched by name.
         burst: For "bursty", the mean length of a burst in slots.
@@ -106,7 +109,7 @@ def run(
     clock = checked_deadline(time_limit)
 
     policy = resolve_policy(policy, switch, process.rates, clock.share(1 / 2))
-    engine = Engine(switch, policy, priority, spend)
+    engine = Engine(switch, policy, priority, spend, ties)
     experiment = Experiment(
         engine,
         process,

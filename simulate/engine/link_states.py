@@ -221,6 +221,12 @@ def list_ready(arrays: SwitchArrays, index: LinkIndex, slot: Slot) -> int:
     ready = _list_with_links_up(arrays, index, slot)
     if not len(arrays.yields):  # No type is purified, so one pair is enough.
         return ready
+    return _keep_with_enough_pairs(arrays, slot, ready)
+
+
+@subroutine
+def _keep_with_enough_pairs(arrays: SwitchArrays, slot: Slot, ready: int) -> int:
+    """Strike from `slot.ready[:ready]` the types that lack pairs. Return how many are left."""
     listed = 0
     for request in slot.ready[:ready]:
         enough = True
@@ -304,6 +310,19 @@ def thinned(portions: Floats, pairs: int, memories: int, rng: Generator) -> int:
     while made < pairs and uniform < portions[memories, made]:
         made += 1
     return made
+
+
+@subroutine
+def use_memories(
+    arrays: SwitchArrays, slot: Slot, allocation: Ints, ready: int, rng: Generator
+) -> int:
+    """Cut `slot.pairs` down to those that each link makes with its memories in `allocation`.
+
+    Returns how many of the types `slot.ready[:ready]` are still ready, and lists only those.
+    """
+    for link in range(len(slot.pairs)):
+        slot.pairs[link] = thinned(arrays.portions[link], slot.pairs[link], allocation[link], rng)
+    return _keep_with_enough_pairs(arrays, slot, ready)
 
 
 def fewest_memories(arrays: SwitchArrays) -> Ints:

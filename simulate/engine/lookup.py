@@ -23,6 +23,7 @@ from capacity.support.arrays import Floats, Ints
 from simulate.engine.arrivals import ArrivalEvents, Arrivals, Poisson
 from simulate.engine.compiling import lean_kernel, subroutine
 from simulate.engine.policies.chooser import Ranking
+from simulate.engine.policies.max_weight.ties import ROUNDING
 from simulate.engine.queues import QueueCounters
 from simulate.engine.switch_arrays import SwitchArrays
 
@@ -160,10 +161,16 @@ class Loop:
     """
 
     def __init__(
-        self, table: MatchingTable, ranking: Ranking | None, arrivals: Arrivals, rng: Generator
+        self,
+        table: MatchingTable,
+        ranking: Ranking | None,
+        arrivals: Arrivals,
+        rng: Generator,
+        random_ties: bool,
     ) -> None:
         """Serve the types in the order of `ranking`, or by Max-Weight if it is None."""
         self._table, self._ranking, self._arrivals, self._rng = table, ranking, arrivals, rng
+        self._random_ties = random_ties
         # The most slots in a block: neither its slots × types nor its mean arrivals much exceed
         # _CELLS_A_BLOCK.
         self.longest = math.ceil(_CELLS_A_BLOCK / max(len(table.q), arrivals.rates.sum()))
@@ -198,7 +205,8 @@ class Loop:
         block = queues, area, states, arriving.ravel(), successes
         if self._ranking is None:
             weights = np.append(table.q * queues, 0.0)  # The 0 is for the type that pads matchings.
-            _serve_max_weight(table, weights, *block)
+            uniforms = rng.random(slots) if self._random_ties else None
+            _serve_max_weight(table, weights, *block, uniforms)
         else:
             scratch_ranks = np.zeros_like(queues)
             _serve_in_order(table, self._ranking, scratch_ranks, rank_seed, *block)
@@ -281,6 +289,7 @@ def _serve_max_weight(
     states: Masks,
     arriving: Counts,
     successes: Masks,
+    uniforms: Floats | None,
 ) -> None:
     """Run a block of slots under Max-Weight: weigh each listed matching, and serve the heaviest.
 
@@ -294,6 +303,7 @@ def _serve_max_weight(
         arriving: The arrivals, by slot and then type, flattened.
         successes: For each slot, a bit for each type whose swap would succeed if it were attempted.
             This is overwritten by the types that were served.
+        uniforms: For each slot, a random number to break ties. With None, the first listed wins.
     """
     matchings, masks, q = table.matchings, table.masks, table.q
     types, options, length = len(table.sizes[0]), len(table.sizes[1]), len(table.sizes[2])
@@ -315,6 +325,8 @@ def _serve_max_weight(
             mask = masks[np.uint64(first_option + option)]
             chosen ^= (chosen ^ mask) & if_heavier
             heaviest = max(heaviest, weight_bits)
+        if uniforms is not None:
+            chosen = _draw_heaviest(table, weights, first_option, uniforms[now])
         served = chosen & successes[now] & waiting
         successes[now] = served
         waiting = 0
@@ -324,6 +336,30 @@ def _serve_max_weight(
             area[request] += queue
             queues[request], weights[request] = queue, q[request] * queue
             waiting |= (queue > 0) << request
+
+
+@subroutine
+def _draw_heaviest(table: MatchingTable, weights: Floats, first_option: int, uniform: float) -> int:
+    """Return the mask of one of a link state's heaviest matchings, each with the same chance.
+
+    They are listed from `first_option` on. Weights tie if they differ only by rounding.
+    """
+    options, length = len(table.sizes[1]), len(table.sizes[2])
+    chosen, heaviest, ties = 0, 0.0, 0
+    for option in range(first_option, first_option + options):
+        weight = 0.0
+        for request in table.matchings[option * length : (option + 1) * length]:
+            weight += weights[request]
+        rounding = 2 * length * ROUNDING * heaviest
+        if weight > heaviest + rounding:
+            heaviest, ties = weight, 0
+        if weight >= heaviest - rounding:
+            # Reservoir sampling. What the choice leaves of the random number is uniform again.
+            ties += 1
+            scaled = uniform * ties
+            chosen = table.masks[option] if scaled < 1 or ties == 1 else chosen
+            uniform = scaled if scaled < 1 else (scaled - 1) / max(1, ties - 1)
+    return int(chosen)
 
 
 @lean_kernel

@@ -15,11 +15,15 @@ from numpy.random import SFC64, Generator, SeedSequence
 from capacity.support.arrays import Floats, Ints
 from simulate.engine import lookup, randomness
 from simulate.engine.arrivals import ArrivalEvents, Arrivals, IndependentArrivals
+from simulate.engine.loops.consulting import OneSlotPolicyLoop, StoredPolicyLoop
 from simulate.engine.loops.scheduled import ScheduledLoop
 from simulate.engine.loops.slots import OneSlotLoop
 from simulate.engine.loops.stored import StoredLoop
 from simulate.engine.pacing import Pacer
 from simulate.engine.pair_store import LONGEST_CHUNK, PairStore
+from simulate.engine.policies.custom.agent import Agent
+from simulate.engine.policies.custom.checks import in_slot
+from simulate.engine.policies.custom.waits import HeadOfLine
 from simulate.engine.queues import new_counters
 from simulate.engine.setup import Engine
 from simulate.engine.switch_arrays import new_slot
@@ -114,12 +118,15 @@ class Replication:
         seed: SeedSequence,
         backlog: Ints,
         observers: Sequence[Observer] = (),
+        waited: Floats | None = None,
     ) -> None:
         """Start at slot 0, and choose the loop and the length of a chunk.
 
         A chunk is the slots whose arrivals are drawn at once. `observers` are told of every arrival
-        and departure.
+        and departure. `waited` is how long each type's backlog has already waited, for a policy
+        that reads that; by default it has just arrived.
         """
+        self._seed, self._waited = seed, np.zeros(len(backlog)) if waited is None else waited
         self._engine, self._arrivals, self._observers = engine, copy.copy(arrivals), observers
         self._rng = Generator(SFC64(seed))
         self._slot = new_slot(engine.arrays, backlog)
@@ -173,6 +180,14 @@ class Replication:
     def _choose_loop(self, event_rate: float) -> SlotLoop | lookup.Loop:
         """Return the loop that suits the switch, the policy, and the arrival events a slot."""
         engine, working_space = self._engine, (self._slot, self._counters, self._rng)
+        if engine.own_policy is not None:
+            waits = HeadOfLine(
+                self.queues, self._counters.served, self._waited, self._arrivals.rates
+            )
+            rng = Generator(SFC64(randomness.branch(self._seed, 0)))
+            agent = Agent(engine.own_policy, engine.switch, engine.arrays, self._slot, waits, rng)
+            loop = StoredPolicyLoop if engine.stores else OneSlotPolicyLoop
+            return loop(engine, agent, *working_space)
         if engine.schedule:
             return ScheduledLoop(engine, engine.schedule, *working_space)
         if engine.stores:
@@ -180,7 +195,8 @@ class Replication:
         # A small switch has its matchings in a table. That loop visits every slot, so it pays only
         # if both arrivals and slots that could serve are common.
         if min(event_rate, engine.candidate_chance) >= _BUSY and not self._in_bulk and engine.table:
-            return lookup.Loop(engine.table, engine.chooser.ranking, self._arrivals, self._rng)
+            ranking = engine.chooser.ranking
+            return lookup.Loop(engine.table, ranking, self._arrivals, self._rng, engine.random_ties)
         # A jump over idle slots ends at the next arrival, so it does not pay if most slots have
         # one. Arrivals aggregated in bulk do not end it: then it pays if any slot can be skipped.
         jumps = engine.candidate_chance < 1 if self._in_bulk else event_rate < 1
@@ -204,7 +220,7 @@ class Replication:
         while now < slots:
             reached, departures, steps, failed = loop.resume(now)
             if failed:
-                raise loop.failure()
+                raise in_slot(loop.failure(), self.now + int(reached))
             for observer in self._observers:
                 log = counters.departure_slots[:departures], counters.departure_types[:departures]
                 observer.depart(self.now, *log)

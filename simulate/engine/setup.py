@@ -1,12 +1,13 @@
 """A switch under a policy, made ready to simulate."""
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from capacity.model import StoredPlan, Switch, hardware_of
+from capacity.model import StoredPlan, Switch, hardware_of, values
 from capacity.support.errors import InputError, choose
 from simulate.engine import lookup
 from simulate.engine.arrivals import Arrivals, IndependentArrivals
@@ -14,7 +15,9 @@ from simulate.engine.following.plans import CompiledSchedule, compile_schedule
 from simulate.engine.link_states import link_index_of
 from simulate.engine.pacing import Pacer
 from simulate.engine.pair_store import StorageArrays, storage_arrays_of
-from simulate.engine.policies import Policy, chooser_for
+from simulate.engine.policies import TIES, Policy, chooser_for
+from simulate.engine.policies.chooser import Chooser
+from simulate.engine.policies.custom import agent, interface
 from simulate.engine.policies.pool import contended_memories, require_shareable
 from simulate.engine.policies.schedule import Schedule
 from simulate.engine.switch_arrays import switch_arrays_of
@@ -35,12 +38,14 @@ class Engine:
     Attributes:
         arrays, link_index: The switch, in the form that kernels read.
         chooser: The policy, in that form.
+        own_policy: The policy, if it is a user's `Policy`.
         stores: Whether the switch, or the schedule, keeps pairs from slot to slot.
         shares_pool: Whether links that keep pairs are given memories from a pool, by the queues.
         spends_freshest: Whether a swap takes each link's freshest pair, and not its oldest.
+        random_ties: Whether Max-Weight breaks ties at random.
         is_optimal: Whether the policy is known to be throughput-optimal.
         schedule: The schedule, if the policy is one and `stores` is true.
-        cycle: The slots in which such a schedule goes through all its phases; else 0.
+        cycle: The slots in which such a schedule, or a `Policy`, repeats itself; else 0.
     """
 
     def __init__(
@@ -49,23 +54,26 @@ class Engine:
         policy: Policy = "max-weight",
         priority: Sequence[str] | None = None,
         spend: str = "oldest",
+        ties: str = "fixed",
     ) -> None:
         """Turn the switch and the policy into arrays and kernels, and see if pairs are stored.
 
         `priority` is the order of the types, for the policy that follows one. `spend` says which
-        of a link's stored pairs a swap takes. Max-Weight is known to be throughput-optimal only
-        where no pairs are stored.
+        of a link's stored pairs a swap takes, and `ties` how Max-Weight breaks ties. It is known to
+        be throughput-optimal only where no pairs are stored.
         """
         self.switch = switch
         self.arrays = switch_arrays_of(switch)
         self.shares_pool = contended_memories(switch) > 0 and not isinstance(policy, Schedule)
         if self.shares_pool:
-            require_shareable(switch, policy)
+            require_shareable(switch)
             # The loop gives out the memories, so the policy only has to match the pairs.
             self.arrays = self.arrays._replace(memories=0, portions=np.zeros((0, 0, 0)))
         self.link_index = link_index_of(self.arrays)
-        self.chooser = chooser_for(switch, self.arrays, policy, priority)
-        self.is_max_weight = self.chooser.name == "max-weight"
+        self.random_ties = choose(ties, TIES, "way of breaking ties") == "random"
+        self.chooser = chooser_for(switch, self.arrays, policy, priority, self.random_ties)
+        self.is_max_weight = isinstance(policy, str) and self.chooser.name == "max-weight"
+        self.own_policy = policy if isinstance(policy, interface.Policy) else None
         self.jump_below = JUMP_BELOW  # Slots are skipped if an event is less likely than this.
         # This is None unless the policy is a static schedule, which may itself store pairs.
         plans = self.chooser.schedule_tables
@@ -84,13 +92,24 @@ class Engine:
             self.schedule = compile_schedule(switch, self.arrays, plans)
         # The slots after which a schedule that changes with time repeats itself.
         self.cycle = self.schedule.cycle if self.schedule else 0
+        if self.own_policy is not None:
+            self.cycle = values.whole(self.own_policy.period, "a Policy's period", least=0)
+
+    def with_chooser(self, chooser: Chooser) -> "Engine":
+        """Return a copy in which one replication's own `chooser` stands for the policy."""
+        engine = copy.copy(self)
+        engine.chooser = chooser
+        return engine
 
     @cached_property
     def storage(self) -> StorageArrays:
         """The links' memories as arrays, with room to record when each stored pair was made.
 
-        A schedule's decision tables each say how many pairs to hold, so make room for the most.
+        A schedule's decision tables each say how many pairs to hold, so make room for the most. A
+        `Policy` may read the age of any pair.
         """
+        if self.own_policy is not None:
+            return storage_arrays_of(self.switch, agent.MAX_AGES)
         of_each_table = self.schedule.settings if self.schedule else []
         largest_buffer = max((each.buffers.max(initial=0) for each in of_each_table), default=0)
         return storage_arrays_of(self.switch, largest_buffer)
@@ -128,8 +147,11 @@ class Engine:
 
         It is the sum over types of the chance that their links are up: a union bound on the chance
         that anything can be served. It is 1, so that no slot is skipped, if pairs are stored or the
-        sum is too large for skipping to pay.
+        sum is too large for skipping to pay. It is 1 for a `Policy` too, which is shown waits: its
+        slots are skipped only between arrivals, so that those are never aggregated over time.
         """
+        if self.own_policy is not None:
+            return 1.0
         chance = float(self.arrays.chances.sum())
         return chance if chance < self.jump_below and not self.stores else 1.0
 

@@ -107,12 +107,15 @@ class Slot(NamedTuple):
         ready: Its first entries are the types that are ready. Their number is passed separately.
         swaps: The policy writes one type here for each swap to attempt. If any type is purified
             after the swap, those of a type stand together.
+        now: One number: the slot, counted within its chunk. It is sure to be set only for a user's
+            `Policy`.
     """
 
     queues: Ints
     pairs: Ints
     ready: Ints
     swaps: Ints
+    now: Ints
 
 
 def switch_arrays_of(switch: Switch) -> SwitchArrays:
@@ -223,6 +226,7 @@ def new_slot(arrays: SwitchArrays, backlog: Ints) -> Slot:
         pairs=np.zeros(len(arrays.tails), np.int64),
         ready=np.zeros(len(arrays.q) + 1, np.int64),  # Kernels write one past the last ready type.
         swaps=np.zeros(arrays.max_swaps, np.int64),
+        now=np.zeros(1, np.int64),
     )
 
 

@@ -242,9 +242,13 @@ class RunLengthControl:
 
     @property
     def _events_a_slot(self) -> float:
-        """The arrivals and the stored pairs that the engine has to handle in a slot, on average."""
+        """The arrivals and the stored pairs that the engine has to handle in a slot, on average.
+
+        Where pairs are stored, a user's `Policy` may also have to be called in every slot.
+        """
         engine = self._experiment.engine
-        return engine.event_rate(self._experiment.arrivals) + engine.pair_rate
+        calls = engine.stores and engine.own_policy is not None
+        return engine.event_rate(self._experiment.arrivals) + engine.pair_rate + calls
 
     def _first_length(self, effort: float) -> int:
         """Choose a round number of slots by the events expected, and by what a pilot run costs."""

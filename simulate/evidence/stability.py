@@ -56,6 +56,9 @@ _SAMPLE_SHARES = (1 / 256, 1 / 16, 1)
 # Max-Weight's weight q·Q of a saturated queue.
 _SATURATED_WEIGHT = 2.0**40
 
+# The wait at the head of a saturated queue, in lengths of the run; but at least _SATURATED_WEIGHT.
+_SATURATED_WAIT = 1000.0
+
 
 class Verdict(NamedTuple):
     """The answer, why, the further steps that it took, and whether it is from sampled states."""
@@ -180,8 +183,10 @@ class StabilityTest:
     def _rising_when_saturated(self) -> Bools:
         """Return some types whose queues all rise even when they start saturated, if there are any.
 
-        The run is repeated with the rising queues made huge. All gain the same weight q·Q, so a
-        policy that compares them sees no difference. Any that then falls is dropped from the set.
+        The run is repeated with the rising queues made huge. All gain the same weight q·Q, and the
+        same wait at their head, so a policy that compares either sees no difference. The requests
+        behind the head are spaced at their arrival rate, so waits go on changing as they would.
+        Any queue that then falls is dropped from the set.
         """
         queues, q = self.batches.mean_queues.mean(axis=0), self.engine.arrays.q
         rates = self.arrivals.rates
@@ -191,9 +196,12 @@ class StabilityTest:
             if not rising.any():
                 break
             backlog = (queues[-1] + rising * _SATURATED_WEIGHT / q.clip(min=1e-6)).astype(np.int64)
+            waited = np.divide(queues[-1], rates, out=np.zeros(len(rates)), where=rates > 0)
+            waited += rising * max(_SATURATED_WEIGHT, _SATURATED_WAIT * max(slots))
+            seeds = [branch(self.seed, attempt, number) for number in range(len(slots))]
             replications = [
-                Replication(self.engine, self.arrivals, branch(self.seed, attempt, number), backlog)
-                for number in range(len(slots))
+                Replication(self.engine, self.arrivals, seed, backlog, waited=waited)
+                for seed in seeds
             ]
             saturated = run_in_batches(replications, slots, len(queues), self.pacer)
             self._steps += sum(replication.steps for replication in replications)

@@ -34,13 +34,10 @@ def share_pool(
     steps, changed = 0, pool.stale[0]
     for after_losses in (False, True):
         if after_losses:
-            changed = False
-            for link in range(len(store.held)):
-                if store.event_at[link] == now:
-                    changed |= shed_pairs(store, link, now, rng)
+            changed = shed_due_pairs(store, now, rng)
         if changed:
             steps += set_quotas(pool, arrays, queues, store.held, not after_losses, rng)
-            _impose_quotas(pool, arrays, store, now, after_losses, rng)
+            impose_quotas(pool, arrays, store, now, after_losses, rng)
     for link in range(len(store.held)):
         changed |= store.make_at[link] == now
     pool.stale[0] = changed
@@ -48,7 +45,17 @@ def share_pool(
 
 
 @subroutine
-def _impose_quotas(
+def shed_due_pairs(store: PairStore, now: int, rng: Generator) -> bool:
+    """Remove the stored pairs that are lost, or too old, in slot `now`. Tell whether any were."""
+    any_shed = False
+    for link in range(len(store.held)):
+        if store.event_at[link] == now:
+            any_shed |= shed_pairs(store, link, now, rng)
+    return any_shed
+
+
+@subroutine
+def impose_quotas(
     pool: Pool, arrays: SwitchArrays, store: PairStore, now: int, after_losses: bool, rng: Generator
 ) -> None:
     """Hold each link to its quota of the pool's memories, from slot `now` on.

@@ -167,6 +167,7 @@ def advance(
             # A state drawn given one type counts only if that type is the first ready in it.
             # Otherwise a state with several ready types would come up too often.
             if ready and (given == UNCONDITIONED or given == slot.ready[0]):
+                slot.now[0] = now
                 swaps, policy_steps = choose(workspace, arrays, slot, ready, rng)
                 if swaps < 0:
                     return now, departures, steps, True

@@ -46,7 +46,7 @@ from simulate.engine.setup import Engine
 from simulate.engine.switch_arrays import NONE, Slot, SwitchArrays
 
 
-class _Readiness(NamedTuple):
+class Readiness(NamedTuple):
     """Each type's chance of being ready in a slot, updated as queues and stored pairs change.
 
     Attributes:
@@ -80,9 +80,9 @@ class StoredLoop:
         self.store.buffers[~arrays.keeps] = 0  # Such links are drawn afresh in each slot.
         pool = None
         if engine.shares_pool:
-            pool = empty_pool(engine.switch, arrays, chooser.ranking)
+            pool = empty_pool(engine.switch, arrays, chooser.ranking, engine.random_ties)
             arrays = arrays._replace(tails=arrays.tails.copy())  # The pool rewrites these chances.
-        self._arguments = (
+        self._arguments: tuple[Any, ...] = (
             chooser.choose,
             chooser.new_workspace(),
             arrays,
@@ -95,8 +95,10 @@ class StoredLoop:
             counters,
         )
         self._chunk = ArrivalEvents.empty(), 0  # The arrivals and length of the slots in hand.
-        self._advance = compiled_with(_advance, *self._arguments, *self._chunk, 0, rng)
-        self.failure = chooser.failure
+        self._advance, self.failure = self._compiled(), chooser.failure
+
+    def _compiled(self) -> Any:
+        return compiled_with(_advance, *self._arguments, *self._chunk, 0, self._rng)
 
     def max_chunk(self, start: int) -> float:
         """Return the most slots to simulate in one go from slot `start`: there is no limit."""
@@ -122,7 +124,7 @@ class StoredLoop:
         return self._advance(*self._arguments, *self._chunk, now, self._rng)
 
 
-def _new_readiness(engine: Engine, queues: Ints) -> _Readiness:
+def _new_readiness(engine: Engine, queues: Ints) -> Readiness:
     """Return each type's chance of being ready, with these queues and no pair stored yet.
 
     A type is ready if it has a request waiting and pairs on all its links. Until a pair is stored,
@@ -136,7 +138,7 @@ def _new_readiness(engine: Engine, queues: Ints) -> _Readiness:
     needs_store = np.logical_or.reduceat(arrays.keeps[arrays.links], arrays.starts[:-1])
     # `arrays.links` lists each type's links. Invert it, to list each link's types.
     type_of_entry = np.repeat(np.arange(len(queues)), np.diff(arrays.starts))
-    return _Readiness(
+    return Readiness(
         chances=chances,
         waiting=new_sum_tree(chances * (queues > 0) * ~needs_store),
         jump_below=float(engine.jump_below),
@@ -156,7 +158,7 @@ def _advance(
     slot: Slot,
     index: LinkIndex,
     store: PairStore,
-    readiness: _Readiness,
+    readiness: Readiness,
     pool: Pool | None,
     freshest: bool,
     counters: QueueCounters,
@@ -189,9 +191,9 @@ def _advance(
         if pool is not None:
             sharing_steps = share_pool(pool, arrays, slot.queues, store, now, rng)
             if sharing_steps:
-                _update_all_types(arrays, slot.queues, store, readiness)
+                update_all_types(arrays, slot.queues, store, readiness)
             steps += sharing_steps
-        next_event = _run_link_events(arrays, slot.queues, store, readiness, now, rng)
+        next_event = run_link_events(arrays, slot.queues, store, readiness, now, rng)
         if pool is not None and pool.stale[0]:
             next_event = now + 1
         # The last slot in which the stored pairs and the queues are sure to be as they are now.
@@ -202,7 +204,7 @@ def _advance(
         steps += 30 + 2 * len(slot.pairs) + collect_steps(store)
 
         if given != NONE:
-            _draw_link_state(arrays, index, slot, store, given, rng)
+            draw_link_state(arrays, index, slot, store, given, rng)
             ready = list_ready(arrays, index, slot)
             steps += search_steps(arrays, index)
             # A state drawn given one type counts only if that type is the first ready in it.
@@ -214,19 +216,15 @@ def _advance(
                 if swaps < 0:
                     return now, departures, steps, True
                 steps += policy_steps + 100 * swaps
-                for request in slot.swaps[:swaps]:
-                    fidelity = swap_pairs(store, arrays, request, now, freshest)
-                    if rng.random() < arrays.q[request]:
-                        depart(slot.queues, counters, request, now, departures)
-                        record_fidelity(store, request, fidelity)
-                        departures += 1
-                    _update_after_swap(arrays, slot.queues, store, readiness, request, now, rng)
-                    if pool is not None:  # After a swap, another type may claim memories first.
-                        pool.stale[0], pool.lead[0] = True, NONE
+                departures = serve(
+                    arrays, slot, swaps, store, readiness, freshest, counters, now, departures, rng
+                )
+                if pool is not None and swaps:  # Another type may now claim memories first.
+                    pool.stale[0], pool.lead[0] = True, NONE
         now += 1
         while joined < len(arrivals.slots) and arrivals.slots[joined] < now:
             request = join(slot.queues, counters, arrivals, joined)
-            _update_type(arrays, slot.queues, readiness, request)
+            update_type(arrays, slot.queues, readiness, request)
             joined += 1
             if pool is not None:
                 pool.stale[0] = True
@@ -234,11 +232,38 @@ def _advance(
 
 
 @subroutine
-def _run_link_events(
+def serve(
+    arrays: SwitchArrays,
+    slot: Slot,
+    swaps: int,
+    store: PairStore,
+    readiness: Readiness,
+    freshest: bool,
+    counters: QueueCounters,
+    now: int,
+    departures: int,
+    rng: Generator,
+) -> int:
+    """Attempt the first `swaps` swaps of `slot.swaps`. Requests served leave in slot `now`.
+
+    `departures` is the length of the log of departures, and its new length is returned.
+    """
+    for request in slot.swaps[:swaps]:
+        fidelity = swap_pairs(store, arrays, request, now, freshest)
+        if rng.random() < arrays.q[request]:
+            depart(slot.queues, counters, request, now, departures)
+            record_fidelity(store, request, fidelity)
+            departures += 1
+        _update_after_swap(arrays, slot.queues, store, readiness, request, now, rng)
+    return departures
+
+
+@subroutine
+def run_link_events(
     arrays: SwitchArrays,
     queues: Ints,
     store: PairStore,
-    readiness: _Readiness,
+    readiness: Readiness,
     now: int,
     rng: Generator,
 ) -> int:
@@ -250,7 +275,7 @@ def _run_link_events(
     for link in range(len(store.held)):
         if store.event_at[link] <= now:
             catch_up(store, link, now, rng)
-            _update_link(arrays, queues, store, readiness, link)
+            update_link(arrays, queues, store, readiness, link)
     soonest = store.event_at[0]
     for link in range(len(store.held)):
         soonest = min(soonest, store.event_at[link])
@@ -258,7 +283,7 @@ def _run_link_events(
 
 
 @subroutine
-def _draw_link_state(
+def draw_link_state(
     arrays: SwitchArrays, index: LinkIndex, slot: Slot, store: PairStore, given: int, rng: Generator
 ) -> None:
     """Fill `slot.pairs`: from the store for links that keep pairs, and by a draw for the rest.
@@ -310,7 +335,7 @@ def _update_after_swap(
     arrays: SwitchArrays,
     queues: Ints,
     store: PairStore,
-    readiness: _Readiness,
+    readiness: Readiness,
     request: int,
     now: int,
     rng: Generator,
@@ -323,13 +348,13 @@ def _update_after_swap(
     for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
         if arrays.keeps[link]:
             schedule_events(store, link, now + 1, rng)
-            _update_link(arrays, queues, store, readiness, link)
-    _update_type(arrays, queues, readiness, request)
+            update_link(arrays, queues, store, readiness, link)
+    update_type(arrays, queues, readiness, request)
 
 
 @subroutine
-def _update_all_types(
-    arrays: SwitchArrays, queues: Ints, store: PairStore, readiness: _Readiness
+def update_all_types(
+    arrays: SwitchArrays, queues: Ints, store: PairStore, readiness: Readiness
 ) -> None:
     """Work out afresh each type's chance of being ready, after the links' memories have changed.
 
@@ -342,12 +367,12 @@ def _update_all_types(
         for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
             chance *= 1.0 if arrays.keeps[link] else arrays.tails[link, 0]
         readiness.chances[request] = chance
-        _update_type(arrays, queues, readiness, request)
+        update_type(arrays, queues, readiness, request)
 
 
 @subroutine
-def _update_link(
-    arrays: SwitchArrays, queues: Ints, store: PairStore, readiness: _Readiness, link: int
+def update_link(
+    arrays: SwitchArrays, queues: Ints, store: PairStore, readiness: Readiness, link: int
 ) -> None:
     """If a link has become empty or nonempty, update its types' chances of being ready.
 
@@ -357,11 +382,11 @@ def _update_link(
     if readiness.holding[link] != (store.held[link] > 0):
         readiness.holding[link] = store.held[link] > 0
         for request in readiness.requests[readiness.starts[link] : readiness.starts[link + 1]]:
-            _update_type(arrays, queues, readiness, request)
+            update_type(arrays, queues, readiness, request)
 
 
 @subroutine
-def _update_type(arrays: SwitchArrays, queues: Ints, readiness: _Readiness, request: int) -> None:
+def update_type(arrays: SwitchArrays, queues: Ints, readiness: Readiness, request: int) -> None:
     """Update one type's chance of being ready, its leaf in the sum tree `readiness.waiting`.
 
     It is 0 unless a request is waiting and each of its storing links holds a pair. Then it is the

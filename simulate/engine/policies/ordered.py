@@ -163,6 +163,17 @@ def _match_in_order(
 
 
 @subroutine
+def allocate_by_rank(work: RankingWork, arrays: SwitchArrays, queues: Ints) -> None:
+    """Fill `work.allocation` as this policy would, for another to use. Ranks must not be random."""
+    ranking = work.ranking
+    for request in arrays.order:
+        work.ranks[request] = (
+            ranking.fixed[request] + ranking.per_request[request] * queues[request]
+        )
+    _allocate_memories(work, arrays, queues)
+
+
+@subroutine
 def _allocate_memories(work: RankingWork, arrays: SwitchArrays, queues: Ints) -> int:
     """Fill `work.allocation`, the memories of each link. Return the estimated nanoseconds spent.
 

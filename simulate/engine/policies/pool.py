@@ -22,10 +22,13 @@ from numpy.random import Generator
 
 from capacity.model import Switch, hardware_of
 from capacity.support.arrays import Bools, Floats, Ints
-from capacity.support.errors import InputError, LimitError
+from capacity.support.errors import LimitError
 from simulate.engine.compiling import subroutine
 from simulate.engine.policies.chooser import Ranking
 from simulate.engine.switch_arrays import NONE, SwitchArrays, portions_of
+
+# To order equal ranks at random, each is raised by up to this share of itself.
+_TIE_BREAKING = 2.0**-40
 
 
 class Pool(NamedTuple):
@@ -34,6 +37,7 @@ class Pool(NamedTuple):
     Attributes:
         memories: Its size.
         ranking: The order in which the types claim.
+        random_ties: Whether equal ranks, and links with equal demands, are ordered at random.
         portions: `portions[j, m, k]` is P(link j makes more than k pairs with m free memories).
         fewest, widths: The fewest free memories that can make a pair, and the most of any use.
         buffers: The most memories that a link may have; 0 if no request can use it.
@@ -47,6 +51,7 @@ class Pool(NamedTuple):
 
     memories: int
     ranking: Ranking
+    random_ties: bool
     portions: Floats
     fewest: Ints
     widths: Ints
@@ -70,13 +75,8 @@ def contended_memories(switch: Switch) -> int:
     return switch.memories if switch.memories < most_occupied else 0
 
 
-def require_shareable(switch: Switch, policy: object) -> None:
-    """Refuse a user's function, and any type that can be served but whose claim would never fit."""
-    if callable(policy):
-        raise InputError(
-            "a function cannot be the policy of a switch that is short of memories, since it has "
-            "no way to say which links get them."
-        )
+def require_shareable(switch: Switch) -> None:
+    """Refuse any type that can be served but whose claim would never fit."""
     for request, name in enumerate(switch.request_names):
         at_once = hardware_of(switch).memories_at_once(request)
         if at_once > (switch.memories or at_once) and not switch.why_unservable(request):
@@ -86,7 +86,9 @@ def require_shareable(switch: Switch, policy: object) -> None:
             )
 
 
-def empty_pool(switch: Switch, arrays: SwitchArrays, ranking: Ranking | None) -> Pool:
+def empty_pool(
+    switch: Switch, arrays: SwitchArrays, ranking: Ranking | None, random_ties: bool
+) -> Pool:
     """Return a switch's pool with nothing given out. With no `ranking`, types rank by q_i·Q_i."""
     hardware, memories = hardware_of(switch), contended_memories(switch)
     types, links, portions = len(arrays.q), len(arrays.tails), portions_of(switch)
@@ -96,6 +98,7 @@ def empty_pool(switch: Switch, arrays: SwitchArrays, ranking: Ranking | None) ->
     return Pool(
         memories=memories,
         ranking=ranking or Ranking(np.zeros(types), per_request=arrays.q, shuffled=False),
+        random_ties=random_ties,
         portions=portions,
         fewest=(portions[:, :, 0] > 0).argmax(axis=1),
         widths=np.array(hardware.widths, np.int64),
@@ -156,10 +159,13 @@ def _rank_types(pool: Pool, arrays: SwitchArrays, queues: Ints, rng: Generator) 
     Also add up in `pool.demands` the requests that wait for each link.
     """
     ranking, first = pool.ranking, NONE
-    pool.demands[:] = 0
+    for link in range(len(pool.demands)):  # A fraction of a request only decides ties.
+        pool.demands[link] = rng.random() if pool.random_ties else 0.0
     for request in arrays.order:  # The types that can ever be served.
         if queues[request]:
             rank = ranking.fixed[request] + ranking.per_request[request] * queues[request]
+            if pool.random_ties:
+                rank *= 1 + _TIE_BREAKING * rng.random()
             pool.ranks[request] = rng.random() if ranking.shuffled else rank
             if first == NONE or pool.ranks[request] > pool.ranks[first]:
                 first = request

@@ -11,6 +11,8 @@ break ties differently. A switch that is too large for them is refused, and neve
 
 A small, busy switch with at most one pair a link needs no search. For that, `engine/lookup.py`
 replaces the whole loop over slots with one that reads its matchings from a table.
+
+Each kernel breaks ties in a fixed order. `ties.py` builds on them to break ties at random.
 """
 
 from simulate.engine.policies.chooser import Chooser
@@ -19,18 +21,31 @@ from simulate.engine.policies.max_weight import (
     matching_graph,
     memory_allocation,
     packing,
+    ties,
 )
 from simulate.engine.switch_arrays import SwitchArrays
 
 
-def chooser(arrays: SwitchArrays) -> Chooser:
+def chooser(arrays: SwitchArrays, random_ties: bool = False) -> Chooser:
     """Return Max-Weight for a switch, by the fastest kernel that is exact on it."""
-    if arrays.short_of_memories:  # The other kernels see the links' outcomes before they choose.
-        if arrays.widths.max() > 1:  # Some link can use more than one memory.
-            return memory_allocation.chooser(arrays)
-        # With one memory a link, this is faster than `memory_allocation`: 3 times with 6 links and
-        # 4 memories, and 12 times with 12 links and 6 memories.
-        return link_selection.chooser(arrays)
+    # The kernels for matchings alone would see the links' outcomes before they choose.
+    memories = _for_memories(arrays) if arrays.short_of_memories else None
+    if random_ties:
+        return ties.chooser(arrays, _for_matchings(arrays), memories)
+    return memories or _for_matchings(arrays)
+
+
+def _for_memories(arrays: SwitchArrays) -> Chooser:
+    """Return the kernel that allocates scarce memories, and then matches the pairs."""
+    if arrays.widths.max() > 1:  # Some link can use more than one memory.
+        return memory_allocation.chooser(arrays)
+    # With one memory a link, this is faster than `memory_allocation`: 3 times with 6 links and
+    # 4 memories, and 12 times with 12 links and 6 memories.
+    return link_selection.chooser(arrays)
+
+
+def _for_matchings(arrays: SwitchArrays) -> Chooser:
+    """Return the kernel that matches the pairs which it is given."""
     # Where a type is purified after the swap, its weight is not linear in its swaps, as the sum of
     # a graph's edges would be.
     if len(arrays.yields):

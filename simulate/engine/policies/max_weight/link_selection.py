@@ -101,7 +101,7 @@ def chooser(arrays: SwitchArrays) -> Chooser:
             expected=np.zeros(set_count),
         )
 
-    return Chooser("max-weight", _choose, new_workspace)
+    return Chooser("max-weight", choose, new_workspace)
 
 
 def swap_layers(arrays: SwitchArrays, memories: int) -> int:
@@ -146,7 +146,7 @@ def _list_moves(
 
 
 @lean_kernel
-def _choose(
+def choose(
     work: SelectionWork, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
 ) -> tuple[int, int]:
     """Choose the links to try, then the heaviest matching on those that are up.
@@ -154,8 +154,11 @@ def _choose(
     Returns the number of swaps written to `slot.swaps`, and the estimated nanoseconds spent.
     `ready` and `rng` only meet the contract of `Chooser.choose`.
     """
-    _weigh_matchings(work, arrays, slot.queues)
-    live = _best_set(work, arrays)  # The number of a set of links.
+    nanoseconds = weigh_sets(work, arrays, slot.queues)
+    # Trying another link never hurts, so only the sets that use every memory are compared.
+    live = work.first_full  # The number of a set of links.
+    for chosen in range(work.first_full, len(work.expected)):
+        live = chosen if work.expected[chosen] > work.expected[live] else live
 
     # Only now are the outcomes read: each link that is down leaves the set. A row of `removals` is
     # (link, a set with it, that set without it). They are in order of link, so one pass does.
@@ -163,7 +166,6 @@ def _choose(
     for row in range(len(removals)):
         if removals[row, 1] == live and not slot.pairs[removals[row, 0]]:
             live = removals[row, 2]
-    nanoseconds = 2 * len(work.moves) + 3 * len(removals)
     return _trace_back(work, slot, live), nanoseconds
 
 
@@ -187,13 +189,13 @@ def _weigh_matchings(work: SelectionWork, arrays: SwitchArrays, queues: Ints) ->
 
 
 @subroutine
-def _best_set(work: SelectionWork, arrays: SwitchArrays) -> int:
-    """Return the number of the set of links whose heaviest matching has most expected weight.
+def weigh_sets(work: SelectionWork, arrays: SwitchArrays, queues: Ints) -> int:
+    """Fill `work.expected`, each set of links' expected weight. Return about the nanoseconds spent.
 
-    `work.heaviest` has each set's weight if all its links are up. This averages it over whether
-    each link comes up, one link at a time. Trying another link never hurts, so only the sets that
-    use every memory, from `work.first_full` on, are compared.
+    `work.heaviest` gets each set's weight if all its links are up. That is then averaged over
+    whether each link comes up, one link at a time.
     """
+    _weigh_matchings(work, arrays, queues)
     expected, removals = work.expected, work.removals
     top_layer = len(work.heaviest) - len(expected)  # The states that allow every swap.
     for chosen in range(len(expected)):
@@ -202,10 +204,7 @@ def _best_set(work: SelectionWork, arrays: SwitchArrays) -> int:
         link, with_link, without = removals[row, 0], removals[row, 1], removals[row, 2]
         p = arrays.tails[link, 0]  # P(the link is up).
         expected[with_link] = p * expected[with_link] + (1 - p) * expected[without]
-    best = work.first_full
-    for chosen in range(work.first_full, len(expected)):
-        best = chosen if expected[chosen] > expected[best] else best
-    return best
+    return 2 * len(work.moves) + 3 * len(removals)
 
 
 @subroutine

@@ -63,7 +63,7 @@ def chooser(arrays: SwitchArrays) -> Chooser:
             unserved=np.zeros(len(arrays.q), np.int64),
         )
 
-    return Chooser("max-weight", _choose, new_workspace)
+    return Chooser("max-weight", choose, new_workspace)
 
 
 def estimated_steps(arrays: SwitchArrays) -> float:
@@ -96,7 +96,7 @@ def _most_vertices(arrays: SwitchArrays) -> int:
 
 
 @lean_kernel
-def _choose(
+def choose(
     graph: SlotGraph, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
 ) -> tuple[int, int]:
     """Find Max-Weight's swaps as a heaviest matching in a graph whose vertices are the pairs.

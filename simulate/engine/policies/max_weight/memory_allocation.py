@@ -75,7 +75,7 @@ def chooser(arrays: SwitchArrays) -> Chooser:
         heaviest = np.zeros((len(stages) + 1, after_swap.shape[1]))
         return AllocationWork(*tables, heaviest, expected=np.zeros(one_fewer.shape[1]))
 
-    return Chooser("max-weight", _choose, new_workspace)
+    return Chooser("max-weight", choose, new_workspace)
 
 
 def _count_vectors(most: Ints, total: int, limit: int) -> list[tuple[int, ...]]:
@@ -125,7 +125,7 @@ def _after_swap(stages: list[list[int]], one_fewer: Ints, layers: int) -> Ints:
 
 
 @lean_kernel
-def _choose(
+def choose(
     work: AllocationWork, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
 ) -> tuple[int, int]:
     """Allocate the memories, then write the heaviest matching on the pairs that they make.
@@ -135,8 +135,8 @@ def _choose(
     number of swaps written to `slot.swaps`, and the estimated nanoseconds spent. `ready` only meets
     the contract of `Chooser.choose`.
     """
-    moves = _weigh_matchings(work, arrays, slot.queues)
-    allocation = _best_allocation(work, arrays)
+    nanoseconds = weigh_allocations(work, arrays, slot.queues)
+    allocation = _best_allocation(work)
 
     # Only now are the outcomes read. Taking away the memories that made no pair leaves the pairs.
     pairs_vector = allocation
@@ -146,7 +146,6 @@ def _choose(
         for _ in range(memories - pairs):
             pairs_vector = work.one_fewer[link, pairs_vector]
     swaps = _trace_back(work, arrays, slot, pairs_vector)
-    nanoseconds = 100 + 2 * (moves + work.heaviest.size) + 6 * work.one_fewer.size
     return swaps, nanoseconds
 
 
@@ -175,15 +174,15 @@ def _weigh_matchings(work: AllocationWork, arrays: SwitchArrays, queues: Ints) -
 
 
 @subroutine
-def _best_allocation(work: AllocationWork, arrays: SwitchArrays) -> int:
-    """Return the allocation of memories with the largest expected weight; of equals, the last.
+def weigh_allocations(work: AllocationWork, arrays: SwitchArrays, queues: Ints) -> int:
+    """Fill `work.expected`, each allocation's expected weight. Return about the nanoseconds spent.
 
     Memories and pairs by link are both rows of `work.vectors`, known by number, and
     `work.one_fewer[j, v]` is vector v with one less on link j. `work.expected` starts as the
     largest weight for each vector of pairs. One link at a time, the index changes from its pairs to
     its memories, by averaging over the pairs that those make.
     """
-    expected = work.expected
+    moves, expected = _weigh_matchings(work, arrays, queues), work.expected
     top_layer = work.heaviest.shape[1] - len(expected)  # The states that allow every swap.
     for vector in range(len(expected)):
         expected[vector] = work.heaviest[len(arrays.order), top_layer + vector]
@@ -197,7 +196,13 @@ def _best_allocation(work: AllocationWork, arrays: SwitchArrays) -> int:
                     mean += work.chances[link, memories, pairs] * expected[np.uint64(outcome)]
                 outcome = work.one_fewer[link, np.uint64(outcome)]
             expected[vector] = mean
-    best = 0
+    return int(100 + 2 * (moves + work.heaviest.size) + 6 * work.one_fewer.size)
+
+
+@subroutine
+def _best_allocation(work: AllocationWork) -> int:
+    """Return the allocation of memories with the largest `expected` weight; of equals, the last."""
+    best, expected = 0, work.expected
     for vector in range(len(expected)):
         best = vector if expected[vector] >= expected[best] else best
     return best

@@ -87,7 +87,7 @@ def chooser(arrays: SwitchArrays) -> Chooser:
             bucket_of=np.zeros(size, np.int64),
         )
 
-    return Chooser("max-weight", _choose, new_workspace)
+    return Chooser("max-weight", choose, new_workspace)
 
 
 def estimated_steps(arrays: SwitchArrays) -> float:
@@ -112,7 +112,7 @@ def estimated_steps(arrays: SwitchArrays) -> float:
 
 
 @lean_kernel
-def _choose(
+def choose(
     work: PackingWork, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
 ) -> tuple[int, int]:
     """Find Max-Weight's swaps by a dynamic program, with a stage for each of `slot.ready[:ready]`.

@@ -7,7 +7,7 @@ import pytest
 from queueing import assert_holds, saturated, two_link_rate, two_links
 
 import simulate
-from capacity import InputError, LimitError, Link, Purification, Request, Switch
+from capacity import LimitError, Link, Purification, Request, Switch
 from simulate.engine.arrivals import Poisson
 from simulate.engine.pacing import Pacer
 from simulate.engine.policies import NAMES
@@ -111,8 +111,3 @@ def test_links_that_purify_need_room_to_do_so_side_by_side():
     success = 0.9**2 + 2 * 0.9 * 0.1 / 3 + 5 * (0.1 / 3) ** 2
     result = saturated(switch.with_settings(memories=4), slots=1e5)
     assert_holds(result, "throughput", [two_link_rate((success, success), cutoff=10**6)], 0.03)
-
-
-def test_a_function_cannot_share_a_pool():
-    with pytest.raises(InputError, match="short of memories"):
-        simulate.run(two_links((0.5, 0.5), buffer=2, memories=3), policy=lambda *_: [])

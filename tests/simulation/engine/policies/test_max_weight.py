@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from itertools import combinations, product
+from types import SimpleNamespace
 
 import brute_force
 import numpy as np
@@ -42,6 +44,10 @@ def decider(switch, kernel):
         return np.bincount(slot.swaps[:swaps], minlength=len(queues))
 
     return decide
+
+
+# It stands for a kernel's module, and builds on whichever suits the switch.
+random_ties = SimpleNamespace(chooser=partial(max_weight.chooser, random_ties=True))
 
 
 def largest_weight(switch, queues, pairs):
@@ -104,8 +110,9 @@ def test_with_long_queues_the_definition_attains_the_support_function(seed):
         (packing, 5, (1, 2, 3), 3),
         (matching_graph, 9, (1, 2, 2, 2), 1),
         (matching_graph, 5, (1, 2, 2, 2), 3),
+        (random_ties, 5, (1, 2, 3), 3),
     ],
-    ids=["packing", "packing-channels", "blossom", "blossom-channels"],
+    ids=["packing", "packing-channels", "blossom", "blossom-channels", "random-ties"],
 )
 def test_a_kernel_attains_the_weight_of_the_definition(kernel, links, users, channels):
     rng = np.random.default_rng(0)
@@ -117,9 +124,10 @@ def test_a_kernel_attains_the_weight_of_the_definition(kernel, links, users, cha
 
 
 @pytest.mark.parametrize("max_swaps", [None, 3, 5])
-def test_packing_attains_it_with_purification_after_the_swap(max_swaps):
+@pytest.mark.parametrize("kernel", [packing, random_ties])
+def test_packing_attains_it_with_purification_after_the_swap(kernel, max_swaps):
     switch = replace(three_equal_links(6, 0.9, 0.85, "after", q=0.7), max_swaps=max_swaps)
-    decide, rng = decider(switch, packing), np.random.default_rng(5)
+    decide, rng = decider(switch, kernel), np.random.default_rng(5)
     for _ in range(6):
         for queues, pairs in drawn_states(rng, switch):
             assert_is_max_weight(switch, queues, pairs, decide(queues, pairs))
@@ -141,7 +149,7 @@ def test_large_matchings_weigh_the_same_as_those_of_rustworkx(links):
         assert swaps @ queues == sum(graph.get_edge_data(*edge) for edge in theirs)
 
 
-def assert_table_is_max_weight(switch, rng):
+def assert_table_is_max_weight(switch, rng, at_random=False):
     """Run one slot of the table's kernel in every link state, with every swap succeeding."""
     table, types = lookup.table_for(switch_arrays_of(switch)), len(switch.requests)
     for state in range(2 ** len(switch.links)):
@@ -149,7 +157,10 @@ def assert_table_is_max_weight(switch, rng):
         queues, weights = before.copy(), np.append(switch.q * before, 0.0)
         states, successes = np.array([[state], [2**types - 1]], np.uint32)
         area, arriving = np.zeros(types), np.zeros(types, np.int32)
-        lookup._serve_max_weight(table, weights, queues, area, states, arriving, successes)
+        uniforms = rng.random(1) if at_random else None
+        lookup._serve_max_weight(
+            table, weights, queues, area, states, arriving, successes, uniforms
+        )
         pairs = [(state >> link) & 1 for link in range(len(switch.links))]
         assert_is_max_weight(switch, before, pairs, before - queues)
 
@@ -160,7 +171,9 @@ def test_the_lookup_table_attains_the_weight_of_the_definition(paper, monkeypatc
         assert_table_is_max_weight(paper, rng)
     monkeypatch.setattr(lookup, "_MOST_UNROLLED", 0)  # Else each shape is compiled afresh.
     for _ in range(30):
-        assert_table_is_max_weight(drawn(rng, 5, (1, 2, 3), 1), rng)
+        switch = drawn(rng, 5, (1, 2, 3), 1)
+        assert_table_is_max_weight(switch, rng)
+        assert_table_is_max_weight(switch, rng, at_random=True)
 
 
 @pytest.mark.parametrize("kernel", [packing, matching_graph])
@@ -183,7 +196,7 @@ def test_memories_go_to_the_links_with_the_largest_expected_weight():
     assert attained == near(2.592)  # The triangle gives 1.944, and seeing the outcomes gives more.
 
 
-@pytest.mark.parametrize("kernel", [link_selection, memory_allocation])
+@pytest.mark.parametrize("kernel", [link_selection, memory_allocation, random_ties])
 def test_scarce_memories_on_links_of_one_channel(kernel):
     for seed in range(25):
         switch, rng = random_switch(seed, most_links=5), np.random.default_rng(seed)
@@ -209,7 +222,7 @@ def test_scarce_memories_on_links_of_several_channels():
         work = chooser.new_workspace()
         chooser.choose(work, arrays, slot, 1, rng)
 
-        allocation = work.vectors[memory_allocation._best_allocation(work, arrays)]
+        allocation = work.vectors[memory_allocation._best_allocation(work)]
         attained = definition.expected_weight(switch, queues, allocation.tolist())
         assert attained == near(largest_expected_weight(switch, queues), 1e-12)
         for number, pairs in enumerate(work.vectors):
@@ -231,7 +244,7 @@ def test_scarce_memories_on_links_of_several_channels():
     ids=["few links", "many links", "purified", "scarce memories", "and channels"],
 )
 def test_each_kind_of_switch_gets_its_kernel(switch, kernel):
-    assert max_weight.chooser(switch_arrays_of(switch)).choose is kernel._choose
+    assert max_weight.chooser(switch_arrays_of(switch)).choose is kernel.choose
 
 
 def test_too_many_groups_of_three_are_refused_and_greedy_runs():

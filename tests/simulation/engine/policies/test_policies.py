@@ -128,9 +128,14 @@ def test_a_function_cannot_serve_an_empty_queue():
     assert result.backlog.tolist() == [0, 0, 40]
 
 
-def test_a_function_is_refused_where_it_could_peek_at_the_links():
-    with pytest.raises(InputError, match="short of memories"):
-        saturated(PATH.with_settings(memories=2), lambda queues, pairs: [])
+def test_a_function_sees_only_the_links_that_were_given_memories():
+    def whichever_is_up(queues, pairs):
+        assert pairs.sum() == 2  # So it is not called if nothing can be served.
+        return [0] if pairs[0] else [1]
+
+    switch = Switch.from_arrays([0.5] * 3, [(0, 1), (1, 2)], memories=2)
+    result = saturated(switch, whichever_is_up, backlog=[10**9, 10**6], slots=40_000)
+    assert_holds(result, "throughput", [0.25, 0], 0.12)
 
 
 def test_the_schedule_can_be_asked_for_by_name(paper):
