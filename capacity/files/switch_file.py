@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import MISSING, fields, replace
 from importlib import resources
 from itertools import combinations
@@ -109,6 +109,7 @@ def switch_from_document(document: object) -> Switch:
     links = _links(entries.pop("links"), check_size)
     users = [link.name for link in links]
     if is_network:
+        _require_no_null(document, SWAP_KEYS)
         entries["nodes"] = _nodes(entries.get("nodes", {}))
         users = [node.name for node in checks.all_nodes(entries["nodes"], links, {})]
     kind = "node" if is_network else "link"
@@ -241,17 +242,22 @@ def _requests(
 def _part(entry: object, keys: tuple[str, ...], required: tuple[str, ...] = ()) -> dict[str, Any]:
     """Read a link's or a request's table, knowing that TOML files a late top-level key under it."""
     stated = entry if isinstance(entry, dict) else {}
-    for key, value in stated.items():
+    for key in stated:
         if key in SWAP_KEYS and "between" in stated:
             raise InputError(f"{key} belongs to a node. Move it under [nodes], or to the top.")
         if key in (*SWITCH_KEYS, *NETWORK_KEYS) and key not in keys:
             raise InputError(f"{key} belongs to the whole switch. Move it to the top of the file.")
         if key in REQUEST_KEYS and key not in keys:
             raise InputError(f"{key} belongs to a request. Move it under [[requests]].")
-        # The defaults are those of perfect hardware, so a lost value must not fall back on one.
-        if value is None and key not in ("name", "rate"):
-            raise InputError(f"{quote(key)} is null. Give it a value, or leave it out.")
+    _require_no_null(entry, set(keys) - {"name", "rate"})
     return table(entry, keys, required)
+
+
+def _require_no_null(entry: object, keys: Collection[str]) -> None:
+    """The defaults are those of perfect hardware, so a lost value must not fall back on one."""
+    for key, value in entry.items() if isinstance(entry, dict) else ():
+        if value is None and key.strip().casefold() in keys:
+            raise InputError(f"{quote(key)} is null. Give it a value, or leave it out.")
 
 
 def _group_size(each: object, users: int) -> int:

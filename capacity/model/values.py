@@ -4,7 +4,7 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from capacity.support.errors import InputError, LimitError, suggestion
 from capacity.support.text import quote
@@ -14,6 +14,7 @@ MAX_NAME = 200
 NUMBER = r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?"
 _WRITTEN = re.compile(rf"({NUMBER}) ?(%?)")
 _THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_LATIN_ACCENTS = re.compile("(?<=[A-Za-z])[\u0300-\u036f]+")
 
 
 def tidy(text: str) -> str:
@@ -102,6 +103,22 @@ def short_name(value: object, key: str) -> str:
     if len(text := name(value, key)) > MAX_NAME:
         raise LimitError(f"{key} {quote(text)} is over the limit of {MAX_NAME} characters.")
     return text
+
+
+def look_alikes(names: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """Yield each name that is an earlier one but for accents, width or a last punctuation mark.
+
+    Where mentioning a name is enough to make a node, such a slip would cut the network in two.
+
+    >>> list(look_alikes(["Zürich", "lab", "n1.1", "n11", "Zurich", "lab."]))
+    [('Zürich', 'Zurich'), ('lab', 'lab.')]
+    """
+    first: dict[str, str] = {}
+    for name in names:
+        plain = _LATIN_ACCENTS.sub("", unicodedata.normalize("NFKD", name))
+        earlier = first.setdefault(plain.casefold().rstrip(".,;: "), name)
+        if earlier.casefold() != name.casefold():
+            yield earlier, name
 
 
 def sequence(value: object, key: str, example: str) -> tuple[object, ...]:

@@ -71,7 +71,8 @@ def _read_columns(table: Sheet, notes: Notes) -> tuple[_LinkColumns, list[Row]]:
             _require_no_misspelling(table, position, keys)
     stated, rows = sheets.take_units(table, {p: titles[p].unit for p in keys.values()})
     read = dict.fromkeys(names, "name") | {position: key for key, position in keys.items()}
-    table = sheets.with_unit_columns(table._replace(rows=rows), read, stated)
+    table = table._replace(rows=sheets.ungrouped(rows, stated))
+    table = sheets.with_unit_columns(table, read, stated)
     sheets.pass_over(table, read, "table of links", notes)
     return _LinkColumns(names, {key: (p, stated[p]) for key, p in keys.items()}), table.rows
 
@@ -191,6 +192,13 @@ def _topology(layout: _LinkColumns, rows: list[Row], notes: Notes) -> Topology:
             keys = _keys(f"{one}-{other}"[: values.MAX_NAME], row, layout)
             km = units.LENGTH.read(keys.pop("length"), "length") if "length" in keys else None
         fibres.append(Fibre((one, other), km, keys))
+    for one, other in values.look_alikes(nodes.values()):
+        raise InputError(
+            f"{quote(one)} and {quote(other)} look like one node. Spell them alike, or rename one."
+        )
+    spellings = {row.cell(end) for row in rows for end in layout.names}
+    if respelt := sorted(spellings - set(nodes.values())):
+        notes.assumed.append(f"A name is one node in any letter case: {listing(respelt)}.")
     return Topology({name: name for name in nodes.values()}, fibres, notes)
 
 

@@ -1,5 +1,6 @@
 """Finding a table in a CSV file or a workbook, and passing over what is not part of it."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 
 from capacity.files import tables
@@ -10,6 +11,11 @@ from capacity.files.imports.workbook import is_workbook, read_sheets, require_ca
 from capacity.files.tables import Row, Score, Sheet
 from capacity.support.errors import InputError, located
 from capacity.support.text import listing, quote
+
+# Digits in thousands, where that is beyond doubt. 1,200 and 1.200 alone could have decimals.
+_GROUPED = re.compile(
+    r"[1-9]\d{0,2}(?:(?:,\d{3})+(?=\.\d)|(?:\.\d{3})+(?=,\d)|(?:[ '’]\d{3})+(?!\d))"
+)
 
 
 def open_table(
@@ -110,6 +116,17 @@ def _with_unit(row: Row, position: int, owners: list[int], stated: Mapping[int, 
 
 def _with_cells(row: Row, changes: Mapping[int, str]) -> Row:
     return Row(row.line, [changes.get(position, cell) for position, cell in enumerate(row.cells)])
+
+
+def ungrouped(rows: list[Row], positions: Iterable[int]) -> list[Row]:
+    """Take the marks of thousands out of some columns' numbers, such as 1,200.5 or 1 200."""
+    columns = list(positions)
+    changed = []
+    for row in rows:
+        found = ((position, _GROUPED.match(row.cell(position))) for position in columns)
+        plain = {p: re.sub(r"\D", "", m[0]) + m.string[m.end() :] for p, m in found if m}
+        changed.append(_with_cells(row, plain) if plain else row)
+    return changed
 
 
 def take_units(table: Sheet, stated: dict[int, str]) -> tuple[dict[int, str], list[Row]]:

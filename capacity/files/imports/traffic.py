@@ -147,7 +147,8 @@ def _with_units(
     """
     stated, rows = sheets.take_units(table, stated)
     read = dict.fromkeys(names, "name") | dict.fromkeys(stated, "rate")
-    table = sheets.with_unit_columns(table._replace(rows=rows), read, stated)
+    table = table._replace(rows=sheets.ungrouped(rows, stated))
+    table = sheets.with_unit_columns(table, read, stated)
     sheets.pass_over(table, read, "traffic", notes)
     if not all(stated.values()) and (above := sheets.unit_above(table, "rate")):
         notes.assumed.append(f"The unit of the traffic is {above[0]}: {above[1]}.")

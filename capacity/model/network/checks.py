@@ -10,7 +10,7 @@ from capacity.model.network.graph import Graph
 from capacity.model.node import Node
 from capacity.model.purification import Purification
 from capacity.model.request import Request
-from capacity.model.values import NameIndex
+from capacity.model.values import NameIndex, look_alikes
 from capacity.support.errors import InputError, LimitError, located, suggestion
 from capacity.support.text import count, quote
 
@@ -55,6 +55,12 @@ def all_nodes(
             hint = suggestion(node.name, list(unlisted.values()))
             raise InputError(f"nodes lists {quote(node.name)}, which no link names. {hint}")
     require_size(0, 0, 0, len(listed) + len(unlisted))
+    for one, other in look_alikes([*(node.name for node in listed), *unlisted.values()]):
+        if index.find(other) is None:
+            raise InputError(
+                f"the nodes {quote(one)} and {quote(other)} look like one. Spell them alike, or "
+                "list both under [nodes]."
+            )
     nodes = (*listed, *map(Node, unlisted.values()))
     if shared := {node.name for node in nodes} & {link.name for link in links}:
         raise InputError(f"a node and a link are both named {quote(min(shared))}. Rename one.")

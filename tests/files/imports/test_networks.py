@@ -1,6 +1,7 @@
 """`--network`: a whole topology, from each format."""
 
 import json
+from pathlib import Path
 
 import networkx
 import pytest
@@ -161,6 +162,8 @@ def test_a_table_gives_its_links_their_hardware(imported):
     [
         (CHAIN, {"hub": "b"}, "--network takes every node and --hub takes one"),
         ("name,km\na,1\nb,2", {}, "takes no --network"),
+        (f"{CHAIN}c.,d,1", {}, '"c" and "c." look like one node'),
+        (f"{CHAIN}d,á,1", {}, '"a" and "á" look like one node'),
         (CHAIN, {"users": ["a"]}, "a pair needs two users"),
         (APART, {"users": ["a", "c", "x"]}, 'no fibre path leads from "x" to another user'),
     ],
@@ -168,6 +171,19 @@ def test_a_table_gives_its_links_their_hardware(imported):
 def test_what_cannot_be_a_network_is_named(imported, text, options, message):
     with pytest.raises(InputError, match=message):
         imported(text, network=True, **options)
+
+
+def test_a_slip_in_a_network_file_does_not_change_it_silently(imported):
+    imported(CHAIN, network=True, out="network.json")
+    document = json.loads(Path("network.json").read_text())
+    with pytest.raises(InputError, match='"q" is null'):
+        capacity.loads(json.dumps(document | {"q": None}))
+    document["links"]["b-c"]["between"] = ["b.", "c"]
+    document["nodes"] = {}
+    with pytest.raises(InputError, match=r'"b" and "b\." look like one'):
+        capacity.loads(json.dumps(document))
+    document["nodes"] = {"b": {}, "b.": {}}
+    assert len(capacity.loads(json.dumps(document)).nodes) == 4
 
 
 def test_too_many_pairs(imported):
