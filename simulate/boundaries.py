@@ -1,7 +1,8 @@
 """`boundary`: how far rates can scale along a direction, measured by simulation alone.
 
 The method depends on the policy: `constant_backlog` where Max-Weight is throughput-optimal,
-`static_policy` for a schedule, and `bisection` for any other.
+`static_policy` for a schedule, and `bisection` for any other. A stepwise network has
+`priced_bounds`.
 """
 
 import math
@@ -12,22 +13,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from capacity.model import Rates, Switch, values
-from capacity.model.cautions import max_weight_note
+from capacity.model.cautions import max_weight_note, scope_note
 from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, LimitError, SolverError
 from capacity.support.results import Result
 from capacity.support.text import columns, figure, paragraph, quote, rounded_up, sections
-from simulate.engine.arrivals import Poisson
 from simulate.engine.pacing import OutOfTimeError, Pacer, checked_deadline
 from simulate.engine.policies import Policy
 from simulate.engine.randomness import branch, checked_seed
-from simulate.engine.rate_bounds import margin_upper_bound, single_class_rates
-from simulate.engine.replication import Replication
-from simulate.engine.setup import Engine
-from simulate.evidence import bisection, constant_backlog, static_policy
+from simulate.engine.system import System
+from simulate.evidence import bisection
 from simulate.evidence.batch_means import CONFIDENCE, BoundaryInterval, checked_confidence
-from simulate.evidence.saturation import SaturatedSwitch
+from simulate.evidence.models import compile_for_boundary, service_intervals, system_for
 from simulate.evidence.stability import why_unservable
 from simulate.schedules import resolve_policy
 from simulate.wording import between, is_too_wide, percent, point_estimate, time_unit
@@ -87,6 +85,7 @@ class Boundary(Result):
         return sections(
             f"{headline}\n{paragraph(' '.join(notes))}",
             max_weight_note(self.switch, self.direction) if self.policy == "max-weight" else "",
+            scope_note(self.switch),
             self._table(),
         )
 
@@ -140,23 +139,23 @@ def boundary(
     seed, confidence = checked_seed(seed), checked_confidence(confidence)
     precision, deadline = checked_precision(precision), checked_deadline(time_limit)
     policy = resolve_policy(policy, switch, vector, deadline.share(1 / 2))
-    engine = Engine(switch, policy, priority)
+    engine = system_for(switch, policy, priority)
     pacer = engine.pacer(workers)
 
     best = BoundaryInterval(0.0, 0.0, 0.0)
     if not why_unservable(switch, vector):
         seconds = deadline.seconds_left
-        _compile(engine, vector, pacer)
+        compile_for_boundary(engine, vector, pacer)
         pacer = pacer.within(seconds)
-        best = BoundaryInterval(0.0, math.nan, margin_upper_bound(engine.arrays, vector))
+        best = BoundaryInterval(0.0, math.nan, engine.margin_upper_bound(vector))
         search = _intervals(engine, vector, confidence, precision, seed, pacer)
         with suppress(OutOfTimeError):
-            pacer.announce(f"Measuring the boundary of {engine.chooser.name}")
+            pacer.announce(f"Measuring the boundary of {engine.policy_name}")
             for best in search:
                 if best.is_within(precision):
                     break
                 pacer.announce(
-                    f"The boundary of {engine.chooser.name} is between {best.lower:.4g} and "
+                    f"The boundary of {engine.policy_name} is between {best.lower:.4g} and "
                     f"{best.upper:.4g}"
                 )
     if best.lower > best.upper:
@@ -170,7 +169,7 @@ def boundary(
         upper=best.upper,
         confidence=confidence,
         precise=best.is_within(precision),
-        policy=engine.chooser.name,
+        policy=engine.policy_name,
         seed=seed,
         requests=switch.request_names,
         boundary=best.scale * vector,
@@ -180,24 +179,13 @@ def boundary(
 
 
 def _intervals(
-    engine: Engine, direction: Floats, confidence: float, precision: float, seed: int, pacer: Pacer
+    engine: System, direction: Floats, confidence: float, precision: float, seed: int, pacer: Pacer
 ) -> Iterator[BoundaryInterval]:
     """Return the sequence of ever narrower intervals, by the method that suits the policy."""
-    if engine.is_optimal:
-        return constant_backlog.intervals(engine, direction, confidence, branch(seed), pacer)
-    if engine.chooser.schedule_tables is not None:
-        return static_policy.intervals(engine, direction, confidence, branch(seed), pacer)
+    if engine.is_optimal or engine.follows_schedule:
+        return service_intervals(engine, direction, confidence, branch(seed), pacer)
     _require_countable(engine, direction)
     return bisection.intervals(engine, direction, precision, branch(seed), pacer)
-
-
-def _compile(engine: Engine, direction: Floats, pacer: Pacer) -> None:
-    """Compile now, so that the wait does not count against a time limit."""
-    if not engine.stores and (engine.is_optimal or engine.chooser.schedule_tables is not None):
-        SaturatedSwitch(engine, direction, branch(0), pacer)
-    else:
-        nothing = np.zeros(len(direction), np.int64)
-        Replication(engine, Poisson(nothing.astype(float)), branch(0), nothing)
 
 
 def checked_precision(precision: object) -> float:
@@ -208,9 +196,9 @@ def checked_precision(precision: object) -> float:
     return width
 
 
-def _require_countable(engine: Engine, direction: Floats) -> None:
+def _require_countable(engine: System, direction: Floats) -> None:
     """Refuse a type that is served too seldom for a slot-by-slot run to count the wait."""
-    rates_alone = np.where(direction > 0, single_class_rates(engine.arrays), 1.0)
+    rates_alone = np.where(direction > 0, engine.rates_alone(), 1.0)
     if rates_alone.min() < _RAREST:
         raise LimitError(
             f"{quote(engine.switch.request_names[rates_alone.argmin()])} can be served at most "

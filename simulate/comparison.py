@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from capacity.model import Rates, Switch, hardware_of, values
+from capacity.model.cautions import is_stepwise
 from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline
@@ -203,6 +204,11 @@ def compare(
         priority, seed, workers: As for `run`.
     """
     vector, seed = direction_vector(switch, direction), checked_seed(seed)
+    if is_stepwise(switch):
+        raise InputError(
+            'there is nothing to compare: with swapping = "stepwise" the only policy is '
+            'max-weight. Use `simulate validate`, or swapping = "together".'
+        )
     load = values.probability(load, "load")
     if not 0 < load < 1:
         raise InputError(f"load must be more than 0 and less than 1, not {quote(load)}.")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from capacity.model import Switch, hardware_of
-from capacity.model.cautions import heralding_note, max_weight_note
+from capacity.model.cautions import is_stepwise, max_weight_note, notes_on
 from capacity.support.arrays import Floats, Ints
 from capacity.support.results import Result
 from capacity.support.text import LONGEST_TABLE, columns, paragraph, sections
@@ -21,6 +21,7 @@ from simulate.wording import (
     time_unit,
     wait_unit,
     wait_with_ends,
+    why_no_waits,
     with_error,
 )
 
@@ -115,12 +116,13 @@ class Run(Result):
         return sections(
             f"{verdict}\n{setting}{cut_short}",
             self._policy_note(),
-            heralding_note(self.switch, self.rates),
+            notes_on(self.switch, self.rates),
             self._queue_table(),
             self._tail_table(),
             self._fidelity_table(),
             self._expiry_table(),
             self._legend(),
+            self._no_waits_note(),
         )
 
     def _policy_note(self) -> str:
@@ -142,7 +144,7 @@ class Run(Result):
             "Rate": [*self.rates / slot, self.rates.sum() / slot],
             "Throughput": self._with_total("throughput", 1 / slot),
         }
-        if self.verdict == "stable":
+        if self.verdict == "stable" and not why_no_waits(self.switch):
             overall, _, at_most = self._overall["mean_wait"]
             table["Mean queue"] = self._with_total("mean_queue", 1.0)
             table[f"Mean wait ({unit})"] = [
@@ -211,7 +213,7 @@ class Run(Result):
     def _expiry_table(self) -> str:
         """List the pairs that expired on each link that stores them."""
         hardware, (slot, per, _) = hardware_of(self.switch), time_unit(self.switch)
-        if not hardware.keeps_pairs:
+        if not hardware.keeps_pairs or is_stepwise(self.switch):
             return ""
         keeping = [j for j, storage in enumerate(hardware.storages) if storage.keeps]
         expired = np.append(self.expired[keeping], self.expired[keeping].sum())
@@ -235,6 +237,15 @@ class Run(Result):
         if self.verdict == "stable" and unsure.any():
             legend += " A queue or a wait with no ± was not seen to settle."
         return paragraph(legend)
+
+    def _no_waits_note(self) -> str:
+        """Say why there are no waits, if that is so."""
+        if not (why := why_no_waits(self.switch)):
+            return ""
+        return paragraph(
+            f"No waits are reported: {why}. The policy here orders its swaps in batches, so even a "
+            "stable run ends with a backlog."
+        )
 
     def _with_errors(self, key: str, factor: float) -> list[str]:
         """Write each type's mean named `key`, times `factor`, as "mean ± half-width"."""

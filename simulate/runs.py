@@ -2,7 +2,7 @@
 
 With `slots` given, the path is:
 
-1. `run` checks its arguments, and builds an `Engine`: the switch and the policy as arrays.
+1. `run` checks its arguments, and builds a `System`: the switch and the policy as arrays.
 2. `Experiment.run` (evidence/experiments.py) makes a `Replication` (engine/replication.py), and
    `run_in_batches` advances it, a batch of slots at a time.
 3. `StabilityTest.verdict` (evidence/stability.py) judges the batches after the warm-up.
@@ -28,16 +28,17 @@ from simulate.engine.arrivals import Arrivals, Recorded, arrivals_for
 from simulate.engine.pacing import checked_deadline
 from simulate.engine.policies import Policy
 from simulate.engine.randomness import branch, checked_seed
-from simulate.engine.setup import Engine
 from simulate.engine.waits import WaitQuestion
 from simulate.evidence.batch_means import CONFIDENCE, Estimate, checked_confidence, ratio_estimate
 from simulate.evidence.experiments import MAX_SLOTS, Experiment, Observations, RunLengthControl
+from simulate.evidence.models import system_for
 from simulate.evidence.secret_key import key_rate
 from simulate.evidence.sequential import run_until_decided
 from simulate.evidence.stability import are_independent, stationary_types
 from simulate.evidence.wait_tails import Bounded
 from simulate.run_result import Interval, Run, Trace
 from simulate.schedules import resolve_policy
+from simulate.wording import why_no_waits
 
 MAX_REPLICATIONS = 256
 MAX_QUEUES = 200_000
@@ -109,7 +110,7 @@ def run(
     clock = checked_deadline(time_limit)
 
     policy = resolve_policy(policy, switch, process.rates, clock.share(1 / 2))
-    engine = Engine(switch, policy, priority, spend, ties)
+    engine = system_for(switch, policy, priority, spend, ties)
     experiment = Experiment(
         engine,
         process,
@@ -144,6 +145,8 @@ def summarise(
         key: Interval(each.lower if key == "growth" else each.lower.clip(min=0), each.upper)
         for key, each in means.items()
     }
+    # The virtual links of a network's `max_swaps` come after its own.
+    links = len(switch.links)
     expired = observed.whole.expired.sum(axis=(0, 1))
     percentiles, within = _wait_tails(experiment, observed, stationary, risk)
     if percentiles:
@@ -155,7 +158,7 @@ def summarise(
     return Run(
         verdict=observed.verdict.stability,
         reason=observed.verdict.reason,
-        policy=experiment.engine.chooser.name,
+        policy=experiment.engine.policy_name,
         seed=seed,
         slots=observed.slots,
         replications=experiment.replications,
@@ -166,7 +169,7 @@ def summarise(
         backlog=observed.backlog,
         **{key: each.mean for key, each in means.items()},
         least_fidelity=least_fidelity,
-        expired=expired if len(expired) else np.zeros(len(switch.links), np.int64),
+        expired=expired[:links] if len(expired) else np.zeros(links, np.int64),
         timed_out=observed.timed_out,
         confidence=confidence,
         intervals=MappingProxyType(intervals),
@@ -218,7 +221,7 @@ def _overall_waits(
     active = (experiment.arrivals.rates > 0) | (experiment.initial_queues > 0)
     batches = observed.after_warm_up.in_pairs()
     totals = (each.sum(axis=2, keepdims=True) for each in (batches.area, batches.arrived))
-    mean = ratio_estimate(next(totals), next(totals), risk)
+    mean = _mean_wait(experiment, next(totals), next(totals), risk)
     wait = Bounded(mean.mean, mean.lower.clip(min=0), mean.upper)
     overall = {"mean_wait": wait.valid_if(bool(stationary[active].all())).worst(np.max)}
     percentiles, within = _wait_tails(experiment, observed, stationary, risk)
@@ -251,12 +254,20 @@ def _steady_state_means(
     longer = batches.in_pairs()  # A queue's length is correlated for longer than its changes are.
     return {
         "mean_queue": valid_if(stationary, ratio_estimate(longer.area, longer.slots, risk)),
-        "mean_wait": valid_if(stationary, ratio_estimate(longer.area, longer.arrived, risk)),
+        "mean_wait": valid_if(
+            stationary, _mean_wait(experiment, longer.area, longer.arrived, risk)
+        ),
         "throughput": valid_if(independent, batches.throughput(risk)),
         "growth": valid_if(independent, batches.growth(risk)),
         "mean_fidelity": valid_if(independent, fidelity),
         "key_rate": valid_if(independent, key_rate(experiment.engine.switch, batches, risk)),
     }
+
+
+def _mean_wait(experiment: Experiment, area: Floats, arrived: Ints, risk: float) -> Estimate:
+    """Estimate waits by Little's law, from batches' totals; NaN where they would mean nothing."""
+    is_meaningless = why_no_waits(experiment.engine.switch)
+    return ratio_estimate(area * math.nan if is_meaningless else area, arrived, risk)
 
 
 def _fidelities(switch: Switch, observed: Observations, risk: float) -> tuple[Estimate, Floats]:
@@ -300,6 +311,8 @@ def _checked_slots(given: object, arrivals: Arrivals, replications: int) -> int 
 def wait_question(switch: Switch, percentiles: object, deadline: object) -> WaitQuestion | None:
     """Read `percentiles` and `deadline`. Return None if they ask for nothing."""
     percents = tuple(checked_percentiles(percentiles))
+    if (percents or deadline is not None) and (why := why_no_waits(switch)):
+        raise InputError(f'there are no waits to measure: {why}. Use swapping = "together".')
     if deadline is None:
         return WaitQuestion(percents) if percents else None
     duration = durations.checked(deadline, "deadline")

@@ -18,8 +18,8 @@ from simulate.engine import arrivals as processes
 from simulate.engine import policies
 from simulate.engine.policies import Policy
 from simulate.engine.randomness import checked_seed
-from simulate.engine.setup import Engine
 from simulate.evidence.experiments import MAX_SLOTS
+from simulate.evidence.models import system_for
 from simulate.run_result import Run
 from simulate.runs import run
 
@@ -115,7 +115,7 @@ class _PointSimulation:
     def accept(self, switch: Switch) -> None:
         """Raise if the settings do not suit this switch, without simulating it."""
         processes.arrivals_for(switch, None, self.arrivals, self.burst)
-        Engine(switch, "greedy" if self.policy == "schedule" else self.policy, self.priority)
+        system_for(switch, "greedy" if self.policy == "schedule" else self.policy, self.priority)
 
     def measure(self, switch: Switch, seed: int | None) -> dict[str, Any]:
         """Return one point's row: the simulation's columns, and the linear program's if wanted."""

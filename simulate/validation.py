@@ -11,6 +11,7 @@ import numpy as np
 
 import capacity
 from capacity.model import Rates, StoredPlan, Switch, hardware_of
+from capacity.model.cautions import is_stepwise, scope_note
 from capacity.model.vectors import direction_vector, require_switch
 from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline
@@ -22,9 +23,10 @@ from simulate.engine.arrivals import Poisson
 from simulate.engine.pacing import as_time_limit, checked_deadline
 from simulate.engine.policies import Policy
 from simulate.engine.randomness import branch, checked_seed
-from simulate.engine.setup import Engine
+from simulate.engine.routes import routes_of
 from simulate.evidence.batch_means import CONFIDENCE
 from simulate.evidence.experiments import Experiment
+from simulate.evidence.models import system_for
 from simulate.evidence.sequential import measure_growth, rare_types, rare_types_affect_others
 from simulate.evidence.stability import Stability, why_unservable
 from simulate.run_result import Run
@@ -33,6 +35,7 @@ from simulate.schedules import margin_within
 from simulate.wording import (
     agreement,
     between,
+    how_rare_types_are_measured,
     is_too_wide,
     percent,
     point_estimate,
@@ -143,6 +146,7 @@ class Validation(Result):
             columns(header, rows),
             paragraph(self._rare_note()),
             paragraph(self._stored_note()),
+            scope_note(self.simulated.switch),
         )
 
     def _theory(self) -> str:
@@ -169,8 +173,8 @@ class Validation(Result):
         evidence = "scale and the verdicts marked * cover" if marked else "scale covers"
         return (
             f"Requests for {listing(self.rare, most=4)} come too seldom for a run to judge their "
-            f"queues. The simulated {evidence} them, from states drawn given that their "
-            "links are up."
+            f"queues. The simulated {evidence} them, from "
+            f"{how_rare_types_are_measured(self.simulated.switch)}."
         )
 
     def _stored_note(self) -> str:
@@ -240,7 +244,7 @@ def validate(
         raise InputError(f"there is no boundary to validate: {why}.")
     margin = margin_within(switch, vector, deadline.share(1 / 4), precision)
     theory = Theory(margin.scale, margin.lower, margin.upper)
-    policy: Policy = margin.schedule if hardware_of(switch).keeps_pairs else "max-weight"
+    policy: Policy = margin.schedule if _needs_schedule(switch) else "max-weight"
 
     def measure(policy: Policy, width: float, time_share: float) -> Boundary:
         """Measure a policy's boundary to this precision, in this share of the time left."""
@@ -256,9 +260,9 @@ def validate(
 
     found = measure(policy, precision, 1 / 2)
     predictions = [_predict(margin, load, deadline) for load in LOADS]
-    engine = Engine(simulated, policy)
+    engine = system_for(simulated, policy)
     pacer = engine.pacer(workers)
-    seconds = deadline.share(2 / 3 if hardware_of(switch).keeps_pairs else 1).seconds_left
+    seconds = deadline.share(2 / 3 if _needs_schedule(switch) else 1).seconds_left
     limits = _seconds_by_probe(seconds, len(predictions), pacer.workers)
 
     def probe(number: int) -> Probe:
@@ -272,7 +276,7 @@ def validate(
     pacer.announce("Probing both sides of the boundary")
     probed = tuple(pacer.map(probe, range(len(predictions))))
     max_weight = None
-    if hardware_of(switch).keeps_pairs:
+    if _needs_schedule(switch):
         max_weight = measure("max-weight", max(precision, _SHARE_PRECISION), 1)
     rare = rare_types(engine, vector)
     return Validation(
@@ -285,6 +289,11 @@ def validate(
         rare=tuple(switch.request_names[request] for request in np.flatnonzero(rare)),
         max_weight=max_weight,
     )
+
+
+def _needs_schedule(switch: Switch) -> bool:
+    """Tell whether links keep pairs in memories that Max-Weight may not make the best use of."""
+    return hardware_of(switch).keeps_pairs and not is_stepwise(switch)
 
 
 def _seconds_by_probe(seconds: float, probes: int, workers: int) -> list[float]:
@@ -304,11 +313,12 @@ def _predict(margin: capacity.Margin, load: float, deadline: Deadline) -> _Predi
         return _Prediction(load * margin.upper / margin.lower, unknown)
     rates = load * margin.boundary
     # Under a schedule, each queue is served at its own fixed rate.
-    if hardware_of(margin.switch).keeps_pairs:
+    if _needs_schedule(margin.switch):
         growth = (rates - margin.schedule.rates).clip(min=0)
         growth[_may_be_served_faster(margin)] = math.nan
         return _Prediction(load, growth)
-    if rare_types_affect_others(rates):
+    # Universal Max-Weight admits every request, so no projection says which queues will grow.
+    if is_stepwise(margin.switch) or rare_types_affect_others(rates):
         return _Prediction(load, unknown)
     seconds = as_time_limit(deadline.share(1 / 6), least=1.0)
     projection = capacity.project(margin.switch, rates, time_limit=seconds)
@@ -324,7 +334,8 @@ def _may_be_served_faster(margin: capacity.Margin) -> list[int]:
     if np.count_nonzero(margin.boundary) == 1:
         return []
     plans = [each for each in margin.schedule.tables() if isinstance(each, StoredPlan)]
-    return [rule.request for plan in plans for rule in plan.fills if rule]
+    _, routes = routes_of(margin.switch)
+    return [routes.owners[rule.request] for plan in plans for rule in plan.fills if rule]
 
 
 def _probe(

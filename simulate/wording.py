@@ -5,10 +5,27 @@ import math
 import numpy as np
 
 from capacity.model import Switch
+from capacity.model.cautions import is_stepwise
 from capacity.support.arrays import Floats
 from capacity.support.text import ends, figure, known_digits, rounded_down, rounded_up
 
 _TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+
+
+def why_no_waits(switch: Switch) -> str:
+    """Say why a switch's waiting times would mean nothing, or else return ""."""
+    reason = (
+        'with swapping = "stepwise", memories are perfect and unlimited, so a network that '
+        "stocked pairs in advance could make its waits as short as it liked"
+    )
+    return reason if is_stepwise(switch) else ""
+
+
+def how_rare_types_are_measured(switch: Switch) -> str:
+    """Name the evidence that covers types too rare for a run, to follow "on" or "from"."""
+    if is_stepwise(switch):
+        return "a separate run at full load, long enough to hold many of each"
+    return "states drawn given that each type's links are up"
 
 
 def short_count(number: int) -> str:

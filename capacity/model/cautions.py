@@ -74,6 +74,8 @@ def _limits_on_routes(network: Network) -> list[str]:
 
 def max_weight_note(switch: Switch, rates: Floats) -> str:
     """Warn that Max-Weight may not serve a feasible load, if types can compete for stored pairs."""
+    if isinstance(switch, Network):
+        rates = rates[[route.request for route in switch.routes]]  # A type's routes compete too.
     if is_stepwise(switch) or not hardware_of(switch).keeps_pairs or np.count_nonzero(rates) < 2:
         return ""
     return paragraph(

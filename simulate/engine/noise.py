@@ -7,6 +7,7 @@ herald. A swap of n pairs keeps its state with chance k, and else leaves it maxi
     fidelity = k·(Π (1 + W)/2 + Π (1 − W)/2 + Π z·W)/2 + (1 − k)/2ⁿ,
 
 and two users who both measure Z disagree with chance e_Z = (1 − k·Π W)/2, the *bit error rate*.
+A route between two users counts as one pair with the product of its W, and one that is perfect.
 """
 
 import math
@@ -16,8 +17,9 @@ import numpy as np
 
 from capacity.model import Switch, hardware_of
 from capacity.model.fidelity import werner_of
+from capacity.model.request import parties_of
 from capacity.model.storage import Storage
-from capacity.support.arrays import Floats
+from capacity.support.arrays import Floats, Ints
 from simulate.engine.compiling import subroutine
 
 # After this many time constants, what decays is 0 to within rounding.
@@ -33,6 +35,7 @@ class NoiseArrays(NamedTuple):
         decay_rates, dephasing_rates: For each link, 1/coherence and 1/dephasing.
         faded_ages: For each link, the age past which a pair changes no more; 0 if it never does.
         swap_werners: For each type, k: the chance that its swap keeps the state.
+        parties: For each type, its users.
     """
 
     werners: Floats
@@ -41,6 +44,7 @@ class NoiseArrays(NamedTuple):
     dephasing_rates: Floats
     faded_ages: Floats
     swap_werners: Floats
+    parties: Ints
 
 
 def noise_arrays_of(switch: Switch) -> NoiseArrays:
@@ -56,7 +60,23 @@ def noise_arrays_of(switch: Switch) -> NoiseArrays:
         dephasing_rates=dephasing_rates,
         faded_ages=np.array([faded_age(each) for each in storages]),
         swap_werners=np.array([werner_of(each.swap_fidelity) for each in switch.requests]),
+        parties=np.array([parties_of(each) or len(each.users) for each in switch.requests]),
     )
+
+
+def fresh_deliveries(switch: Switch) -> tuple[Floats, Floats]:
+    """Return each type's fidelity F, and its error rate e_Z in the Z basis, from fresh pairs.
+
+    A pair that is purified after the swap is taken to be twirled into a Werner state.
+    """
+    noise, deliveries = noise_arrays_of(switch), hardware_of(switch).deliveries
+    fidelities = np.array([delivery.fidelity for delivery in deliveries])
+    werners = noise.werners.tolist()
+    products = [math.prod(werners[link] for link in links) for links in switch.request_links]
+    as_swapped = (1 - noise.swap_werners * products) / 2
+    as_werner = 2 * (1 - fidelities) / 3
+    purified = [bool(delivery.successes) for delivery in deliveries]
+    return fidelities, np.where(purified, as_werner, as_swapped)
 
 
 def faded_age(storage: Storage) -> float:

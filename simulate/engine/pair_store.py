@@ -278,15 +278,22 @@ def swap_pairs(
     """
     noise = store.storage.noise
     unflipped = flipped = werners = phases = fully_mixed = 1.0
-    for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
+    parties, links = noise.parties[request], arrays.starts[request + 1] - arrays.starts[request]
+    for place in range(links):
+        link = arrays.links[arrays.starts[request] + place]
         # A link that stores nothing gives a pair of age 0.
         age = _take_pair(store, link, now, freshest) if store.buffers[link] else 0.0
         werner, phase = aged_pair(noise, link, age)
         unflipped *= (1 + werner) / 2
-        flipped *= (1 - werner) / 2
         werners *= werner
         phases *= phase
-        fully_mixed /= 2
+        if place < parties:  # Unless this is a chain, any further link is a node's virtual one.
+            flipped *= (1 - werner) / 2
+            fully_mixed /= 2
+    if parties == 2 and links != 2:  # A route of a network that is a chain.
+        unflipped, flipped, fully_mixed = (1 + werners) / 2, 0.0, 0.25
+    elif links < parties:  # One user is at the node that swaps, as if by a perfect link.
+        flipped, fully_mixed = 0.0, fully_mixed / 2
     kept = noise.swap_werners[request]
     store.latest_bit_error[0] = (1 - kept * werners) / 2
     return float(kept * (unflipped + flipped + phases * werners) / 2 + (1 - kept) * fully_mixed)

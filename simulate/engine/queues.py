@@ -12,6 +12,7 @@ import numpy as np
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.arrivals import ArrivalEvents
 from simulate.engine.compiling import subroutine
+from simulate.engine.routes import Routes, routes_for
 
 TRACE_POINTS = 1000
 
@@ -20,12 +21,16 @@ class QueueCounters(NamedTuple):
     """The statistical counters of one replication, by type.
 
     Attributes:
-        arrived, served: The requests so far.
+        routes: Those that share each type's queue.
+        queues: The requests waiting.
+        arrived, served: The requests so far. Those served are by route.
         area: The queue's length at the start of a slot, summed over the slots before `since`.
         since: The slot from which the queue has had its present length.
         departure_slots, departure_types: A log of the requests served in the latest kernel call.
     """
 
+    routes: Routes
+    queues: Ints
     arrived: Ints
     served: Ints
     area: Floats
@@ -34,12 +39,12 @@ class QueueCounters(NamedTuple):
     departure_types: Ints
 
 
-def new_counters(types: int, departures: int) -> QueueCounters:
-    """Return counters at zero for so many types, with room to log so many departures."""
-    arrived, served, since = np.zeros((3, types), np.int64)
-    return QueueCounters(
-        arrived, served, np.zeros(types), since, *np.zeros((2, departures), np.int64)
-    )
+def new_counters(routes: Routes, backlog: Ints, departures: int) -> QueueCounters:
+    """Return counters for queues that start at `backlog`, with room to log so many departures."""
+    arrived, since = np.zeros((2, len(backlog)), np.int64)
+    served, log = np.zeros_like(routes.owners), np.zeros((2, departures), np.int64)
+    area = np.zeros(len(backlog))
+    return QueueCounters(routes, backlog.astype(np.int64), arrived, served, area, since, *log)
 
 
 @subroutine
@@ -55,13 +60,14 @@ def join(queues: Ints, counters: QueueCounters, arrivals: ArrivalEvents, event: 
 
 
 @subroutine
-def depart(queues: Ints, counters: QueueCounters, request: int, now: int, logged: int) -> None:
-    """Take a request of type `request`, served in slot `now`, from its queue and count it.
+def depart(queues: Ints, counters: QueueCounters, route: int, now: int, logged: int) -> None:
+    """Take a request that `route` served in slot `now` from its queue, and count it.
 
     `logged` is the length of the log of departures, to which this one is added.
     """
+    request = counters.routes.owners[route]
     _change_queue(queues, counters, request, -1, now + 1)
-    counters.served[request] += 1
+    counters.served[route] += 1
     counters.departure_slots[logged] = now
     counters.departure_types[logged] = request
 
@@ -70,11 +76,15 @@ def depart(queues: Ints, counters: QueueCounters, request: int, now: int, logged
 def _change_queue(queues: Ints, counters: QueueCounters, request: int, by: int, start: int) -> None:
     """Change a type's queue by `by` requests, from the beginning of slot `start`.
 
-    First add the time that it spent at its old length to the area under the queue.
+    First add the time that it spent at its old length to the area under the queue. `queues`
+    is what a policy sees: for each route, the queue of its type.
     """
-    counters.area[request] += float(queues[request]) * (start - counters.since[request])
-    counters.since[request] = start
-    queues[request] += by
+    place = np.uint64(request)
+    counters.area[place] += float(counters.queues[place]) * (start - counters.since[place])
+    counters.since[place] = start
+    counters.queues[place] += by
+    for route in routes_for(counters.routes, request):
+        queues[np.uint64(route)] += by
 
 
 class TraceRecorder:

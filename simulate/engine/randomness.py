@@ -27,6 +27,9 @@ _MAX_MEAN, _MAX_TRIALS, _MIN_CHANCE = 1e10, 1e12, 1e-9
 # Outside that range a binomial count is taken as normal above this variance, and Poisson below it.
 _NORMAL_VARIANCE = 1e6
 
+# Inverse transform takes a step for each success, so it draws counts with at most this mean.
+_MAX_INVERTED = 20
+
 
 def checked_seed(seed: object) -> int:
     """Return the user's seed, or a fresh one that is short enough to type."""
@@ -101,6 +104,35 @@ def geometric(chance: float, rng: Generator) -> float:
     if chance <= 0:
         return np.inf
     return float(np.floor(rng.standard_exponential() / -np.log1p(-chance)))
+
+
+@subroutine
+def successes(trials: float, chance: float, rng: Generator) -> float:
+    """Draw a Binomial(trials, chance) count of any size, within a kernel (Devroye 1986, X.4).
+
+    It counts the uniform numbers under `chance`. While that is many, one of their order statistics
+    is drawn, and only those on one side of it remain in doubt. The rest is by inverse transform.
+    """
+    # Count whichever outcome is the rarer, so that only a small chance is extreme.
+    count, sign = (trials, -1) if chance > 0.5 else (0.0, 1)
+    chance = min(chance, 1 - chance)
+    while trials * chance > _MAX_INVERTED:
+        rank = np.floor(trials * chance)
+        cut = rng.beta(rank, trials + 1 - rank)
+        if cut <= chance:
+            count += sign * rank
+            trials, chance = trials - rank, (chance - cut) / (1 - cut)
+        else:  # Few lie between `chance` and the cut, so count those, and take them away.
+            count, sign = count + sign * (rank - 1), -sign
+            trials, chance = rank - 1, (cut - chance) / cut
+    if not trials or chance <= 0:
+        return count
+    found, term, point = 0, np.exp(trials * np.log1p(-chance)), rng.random()
+    while point > term > 0 and found < trials:
+        point -= term
+        term *= (trials - found) / (found + 1) * chance / (1 - chance)
+        found += 1
+    return count + sign * found
 
 
 @subroutine

@@ -6,18 +6,20 @@ switch to itself. Nor can a link spend more pairs than it makes. So a stable λ 
     λ_i ≤ single-class capacity of i,    Σ_{i needs link j} λ_i / y_i ≤ mean pairs a slot of j,
 
 where y_i is the most requests that a swap of type i serves on average: q_i, unless it is purified.
+A type with several routes has at most the sum of their capacities, and needs the links on them all.
 """
 
 from itertools import pairwise
 
 import numpy as np
 
-from capacity.support.arrays import Bools, Floats
+from capacity.support.arrays import Floats, Ints
 from simulate.engine.link_states import deal_memories, fewest_memories
+from simulate.engine.routes import Routes
 from simulate.engine.switch_arrays import SwitchArrays
 
 # The bounds are often the boundary itself, so they must clear any rounding.
-_ROUND_UP = 1 + 1e-9
+ROUND_UP = 1 + 1e-9
 
 # A policy that cannot carry this share of the upper bound is taken to carry nothing.
 NEGLIGIBLE = 1e-6
@@ -71,37 +73,41 @@ def _service_alone(arrays: SwitchArrays, tails: Floats) -> Floats:
     return np.where(arrays.chances > 0, rates, 0.0)
 
 
-def relative_loads(arrays: SwitchArrays, direction: Floats) -> Floats:
-    """Return each type's rate in `direction` as a share of its single-class capacity."""
-    return np.divide(
-        direction, single_class_rates(arrays), out=np.zeros(len(direction)), where=direction > 0
-    )
+def relative_loads(arrays: SwitchArrays, routes: Routes, direction: Floats) -> Floats:
+    """Return each type's rate in `direction` as a share of its routes' single-class capacities."""
+    alone = routes.total(single_class_rates(arrays))
+    loads: Floats = np.divide(direction, alone, out=np.zeros(len(alone)), where=direction > 0)
+    return loads
 
 
-def margin_upper_bound(arrays: SwitchArrays, direction: Floats) -> float:
+def margin_upper_bound(arrays: SwitchArrays, routes: Routes, direction: Floats) -> float:
     """Return a ρ such that no policy is stable at rates beyond ρ·direction."""
-    return float(_bounds_by_type(arrays, direction).min())
+    return float(bounds_by_type(arrays, routes, direction).min())
 
 
-def overloaded_types(arrays: SwitchArrays, rates: Floats) -> Bools:
-    """Tell which types exceed their single-class capacity, or need a link that is overloaded."""
-    return _bounds_by_type(arrays, rates) < 1
-
-
-def _bounds_by_type(arrays: SwitchArrays, direction: Floats) -> Floats:
+def bounds_by_type(arrays: SwitchArrays, routes: Routes, direction: Floats) -> Floats:
     """For each type, bound the ρ at which the rates ρ·direction can be served.
 
-    The bound is the least of what the type's single-class capacity allows, and what each of its
-    links allows by making as many pairs as all types spend. It is infinite for a type with no load.
+    The bound is the least of what the type's single-class capacity allows, and what each link that
+    it needs allows by making as many pairs as all types spend. It is infinite for a type with no
+    load.
     """
-    loaded = direction > 0
+    loaded, (types, links) = direction > 0, _needed_links(arrays, routes)
     with np.errstate(divide="ignore", invalid="ignore"):
         # `best_yields` is the most requests that a swap serves on average.
-        swap_rates = np.where(loaded, direction / arrays.best_yields, 0.0)
-        on_each_link = np.repeat(swap_rates, np.diff(arrays.starts))
-        pairs_spent = np.bincount(arrays.links, on_each_link, len(arrays.tails))
+        swap_rates = np.where(loaded, direction / routes.largest(arrays.best_yields), 0.0)
+        pairs_spent = np.bincount(links, swap_rates[types], len(arrays.tails))
         # A row of `tails` sums to the mean pairs that the link makes in a slot.
         by_link = arrays.tails.sum(axis=1) / pairs_spent
-        by_tightest_link = np.minimum.reduceat(by_link[arrays.links], arrays.starts[:-1])
-        by_type = single_class_rates(arrays) / direction
-        return np.where(loaded, _ROUND_UP * np.minimum(by_tightest_link, by_type), np.inf)
+        bounds = routes.total(single_class_rates(arrays)) / direction
+        np.minimum.at(bounds, types, by_link[links])
+        return np.where(loaded, ROUND_UP * bounds, np.inf)
+
+
+def _needed_links(arrays: SwitchArrays, routes: Routes) -> tuple[Ints, Ints]:
+    """List each type and link such that the link is on all the type's routes."""
+    owners = np.repeat(routes.owners, np.diff(arrays.starts))
+    keys, routes_using = np.unique(owners * len(arrays.tails) + arrays.links, return_counts=True)
+    types, links = np.divmod(keys, len(arrays.tails))
+    needed = routes_using == np.diff(routes.starts)[types]
+    return types[needed], links[needed]

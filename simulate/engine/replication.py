@@ -7,12 +7,12 @@ are drawn with numpy, and then a compiled loop from `loops/` runs through its sl
 import copy
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.random import SFC64, Generator, SeedSequence
 
-from capacity.support.arrays import Floats, Ints
+from capacity.support.arrays import Bools, Floats, Ints
 from simulate.engine import lookup, randomness
 from simulate.engine.arrivals import ArrivalEvents, Arrivals, IndependentArrivals
 from simulate.engine.loops.consulting import OneSlotPolicyLoop, StoredPolicyLoop
@@ -25,8 +25,10 @@ from simulate.engine.policies.custom.agent import Agent
 from simulate.engine.policies.custom.checks import in_slot
 from simulate.engine.policies.custom.waits import HeadOfLine
 from simulate.engine.queues import new_counters
+from simulate.engine.rate_bounds import bounds_by_type
 from simulate.engine.setup import Engine
 from simulate.engine.switch_arrays import new_slot
+from simulate.engine.system import Tally
 
 # The fixed cost of drawing and starting a chunk, in steps of about a nanosecond.
 STEPS_A_CHUNK = 200_000
@@ -39,25 +41,6 @@ _PAIRS_A_CHUNK = 1 << 20
 
 # The table has no jumps, so it pays only if requests come at least this often.
 _BUSY = 0.05
-
-
-class Tally(NamedTuple):
-    """What happened over some slots. The last four are empty unless pairs are stored.
-
-    Attributes:
-        arrived, served, area: By type. `area` is its queue summed over those slots.
-        fidelity, bit_errors: By type, the sums over the requests served of the fidelity, and of the
-            error rate in the Z basis.
-        expired, stocked: By link, the pairs lost, and the rise in those held.
-    """
-
-    arrived: Ints
-    served: Ints
-    area: Floats
-    fidelity: Floats
-    bit_errors: Floats
-    expired: Ints
-    stocked: Ints
 
 
 class Observer(Protocol):
@@ -101,14 +84,10 @@ class SlotLoop(Protocol):
 
 
 class Replication:
-    """One sample path of a switch under a policy, from the initial queues `backlog`.
+    """One sample path of a switch under a policy, from the queues `backlog`: a `system.SamplePath`.
 
     Attributes:
-        queues: The requests waiting now.
         store: The pairs held now, if links keep any.
-        now: The slots run so far.
-        steps: The work done so far. A step is about a nanosecond, but is counted and not timed, so
-            that whatever is decided by it can be repeated.
     """
 
     def __init__(
@@ -129,10 +108,12 @@ class Replication:
         self._seed, self._waited = seed, np.zeros(len(backlog)) if waited is None else waited
         self._engine, self._arrivals, self._observers = engine, copy.copy(arrivals), observers
         self._rng = Generator(SFC64(seed))
-        self._slot = new_slot(engine.arrays, backlog)
+        self._slot = new_slot(engine.arrays, backlog[engine.routes.owners])
         # The log of departures has room for a chunk's arrivals, and for one more slot's swaps.
-        self._counters = new_counters(len(backlog), _ARRIVALS_A_CHUNK + engine.arrays.max_swaps)
-        self.queues, self.now, self.steps = self._slot.queues, 0, 0
+        room = _ARRIVALS_A_CHUNK + engine.arrays.max_swaps
+        self._counters = new_counters(engine.routes, backlog, room)
+        self._has_served = np.zeros(len(engine.routes.owners), np.bool_)
+        self.queues, self.now, self.steps = self._counters.queues, 0, 0
         self._in_bulk, event_rate = engine.arrives_in_bulk(arrivals), engine.event_rate(arrivals)
         self._loop = self._choose_loop(event_rate)
         if isinstance(self._loop, lookup.Loop):
@@ -167,15 +148,43 @@ class Replication:
                 self._run_chunk(self._loop, length, pacer)
             self.now += length
         expired, stocked = self._pair_counts() - pairs_before
+        self._has_served |= counters.served > 0
+        fidelity, bit_errors = self._delivered()
         return Tally(
             arrived=counters.arrived.copy(),
-            served=counters.served.copy(),
+            served=self._engine.routes.total(counters.served),
             area=counters.area.copy(),
-            fidelity=self.store.fidelity.copy() if self.store else np.zeros(0),
-            bit_errors=self.store.bit_errors.copy() if self.store else np.zeros(0),
+            fidelity=fidelity,
+            bit_errors=bit_errors,
             expired=expired,
             stocked=stocked,
         )
+
+    def least_fidelity(self) -> Floats | None:
+        """Return the least that each type has received; None if all that it receives is alike."""
+        engine = self._engine
+        if self.store:
+            least = self.store.least
+        elif engine.route_switch is engine.switch:
+            return None
+        else:
+            least = np.where(self._has_served, engine.fresh_deliveries[0], math.inf)
+        return engine.routes.combined(np.minimum, least, math.inf)
+
+    def overloaded_types(self) -> Bools:
+        """Tell which types exceed their single-class capacity, or need an overloaded link."""
+        return bounds_by_type(self._engine.arrays, self._engine.routes, self._arrivals.rates) < 1
+
+    def _delivered(self) -> list[Floats]:
+        """Return the fidelities and the bit errors of a `Tally`, for the latest slots."""
+        engine = self._engine
+        if self.store:
+            by_route = [self.store.fidelity, self.store.bit_errors]
+        elif engine.route_switch is engine.switch:
+            return [np.zeros(0), np.zeros(0)]
+        else:
+            by_route = [self._counters.served * each for each in engine.fresh_deliveries]
+        return list(map(engine.routes.total, by_route))
 
     def _choose_loop(self, event_rate: float) -> SlotLoop | lookup.Loop:
         """Return the loop that suits the switch, the policy, and the arrival events a slot."""
@@ -185,7 +194,9 @@ class Replication:
                 self.queues, self._counters.served, self._waited, self._arrivals.rates
             )
             rng = Generator(SFC64(randomness.branch(self._seed, 0)))
-            agent = Agent(engine.own_policy, engine.switch, engine.arrays, self._slot, waits, rng)
+            agent = Agent(
+                engine.own_policy, engine.route_switch, engine.arrays, self._slot, waits, rng
+            )
             loop = StoredPolicyLoop if engine.stores else OneSlotPolicyLoop
             return loop(engine, agent, *working_space)
         if engine.schedule:

@@ -65,13 +65,20 @@ class Proposal(NamedTuple):
     boosts: Floats
 
     @classmethod
-    def favouring(cls, arrays: SwitchArrays, interest: Floats) -> "Proposal":
+    def favouring(cls, engine: Engine, interest: Floats) -> "Proposal":
         """Return the mixture that conditions on each type in proportion to its `interest`.
 
         To condition on a type is to draw the links given that all of its own are up, which in a
         real slot has the chance `arrays.chances`. If a real slot has on average one or more types
         of interest with their links up, half the states are drawn with no condition.
+
+        The mixture is over routes. Those of a type share its interest in proportion to their
+        chances, so that all are oversampled alike.
         """
+        arrays, owners = engine.arrays, engine.routes.owners
+        together = engine.routes.total(arrays.chances)[owners]
+        parts = np.divide(arrays.chances, together, out=np.ones_like(together), where=together > 0)
+        interest = interest[owners] * parts
         wanted = interest > 0
         free = 0.5 if arrays.chances[wanted].sum() >= 1 else 0.0
         shares = (1 - free) * interest / interest.sum()
@@ -116,7 +123,7 @@ class Backlog(NamedTuple):
 
 
 class _Totals(NamedTuple):
-    """A batch's totals by type: importance-weighted service, and states in which it was ready."""
+    """A batch's totals by route: importance-weighted service, and states in which it was ready."""
 
     served: Floats
     times_ready: Ints
@@ -140,8 +147,8 @@ class Sampler:
         """
         self._chooser, self._rng, self.steps = engine.chooser, Generator(SFC64(seed)), 0
         self.backlog = backlog._replace(amounts=backlog.amounts.copy())
-        types = len(backlog.amounts)
-        self._totals = _Totals(np.zeros(types), np.zeros(types, np.int64))
+        self._routes, owners = engine.routes, engine.routes.owners
+        self._totals = _Totals(np.zeros(len(owners)), np.zeros_like(owners))
         # A policy that allocates memories does so before it sees the links. A quasi-random
         # sequence would tie the next state to its past, so such a policy gets random draws.
         # The sequence has a coordinate for each link, and one to pick the type to condition on.
@@ -159,6 +166,7 @@ class Sampler:
             self._index,
             proposal,
             self.backlog,
+            owners,
             self._totals,
         )
         self._loop = compiled_with(_sample, *self._arguments, 0, self._rng)
@@ -166,8 +174,8 @@ class Sampler:
     def sample(self, states: int, pacer: Pacer) -> tuple[Floats, Ints]:
         """Draw a batch of `states` link states, with a fresh shift of the quasi-random points.
 
-        Returns each type's importance-weighted service, summed over the batch, and how often it was
-        ready.
+        Returns each type's importance-weighted service, summed over the batch, and how often its
+        commonest route was ready.
         """
         served, times_ready = self._totals
         self._index.points[:] = self._rng.random(len(self._index.points))
@@ -179,7 +187,7 @@ class Sampler:
                 raise self._chooser.failure()
             self.steps += steps
             pacer.tick()
-        return served.copy(), times_ready.copy()
+        return self._routes.total(served), self._routes.largest(times_ready)
 
 
 @cache
@@ -209,6 +217,7 @@ def _sample(
     index: LinkIndex,
     proposal: Proposal,
     backlog: Backlog,
+    owners: Ints,
     totals: _Totals,
     states: int,
     rng: Generator,
@@ -217,7 +226,8 @@ def _sample(
 
     In each state the policy `choose` (with its own data, `workspace`) sees the fluid `backlog` as
     its queues. The mean service of its swaps is divided by the state's likelihood ratio, and is
-    drained from the backlog unless that is fixed. It pauses when Ctrl-C is due a hearing.
+    drained from the backlog unless that is fixed. Each route has the backlog of its type in
+    `owners`. It pauses when Ctrl-C is due a hearing.
 
     Returns the states still to draw, the estimated nanoseconds of work, and whether the policy
     failed.
@@ -253,7 +263,7 @@ def _sample(
             totals.times_ready[np.uint64(request)] += 1
         # A policy that allocates memories does so before it sees the links, so it weighs all types.
         _write_weights(
-            backlog, slot.queues, arrays.order if allocates_memories else slot.ready[:ready]
+            backlog, owners, slot.queues, arrays.order if allocates_memories else slot.ready[:ready]
         )
         swaps, policy_steps = choose(workspace, arrays, slot, ready, rng)
         if swaps < 0:
@@ -267,8 +277,9 @@ def _sample(
             place += batch
             totals.served[request] += service
             if backlog.length:
-                left = backlog.amounts[request] - service * backlog.scales[request]
-                backlog.amounts[request] = max(0.0, left)
+                owner = np.uint64(owners[request])
+                left = backlog.amounts[owner] - service * backlog.scales[owner]
+                backlog.amounts[owner] = max(0.0, left)
     return states, steps, False
 
 
@@ -291,19 +302,20 @@ def _refill(backlog: Backlog) -> None:
 
 
 @subroutine
-def _write_weights(backlog: Backlog, queues: Ints, requests: Ints) -> None:
-    """Write the fluid weights of the types `requests` into `queues`, as integers for a policy.
+def _write_weights(backlog: Backlog, owners: Ints, queues: Ints, routes: Ints) -> None:
+    """Give each of `routes` its owner's fluid weight in `queues`, as an integer for a policy.
 
     A weight is an amount times its scale. The heaviest is scaled to _MAX_QUEUE, and _MIN_QUEUE is
     added so that no matching can empty a queue. A type whose queue is 0 is not being sampled, and
     stays so.
     """
     heaviest = 0.0
-    for request in requests:
-        place = np.uint64(request)
+    for route in routes:
+        place = np.uint64(owners[np.uint64(route)])
         heaviest = max(heaviest, backlog.amounts[place] * backlog.scales[place])
     unit = _MAX_QUEUE / heaviest if heaviest else 0.0
-    for request in requests:
-        place = np.uint64(request)
-        if queues[place]:
-            queues[place] = _MIN_QUEUE + int(backlog.amounts[place] * backlog.scales[place] * unit)
+    for route in routes:
+        place = np.uint64(owners[np.uint64(route)])
+        if queues[np.uint64(route)]:
+            weight = backlog.amounts[place] * backlog.scales[place]
+            queues[np.uint64(route)] = _MIN_QUEUE + int(weight * unit)

@@ -8,11 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from capacity.model import StoredPlan, Switch, hardware_of, values
+from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, choose
 from simulate.engine import lookup
 from simulate.engine.arrivals import Arrivals, IndependentArrivals
 from simulate.engine.following.plans import CompiledSchedule, compile_schedule
 from simulate.engine.link_states import link_index_of
+from simulate.engine.noise import fresh_deliveries
 from simulate.engine.pacing import Pacer
 from simulate.engine.pair_store import StorageArrays, storage_arrays_of
 from simulate.engine.policies import TIES, Policy, chooser_for
@@ -20,7 +22,10 @@ from simulate.engine.policies.chooser import Chooser
 from simulate.engine.policies.custom import agent, interface
 from simulate.engine.policies.pool import contended_memories, require_shareable
 from simulate.engine.policies.schedule import Schedule
+from simulate.engine.rate_bounds import margin_upper_bound, single_class_rates
+from simulate.engine.routes import priority_of_routes, routes_of
 from simulate.engine.switch_arrays import switch_arrays_of
+from simulate.engine.system import System
 
 # Above this chance that a slot is of any use, a jump costs more than it saves. Jumping
 # is 990 times faster on the paper's switch at p = 1e-3, and 160 times if one link there stores.
@@ -32,20 +37,17 @@ JUMP_BELOW = 0.25
 _BULK_SIZE = 20
 
 
-class Engine:
+class Engine(System):
     """A switch under a policy: what all its replications share.
 
     Attributes:
-        arrays, link_index: The switch, in the form that kernels read.
+        route_switch, routes: The switch with a type for each route, and the types that they serve.
+        arrays, link_index: The route switch, in the form that kernels read.
         chooser: The policy, in that form.
-        own_policy: The policy, if it is a user's `Policy`.
-        stores: Whether the switch, or the schedule, keeps pairs from slot to slot.
         shares_pool: Whether links that keep pairs are given memories from a pool, by the queues.
         spends_freshest: Whether a swap takes each link's freshest pair, and not its oldest.
         random_ties: Whether Max-Weight breaks ties at random.
-        is_optimal: Whether the policy is known to be throughput-optimal.
         schedule: The schedule, if the policy is one and `stores` is true.
-        cycle: The slots in which such a schedule, or a `Policy`, repeats itself; else 0.
     """
 
     def __init__(
@@ -63,6 +65,14 @@ class Engine:
         be throughput-optimal only where no pairs are stored.
         """
         self.switch = switch
+        self.route_switch, self.routes = routes_of(switch)
+        priority = priority_of_routes(switch, self.routes, priority)
+        if not (isinstance(policy, str | Schedule) or self.routes.one_each):
+            raise InputError(
+                "your own policy can run a network only if each request has exactly one route. "
+                "Set max_routes = 1, or use a policy that is built in."
+            )
+        switch = self.route_switch
         self.arrays = switch_arrays_of(switch)
         self.shares_pool = contended_memories(switch) > 0 and not isinstance(policy, Schedule)
         if self.shares_pool:
@@ -74,9 +84,11 @@ class Engine:
         self.chooser = chooser_for(switch, self.arrays, policy, priority, self.random_ties)
         self.is_max_weight = isinstance(policy, str) and self.chooser.name == "max-weight"
         self.own_policy = policy if isinstance(policy, interface.Policy) else None
+        self.policy_name = self.chooser.name
         self.jump_below = JUMP_BELOW  # Slots are skipped if an event is less likely than this.
         # This is None unless the policy is a static schedule, which may itself store pairs.
         plans = self.chooser.schedule_tables
+        self.follows_schedule = plans is not None
         self.stores = hardware_of(switch).keeps_pairs or any(
             isinstance(p, StoredPlan) for p in plans or ()
         )
@@ -109,10 +121,15 @@ class Engine:
         `Policy` may read the age of any pair.
         """
         if self.own_policy is not None:
-            return storage_arrays_of(self.switch, agent.MAX_AGES)
+            return storage_arrays_of(self.route_switch, agent.MAX_AGES)
         of_each_table = self.schedule.settings if self.schedule else []
         largest_buffer = max((each.buffers.max(initial=0) for each in of_each_table), default=0)
-        return storage_arrays_of(self.switch, largest_buffer)
+        return storage_arrays_of(self.route_switch, largest_buffer)
+
+    @cached_property
+    def fresh_deliveries(self) -> tuple[Floats, Floats]:
+        """Each route's fidelity, and its error rate in the Z basis, if no pair has been stored."""
+        return fresh_deliveries(self.route_switch)
 
     @cached_property
     def pair_rate(self) -> float:
@@ -124,10 +141,10 @@ class Engine:
             return 0.0
         total = 0.0
         for storage, supply in zip(
-            hardware_of(self.switch).storages, self.switch.supplies, strict=True
+            hardware_of(self.route_switch).storages, self.route_switch.supplies, strict=True
         ):
             life = min(storage.lifetime, math.inf if storage.cutoff is None else storage.cutoff)
-            room = min(storage.buffer or math.inf, self.switch.memories or math.inf)
+            room = min(storage.buffer or math.inf, self.route_switch.memories or math.inf)
             if storage.keeps:
                 total += min(supply.mean, room / life if room < math.inf else math.inf)
         return total
@@ -136,10 +153,12 @@ class Engine:
     def table(self) -> lookup.MatchingTable | None:
         """The matchings of every link state, for the fast loop of a small switch; else None.
 
-        That loop runs only Max-Weight or a priority order (a `ranking`), with no pairs stored.
+        That loop runs only Max-Weight or a priority order (a `ranking`), with no pairs stored,
+        and one route for each type.
         """
         tabled = self.is_max_weight or self.chooser.ranking is not None
-        return lookup.table_for(self.arrays) if tabled and not self.stores else None
+        plain = not self.stores and self.routes.one_each
+        return lookup.table_for(self.arrays) if tabled and plain else None
 
     @cached_property
     def candidate_chance(self) -> float:
@@ -159,6 +178,14 @@ class Engine:
         """Return a runner of `workers` threads (None: one a core), or one if that is unsafe."""
         pacer = Pacer(workers)
         return pacer if self.chooser.thread_safe else Pacer(1)
+
+    def rates_alone(self) -> Floats:
+        """Return the sum of the single-class capacities of each type's routes."""
+        return self.routes.total(single_class_rates(self.arrays))
+
+    def margin_upper_bound(self, direction: Floats) -> float:
+        """Bound the margin by what each type, and each link, could do alone."""
+        return margin_upper_bound(self.arrays, self.routes, direction)
 
     def arrives_in_bulk(self, arrivals: Arrivals) -> bool:
         """Tell whether to aggregate the arrivals between the slots that could serve them.

@@ -121,7 +121,7 @@ class Slot(NamedTuple):
 def switch_arrays_of(switch: Switch) -> SwitchArrays:
     """Return a switch's parameters as arrays, which `SwitchArrays` describes one by one."""
     hardware, groups, supplies = hardware_of(switch), switch.request_links, switch.supplies
-    tails = _tails([supply.distribution for supply in supplies])
+    tails = tails_of([supply.distribution for supply in supplies])
 
     servable = [i for i in range(len(groups)) if not switch.why_unservable(i)]
     # For each type, the fewest swaps in a slot that can serve a request (several, if their results
@@ -172,7 +172,7 @@ def portions_of(switch: Switch) -> Floats:
         for link, width in enumerate(widths)
         for memories in range(most + 1)
     ]
-    return _tails(rows).reshape(len(widths), most + 1, -1)
+    return tails_of(rows).reshape(len(widths), most + 1, -1)
 
 
 def _widths(switch: Switch) -> list[int]:
@@ -180,7 +180,7 @@ def _widths(switch: Switch) -> list[int]:
     return [link.most_pairs for link in switch.links]
 
 
-def _tails(distributions: Sequence[Floats]) -> Floats:
+def tails_of(distributions: Sequence[Floats]) -> Floats:
     """Turn distributions of a count X into rows of P(X > k) for k = 0, 1, …, padded with zeros."""
     tails = np.zeros((len(distributions), max(map(len, distributions))))
     for row, chances in zip(tails, distributions, strict=True):

@@ -23,7 +23,7 @@ from capacity.support.arrays import Floats, Ints
 from capacity.support.errors import InputError
 from capacity.support.text import quote
 from simulate.engine.pacing import Pacer
-from simulate.engine.replication import Replication
+from simulate.engine.system import SamplePath
 
 CONFIDENCE = 0.99
 
@@ -106,7 +106,7 @@ class Batches:
 
 
 def run_in_batches(
-    replications: Sequence[Replication], slots: Sequence[int], batches: int, pacer: Pacer
+    replications: Sequence[SamplePath], slots: Sequence[int], batches: int, pacer: Pacer
 ) -> Batches:
     """Advance replication k by `slots[k]` slots, in so many batches of nearly equal length."""
 

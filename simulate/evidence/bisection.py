@@ -19,8 +19,8 @@ from capacity.support.errors import SolverError
 from simulate.engine.arrivals import Poisson
 from simulate.engine.pacing import Pacer
 from simulate.engine.randomness import branch
-from simulate.engine.rate_bounds import NEGLIGIBLE, margin_upper_bound
-from simulate.engine.setup import Engine
+from simulate.engine.rate_bounds import NEGLIGIBLE
+from simulate.engine.system import System
 from simulate.evidence.batch_means import BoundaryInterval
 from simulate.evidence.experiments import BATCHES, Experiment
 from simulate.evidence.stability import Stability
@@ -32,10 +32,10 @@ _LENGTHENING = (1, 1.5, 3)
 
 
 def intervals(
-    engine: Engine, direction: Floats, precision: float, seed: SeedSequence, pacer: Pacer
+    engine: System, direction: Floats, precision: float, seed: SeedSequence, pacer: Pacer
 ) -> Iterator[BoundaryInterval]:
     """Yield ever narrower intervals. A verdict errs far more rarely than any confidence allowed."""
-    lower, upper = 0.0, margin_upper_bound(engine.arrays, direction)
+    lower, upper = 0.0, engine.margin_upper_bound(direction)
     negligible, arrivals = NEGLIGIBLE * upper, float(_FIRST_ARRIVALS)
     for number in count():
         # A load near the boundary is undecided, so two are tried: it cannot be near them both.

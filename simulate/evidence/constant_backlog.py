@@ -26,7 +26,7 @@ from numpy.random import SeedSequence
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.pacing import Pacer
 from simulate.engine.randomness import branch
-from simulate.engine.rate_bounds import guaranteed_rates, margin_upper_bound, relative_loads
+from simulate.engine.rate_bounds import guaranteed_rates, relative_loads
 from simulate.engine.sampling import Backlog, Proposal, Sampler
 from simulate.engine.setup import Engine
 from simulate.evidence.batch_means import BoundaryInterval, Estimate, ratio_estimate, unseen_events
@@ -59,14 +59,14 @@ def intervals(
 ) -> Iterator[BoundaryInterval]:
     """Yield ever narrower intervals for ρ. All of them hold at once with the given confidence."""
     risk = (1 - confidence) / 2 / _ROUNDS
-    rates_alone = guaranteed_rates(engine.arrays)
-    proposal = Proposal.favouring(engine.arrays, relative_loads(engine.arrays, direction))
+    rates_alone = engine.routes.largest(guaranteed_rates(engine.arrays))
+    proposal = Proposal.favouring(engine, relative_loads(engine.arrays, engine.routes, direction))
     # The backlog is in units of sampled swaps: requests times how much each type is oversampled.
-    oversampling = proposal.scales
+    oversampling = engine.routes.largest(proposal.scales).clip(min=1)
     inflow = direction * oversampling
     unit_inflow = inflow / inflow.max()
 
-    lower, upper = 0.0, margin_upper_bound(engine.arrays, direction)
+    lower, upper = 0.0, engine.margin_upper_bound(direction)
     shape = unit_inflow
     services = max(2_000, 10 * int(np.count_nonzero(direction)))  # Wanted of each stream.
     services_a_state = upper * inflow.sum()

@@ -20,11 +20,12 @@ from simulate.engine.arrivals import Arrivals
 from simulate.engine.pacing import OutOfTimeError, Pacer
 from simulate.engine.queues import TraceRecorder
 from simulate.engine.randomness import branch
-from simulate.engine.replication import Observer, Replication
-from simulate.engine.setup import Engine
+from simulate.engine.replication import Observer
+from simulate.engine.system import System
 from simulate.engine.waits import WaitQuestion, WaitRecorder
 from simulate.evidence.batch_means import Batches, run_in_batches
-from simulate.evidence.stability import StabilityTest, Verdict, shortest_batch
+from simulate.evidence.models import sample_path, verdict_on
+from simulate.evidence.stability import Verdict, shortest_batch
 from simulate.evidence.wait_tails import WaitTails
 from simulate.wording import short_count, slot_count
 
@@ -58,7 +59,7 @@ class Observations:
         whole, after_warm_up: The batches with, and without, the warm-up.
         backlog: The requests left waiting, over all replications.
         steps: The work done, the stability test's included.
-        least_fidelity: By type, if pairs are stored.
+        least_fidelity: By type, unless all that a type receives is alike.
         timed_out: Whether a time limit made the run shorter than was wanted.
     """
 
@@ -88,7 +89,7 @@ class Experiment:
         waits: What to record of the waits, beyond their mean.
     """
 
-    engine: Engine
+    engine: System
     arrivals: Arrivals
     seed: SeedSequence
     pacer: Pacer
@@ -115,7 +116,7 @@ class Experiment:
             if trace and number == 0:
                 observers.append(trace)
             seed = branch(self.seed, 0, number)
-            replications.append(Replication(self.engine, self.arrivals, seed, start, observers))
+            replications.append(sample_path(self.engine, self.arrivals, seed, start, observers))
 
         self.pacer.announce(f"Simulating {slot_count(slots)}", slots)
         whole = run_in_batches(replications, lengths, batches, self.pacer)
@@ -123,11 +124,12 @@ class Experiment:
 
         self.pacer.announce("Judging the queues")
         seed = branch(self.seed, 1)
-        test = StabilityTest(self.engine, self.arrivals, after_warm_up, seed, self.pacer)
-        verdict = test.verdict()
+        verdict = verdict_on(
+            self.engine, self.arrivals, after_warm_up, replications[0], seed, self.pacer
+        )
 
         settled = verdict.stability == "stable"
-        stores = [each.store for each in replications if each.store]
+        leasts = [least for each in replications if (least := each.least_fidelity()) is not None]
         return Observations(
             slots=slots,
             whole=whole,
@@ -137,7 +139,7 @@ class Experiment:
             steps=verdict.steps + sum(each.steps for each in replications),
             trace=trace,
             waits=WaitTails(waits, after_warm_up.in_pairs(), settled) if waits else None,
-            least_fidelity=np.min([store.least for store in stores], axis=0) if stores else None,
+            least_fidelity=np.min(leasts, axis=0) if leasts else None,
         )
 
     @property
@@ -258,7 +260,7 @@ class RunLengthControl:
         if not event_rate:
             return 10**6
 
-        pilot = Replication(engine, arrivals, branch(experiment.seed, 2), experiment.initial_queues)
+        pilot = sample_path(engine, arrivals, branch(experiment.seed, 2), experiment.initial_queues)
         pilot_slots = min(max(_PILOT_EVENTS / self._events_a_slot, 10), experiment.most_slots / 1e3)
         pilot.advance(int(pilot_slots), experiment.pacer)
         affordable = effort * _FIRST_RUN_STEPS * pilot.now / pilot.steps

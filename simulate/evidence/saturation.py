@@ -16,7 +16,6 @@ from numpy.random import SeedSequence
 from capacity.support.arrays import Floats
 from simulate.engine.pacing import Pacer
 from simulate.engine.randomness import branch
-from simulate.engine.rate_bounds import single_class_rates
 from simulate.engine.sampling import Backlog, Proposal, Sampler
 from simulate.engine.setup import Engine
 from simulate.engine.switch_arrays import SwitchArrays
@@ -35,12 +34,14 @@ class SaturatedSwitch:
 
     def __init__(self, engine: Engine, weights: Floats, seed: SeedSequence, pacer: Pacer) -> None:
         self.weights, self._pacer = weights, pacer
-        proposal = Proposal.favouring(engine.arrays, weights * single_class_rates(engine.arrays))
+        proposal = Proposal.favouring(engine, weights * engine.rates_alone())
         backlog = Backlog.still(weights)
         self._samplers = [
             Sampler(engine, proposal, backlog, branch(seed, number)) for number in range(_STREAMS)
         ]
-        self._largest_sample = _largest_sample(engine.arrays, proposal, weights)
+        self._largest_sample = _largest_sample(
+            engine.arrays, proposal, weights[engine.routes.owners]
+        )
 
     @property
     def steps(self) -> int:
@@ -76,7 +77,7 @@ def candidate_bottlenecks(
     A queue's weight is its length times its entry in `scales`. Each vector drops the queues under
     one threshold, and is scaled so that its largest weight is 1.
     """
-    sizes = engine.arrays.best_yields * queues
+    sizes = engine.routes.largest(engine.arrays.best_yields) * queues
     by_support_size = {}  # The supports are nested, so those of one size are the same.
     for threshold in _WEIGHT_THRESHOLDS:
         weights = queues * scales * (sizes > threshold * sizes.max())

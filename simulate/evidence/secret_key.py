@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
-from capacity.model import Switch, hardware_of
+from capacity.model import Switch
 from capacity.model.fidelity import key_fraction
 from capacity.support.arrays import Floats
-from simulate.engine.noise import noise_arrays_of
+from simulate.engine.noise import fresh_deliveries
 from simulate.evidence.batch_means import Batches, Estimate, ratio_estimate
 
 
@@ -28,37 +28,23 @@ def key_rate(switch: Switch, batches: Batches, risk: float) -> Estimate:
     if batches.fidelity.size:
         fidelities, errors_z = batches.fidelity, batches.bit_errors
     else:  # No pair is stored, so all that a type receives is alike.
-        fresh_fidelity, fresh_error = _fresh_deliveries(switch)
+        fresh_fidelity, fresh_error = fresh_deliveries(switch)
         fidelities, errors_z = served * fresh_fidelity, served * fresh_error
     errors_x = served - fidelities - errors_z / 2
 
     all_served = served.sum(axis=(0, 1)).clip(min=1)
     mean_x = (errors_x.sum(axis=(0, 1)) / all_served).clip(0, 1)
     mean_z = (errors_z.sum(axis=(0, 1)) / all_served).clip(0, 1)
-    fractions = np.array(list(map(key_fraction, mean_x.tolist(), mean_z.tolist())))
+    fractions = np.array(list(map(key_fraction, mean_x.tolist(), mean_z.tolist())), float)
+    fractions[np.isnan(mean_z)] = math.nan  # The system does not follow fidelities.
 
     bits = served * fractions
     for errors, mean in ((errors_x, mean_x), (errors_z, mean_z)):
         bits = bits - _entropy_slope(mean) * (errors - mean * served)
     error = ratio_estimate(bits, batches.slots, risk).error
-    is_pair = np.array([len(links) == 2 for links in switch.request_links])
+    is_pair = np.array([len(request.users) == 2 for request in switch.requests])
     rates = batches.throughput(risk).mean * fractions
     return Estimate(np.where(is_pair, rates, math.nan), np.where(is_pair, error, math.nan))
-
-
-def _fresh_deliveries(switch: Switch) -> tuple[Floats, Floats]:
-    """Return each type's fidelity F, and its error rate e_Z in the Z basis, from fresh pairs.
-
-    A pair that is purified after the swap is taken to be twirled into a Werner state.
-    """
-    noise, deliveries = noise_arrays_of(switch), hardware_of(switch).deliveries
-    fidelities = np.array([delivery.fidelity for delivery in deliveries])
-    werners = noise.werners.tolist()
-    products = [math.prod(werners[link] for link in links) for links in switch.request_links]
-    as_swapped = (1 - noise.swap_werners * products) / 2
-    as_werner = 2 * (1 - fidelities) / 3
-    purified = [bool(delivery.successes) for delivery in deliveries]
-    return fidelities, np.where(purified, as_werner, as_swapped)
 
 
 def _entropy_slope(chances: Floats) -> Floats:

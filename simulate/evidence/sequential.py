@@ -20,11 +20,12 @@ from capacity.support.arrays import Bools, Floats
 from capacity.support.text import listing
 from simulate.engine.pacing import OutOfTimeError, Pacer
 from simulate.engine.randomness import branch
-from simulate.engine.setup import Engine
-from simulate.evidence import constant_backlog, static_policy
+from simulate.engine.system import System
 from simulate.evidence.batch_means import Batches, Estimate, critical_value
 from simulate.evidence.experiments import Experiment, Observations, RunLengthControl
+from simulate.evidence.models import service_intervals
 from simulate.evidence.stability import RISK, Stability, Verdict
+from simulate.wording import how_rare_types_are_measured
 
 # At 4% from the boundary a queue takes some 200,000 arrivals to settle. A type with less than this
 # share of the requests would need a run of minutes.
@@ -72,7 +73,7 @@ def run_until_decided(experiment: Experiment, seconds: float) -> Observations:
     reason = (
         f"the rates are {side} what Max-Weight can serve. "
         f"Requests for {names} come too seldom for their queues to show that, so it was measured "
-        "on states drawn given that each type's links are up."
+        f"on {how_rare_types_are_measured(engine.switch)}."
     )
     return replace(observed, verdict=Verdict(stability, reason, sampled=True))
 
@@ -120,7 +121,7 @@ def measure_growth(
         return bool(miss >= _CLEAR_MISS or (miss <= 1 and not too_wide))
 
     # Should the run be undecided, half the time is left in which to measure the service instead.
-    can_sample = rare.any() or experiment.engine.schedule is not None
+    can_sample = rare.any() or (experiment.engine.follows_schedule and experiment.engine.stores)
     control = RunLengthControl(experiment, seconds / 2 if can_sample else seconds)
     observed = control.run_until(stop, _FIRST_EFFORT)
     growth = _simultaneous_growth(observed.after_warm_up, tested)
@@ -139,7 +140,7 @@ def _simultaneous_growth(batches: Batches, tested: Bools) -> Estimate:
     return Estimate(mean, np.where(tested, error, math.inf))
 
 
-def rare_types(engine: Engine, rates: Floats) -> Bools:
+def rare_types(engine: System, rates: Floats) -> Bools:
     """Tell which types are too rare for a run to judge, if importance sampling can judge them."""
     return _are_rare(rates) & engine.is_optimal
 
@@ -158,9 +159,8 @@ def _are_rare(rates: Floats) -> Bools:
 def _sampled_verdict(experiment: Experiment, pacer: Pacer) -> Stability:
     """Narrow a confidence interval for the boundary along the rates, until it excludes them."""
     engine, rates, seed = experiment.engine, experiment.arrivals.rates, branch(experiment.seed, 3)
-    intervals = static_policy.intervals if engine.schedule else constant_backlog.intervals
     with suppress(OutOfTimeError):
-        for interval in intervals(engine, rates, 1 - RISK, seed, pacer):
+        for interval in service_intervals(engine, rates, 1 - RISK, seed, pacer):
             if interval.lower > 1:
                 return "stable"
             if interval.upper < 1:

@@ -26,9 +26,9 @@ from capacity.support.text import listing
 from simulate.engine.arrivals import Arrivals
 from simulate.engine.pacing import Pacer
 from simulate.engine.randomness import branch
-from simulate.engine.rate_bounds import overloaded_types
 from simulate.engine.replication import Replication
 from simulate.engine.setup import Engine
+from simulate.engine.system import SamplePath, System
 from simulate.evidence.batch_means import Batches, ratio_estimate, run_in_batches
 from simulate.evidence.saturation import candidate_bottlenecks
 
@@ -75,12 +75,14 @@ class StabilityTest:
 
     Attributes:
         batches: The run after its warm-up.
+        path: One of its replications, as it ended.
         seed: For any further simulation.
     """
 
-    engine: Engine
+    engine: System
     arrivals: Arrivals
     batches: Batches
+    path: SamplePath
     seed: SeedSequence
     pacer: Pacer
     _steps: int = 0
@@ -120,6 +122,28 @@ class StabilityTest:
         return _largest_variance_ratio(self.batches, self.arrivals) < _STABLE_VARIANCE_RATIO
 
     def _stored_pairs_hide_nothing(self) -> bool:
+        """Tell whether no stock of pairs is what keeps the queues short. Here none is kept."""
+        return True
+
+    def _unstable_types(self, independent: bool) -> Bools:
+        """Return some types that a closed-form bound shows to grow without limit, if any do."""
+        # Which of an overloaded link's types must grow depends on the policy. Name those that did.
+        overloaded = self.path.overloaded_types()
+        grew: Bools = overloaded & (self.batches.growth(_NAMING_RISK).lower > 0)
+        return grew if grew.any() else overloaded
+
+    def _names(self, chosen: Bools) -> str:
+        """List the names of the chosen types, for a sentence."""
+        return listing([self.engine.switch.request_names[i] for i in np.flatnonzero(chosen)])
+
+
+@dataclass
+class SaturationTest(StabilityTest):
+    """The test for an `Engine`, which can also be simulated with saturated queues."""
+
+    engine: Engine
+
+    def _stored_pairs_hide_nothing(self) -> bool:
         """Tell whether each link's stock of pairs is stationary, or else clearly rising.
 
         A large stock that moves as a random walk can keep the queues empty for a whole run on the
@@ -145,12 +169,7 @@ class StabilityTest:
             unstable = self._bottleneck_types()
         elif independent:
             unstable = self._rising_when_saturated()
-        if unstable.any():
-            return unstable
-        # Which of an overloaded link's types must grow depends on the policy. Name those that did.
-        overloaded = overloaded_types(self.engine.arrays, self.arrivals.rates)
-        grew: Bools = overloaded & (self.batches.growth(_NAMING_RISK).lower > 0)
-        return grew if grew.any() else overloaded
+        return unstable if unstable.any() else super()._unstable_types(independent)
 
     def _bottleneck_types(self) -> Bools:
         """Return the types of a bottleneck that no policy could keep up with, if there is one.
@@ -188,8 +207,8 @@ class StabilityTest:
         behind the head are spaced at their arrival rate, so waits go on changing as they would.
         Any queue that then falls is dropped from the set.
         """
-        queues, q = self.batches.mean_queues.mean(axis=0), self.engine.arrays.q
-        rates = self.arrivals.rates
+        queues, rates = self.batches.mean_queues.mean(axis=0), self.arrivals.rates
+        q = self.engine.routes.largest(self.engine.arrays.q)
         rising = _trends_upward(queues) & (rates > 0)
         slots = [int(length) for length in self.batches.slots.sum(axis=(1, 2))]
         for attempt in range(3):
@@ -215,17 +234,13 @@ class StabilityTest:
             rising &= still_rising
         return np.zeros_like(rising)
 
-    def _names(self, chosen: Bools) -> str:
-        """List the names of the chosen types, for a sentence."""
-        return listing([self.engine.switch.request_names[i] for i in np.flatnonzero(chosen)])
 
-
-def shortest_batch(engine: Engine, arrivals: Arrivals) -> float:
+def shortest_batch(engine: System, arrivals: Arrivals) -> float:
     """Return the slots that a batch needs, to span several bursts and a schedule's whole cycle."""
     return max(_BURSTS_A_BATCH * arrivals.memory, engine.cycle)
 
 
-def are_independent(batches: Batches, engine: Engine, arrivals: Arrivals) -> bool:
+def are_independent(batches: Batches, engine: System, arrivals: Arrivals) -> bool:
     """Tell whether the batches are long enough to be taken as independent."""
     return bool(batches.slots.min() >= shortest_batch(engine, arrivals))
 

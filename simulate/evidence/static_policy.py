@@ -21,7 +21,7 @@ from capacity.support.arrays import Floats
 from simulate.engine.arrivals import Poisson
 from simulate.engine.pacing import Pacer
 from simulate.engine.randomness import branch
-from simulate.engine.rate_bounds import NEGLIGIBLE, margin_upper_bound, relative_loads
+from simulate.engine.rate_bounds import NEGLIGIBLE, relative_loads
 from simulate.engine.replication import Replication
 from simulate.engine.sampling import Backlog, Proposal, Sampler
 from simulate.engine.setup import Engine
@@ -64,7 +64,7 @@ def intervals(
     # The total is one more column: where many types are tight, it gives the best upper end.
     demand = _with_total(direction[loaded])
     most_a_swap = np.append(most_a_swap[loaded], most_a_swap[loaded].max())
-    first_upper = margin_upper_bound(engine.arrays, direction)
+    first_upper = engine.margin_upper_bound(direction)
     lower, upper = 0.0, first_upper
     served = run_batches(_BATCHES)
     for _ in range(_ROUNDS):
@@ -108,12 +108,12 @@ def _sampled_states(
     engine: Engine, direction: Floats, seeds: list[SeedSequence], pacer: Pacer
 ) -> _ServiceStreams:
     """Measure service by importance sampling, so that a rare type is seen as often as any other."""
-    proposal = Proposal.favouring(engine.arrays, relative_loads(engine.arrays, direction))
+    proposal = Proposal.favouring(engine, relative_loads(engine.arrays, engine.routes, direction))
 
     def stream(seed: SeedSequence) -> _Stream:
         sampler = Sampler(engine, proposal, Backlog.still(np.ones_like(direction)), seed)
         return lambda states: sampler.sample(states, pacer)[0]
 
-    least_oversampling = np.where(direction > 0, proposal.free + proposal.boosts, 1.0)
-    most_a_swap = engine.arrays.best_yields / least_oversampling
+    least_oversampling = np.where(proposal.boosts > 0, proposal.free + proposal.boosts, 1.0)
+    most_a_swap = engine.routes.largest(engine.arrays.best_yields / least_oversampling)
     return _ServiceStreams(list(map(stream, seeds)), _FIRST_BATCH_EVENTS, most_a_swap)

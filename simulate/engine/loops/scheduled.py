@@ -61,7 +61,7 @@ class ScheduledLoop:
         tables, types = schedule.tables, len(slot.queues)
         self._schedule, self._rng = schedule, rng
         self.store = new_store(engine.storage, types)
-        buffers, self.store.cutoffs[:] = buffers_and_cutoffs(engine.switch)
+        buffers, self.store.cutoffs[:] = buffers_and_cutoffs(engine.route_switch)
         # A link with unlimited storage always stores; any other, only while its part is running.
         self.store.buffers[:] = buffers * tables.unlimited
         self._calendar = new_calendar(len(schedule.settings) + len(tables.tableless), types)

@@ -39,6 +39,7 @@ from simulate.engine.link_states import (
 from simulate.engine.policies.chooser import Choose
 from simulate.engine.queues import QueueCounters, depart, join
 from simulate.engine.randomness import count_below, find_leaf, geometric, new_sum_tree, set_leaf
+from simulate.engine.routes import routes_for
 from simulate.engine.setup import Engine
 from simulate.engine.switch_arrays import NONE, Slot, SwitchArrays
 
@@ -198,11 +199,13 @@ def _serve(
     place = 0
     while place < swaps:
         request, batch = slot.swaps[place], batch_size(arrays, slot, place, swaps)
-        for _ in range(attempt_swaps(arrays, request, batch, rng)):
+        # Another route may have served the last request of this type.
+        for _ in range(min(attempt_swaps(arrays, request, batch, rng), slot.queues[request])):
             depart(slot.queues, counters, request, now, departures)
             departures += 1
             if len(chunk.waiting) and not slot.queues[request]:
-                set_leaf(chunk.waiting, request, 0.0)
+                for route in routes_for(counters.routes, counters.routes.owners[request]):
+                    set_leaf(chunk.waiting, route, 0.0)
         place += batch
     return departures
 
@@ -248,8 +251,9 @@ def _join_before(
     arrivals = chunk.arrivals
     while joined < len(arrivals.slots) and arrivals.slots[joined] < now:
         request = join(queues, counters, arrivals, joined)
-        was_empty = queues[request] == arrivals.counts[joined]
+        was_empty = counters.queues[request] == arrivals.counts[joined]
         if len(chunk.waiting) and was_empty:
-            set_leaf(chunk.waiting, request, arrays.chances[request])
+            for route in routes_for(counters.routes, request):
+                set_leaf(chunk.waiting, route, arrays.chances[route])
         joined += 1
     return joined

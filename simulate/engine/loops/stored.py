@@ -42,6 +42,7 @@ from simulate.engine.policies.chooser import Choose
 from simulate.engine.policies.pool import Pool, empty_pool
 from simulate.engine.queues import QueueCounters, depart, join
 from simulate.engine.randomness import count_below, new_sum_tree, set_leaf
+from simulate.engine.routes import routes_for
 from simulate.engine.setup import Engine
 from simulate.engine.switch_arrays import NONE, Slot, SwitchArrays
 
@@ -76,11 +77,11 @@ class StoredLoop:
         """Make an empty store of pairs, with the links' own limits, and compile the kernel."""
         arrays, chooser = engine.arrays, engine.chooser
         self.store, self._rng = new_store(engine.storage, len(arrays.q)), rng
-        self.store.buffers[:], self.store.cutoffs[:] = buffers_and_cutoffs(engine.switch)
+        self.store.buffers[:], self.store.cutoffs[:] = buffers_and_cutoffs(engine.route_switch)
         self.store.buffers[~arrays.keeps] = 0  # Such links are drawn afresh in each slot.
         pool = None
         if engine.shares_pool:
-            pool = empty_pool(engine.switch, arrays, chooser.ranking, engine.random_ties)
+            pool = empty_pool(engine.route_switch, arrays, chooser.ranking, engine.random_ties)
             arrays = arrays._replace(tails=arrays.tails.copy())  # The pool rewrites these chances.
         self._arguments: tuple[Any, ...] = (
             chooser.choose,
@@ -224,7 +225,8 @@ def _advance(
         now += 1
         while joined < len(arrivals.slots) and arrivals.slots[joined] < now:
             request = join(slot.queues, counters, arrivals, joined)
-            update_type(arrays, slot.queues, readiness, request)
+            for route in routes_for(counters.routes, request):
+                update_type(arrays, slot.queues, readiness, route)
             joined += 1
             if pool is not None:
                 pool.stale[0] = True
@@ -249,12 +251,17 @@ def serve(
     `departures` is the length of the log of departures, and its new length is returned.
     """
     for request in slot.swaps[:swaps]:
+        if not slot.queues[request]:  # Another route has served the last request of this type.
+            continue
         fidelity = swap_pairs(store, arrays, request, now, freshest)
         if rng.random() < arrays.q[request]:
             depart(slot.queues, counters, request, now, departures)
             record_fidelity(store, request, fidelity)
             departures += 1
         _update_after_swap(arrays, slot.queues, store, readiness, request, now, rng)
+        if not slot.queues[request]:
+            for route in routes_for(counters.routes, counters.routes.owners[request]):
+                update_type(arrays, slot.queues, readiness, route)
     return departures
 
 

@@ -1,0 +1,78 @@
+"""The boundary of a stepwise network along a direction d, from universal Max-Weight.
+
+    find the largest ρ with ρ·d in the region, with no linear program
+
+Requests arrive evenly in the proportions d, at the least upper bound on ρ that is known so far. The
+network then works at its limit, and its prices move to the bottleneck.
+
+- Lower end: the least s_i/d_i, for the measured service s. Every round starts with empty stores, so
+  that service was achieved with the pairs that links made in it.
+- Upper end: what the mean prices prove, as `stepwise/pricing.py` explains. It has no random error.
+
+A frame is long enough to bring many requests of the rarest type. It costs the same at any length.
+Each round runs twice as long as the last, and starts from the virtual queues that the last reached.
+The risk is split over all the rounds (Bonferroni), so the caller may stop after any of them.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from capacity.support.arrays import Floats
+from simulate.engine.pacing import Pacer
+from simulate.engine.randomness import branch
+from simulate.engine.stepwise.system import FRAMES_A_CHUNK, Frames, StepwiseSystem
+from simulate.evidence.batch_means import BoundaryInterval, ratio_estimate
+
+_ROUNDS, _STREAMS, _BATCHES = 32, 2, 16
+_FIRST_BATCH_FRAMES, _RAREST_A_FRAME = 4, 10_000
+
+# The longest virtual queue at the start of a round, in frames, over the root of the round's frames.
+_QUEUE_FACTOR = 1.0
+
+
+def intervals(
+    system: StepwiseSystem, direction: Floats, confidence: float, seed: SeedSequence, pacer: Pacer
+) -> Iterator[BoundaryInterval]:
+    """Yield ever narrower intervals for ρ. All of them hold at once with the given confidence."""
+    risk, loaded = (1 - confidence) / _ROUNDS, direction > 0
+    capacities = np.nan_to_num(system.arrays.capacities, posinf=0)
+    lower, upper = 0.0, system.margin_upper_bound(direction)
+    prices = np.zeros_like(capacities)
+    for number in range(_ROUNDS):
+        batch = _FIRST_BATCH_FRAMES * 2**number
+        slots = math.ceil(_RAREST_A_FRAME / (upper * direction[loaded].min()))
+        streams = [Frames(system, branch(seed, number, each)) for each in range(_STREAMS)]
+        if (worth := prices * capacities).any():
+            longest = _QUEUE_FACTOR * math.sqrt(_BATCHES * batch) * slots
+            for stream in streams:
+                stream.state.virtual[:] = capacities * worth / worth.max() * longest
+        arrivals = np.ceil(upper * direction * slots)
+        run_stream = partial(_served_by_batch, arrivals, float(slots), batch, pacer)
+        served = np.array(pacer.map(run_stream, streams))[..., loaded]
+
+        lengths = np.full((_STREAMS, _BATCHES, 1), float(batch * slots))
+        # Only the type that is truly the least can make the lower end wrong.
+        service = ratio_estimate(served, lengths, risk)
+        lower = max(lower, float((service.lower / direction[loaded]).min()))
+        prices = np.sum([stream.state.price_sums for stream in streams], axis=0)
+        upper = min(upper, system.bound_at(prices, direction))
+        estimate = served[:, _BATCHES // 2 :].sum() / lengths[:, _BATCHES // 2 :].sum()
+        yield BoundaryInterval.around(float(estimate / direction.sum()), lower, upper)
+
+
+def _served_by_batch(
+    arrivals: Floats, slots: float, batch: int, pacer: Pacer, stream: Frames
+) -> list[Floats]:
+    """Run batches of so many frames, each of `slots` with these arrivals. Count those served."""
+    frames = min(batch, FRAMES_A_CHUNK)
+    lengths, arriving = np.full(frames, slots), np.tile(arrivals, (frames, 1))
+
+    def run_batch() -> Floats:
+        chunks = [stream.run(lengths, arriving, pacer).sum(axis=0) for _ in range(batch // frames)]
+        return sum(chunks, np.zeros_like(arrivals))
+
+    return [run_batch() for _ in range(_BATCHES)]
