@@ -7,6 +7,7 @@ from simulate.engine.policies.custom.interface import Decision, Policy, State
 from simulate.run_result import Run
 from simulate.runs import run
 from simulate.sweeps import sweep
+from simulate.thresholds import WaitThreshold, threshold
 from simulate.validation import Validation, validate
 
 __all__ = [
@@ -17,10 +18,12 @@ __all__ = [
     "Run",
     "State",
     "Validation",
+    "WaitThreshold",
     "boundary",
     "compare",
     "plots",
     "run",
     "sweep",
+    "threshold",
     "validate",
 ]

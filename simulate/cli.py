@@ -45,6 +45,9 @@ PriorityOption = Annotated[
     str | None, option("NAMES", "For the policy priority, who goes first", "the file's order")
 ]
 TiesOption = Annotated[str, option("HOW", "How Max-Weight breaks ties: fixed or random", "fixed")]
+SpendOption = Annotated[
+    str, option("WHICH", "The stored pair that a swap takes: oldest or freshest", "oldest")
+]
 ArrivalsOption = Annotated[str, option("KIND", "poisson, bernoulli or bursty", "poisson")]
 BurstOption = Annotated[str | None, option("SLOTS", "For bursty arrivals, the mean burst")]
 PercentilesOption = Annotated[str | None, option("LIST", "Percentiles of the wait (50,99)")]
@@ -71,9 +74,7 @@ def run(
     seed: SeedOption = None,
     policy: PolicyOption = "max-weight",
     priority: PriorityOption = None,
-    spend: Annotated[
-        str, option("WHICH", "The stored pair that a swap takes: oldest or freshest", "oldest")
-    ] = "oldest",
+    spend: SpendOption = "oldest",
     ties: TiesOption = "fixed",
     arrivals: ArrivalsOption = "poisson",
     burst: BurstOption = None,
@@ -147,6 +148,48 @@ def boundary(
         **_given(time_limit=time_limit, workers=workers),
     )
     shell.finish(result, as_json, None if math.isnan(result.scale) else True)
+
+
+def threshold(
+    source: SwitchArgument,
+    vary: Annotated[str, option("KEY", "A key, such as efficiency, alice.length, buffer or load")],
+    deadline: Annotated[str, option("TIME", "The longest wait that is on time (50ms, 20slots)")],
+    share: Annotated[
+        str, typer.Option("--share", metavar="SHARE", help="The share that must be on time.")
+    ] = "95%",
+    rates: RatesOption = None,
+    seed: SeedOption = None,
+    policy: PolicyOption = "max-weight",
+    priority: PriorityOption = None,
+    spend: SpendOption = "oldest",
+    ties: TiesOption = "fixed",
+    arrivals: ArrivalsOption = "poisson",
+    burst: BurstOption = None,
+    precision: Annotated[str, option("SHARE", "How wide the interval may be", "5%")] = "5%",
+    confidence: ConfidenceOption = "0.99",
+    time_limit: TimeLimitOption = str(TIME_LIMIT),
+    workers: WorkersOption = None,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Find the value of a key at which every type is served within a deadline.
+
+    The exit code is 0 for an answer, "always" and "never" among them, and 3 if it is undecided.
+    """
+    result = simulate.threshold(
+        open_switch(source, settings),
+        vary,
+        parse_vector(rates),
+        deadline=deadline,
+        policy=policy,
+        priority=parse_list(priority),
+        spend=spend,
+        ties=ties,
+        arrivals=arrivals,
+        **_given(share=share, seed=seed, burst=burst, precision=precision, confidence=confidence),
+        **_given(time_limit=time_limit, workers=workers),
+    )
+    shell.finish(result, as_json, None if result.fits == "undecided" else True)
 
 
 def validate(
@@ -257,6 +300,10 @@ _EXAMPLES: dict[Callable[..., None], tuple[str, ...]] = {
         "simulate run example:paper --slots 1e7 --seed 1 --plot queues.png",
     ),
     boundary: ("simulate boundary example:paper --precision 1%",),
+    threshold: (
+        "simulate threshold example:three-users --vary load --deadline 50slots",
+        "simulate threshold example:three-users --vary channels --deadline 10slots --share 99%",
+    ),
     validate: ("simulate validate example:three-users --plot validate.png",),
     compare: ("simulate compare example:three-users --policies max-weight,greedy,random",),
     sweep: (

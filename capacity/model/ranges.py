@@ -10,8 +10,8 @@ from capacity.model.link import DURATION_KEYS, MAX_BUFFER, MAX_CHANNELS, Link, a
 from capacity.model.network.checks import MAX_NODES
 from capacity.model.network.network import MOST_ROUTES
 from capacity.model.settings import WHOLE_KEYS, apply, find_key, require_not_for_drawing
-from capacity.model.switch import Switch
-from capacity.model.vectors import Rates, rate_vector
+from capacity.model.switch import Rates, Switch
+from capacity.model.vectors import rate_vector
 from capacity.support.errors import InputError
 from capacity.support.text import figure
 
