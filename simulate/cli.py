@@ -21,11 +21,13 @@ from capacity.cli.options import (
 )
 from capacity.cli.sweep import OutOption, SchedulerOption, VaryOption, checked_grid, conclude
 from capacity.cli.sweep import WorkersOption as ProcessesOption
+from capacity.support.errors import InputError
 from capacity.support.figures import new_figure, require_plot_path, save_figure
 from simulate import plots
 from simulate.boundaries import PRECISION, TIME_LIMIT
 from simulate.comparison import LOAD
 from simulate.engine.policies import NAMES
+from simulate.sweeps import OPTIONS
 
 
 def option(metavar: str, meaning: str, default: str | None = None) -> Any:
@@ -227,6 +229,13 @@ def compare(
     load: Annotated[str, option("SHARE", "Measure waits at this share of capacity", "80%")] = str(
         LOAD
     ),
+    loads: Annotated[
+        str | None, option("LIST", "Also measure mean and tail waits at these (50%,80%,95%)")
+    ] = None,
+    percentile: Annotated[
+        str | None, option("N", "With --loads, the tail's percentile", "95")
+    ] = None,
+    out: Annotated[Path | None, option("FILE", "A CSV file for the waits at --loads")] = None,
     seed: SeedOption = None,
     precision: PrecisionOption = str(PRECISION),
     time_limit: TimeLimitOption = str(TIME_LIMIT),
@@ -238,11 +247,14 @@ def compare(
     """Compare policies: the share of capacity each reaches, and its waits."""
     switch = open_switch(source, settings)
     _check_plot_path(plot)
+    if out and plot and out.resolve() == plot.resolve():
+        raise InputError(f"{plot}: --out and --plot must be different files.")
     result = simulate.compare(
         switch,
         parse_vector(direction),
         priority=parse_list(priority),
         **_given(policies=parse_list(policies), load=load, seed=seed, precision=precision),
+        **_given(loads=parse_list(loads), percentile=percentile, out=out),
         **_given(time_limit=time_limit, workers=workers),
     )
     if plot:
@@ -262,8 +274,11 @@ def sweep(
     ] = None,
     policy: PolicyOption = "max-weight",
     priority: PriorityOption = None,
+    ties: TiesOption = "fixed",
     arrivals: ArrivalsOption = "poisson",
     burst: BurstOption = None,
+    percentiles: PercentilesOption = None,
+    deadline: DeadlineOption = None,
     no_theory: Annotated[
         bool, typer.Option("--no-theory", help="Skip the linear program, which may be slow.")
     ] = False,
@@ -274,22 +289,25 @@ def sweep(
 ) -> None:
     """Simulate every point of a grid of settings, beside the linear program's answer.
 
+    --vary also takes policies, as policy=max-weight,greedy.
+
     The exit code is 3 if any point fails, and otherwise 0. An undecided point has not failed.
     """
     switch = open_switch(source, settings)
-    as_text: dict[str, Any] = {"slots": slots, "seed": seed, "burst": burst}
     result = simulate.sweep(
         switch,
-        checked_grid(switch, vary, out, plot),
+        checked_grid(switch, vary, out, plot, OPTIONS),
         rates=parse_vector(rates),
         out=out,
         policy=policy,
         priority=parse_list(priority),
         arrivals=arrivals,
+        ties=ties,
+        deadline=deadline,
         theory=not no_theory,
         workers=workers,
         scheduler=scheduler,
-        **as_text,
+        **_given(slots=slots, seed=seed, burst=burst, percentiles=parse_list(percentiles)),
     )
     conclude(result, plots.sweep, plot, as_json)
 
@@ -305,7 +323,10 @@ _EXAMPLES: dict[Callable[..., None], tuple[str, ...]] = {
         "simulate threshold example:three-users --vary channels --deadline 10slots --share 99%",
     ),
     validate: ("simulate validate example:three-users --plot validate.png",),
-    compare: ("simulate compare example:three-users --policies max-weight,greedy,random",),
+    compare: (
+        "simulate compare example:three-users --policies max-weight,greedy,random",
+        "simulate compare example:three-users --loads 50%,80%,95% --out waits.csv --plot waits.png",
+    ),
     sweep: (
         "simulate sweep example:paper --vary p=0.7:1:16 --slots 1e7 --out p.csv --plot p.png",
         "simulate sweep example:paper --vary p=0.5:1:11 --vary load=0.2:1.4:13 --plot map.png",

@@ -13,6 +13,7 @@ from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline
 from capacity.support.errors import InputError, LimitError, SolverError
+from capacity.support.output import PathLike, require_writable
 from capacity.support.results import Result
 from capacity.support.text import columns, figure, listing, paragraph, quote, rounded_up, sections
 from simulate.boundaries import PRECISION, TIME_LIMIT, Boundary, boundary, checked_precision
@@ -24,8 +25,9 @@ from simulate.engine.setup import Engine
 from simulate.evidence.batch_means import CONFIDENCE
 from simulate.evidence.stability import Stability, why_unservable
 from simulate.run_result import Run
-from simulate.runs import run
+from simulate.runs import checked_percentiles, run
 from simulate.schedules import margin_within, resolve_policy
+from simulate.wait_curves import Curve, curve_of, curves_table, save_curves
 from simulate.wording import (
     between,
     is_too_wide,
@@ -36,7 +38,7 @@ from simulate.wording import (
     wait_unit,
 )
 
-LOAD = 0.8
+LOAD, PERCENTILE = 0.8, 95
 
 # Bounds on capacity with this relative gap are one figure to a comparison.
 _NEGLIGIBLE_GAP = 1e-3
@@ -74,6 +76,7 @@ class Comparison(Result):
         capacity_at_most: Where that is only a lower bound, or an estimate, the upper end.
         exact: Whether that is from the linear program, or else from simulating Max-Weight.
         load: The share of capacity at which waits were measured.
+        curves: Each policy's waits against load, if `loads` were given.
     """
 
     capacity: float
@@ -83,9 +86,13 @@ class Comparison(Result):
     seed: int
     requests: tuple[str, ...]
     policies: tuple[Standing, ...]
+    curves: tuple[Curve, ...]
 
     def _report(self) -> str:
-        return sections(paragraph(self._headline()), self._table(), paragraph(self._notes()))
+        curves = curves_table(self.curves, self.policies[0].run.switch)
+        return sections(
+            paragraph(self._headline()), self._table(), paragraph(self._notes()), curves
+        )
 
     @property
     def _only_bounded(self) -> bool:
@@ -188,6 +195,9 @@ def compare(
     policies: Sequence[Policy] | Mapping[str, Policy] = built_in.NAMES,
     priority: Sequence[str] | None = None,
     load: float = LOAD,
+    loads: Sequence[float] = (),
+    percentile: float = PERCENTILE,
+    out: PathLike | None = None,
     seed: int | None = None,
     precision: float = PRECISION,
     time_limit: float | None = TIME_LIMIT,
@@ -199,6 +209,9 @@ def compare(
         policies: Any that `run` takes, and "schedule" for the linear program's schedule at the
             boundary. A mapping gives them names of your own.
         load: The share of capacity at which to measure waits.
+        loads: Further shares, at which to measure the `curves` of mean and tail wait.
+        percentile: The one that stands for the tail.
+        out: A CSV file for the curves.
         precision: For each boundary, as in `boundary`.
         time_limit: Seconds for all of it, shared among the policies.
         priority, seed, workers: As for `run`.
@@ -209,9 +222,13 @@ def compare(
             'there is nothing to compare: with swapping = "stepwise" the only policy is '
             'max-weight. Use `simulate validate`, or swapping = "together".'
         )
-    load = values.probability(load, "load")
-    if not 0 < load < 1:
-        raise InputError(f"load must be more than 0 and less than 1, not {quote(load)}.")
+    load, tail = _checked_load(load, "load"), checked_percentiles([percentile])
+    listed = values.sequence(loads, "loads", "[0.5, 0.8, 0.95]")
+    loads = sorted({_checked_load(each, "each of loads") for each in listed})
+    if out is not None:
+        if not loads:
+            raise InputError("out is for the waits at several loads. Give loads too, as 50%,80%.")
+        require_writable(out)
     if why := why_unservable(switch, vector):
         raise InputError(f"there is nothing to compare: {why}.")
     precision, deadline = checked_precision(precision), checked_deadline(time_limit)
@@ -243,25 +260,45 @@ def compare(
         if math.isnan(capacity_scale):
             raise SolverError("time ran out before capacity was measured.") from None
 
-    standings = []
-    for number, (name, policy) in enumerate(named.items()):
-        time_share = 1 / (len(named) - number)
-        at_load = run(
+    def run_at(share: float, policy: Policy, time_share: float, tail: Sequence[float] = ()) -> Run:
+        """Run a policy at a share of capacity, in this share of the time that is left."""
+        return run(
             switch,
-            load * capacity_scale * vector,
+            share * capacity_scale * vector,
             seed=seed,
             policy=policy,
             priority=priority if policy == "priority" else None,
-            time_limit=as_time_limit(deadline.share(time_share / 3)),
+            percentiles=tail,
+            time_limit=as_time_limit(deadline.share(time_share)),
             workers=workers,
         )
+
+    standings, curves = [], []
+    for number, (name, policy) in enumerate(named.items()):
+        # A policy's curve gets as much time as its standing.
+        time_share = 1 / (len(named) - number) / (2 if loads else 1)
+        at_load = run_at(load, policy, time_share / 3)
         known = reference if policy == "max-weight" else None
         found = known or measure(policy, time_share)
         standings.append(_standing(name, found, at_load, capacity_scale))
-    names = switch.request_names
+        if loads:
+            runs_left = len(loads) * (2 * (len(named) - number) - 1)
+            runs = [run_at(each, policy, 1 / (runs_left - k), tail) for k, each in enumerate(loads)]
+            curves.append(curve_of(name, loads, runs))
+    if out is not None:
+        save_curves(curves, out)
+    exact, names = reference is None, switch.request_names
     return Comparison(
-        capacity_scale, at_most, reference is None, load, seed, names, tuple(standings)
+        capacity_scale, at_most, exact, load, seed, names, tuple(standings), tuple(curves)
     )
+
+
+def _checked_load(given: object, key: str) -> float:
+    """Read a share of capacity."""
+    load = values.probability(given, key)
+    if not 0 < load < 1:
+        raise InputError(f"{key} must be more than 0 and less than 1, not {quote(given)}.")
+    return load
 
 
 def _named_policies(

@@ -76,62 +76,140 @@ def validation(result: Validation) -> Figure:
 
 
 def comparison(result: Comparison) -> Figure:
-    """Draw each policy's share of capacity beside its waits."""
+    """Draw each policy's share of capacity beside its waits, and below them any `curves`."""
     _require(result, Comparison)
-    figure = new_figure(10, 1.9 + 0.45 * len(result.policies))
-    shares, waits = figure.subplots(1, 2, sharey=True)
-    slot, _, unit = time_unit(result.policies[0].run.switch)
-    full, whole = result.capacity, "capacity"
-    if result._only_bounded:
-        full, whole = result.capacity_at_most, "the upper bound on capacity"
-        shares.axvspan(100 * result.capacity / full, 100, color=GREY, alpha=0.2, linewidth=0)
-    for row, (each, colour) in enumerate(zip(result.policies, cycle(PALETTE))):
-        lower, reached, upper = 100 * np.array([each.lower, each.scale, each.upper]) / full
-        vague = is_too_wide(each.lower, each.upper)
-        shares.barh(row, np.nan if vague else reached, height=0.6, color=colour)
-        shares.plot([lower, upper], [row, row], "|-", color="black")
-        shares.text(104, row, "?" if vague else share(each.scale / full), va="center")
-        if each.verdict == "stable":
-            by_type = each.mean_wait * slot
-            waits.plot(by_type, np.full_like(by_type, row), "|", color=colour, markersize=14, mew=2)
-            waits.plot(each.overall_wait * slot, row, "o", color=colour)
-        else:
-            waits.text(0.02, row, each.verdict, va="center", transform=waits.get_yaxis_transform())
-    shares.axvline(100, color=GREY, linewidth=1, linestyle="--")
-    shares.set_yticks(range(len(result.policies)), [literal(p.policy) for p in result.policies])
-    shares.set(title="Largest stable load", xlabel=f"Share of {whole} (%), with its 99% interval")
-    shares.set(xlim=(0, 120), xticks=range(0, 101, 20), ylim=(len(result.policies) - 0.5, -0.5))
-    base = "the lower bound" if result._only_bounded else "capacity"
-    waits.set_title(f"Waits at {percent(result.load)} of {base}")
-    waits.set_xlabel(f"Mean wait ({unit}): dots for all requests, ticks for each type")
-    waits.set_xlim(left=0)
-    _shorten_ticks(waits)
+    heights = [1.9 + 0.45 * len(result.policies), *([4.2] if result.curves else [])]
+    figure = new_figure(10, sum(heights))
+    axes = figure.subplots(len(heights), 2, squeeze=False, height_ratios=np.subtract(heights, 1))
+    axes[0, 1].sharey(axes[0, 0])
+    axes[0, 1].tick_params(labelleft=False)
+    _draw_shares(axes[0, 0], result)
+    _draw_waits(axes[0, 1], result)
+    if result.curves:
+        _draw_curves(axes[1, 0], result, "mean_wait", "Mean wait of all requests")
+        tail = f"Wait of the slowest type, at percentile {result.curves[0].percentile:g}"
+        _draw_curves(axes[1, 1], result, "tail_wait", tail)
+        axes[1, 0].legend(loc="upper left", bbox_to_anchor=(0, 0.93), frameon=False)
     make_legible(figure)
     return figure
 
 
+def _draw_shares(ax: Axes, result: Comparison) -> None:
+    """Draw what each policy loses, as a bar from 100%, so that the axis need not start at 0."""
+    full, whole = result.capacity, "capacity"
+    if result._only_bounded:
+        full, whole = result.capacity_at_most, "the upper bound on capacity"
+        ax.axvspan(100 * result.capacity / full, 100, color=GREY, alpha=0.2, linewidth=0)
+    least = 95.0
+    for row, (each, colour) in enumerate(zip(result.policies, cycle(PALETTE))):
+        lower, reached, upper = 100 * np.array([each.lower, each.scale, each.upper]) / full
+        if lower <= 100:  # No policy passes capacity, unless its whole interval says so.
+            reached, upper = min(reached, 100), min(upper, 100)
+        reached = np.nan if is_too_wide(each.lower, each.upper) else reached
+        ax.barh(row, reached - 100, left=100, height=0.6, color=colour, alpha=0.5)
+        ax.plot([lower, upper], [row, row], "|-", color="black")
+        ax.plot(reached, row, "o", color=colour, markeredgecolor="black")
+        ax.text(
+            0.99,
+            row,
+            share(reached / 100),
+            ha="right",
+            va="center",
+            transform=ax.get_yaxis_transform(),
+        )
+        least = min(least, lower)
+    ax.axvline(100, color=GREY, linewidth=1, linestyle="--")
+    ax.set_yticks(range(len(result.policies)), [literal(p.policy) for p in result.policies])
+    ax.set(title="Largest stable load", xlabel=f"Share of {whole} (%), with its 99% interval")
+    span = 100 - least
+    ax.set(xlim=(least - span / 20, 100 + span / 4), ylim=(len(result.policies) - 0.5, -0.5))
+    ax.set_xticks([tick for tick in ax.get_xticks() if ax.get_xlim()[0] <= tick <= 100])
+
+
+def _draw_waits(ax: Axes, result: Comparison) -> None:
+    """Draw each policy's mean waits at the common load."""
+    slot, _, unit = time_unit(result.policies[0].run.switch)
+    for row, (each, colour) in enumerate(zip(result.policies, cycle(PALETTE))):
+        if each.verdict == "stable":
+            by_type = each.mean_wait * slot
+            ax.plot(by_type, np.full_like(by_type, row), "|", color=colour, markersize=14, mew=2)
+            ax.plot(each.overall_wait * slot, row, "o", color=colour)
+        else:
+            ax.text(0.02, row, each.verdict, va="center", transform=ax.get_yaxis_transform())
+    ax.set_title(f"Waits at {percent(result.load)} of {_base_of_loads(result)}")
+    ax.set_xlabel(f"Mean wait ({unit}): dots for all requests, ticks for each type")
+    ax.set_xlim(left=0)
+    _shorten_ticks(ax)
+
+
+def _draw_curves(ax: Axes, result: Comparison, key: str, title: str) -> None:
+    """Draw one kind of wait against load. A mark at the top is a load that did not settle."""
+    slot, _, unit = time_unit(result.policies[0].run.switch)
+    unsettled = set()
+    for number, (curve, colour) in enumerate(zip(result.curves, cycle(PALETTE))):
+        loads, (waits, lower, upper) = 100 * curve.loads, curve._with_ends(key).T * slot
+        ax.plot(loads, waits, "o-", color=colour, markersize=4, label=literal(curve.policy))
+        ax.fill_between(loads, lower, upper, color=colour, alpha=0.25, linewidth=0)
+        ax.vlines(loads, lower, upper, color=colour, linewidth=1)
+        for load, verdict in zip(loads, curve.verdicts, strict=True):
+            if verdict != "stable":
+                height, marker = 0.97 - 0.035 * number, _MARKERS[verdict][1]
+                ax.plot(load, height, marker, color=colour, transform=ax.get_xaxis_transform())
+                unsettled.add(verdict)
+    for verdict in sorted(unsettled):
+        ax.plot([], [], _MARKERS[verdict][1], color=GREY, label=verdict)
+    if any("stable" in curve.verdicts for curve in result.curves):
+        ax.set_yscale("log")
+        ax.set_ymargin(0.25 if unsettled else 0.05)
+    ax.set(title=title, xlabel=f"Load (% of {_base_of_loads(result)})")
+    ax.set_ylabel(f"Wait ({unit}), with a 99% band")
+
+
+def _base_of_loads(result: Comparison) -> str:
+    return "the lower bound" if result._only_bounded else "capacity"
+
+
 def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:
-    """Draw a simulated sweep: its mean queue for one key, or a map of its verdicts for two."""
+    """Draw a simulated sweep: its mean queue for one key, or a map of its verdicts for two.
+
+    If one of the two is the policy, each policy gets a curve.
+    """
     rulers = curves.rulers_of(result)
     if result.kind != "simulate":
         raise InputError("this sweep simulated nothing. capacity.plots.sweep draws it.")
+    policies = None
+    if len(rulers) == 2 and "policy" in (ruler.label for ruler in rulers):
+        *rulers, policies = sorted(rulers, key=lambda ruler: ruler.label == "policy")
     ax = curves.marked_axes(ax, rulers)
-    (_draw_queues if len(rulers) == 1 else _draw_verdicts)(ax, rulers, result)
+    if len(rulers) == 1:
+        _draw_queues(ax, rulers[0], policies, result)
+    else:
+        _draw_verdicts(ax, rulers, result)
     curves.draw_boundary(ax, rulers, curves.laid_out(rulers, result.column("scale")))
     curves.legend_above(ax)
     make_legible(ax.figure)
     return ax
 
 
-def _draw_queues(ax: Axes, rulers: list[curves.Ruler], result: Sweep) -> None:
-    """Draw the mean backlog against the one key that varies, marked by verdict."""
-    places, verdicts = rulers[0].places[rulers[0].index], result.column("verdict")
+def _draw_queues(
+    ax: Axes, ruler: curves.Ruler, policies: curves.Ruler | None, result: Sweep
+) -> None:
+    """Draw the mean backlog against one key, marked by verdict, with a line for each policy."""
+    places, verdicts = ruler.places[ruler.index], result.column("verdict")
     queues, errors = result.column("mean_queue"), result.column("mean_queue_ci")
-    ax.plot(rulers[0].places, curves.laid_out(rulers, queues), color=GREY, linewidth=0.8)
+    if policies:
+        lines = curves.laid_out([ruler, policies], queues)
+        for name, line, colour in zip(policies.values, lines, PALETTE, strict=False):
+            ax.plot(ruler.places, line, color=colour, label=name)
+    else:
+        ax.plot(ruler.places, curves.laid_out([ruler], queues), color=GREY, linewidth=0.8)
     for verdict, (colour, marker) in _MARKERS.items():
         if (chosen := verdicts == verdict).any():
+            colour = "black" if policies else colour
             ax.plot(places[chosen], queues[chosen], marker, color=colour, ms=5, label=verdict)
-    ax.vlines(places, (queues - errors).clip(min=0), queues + errors, color=BLUE)
+    ax.vlines(
+        places, (queues - errors).clip(min=0), queues + errors, color="black" if policies else BLUE
+    )
     if (queues > 0).any():
         ax.set_yscale("log", nonpositive="mask")
     ax.set_ylabel("Mean requests waiting, of all types")

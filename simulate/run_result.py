@@ -196,7 +196,7 @@ class Run(Result):
         """List the fidelities delivered, unless all are perfect; and the key, if a pair is not."""
         if not (self.least_fidelity < 1).any():
             return ""
-        overall = _mean_of(self.mean_fidelity, self.throughput)
+        overall = mean_of(self.mean_fidelity, self.throughput)
         table: dict[str, Sequence[object]] = {
             "Request": [*self.requests, f"All {len(self.requests):,} types"],
             "Mean fidelity": [*self._with_errors("mean_fidelity", 1.0), overall],
@@ -260,7 +260,7 @@ class Run(Result):
         return [*self._with_errors(key, factor), with_error(total * factor, error * factor)]
 
 
-def _mean_of(means: Floats, weights: Floats) -> float:
+def mean_of(means: Floats, weights: Floats) -> float:
     """Return the weighted mean of those that are known, or NaN if none is."""
     known = ~np.isnan(means) & (weights > 0)
     return float(np.average(means[known], weights=weights[known])) if known.any() else math.nan

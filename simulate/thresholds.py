@@ -25,10 +25,11 @@ from simulate.engine.arrivals import Arrivals, arrivals_for
 from simulate.engine.pacing import OutOfTimeError, checked_deadline
 from simulate.engine.policies import Policy
 from simulate.engine.randomness import branch, checked_seed
-from simulate.engine.setup import Engine
+from simulate.engine.system import System
 from simulate.engine.waits import WaitQuestion
 from simulate.evidence.batch_means import CONFIDENCE, checked_confidence
 from simulate.evidence.experiments import BATCHES, Experiment, Observations
+from simulate.evidence.models import system_for
 from simulate.evidence.root_finding import RootSearch, Trial
 from simulate.evidence.stability import are_independent, shortest_batch, why_unservable
 from simulate.runs import wait_question
@@ -174,14 +175,14 @@ def threshold(
     if not key.switch.rates.any() and key.key.field != "rate":
         raise InputError("the rates are all zero, so no request ever waits. Give some rates.")
     deadline = durations.checked(deadline, "deadline")
-    if key.key.field != "slot":
-        wait_question(switch, (), deadline)
+    # A deadline that is shorter than a slot is no mistake if the slot is what varies.
+    wait_question(switch, (), "1 slot" if key.key.field == "slot" else deadline)
     arrivals_for(switch, 0 * key.switch.rates, arrivals, burst)
     seed, confidence = checked_seed(seed), checked_confidence(confidence)
     precision, clock = checked_precision(precision), checked_deadline(time_limit)
     options = policy, priority, spend, ties, arrivals, burst
     trials = _Trials(key, deadline, target, *options, seed, workers, clock)
-    name = "schedule" if policy == "schedule" else trials.engine(key.switch).chooser.name
+    name = "schedule" if policy == "schedule" else trials.engine(key.switch).policy_name
 
     search = RootSearch(key, trials.simulate, target, precision, confidence)
     with suppress(OutOfTimeError):
@@ -260,10 +261,10 @@ class _Trials:
         """Whether the key changes nothing but how much traffic there is."""
         return self.key.key.text in ("load", "rate")
 
-    def engine(self, switch: Switch) -> Engine:
+    def engine(self, switch: Switch) -> System:
         """Make a switch ready to simulate."""
         policy = resolve_policy(self.policy, switch, switch.rates, self.clock.share(1 / 8))
-        return Engine(switch, policy, self.priority, self.spend, self.ties)
+        return system_for(switch, policy, self.priority, self.spend, self.ties)
 
     def simulate(self, value: float, effort: float, risk: float) -> Trial:
         """Run one value for `effort` times the shortest length. The outcome errs with `risk`."""
@@ -290,7 +291,7 @@ class _Trials:
         return self._judge(experiment, observed, risk)._replace(effort=effort)
 
     def _experiment(
-        self, engine: Engine, process: Arrivals, question: WaitQuestion | None
+        self, engine: System, process: Arrivals, question: WaitQuestion | None
     ) -> Experiment:
         pacer = engine.pacer(self.workers).within(self.clock.seconds_left)
         seed = branch(self.seed, self._made)

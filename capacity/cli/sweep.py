@@ -24,7 +24,7 @@ from capacity.plots import curves
 from capacity.support.errors import InputError
 from capacity.support.figures import new_figure, require_plot_path, save_figure
 from capacity.support.text import quote
-from capacity.sweeps.grid import grid_of
+from capacity.sweeps.grid import Options, grid_of
 
 
 def _option(metavar: str, meaning: str) -> Any:
@@ -90,7 +90,11 @@ EXAMPLES: dict[Callable[..., None], tuple[str, ...]] = {
 
 
 def checked_grid(
-    switch: Switch, options: list[str], out: Path | None, plot: Path | None
+    switch: Switch,
+    options: list[str],
+    out: Path | None,
+    plot: Path | None,
+    words: Options | None = None,
 ) -> dict[str, str]:
     """Split each `--vary`, and find out before the long work whether `plot` can be drawn."""
     vary: dict[str, str] = {}
@@ -105,7 +109,7 @@ def checked_grid(
         require_plot_path(plot)
         if out and out.resolve() == plot.resolve():
             raise InputError(f"{plot}: --out and --plot must be different files.")
-        axes = grid_of(switch, vary).axes
+        axes = grid_of(switch, vary, words).axes
         curves.require_plottable({axis.name: len(axis.values) for axis in axes})
     return vary
 

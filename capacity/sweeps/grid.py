@@ -26,6 +26,9 @@ Point = tuple[Value, ...]
 # For each key, its values: a list, or text such as "0.5:1:11", "1e-4:1:5:log" or "1,2,4".
 Vary = Mapping[str, str | float | Iterable[float | str]]
 
+# Keys that are options of the question, and not of the switch, each with the words that it takes.
+Options = Mapping[str, Sequence[str]]
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -34,6 +37,7 @@ class Axis:
     key: Key
     unit: str | None
     values: tuple[Value, ...]
+    is_option: bool = False
 
     @property
     def name(self) -> str:
@@ -63,9 +67,14 @@ class Grid:
         A key for everyone comes before a key for one, and `load` multiplies whatever rates result.
         """
         pairs = sorted(zip(self.axes, point, strict=True), key=lambda pair: _turn(pair[0].key))
-        return [(axis.key.text, axis.setting(value)) for axis, value in pairs]
+        return [(axis.key.text, axis.setting(value)) for axis, value in pairs if not axis.is_option]
 
-    def require_usable(self, switch: Switch, accept: Callable[[Switch], object]) -> None:
+    def options(self, point: Point) -> dict[str, Value]:
+        """Return the options of the question at `point`."""
+        pairs = zip(self.axes, point, strict=True)
+        return {axis.name: value for axis, value in pairs if axis.is_option}
+
+    def require_usable(self, switch: Switch, accept: Callable[..., object]) -> None:
         """Raise unless one of a dozen points, spread over the grid, gives a switch to `accept`.
 
         One bad point is that point's failure. When all are bad, it is the input that is wrong.
@@ -75,7 +84,7 @@ class Grid:
         sample = (point for index, point in enumerate(self) if index in wanted)
         for point in sample:
             try:
-                accept(apply(switch, self.settings(point)))
+                accept(apply(switch, self.settings(point)), **self.options(point))
             except InputError as error:
                 errors.append(error)
             else:
@@ -83,7 +92,7 @@ class Grid:
         raise errors[0]
 
 
-def grid_of(switch: Switch, vary: Vary) -> Grid:
+def grid_of(switch: Switch, vary: Vary, options: Options | None = None) -> Grid:
     """Read a user's keys and values."""
     if not isinstance(vary, Mapping) or not vary:
         raise InputError(
@@ -92,7 +101,11 @@ def grid_of(switch: Switch, vary: Vary) -> Grid:
     axes, size = [], 1
     for text, given in vary.items():
         with located(f"vary {quote(text)}"):
-            axes.append(_axis(find_key(switch, text), given))
+            name = str(text).strip().casefold()
+            if options and name in options:
+                axes.append(_option_axis(name, options[name], given))
+            else:
+                axes.append(_axis(find_key(switch, text), given))
         size *= len(axes[-1].values)
         _require_size(size)
     _require_independent([axis.key for axis in axes])
@@ -113,12 +126,21 @@ def _axis(key: Key, given: object) -> Axis:
     dimension = _dimension(key, entries)
     read = partial(_value, key.field, dimension)
     found = _range(key, entries, read) if is_range else list(map(read, entries))
+    return Axis(key, dimension.unit if dimension else None, _distinct(found))
+
+
+def _option_axis(name: str, words: Sequence[str], given: object) -> Axis:
+    found = [choose(entry, words, name) for entry in _entries(given)]
+    return Axis(Key(name, name), None, _distinct(found), is_option=True)
+
+
+def _distinct(found: Sequence[Value]) -> tuple[Value, ...]:
     if not found:
         raise InputError("there are no values.")
     if len(set(found)) < len(found):
         repeated, _ = Counter(found).most_common(1)[0]
         raise InputError(f"the value {quote(repeated)} comes twice.")
-    return Axis(key, dimension.unit if dimension else None, tuple(found))
+    return tuple(found)
 
 
 def _dimension(key: Key, entries: Sequence[object]) -> units.Dimension | None:

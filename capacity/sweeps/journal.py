@@ -64,7 +64,8 @@ def open_journal(
 ) -> Iterator[Journal]:
     """Take charge of a results file, or refuse it untouched if it belongs to another sweep.
 
-    For the settings named in `unchosen`, the file's own values prevail.
+    For the settings named in `unchosen`, the file's own values prevail. A file that was begun by a
+    release with fewer columns keeps its own.
     """
     if path is None:
         yield Journal(wanted, {}, None, wanted.format)
@@ -77,6 +78,9 @@ def open_journal(
             found, rows = _earlier(Path(path), wanted)
             adopted = {key: found.settings[key] for key in unchosen if key in found.settings}
             wanted = replace(wanted, settings={**wanted.settings, **adopted})
+            if set(found.columns) < set(wanted.columns):
+                kept = (name for name in wanted.columns if name in (*wanted.keys, *found.columns))
+                wanted = replace(wanted, columns=tuple(kept))
             if difference := _difference(found, wanted):
                 raise InputError(
                     f"{difference}. The file is left as it is: write this sweep to another."

@@ -26,7 +26,7 @@ from capacity.support.errors import InputError, LimitError
 from capacity.support.output import PathLike
 from capacity.sweeps.grid import Point
 
-# Format 2 has the columns of format 1, whose rows may hold answers that have since been corrected.
+# Rows of format 1 may hold answers that have since been corrected.
 FORMAT = 2
 MAX_MEGABYTES = 256
 
@@ -173,12 +173,14 @@ def _is_whole(checksum: Cell) -> bool:
     return str(checksum).startswith("crc32:") and len(str(checksum)) >= len("crc32:") + 8
 
 
+def escaped(cell: Cell) -> Cell:
+    """Put an apostrophe before text that a spreadsheet would run."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_ESCAPED) else cell
+
+
 def _line(cells: Iterable[Cell]) -> bytes:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(
-        f"'{cell}" if isinstance(cell, str) and cell.startswith(_ESCAPED) else cell
-        for cell in cells
-    )
+    csv.writer(text, lineterminator="\n").writerow(map(escaped, cells))
     return text.getvalue().encode()
 
 

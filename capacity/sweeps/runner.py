@@ -15,7 +15,7 @@ from capacity.support import progress
 from capacity.support.errors import InputError, LimitError, SolverError
 from capacity.support.output import PathLike
 from capacity.support.text import count, printable
-from capacity.sweeps.grid import MAX_POINTS, Grid, Point, Value, Vary, grid_of
+from capacity.sweeps.grid import MAX_POINTS, Grid, Options, Point, Value, Vary, grid_of
 from capacity.sweeps.journal import open_journal
 from capacity.sweeps.records import Identity, Row, digest, fingerprint
 from capacity.sweeps.sweep_result import Sweep, gather
@@ -37,19 +37,23 @@ class Question:
         measure: Takes a point's switch and seed. It must survive pickling.
         accept: Raises, quickly, if `measure` would refuse a switch or its own options.
         unchosen: The settings that the user left open, for a results file to decide.
+        options: Those that may vary like keys. `measure` and `accept` get them by keyword, and a
+            point's seed does not depend on them.
     """
 
     kind: str
     columns: tuple[str, ...]
     settings: Mapping[str, Any]
-    measure: Callable[[Switch, int | None], Mapping[str, Any]]
-    accept: Callable[[Switch], object]
+    measure: Callable[..., Mapping[str, Any]]
+    accept: Callable[..., object]
     unchosen: tuple[str, ...] = ()
+    options: Options | None = None
 
 
 class _Job(NamedTuple):
     point: Point
     changes: list[tuple[str, Value]]
+    options: dict[str, Value]
     seed: int | None
 
 
@@ -57,7 +61,7 @@ def run(
     question: Question, switch: Switch, vary: Vary, out: PathLike | None, workers: Workers
 ) -> Sweep:
     """Answer `question` at each point of the grid for which `out` has no answer yet."""
-    grid = grid_of(switch, vary)
+    grid = grid_of(switch, vary, question.options)
     grid.require_usable(switch, question.accept)
     with open_journal(out, _identity(question, switch, grid), question.unchosen) as journal:
         identity, rows = journal.identity, journal.rows
@@ -103,8 +107,8 @@ def _identity(question: Question, switch: Switch, grid: Grid) -> Identity:
 
 
 def _row(identity: Identity, point: Point, results: Row) -> Row:
-    place = dict(zip(identity.keys, point, strict=True))
-    return dict.fromkeys(identity.columns) | place | results
+    cells = dict(zip(identity.keys, point, strict=True)) | results
+    return {column: cells.get(column) for column in identity.columns}
 
 
 def _withdraw_corrected(
@@ -128,20 +132,18 @@ def _withdraw_corrected(
 
 def _job(grid: Grid, point: Point, sweep_seed: int | None) -> _Job:
     """Seed a point by what it is and not by its turn. 48 bits are exact even as a float."""
-    changes = grid.settings(point)
+    changes, options = grid.settings(point), grid.options(point)
     if sweep_seed is None:
-        return _Job(point, changes, None)
+        return _Job(point, changes, options, None)
     hex_digits = digest([sweep_seed, changes])[-12:]
-    return _Job(point, changes, int(hex_digits, 16))
+    return _Job(point, changes, options, int(hex_digits, 16))
 
 
-def _attempt(
-    measure: Callable[[Switch, int | None], Mapping[str, Any]], switch: Switch, job: _Job
-) -> Row:
+def _attempt(measure: Callable[..., Mapping[str, Any]], switch: Switch, job: _Job) -> Row:
     """Return a point's results, or why there are none. This is what a worker runs."""
     try:
         with progress.watch(None):
-            found = measure(apply(switch, job.changes), job.seed)
+            found = measure(apply(switch, job.changes), job.seed, **job.options)
     except SystemError:  # How Ctrl-C comes out of compiled code.
         raise
     except Exception as error:

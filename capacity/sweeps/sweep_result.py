@@ -18,7 +18,6 @@ from capacity.sweeps import records
 from capacity.sweeps.grid import place_in_order
 from capacity.sweeps.records import Identity, Row
 
-_SHOWN = ("scale", "feasible", "verdict", "mean_queue", "growth")
 _FEASIBLE = {True: "feasible", False: "not feasible", None: "not settled"}
 
 
@@ -59,10 +58,23 @@ class Sweep(Result):
         return f"{key} ({self.units[key]})" if key in self.units else key
 
     def _report(self) -> str:
-        shown = [name for name in _SHOWN if any(row.get(name) is not None for row in self.rows)]
+        shown = [
+            name for name in self._headings() if any(row.get(name) is not None for row in self.rows)
+        ]
         cells = ([_cell(row, name) for name in (*self.varied, *shown)] for row in self.rows)
         table = columns([*map(self.label, self.varied), *shown], cells)
         return sections(self._summary(), table, self._legend(shown))
+
+    def _headings(self) -> list[str]:
+        """Choose the results to show: tails if they were asked for, and fidelity if it is lost."""
+        tails = [f"wait_{percent:.12g}" for percent in self.settings.get("percentiles", ())]
+        tails += ["within_deadline"] if "deadline" in self.settings else []
+        is_noisy = any((row.get("mean_fidelity") or 1) < 1 for row in self.rows)
+        return [
+            *("scale", "feasible", "verdict"),
+            *(("mean_wait", *tails) if tails else ("mean_queue", "growth", "mean_wait")),
+            *(("mean_fidelity", "key_rate") if is_noisy else ()),
+        ]
 
     def _summary(self) -> str:
         answered = [row for row in self.rows if not row["error"]]
@@ -104,6 +116,12 @@ class Sweep(Result):
             notes.append(
                 "mean_queue and growth (requests a slot) are totals over all request types."
             )
+        if "mean_wait" in shown:
+            notes.append("Waits are in slots. Only in a stable run are they long-run figures.")
+        if "percentiles" in self.settings or "deadline" in self.settings:
+            notes.append("mean_wait is of all requests, and the other waits are the worst type's.")
+        if "key_rate" in shown:
+            notes.append("key_rate is secret bits a slot, over all pairs of users.")
         if any(row.get("feasible") and row.get("verdict") == "unstable" for row in self.rows):
             notes.append(
                 "A feasible load can be unstable under a policy that is not throughput-optimal, "

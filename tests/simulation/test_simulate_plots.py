@@ -53,8 +53,8 @@ def test_a_comparison(time_limit):
     result = simulate.compare(SWITCH, policies={NAMES[0]: "max-weight"}, **options)
     figure = plots.comparison(result)
     render(figure)
-    share = pytest.approx(100 * result.policies[0].share, nan_ok=True)
-    assert figure.axes[0].patches[0].get_width() == share
+    loss = pytest.approx(100 * min(result.policies[0].share - 1, 0), nan_ok=True)
+    assert figure.axes[0].patches[0].get_width() == loss
     assert "nan" not in repr(result)
 
 
