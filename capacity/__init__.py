@@ -10,6 +10,7 @@ from capacity.support import source as _source  # noqa: F401
 from capacity import plots
 from capacity.analysis.describe import Description, describe
 from capacity.analysis.design.allocate import Allocation, allocate
+from capacity.analysis.design.failures import Failures, failures
 from capacity.analysis.design.sensitivity import Sensitivity, sensitivity
 from capacity.analysis.design.threshold import Threshold, threshold
 from capacity.analysis.geometry.project import Projection, project
@@ -42,6 +43,7 @@ __all__ = [
     "Checks",
     "DecisionTable",
     "Description",
+    "Failures",
     "Formulation",
     "Inequality",
     "InputError",
@@ -70,6 +72,7 @@ __all__ = [
     "describe",
     "example",
     "example_names",
+    "failures",
     "formulate",
     "import_switch",
     "link_states",

@@ -31,6 +31,7 @@ def interface():
     for kind in Result.__subclasses__():
         fields = dataclasses.fields(kind)
         yield from (f"json {kind.__name__}.{field.name}" for field in fields if field.repr)
+        yield from (f"json {kind.__name__}.{key}" for key in kind._LAZY_KEYS)
     for name, cli in APPS.items():
         for word, command in typer.main.get_command(cli.app).commands.items():
             for parameter in command.params:

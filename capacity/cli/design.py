@@ -1,4 +1,4 @@
-"""`capacity region`, `sensitivity`, `threshold` and `allocate`: thin calls to their functions."""
+"""`capacity region`, `sensitivity`, `failures`, `threshold` and `allocate`: thin calls."""
 
 from collections.abc import Callable
 from typing import Annotated, cast
@@ -67,6 +67,25 @@ def sensitivity(
     finish(capacity.sensitivity(switch, parse_vector(direction), time_limit=time_limit), as_json)
 
 
+def failures(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="NETWORK",
+            help="A network's file, - for standard input, or example:NAME.",
+            show_default=False,
+        ),
+    ],
+    direction: DirectionOption = None,
+    time_limit: TimeLimitOption = None,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Find a network's margin with each link or node out of service."""
+    network = open_switch(source, settings)
+    finish(capacity.failures(network, parse_vector(direction), time_limit=time_limit), as_json)
+
+
 def threshold(
     source: SwitchArgument,
     vary: Annotated[
@@ -123,6 +142,7 @@ EXAMPLES: dict[Callable[..., None], tuple[str, ...]] = {
         "capacity region example:metro --axes campus-bank,campus-lab --plot slice.png",
     ),
     sensitivity: ("capacity sensitivity example:metro",),
+    failures: ("capacity failures example:regional",),
     threshold: ("capacity threshold example:metro --vary observatory.length",),
     allocate: ("capacity allocate example:paper --goal max-min --minimum alice-bob=0.3",),
 }

@@ -24,7 +24,9 @@ from capacity.cli.options import (
 )
 from capacity.cli.shell import finish
 from capacity.lp.lp_files import lp_suffix
+from capacity.model.vectors import require_network
 from capacity.support.errors import InputError
+from capacity.support.figures import require_plot_path, save_figure
 from capacity.support.output import require_writable
 from capacity.support.results import Result
 from capacity.support.text import count
@@ -35,6 +37,12 @@ MethodOption = Annotated[
 CertificateOption = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Save a proof for capacity verify.", show_default=False),
+]
+MapOption = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE", help="Draw a network's map: .png, .svg or .pdf.", show_default=False
+    ),
 ]
 
 
@@ -54,6 +62,7 @@ def check(
     ] = False,
     time_limit: TimeLimitOption = None,
     certificate: CertificateOption = None,
+    plot: MapOption = None,
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -63,18 +72,19 @@ def check(
     0 means that every row is.
     """
     options: dict[str, Any] = {"method": method, "quick": quick, "time_limit": time_limit}
-    if table is not None and (rates is not None or certificate):
-        raise InputError("--table checks many loads, so it takes no --rates or --certificate.")
+    if table is not None and (rates is not None or certificate or plot):
+        raise InputError(
+            "--table checks many loads, so it takes no --rates, --certificate or --plot."
+        )
     if table == source == "-":
         raise InputError("the switch and the table cannot both come from standard input.")
     switch = open_switch(source, settings)
     if table is not None:
         results = capacity.check_table(switch, table, epsilon=epsilon, **options)
         finish(results, as_json, results.feasible)
-    _prepare(certificate)
+    _prepare(switch, certificate, plot)
     result = capacity.check(switch, parse_vector(rates), epsilon=epsilon, **options)
-    if certificate:
-        capacity.save_certificate(result, certificate)
+    _save(result, certificate, plot)
     finish(result, as_json, result.feasible)
 
 
@@ -88,16 +98,16 @@ def margin(
     ] = GAP,
     time_limit: TimeLimitOption = None,
     certificate: CertificateOption = None,
+    plot: MapOption = None,
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Find how far the rates can scale, with proved bounds."""
     switch = open_switch(source, settings)
-    _prepare(certificate)
+    _prepare(switch, certificate, plot)
     options: dict[str, Any] = {"method": method, "gap": gap, "time_limit": time_limit}
     result = capacity.margin(switch, parse_vector(direction), start=parse_vector(start), **options)
-    if certificate:
-        capacity.save_certificate(result, certificate)
+    _save(result, certificate, plot)
     finish(result, as_json)
 
 
@@ -154,6 +164,18 @@ EXAMPLES: dict[Callable[..., None], tuple[str, ...]] = {
 }
 
 
-def _prepare(certificate: Path | None) -> None:
+def _prepare(switch: capacity.Switch, certificate: Path | None, plot: Path | None) -> None:
     if certificate:
         require_writable(certificate)
+    if plot:
+        require_network(switch, "--plot draws a map, so it")
+        require_plot_path(plot)
+
+
+def _save(
+    result: capacity.Check | capacity.Margin, certificate: Path | None, plot: Path | None
+) -> None:
+    if certificate:
+        capacity.save_certificate(result, certificate)
+    if plot:
+        save_figure(capacity.plots.network(result).figure, plot)

@@ -45,10 +45,7 @@ def scope_note(switch: Switch) -> str:
     """Say what an answer about a network rests on: its lists of routes, and perfect memories."""
     notes = []
     if isinstance(switch, Network) and not switch.all_routes:
-        notes.append(
-            "Note: this holds for the listed routes only, and others might serve more. They are "
-            f"limited by {listing(_limits_on_routes(switch))}."
-        )
+        notes.append(routes_note(switch))
     if is_stepwise(switch):
         notes.append(
             'Note: swapping = "stepwise" assumes perfect, unlimited memories. Real ones serve less.'
@@ -56,7 +53,8 @@ def scope_note(switch: Switch) -> str:
     return "\n".join(map(paragraph, notes))
 
 
-def _limits_on_routes(network: Network) -> list[str]:
+def routes_note(network: Network) -> str:
+    """Say that an answer holds for the listed routes only, and what limits those."""
     requests, counts = network.requests, [len(each or ()) for each in network.request_routes]
     limits = {
         f"max_routes = {network.max_routes}": max(counts) >= network.max_routes,
@@ -69,7 +67,11 @@ def _limits_on_routes(network: Network) -> list[str]:
             for each, routes in zip(requests, network.request_routes, strict=True)
         ),
     }
-    return [limit for limit, applies in limits.items() if applies]
+    causes = listing([limit for limit, applies in limits.items() if applies]) or "max_routes"
+    return paragraph(
+        "Note: this holds for the listed routes only, and others might serve more. They are "
+        f"limited by {causes}."
+    )
 
 
 def max_weight_note(switch: Switch, rates: Floats) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from capacity.model import values
+from capacity.model.network import Network
 from capacity.model.switch import Rates, Switch
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, located
@@ -69,6 +70,16 @@ def require_switch(switch: object) -> None:
     """Catch the easy slip of passing a file's name where a switch belongs."""
     if not isinstance(switch, Switch):
         raise InputError(f"expected a Switch, not {quote(switch)}. capacity.load opens a file.")
+
+
+def require_network(switch: object, purpose: str) -> Network:
+    """Return the argument if it is a network, which `purpose` needs."""
+    require_switch(switch)
+    if not isinstance(switch, Network):
+        raise InputError(
+            f"{purpose} needs a network, whose links have between, and this is a single switch."
+        )
+    return switch
 
 
 def _rates(switch: Switch, given: Rates | None, what: str, omitted: float) -> Floats:

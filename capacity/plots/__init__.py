@@ -1,6 +1,7 @@
 """Plots of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from capacity.plots.curves import sweep
+from capacity.plots.maps import network
 from capacity.plots.regions import region
 
-__all__ = ["region", "sweep"]
+__all__ = ["network", "region", "sweep"]

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from types import MappingProxyType
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,8 +17,11 @@ from capacity.support.text import printable
 class Result:
     """An answer. Subclasses are dataclasses with the same three options as this one.
 
-    Each field is a JSON key, unless it is declared with `field(repr=False)`.
+    Each field is a JSON key, unless it is declared with `field(repr=False)`. So is each
+    property that is named in `_LAZY_KEYS`.
     """
+
+    _LAZY_KEYS: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -34,9 +37,8 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as plain JSON values, with None for what is not finite."""
-        return {
-            field.name: _plain(getattr(self, field.name)) for field in fields(self) if field.repr
-        }
+        keys = [*(field.name for field in fields(self) if field.repr), *self._LAZY_KEYS]
+        return {key: _plain(getattr(self, key)) for key in keys}
 
     def _report(self) -> str:
         """Write the answer for a person."""

@@ -22,6 +22,7 @@ from capacity.analysis.margins.bottlenecks import explain
 from capacity.analysis.margins.evidence import Inequality, bottleneck_of
 from capacity.analysis.wording import margin_figure, why_not_converged
 from capacity.model import Rates, Switch
+from capacity.model.cautions import notes_on
 from capacity.model.upgrades import cannot_harm, noise_note, upgrades_of
 from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats

@@ -1,17 +1,20 @@
 """What a bottleneck means, in the user's names."""
 
 from collections.abc import Mapping
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
 
+from capacity.analysis.margins.binding import what_binds
 from capacity.analysis.margins.evidence import Inequality
 from capacity.analysis.wording import (
     largest_first,
     link_table,
     request_table,
 )
-from capacity.model import Switch
+from capacity.lp.bounds import Witness
+from capacity.model import Network, Switch
 from capacity.model.summaries import (
     fidelity_columns,
     has_plain_links,
@@ -19,7 +22,7 @@ from capacity.model.summaries import (
     one_swap_a_request,
 )
 from capacity.support.arrays import Floats
-from capacity.support.text import amount, figure, listing, paragraph, rounded_up, sections
+from capacity.support.text import amount, figure, listing, paragraph, rounded_up
 
 # Past this many digits a cut's bound holds only its allowance for rounding, which would turn a true
 # 0.704 into "at most 0.705".
@@ -33,19 +36,19 @@ def explain(bottleneck: Inequality, rates: Floats | None) -> str:
     if bottleneck.bound == 0:
         why = switch.why_unservable(int(used[0]))
         return paragraph(f"Bottleneck: {names} can never be served: {why}.")
-    cause = _competition(switch, used.tolist(), names)
+    cause = _competition(switch, used.tolist(), names, bottleneck._witness)
     if limits := limits_of(switch):
         cause += f", with {listing(limits)}"
     return paragraph(f"Bottleneck: {cause}. {_demand_and_supply(bottleneck, rates)}")
 
 
-def bottleneck_tables(
+def weighty_requests(
     bottleneck: Inequality,
     rates: Mapping[str, Floats],
     load: Floats,
     lower_bound: str | None = None,
 ) -> str:
-    """Tabulate the types and the links. Of many, show those that weigh most in the bottleneck.
+    """Tabulate the types. Of many, show those that weigh most in the bottleneck.
 
     `rates` are the columns by title, of which the one titled `lower_bound` is rounded down. A type
     weighs its `load` times its weight in the bottleneck.
@@ -54,18 +57,24 @@ def bottleneck_tables(
     others = fidelity_columns(switch) if switch.purification else {}
     if bottleneck.bound > 0 and not (units := _units_of(bottleneck)).equal_weights:
         others["weight"] = units.weights.tolist()
-    by_type, by_link = bottleneck.weights * load, np.zeros(len(switch.links))
-    for request in np.flatnonzero(by_type).tolist():
-        by_link[list(switch.request_links[request])] += by_type[request]
-    shown = largest_first(by_type)
+    shown = largest_first(bottleneck.weights * load)
     table = request_table(switch, others, rates, shown, lower_bound=lower_bound)
     if shown is not None:
         table = f"The types that weigh most in the bottleneck:\n{table}"
-    links = "" if has_plain_links(switch) else link_table(switch, largest_first(by_link))
-    return sections(table, links)
+    return table
 
 
-def _competition(switch: Switch, requests: list[int], names: str) -> str:
+def weighty_links(bottleneck: Inequality, load: Floats) -> str:
+    """Tabulate a switch's links, unless they are plain. Of many, show the weightiest types'."""
+    switch = bottleneck.switch
+    by_type, by_link = bottleneck.weights * load, np.zeros(len(switch.links))
+    for request in np.flatnonzero(by_type).tolist():
+        by_link[list(switch.request_links[request])] += by_type[request]
+    return "" if has_plain_links(switch) else link_table(switch, largest_first(by_link))
+
+
+@singledispatch
+def _competition(switch: Switch, requests: list[int], names: str, _: Witness | None) -> str:
     """Say which links the types at the positions `requests`, called `names`, compete for."""
     needs = [set(switch.request_links[i]) for i in requests]
     shared = set.intersection(*needs)
@@ -74,6 +83,9 @@ def _competition(switch: Switch, requests: list[int], names: str) -> str:
     if shared:
         return f"{names} {'both' if len(requests) == 2 else 'all'} need {_links(switch, shared)}"
     return f"{names} compete for {_links(switch, set.union(*needs))}"
+
+
+_competition.register(Network, what_binds)
 
 
 def _demand_and_supply(bottleneck: Inequality, rates: Floats | None) -> str:

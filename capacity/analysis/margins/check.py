@@ -7,10 +7,11 @@ from typing import Literal
 import numpy as np
 
 from capacity.analysis.budget import Budget
-from capacity.analysis.margins.bottlenecks import bottleneck_tables, explain
+from capacity.analysis.margins.bottlenecks import explain, weighty_requests
 from capacity.analysis.margins.bracket import bracket
 from capacity.analysis.margins.evidence import Inequality, Schedule, bottleneck_of
 from capacity.analysis.margins.margin import GAP, fraction
+from capacity.analysis.margins.plan import Plan, Planned, plan_of
 from capacity.analysis.margins.table_b import Table, strict_table
 from capacity.analysis.wording import percent
 from capacity.lp.bounds import Bracket
@@ -36,7 +37,7 @@ EPSILON = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Check(Result):
+class Check(Planned, Result):
     """Whether some scheduler can keep up with a load.
 
     Attributes:
@@ -65,6 +66,7 @@ class Check(Result):
     schedule: Schedule = field(repr=False)
     switch: Switch = field(repr=False)
     _bracket: Bracket | None = field(repr=False)
+    _plan: Plan = field(repr=False)
 
     def __bool__(self) -> bool:
         """Let `if check(...)` mean feasible, and not merely that there is a result."""
@@ -79,7 +81,8 @@ class Check(Result):
     def _report(self) -> str:
         if self.bottleneck is None:
             return "Feasible: every rate is zero."
-        answer = f"{_VERDICTS[self.feasible]}: the load is {self._load_in_words()}."
+        scope = "" if self.feasible or self.all_routes else " on the listed routes"
+        answer = f"{_VERDICTS[self.feasible]}{scope}: the load is {self._load_in_words()}."
         lines = [paragraph(f"{answer} {self._remark()}".strip())]
         if self.converged or self.upper < 1:
             lines.append(explain(self.bottleneck, self.rates))
@@ -89,11 +92,12 @@ class Check(Result):
         rates = {"rate": self.rates}
         if self.converged:
             rates["at capacity"] = self.rates * self.scale
+        table = weighty_requests(self.bottleneck, rates, self.rates)
         return sections(
             "\n".join(filter(None, lines)),
             notes_on(self.switch, self.rates),
             max_weight_note(self.switch, self.rates) if self.feasible is not False else "",
-            bottleneck_tables(self.bottleneck, rates, self.rates),
+            self._plan.details(self.bottleneck, self.rates, table),
         )
 
     def _remark(self) -> str:
@@ -211,6 +215,7 @@ def check_by(
         schedule=Schedule(switch, found.mixtures if found else ()),
         switch=switch,
         _bracket=found,
+        _plan=plan_of(switch, found, min(lower, 1.0)),
     )
 
 

@@ -11,7 +11,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from capacity.lp.bounds import Cut, PolicyMixture, service_of
+from capacity.lp.bounds import Cut, PolicyMixture, Witness, service_of
 from capacity.lp.models.registry import by_route, model_of
 from capacity.model import DecisionTable, StoredPlan, Switch
 from capacity.support.arrays import Floats, frozen
@@ -66,6 +66,7 @@ class Inequality(Result):
     bound: float
     switch: Switch = field(repr=False)
     requests: tuple[int, ...] = field(repr=False)
+    _witness: Witness | None = field(default=None, repr=False)
 
     def latex(self) -> str:
         """Return the inequality for a LaTeX formula."""
@@ -102,7 +103,9 @@ class Inequality(Result):
 
 def bottleneck_of(cut: Cut, switch: Switch) -> Inequality:
     """Return a cut over all the switch's types as a public inequality."""
-    return Inequality(cut.weights, cut.bound, switch, tuple(range(len(switch.requests))))
+    return Inequality(
+        cut.weights, cut.bound, switch, tuple(range(len(switch.requests))), cut.witness
+    )
 
 
 def _whole_numbers(factors: Floats) -> Floats | None:

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from capacity.analysis.budget import Budget
-from capacity.analysis.margins.bottlenecks import bottleneck_tables, explain
+from capacity.analysis.margins.bottlenecks import explain, weighty_requests
 from capacity.analysis.margins.bracket import OutsideError, bracket
 from capacity.analysis.margins.evidence import Inequality, Schedule, bottleneck_of
 from capacity.analysis.margins.formulate import Solution, solution_of
+from capacity.analysis.margins.plan import Plan, Planned, plan_of
 from capacity.analysis.margins.table_b import Table, strict_table
 from capacity.analysis.wording import (
     gap_figure,
@@ -46,7 +47,7 @@ _ESTIMATE_GAP = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Margin(Result):
+class Margin(Planned, Result):
     """How far rates can move along a direction.
 
     Attributes:
@@ -75,6 +76,7 @@ class Margin(Result):
     schedule: Schedule = field(repr=False)
     switch: Switch = field(repr=False)
     _bracket: Bracket | None = field(repr=False)
+    _plan: Plan = field(repr=False)
 
     def table(self) -> Table | Solution:
         """Return the b[a,π] that reaches the boundary, within the limits of the method "enumerate".
@@ -97,10 +99,11 @@ class Margin(Result):
         else:
             rates = {"given": self.direction, title: self.boundary}
             why = explain(self.bottleneck, self.direction)
+        table = weighty_requests(self.bottleneck, rates, self.direction, lower_bound="servable")
         return sections(
             f"{paragraph(self._headline())}\n{why}\n{self._proof()}",
             notes_on(self.switch, None if self.start.any() else self.direction),
-            bottleneck_tables(self.bottleneck, rates, self.direction, lower_bound="servable"),
+            self._plan.details(self.bottleneck, self.direction, table),
         )
 
     @property
@@ -192,6 +195,7 @@ def margin_by(
         schedule=Schedule(switch, found.mixtures),
         switch=switch,
         _bracket=found,
+        _plan=plan_of(switch, found, found.lower),
     )
 
 

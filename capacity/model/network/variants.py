@@ -1,0 +1,32 @@
+"""Networks that are made from another, to compare it with."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from capacity.model.link import STORAGE_KEYS, Link
+from capacity.model.network.network import Network
+
+
+def with_perfect_memories(network: Network) -> Network:
+    """Return a `stepwise` network that can serve whatever this one can.
+
+    Its links make at least as many usable pairs, and nothing restricts its routes.
+    """
+    if network.purification is None:
+        links = [replace(link, **dict.fromkeys(STORAGE_KEYS)) for link in network.links]
+    else:
+        links = [
+            Link(link.name, pairs=tuple(supply.distribution), between=link.between)
+            for link, supply in zip(network.links, network.supplies, strict=True)
+        ]
+    requests = [replace(request, routes=None, max_hops=None) for request in network.requests]
+    return Network(links, requests, nodes=network.nodes, swapping="stepwise", slot=network.slot)
+
+
+def without_links(network: Network, failed: Collection[int]) -> Network:
+    """Return the network in which the links at these positions make no pairs."""
+    links = tuple(
+        Link(link.name, 0.0, between=link.between) if j in failed else link
+        for j, link in enumerate(network.links)
+    )
+    return replace(network, links=links)
