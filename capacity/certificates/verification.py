@@ -25,6 +25,7 @@ from capacity.certificates.reading import (
     Proof,
     parse_proof,
 )
+from capacity.certificates.stepwise import StepwiseEvidence
 from capacity.certificates.switches import SwitchEvidence
 from capacity.certificates.together import TogetherEvidence
 from capacity.files.switch_file import switch_to_document
@@ -47,6 +48,7 @@ _UNDERFLOW = Fraction(1, 10**280)
 # What reads and checks the evidence about a network, by its `swapping`.
 _NETWORK_EVIDENCE: dict[str, Callable[[Network, Proof], Evidence]] = {
     "together": TogetherEvidence,
+    "stepwise": StepwiseEvidence,
 }
 
 _SOME_ROUTES = (
