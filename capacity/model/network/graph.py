@@ -125,6 +125,7 @@ class ShortestPaths:
             vertices += is_parallel
         # No arc is free, so a tie goes to the path of fewer arcs.
         rounded = (np.floor(np.array(list(costs.values())) / COST_STEP) + 1) * COST_STEP
+        rounded += [_tie_break(self._link_of[arc]) if arc in self._link_of else 0 for arc in costs]
         tails, heads = np.array(list(costs), dtype=np.int32).reshape(-1, 2).T
         self._arcs = csr_array((rounded, (tails, heads)), shape=(vertices, vertices))
 
@@ -143,3 +144,12 @@ class ShortestPaths:
         arcs = [arc for arc in pairwise(reversed(vertices)) if arc in self._link_of]
         nodes = (source, *(head % len(self._entrance) for _, head in arcs))
         return Path(nodes, tuple(self._link_of[arc] for arc in arcs))
+
+
+def _tie_break(link: int) -> float:
+    """Return a fixed pseudo-random part of `COST_STEP`, so that equal paths differ in cost.
+
+    Which routes are kept then does not depend on how scipy breaks ties. Saved certificates list
+    their routes, so this must not change.
+    """
+    return COST_STEP * pow(link + 2, 7, 16_381) / 2**14

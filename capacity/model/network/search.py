@@ -21,7 +21,7 @@ from capacity.support.errors import LimitError
 
 # The longest lists that are searched for a first route that meets a request's limits.
 _MOST_PATHS = 1000
-# Covers the rounding of a path's costs (`COST_STEP` for each arc) when it is held against a limit.
+# Covers the rounding of a path's costs (two `COST_STEP`s an arc) when it is held against a limit.
 _COST_ALLOWANCE = 1e-5
 
 
