@@ -310,7 +310,12 @@ class GroupSolver:
     """Answers questions about one group by column generation, each starting from the last.
 
     A model that has a better way to search overrides `maximise`.
+
+    Attributes:
+        mixes_policies: Whether its searches start from the policies that are kept in `warm`.
     """
+
+    mixes_policies = True
 
     def __init__(self, oracle: Oracle) -> None:
         self.oracle = oracle

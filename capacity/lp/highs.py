@@ -5,7 +5,7 @@ that it returns, so a failed solve can make a bound loose but never wrong.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -76,6 +76,15 @@ class LinearProgram:
         matrix = len(rows), starts, rows.astype(np.int32), entries[columns, rows]
         if self._highs.addCols(new, zeros, zeros, unbounded, *matrix) != highspy.HighsStatus.kOk:
             raise SolverError("HiGHS did not accept a column of the master LP.")
+
+    def load(self, matrix: Any, limits: Floats) -> None:
+        """Give an empty LP the constraints matrix·x ≤ limits, from a scipy array by column."""
+        empty = np.empty(0, dtype=np.int64), np.empty(0)
+        self.add_rows([empty] * len(limits), limits)
+        starts, rows = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+        zeros, unbounded = np.zeros(len(starts)), np.full(len(starts), highspy.kHighsInf)
+        entries = len(rows), starts, rows, matrix.data
+        self._highs.addCols(len(starts), zeros, zeros, unbounded, *entries)
 
     def set_objective(self, objective: Floats) -> None:
         """Set the coefficients of the first len(objective) variables."""

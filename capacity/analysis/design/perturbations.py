@@ -204,7 +204,7 @@ def _q_derivatives(switch: Switch, found: Bracket) -> Floats:
     mixture = _binding_mixture(found)
     group, weights, chances = mixture.group, found.cut.weights, swap_chances(switch)
     rates = found.lower * group.take(found.direction)
-    slopes = model_of(group).q_slopes(mixture, group.take(weights), rates)
+    slopes = model_of(group).q_slopes(mixture, _within(group, found.cut), rates)
     # It is the derivative in log q that carries over from the evidence's own q.
     by_log_q = slopes * swap_chances(group.switch) / float(weights @ found.direction)
     return by_log_q / np.where(chances > 0, chances, 1.0)

@@ -68,14 +68,14 @@ class Model(ABC):
         weighted = compress(group.requests, cut.weights > 0)
         return set().union(*{group.switch.request_links[request] for request in weighted})
 
-    def q_slopes(self, mixture: PolicyMixture, weights: Floats, rates: Floats) -> Floats:
-        """Return the derivative of h(weights) in each q: a switch's types', or a network's nodes'.
+    def q_slopes(self, mixture: PolicyMixture, cut: Cut, rates: Floats) -> Floats:
+        """Return the derivative of a cut's bound in the q of each type, or of each node.
 
-        `mixture` reaches h(weights) by serving `rates`. Both vectors are in its group's order. By
+        `mixture` reaches the bound by serving `rates`. The vectors are in its group's order. By
         the envelope theorem, its policies can be held fixed.
         """
         group = mixture.group
-        return group.spread(weights * rates * self.q_elasticities(mixture) / group.q)
+        return group.spread(cut.weights * rates * self.q_elasticities(mixture) / group.q)
 
     def flows(self, mixture: PolicyMixture, rates: Floats) -> list[RouteFlow]:
         """Return the routes on which a mixture serves exactly `rates`. A switch has none.

@@ -9,6 +9,7 @@ from capacity.lp.models.base import Model
 from capacity.lp.models.multiplexed.model import MultiplexedModel
 from capacity.lp.models.one_slot.model import OneSlotModel
 from capacity.lp.models.pool.model import PoolModel
+from capacity.lp.models.stepwise.model import StepwiseModel
 from capacity.lp.models.stored.model import StoredModel
 from capacity.lp.models.together.model import TogetherModel
 from capacity.lp.models.window.model import WindowModel, WindowsOnlyModel
@@ -17,6 +18,7 @@ from capacity.support.errors import InputError
 # The first that applies is taken. The last is the paper's model, which takes whatever is left.
 MODELS: tuple[Model, ...] = (
     TogetherModel(lambda part: model_of(part)),
+    StepwiseModel(),
     PoolModel(),
     StoredModel(),
     MultiplexedModel(),

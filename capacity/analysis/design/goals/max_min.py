@@ -81,7 +81,7 @@ class _ProgressiveFilling:
         rising = ~self.stopped & (self._joins_at <= self._level)
         next_join = self._joins_at[~self.stopped & ~rising].min(initial=math.inf)
         direction = self._problem.weights * rising
-        if self._problem.solver.exact:
+        if self._problem.solver.exact and self._problem.solver.mixes_policies:
             self._warm_start_by_auction(direction)
         outcome = self._shoot_ray(direction, next_join - self._level)
         if outcome.overrun > 1 + _MOST_OVERRUN and self._prepare_retry():

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from capacity.lp.bounds import PolicyMixture
+from capacity.lp.bounds import Cut, PolicyMixture
 from capacity.lp.column_generation import GroupSolver
 from capacity.lp.flows import RouteFlow
 from capacity.lp.formulation import RegionLP
@@ -90,12 +90,12 @@ class TogetherModel(Model):
                 )
         return flows
 
-    def q_slopes(self, mixture: PolicyMixture, weights: Floats, rates: Floats) -> Floats:
-        """Return the derivative of h(weights) in each node's q, by the chain rule.
+    def q_slopes(self, mixture: PolicyMixture, cut: Cut, rates: Floats) -> Floats:
+        """Return the derivative of a cut's bound in each node's q, by the chain rule.
 
         A route's q is the product of those of the nodes that swap on it.
         """
-        network, by_request = cast(Network, mixture.group.switch), mixture.group.spread(weights)
+        network, by_request = cast(Network, mixture.group.switch), mixture.group.spread(cut.weights)
         slopes = np.zeros(len(network.nodes))
         for flow in self.flows(mixture, rates):
             nodes = list(flow.order)

@@ -1,0 +1,101 @@
+"""Mehrotra's (1992) predictor–corrector method, for a restricted flow LP of many stores.
+
+    maximise worths·z  such that  A·z = limits,  z ≥ 0          (with a slack for each resource)
+    minimise limits·y  such that  s = Aᵀ·y − worths ≥ 0
+
+It can stop at any accuracy, and start from the answer to the last LP. Its prices are central, which
+keeps column generation from swinging between extremes (Gondzio, González-Brevis and Munari 2013).
+"""
+
+import numpy as np
+
+from capacity.lp.models.stepwise.normal_equations import FlowMatrix, NormalEquations
+from capacity.lp.models.stepwise.restricted import RestrictedLP, Solution
+from capacity.lp.models.stepwise.stores import Costs
+from capacity.lp.stopping import TailingOff
+from capacity.support.arrays import Floats
+from capacity.support.deadlines import Deadline, overdue
+
+_IDLE_ITERATIONS = 10
+
+# How far inside the boundary to start, as a share of the distance from the optimum.
+_SPREAD = 0.3
+
+# A step goes this share of the way to the boundary.
+_TO_BOUNDARY = 0.95
+
+# The error allowed in solving for a step, as a share of √μ.
+_CG_TOLERANCE = 0.3
+
+
+class InteriorPoint:
+    """The iterates z, y and s for one LP."""
+
+    def __init__(self, program: RestrictedLP, start: Floats, costs: Costs, distance: float) -> None:
+        """Start near some values of the LP's variables, in natural units, and some costs.
+
+        They are thought to be within about the share `distance` of the optimum. The costs may be
+        in any unit.
+        """
+        from scipy import sparse
+
+        self._program, rows = program, program.rows
+        self._resources = resources = program.stores.resources
+        slacks = sparse.eye_array(len(program.limits), resources, format="csc")
+        self._matrix = matrix = sparse.hstack([program.matrix, slacks], format="csc")
+        self._flow_matrix = FlowMatrix(matrix, len(program.steps.made), resources)
+        self._worths = worths = np.append(program.worths, np.zeros(resources))
+
+        y = costs.of_store[rows.rows] / rows.times
+        y *= (worths[worths > 0] / (matrix.T @ y)[worths > 0]).max()  # Now no s is negative.
+        column_costs = abs(matrix.copy()).T @ y / 2  # abs() would reorder the entries.
+        s = np.maximum(matrix.T @ y - worths, 0.0)
+        s += _SPREAD * distance * (column_costs + _SPREAD * y[:resources].mean())
+        z = start / program.units
+        z = np.append(z, np.maximum(program.limits - program.matrix @ z, 0.0)[:resources])
+        self._first = z + (z @ s) / len(z) / s, y, s
+
+    def solve(self, accuracy: float, deadline: Deadline) -> Solution:
+        """Iterate until the relative gap and the infeasibility are under `accuracy`, or stall."""
+        program, matrix = self._program, self._matrix
+        z, y, s = self._first
+        best, least_error = (z, y), np.inf
+        stalling = TailingOff(_IDLE_ITERATIONS, least_fall=0.3)
+        while not (deadline.expired or overdue()):
+            primal = program.limits - matrix @ z
+            dual = s + self._worths - matrix.T @ y
+            gap = (z @ s + abs(dual) @ z + abs(primal) @ abs(y)) / (self._worths @ z)
+            error = max(gap, abs(primal).max())
+            if error < least_error:
+                best, least_error = (z, y), error
+            if not accuracy < error < np.inf or stalling.stalled_at(least_error):
+                break
+            try:
+                z, y, s = self._step(z, y, s, primal, dual)
+            except np.linalg.LinAlgError:
+                break
+        return program.solution(best[0][: -self._resources], best[1])
+
+    def _step(
+        self, z: Floats, y: Floats, s: Floats, primal: Floats, dual: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        scales, mean = z / s, float(z @ s) / len(z)
+        equations = NormalEquations(self._flow_matrix, scales)
+
+        def direction(change: Floats, guess: Floats, tol: float) -> tuple[Floats, Floats, Floats]:
+            """Solve Newton's equations for this `change` in each product z·s."""
+            free = change / s + scales * dual
+            dy, moved = equations.solve(self._matrix @ free - primal, tol * mean**0.5, guess)
+            return free - moved, dy, self._matrix.T @ dy - dual
+
+        dz, dy, ds = direction(-z * s, 0 * y, _CG_TOLERANCE * 3)
+        reached = (z + _reach(z, dz) * dz) @ (s + _reach(s, ds) * ds)
+        target = mean * max(0.02, (reached / float(z @ s)) ** 2)
+        dz, dy, ds = direction(target - z * s - dz * ds, dy, _CG_TOLERANCE)
+        ahead, dual_ahead = _reach(z, dz / _TO_BOUNDARY), _reach(s, ds / _TO_BOUNDARY)
+        return z + ahead * dz, y + dual_ahead * dy, s + dual_ahead * ds
+
+
+def _reach(values: Floats, changes: Floats) -> float:
+    """Return the longest step, up to 1, that leaves all the values non-negative."""
+    return 1 / max(1.0, float((-changes / values).max()))
