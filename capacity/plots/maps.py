@@ -156,7 +156,7 @@ def _by_importance(drawn: Network, shares: Floats) -> Sequence[int]:
 
 
 def _offset(side: tuple[int, int]) -> Floats:
-    return np.array(side) * (3.0 if all(side) else 5.0)
+    return np.array([step * (3.0 if all(side) else 5.0) for step in side])
 
 
 def _box(centre: Floats, side: tuple[int, int], size: Floats) -> Floats:

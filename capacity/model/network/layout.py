@@ -6,6 +6,7 @@ makes distances on the page as like as it can to distances in hops.
 
 import numpy as np
 import rustworkx
+from numpy.typing import NDArray
 
 from capacity.model.network.network import Network
 from capacity.support.arrays import Bools, Floats
@@ -20,7 +21,7 @@ def node_positions(network: Network) -> Floats:
     The rows fit in the unit square, and are the same on every call.
     """
     points = _projected(network)
-    known = ~np.isnan(points).any(axis=1)
+    known: Bools = ~np.isnan(points[:, 0] + points[:, 1])
     if len(np.unique(points[known], axis=0)) < 2:  # One place fixes no scale.
         known[:] = False
     if not known.all():
@@ -91,9 +92,11 @@ def _separated(points: Floats) -> Floats:
     """Move nodes that are at one place a little apart, so that each can be seen."""
     _, place, sharing = np.unique(points, axis=0, return_inverse=True, return_counts=True)
     shift = np.where(sharing[place.ravel()] > 1, 0.01 * _spiral(len(points)), 0)
-    return np.clip(points + np.column_stack([shift.real, shift.imag]), 0, 1)
+    moved: Floats = points + np.column_stack([shift.real, shift.imag])
+    return moved.clip(0, 1)
 
 
-def _spiral(size: int) -> np.ndarray[tuple[int, ...], np.dtype[np.complex128]]:
+def _spiral(size: int) -> NDArray[np.complex128]:
     """Return points of the unit circle, each a golden angle from the last."""
-    return np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(size))
+    angles = np.pi * (3 - np.sqrt(5)) * np.arange(size)
+    return np.asarray(np.exp(1j * angles))

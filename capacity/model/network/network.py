@@ -209,7 +209,7 @@ class Network(Switch):
 
     @cached_property
     def _routing(self) -> Routing:
-        wanted = []
+        wanted: list[Wanted] = []
         for request, users in zip(self.requests, self.request_nodes, strict=True):
             with located(f"request {len(wanted) + 1}"):
                 checks.check_request(request)

@@ -125,4 +125,5 @@ class LinkHardware(Hardware):
 
 def negative_logs(factors: Sequence[float] | Floats) -> Floats:
     """Turn factors from 0 to 1, which multiply along a path, into finite costs that add."""
-    return -np.log(np.clip(factors, 1e-300, 1.0))
+    costs: Floats = -np.log(np.clip(factors, 1e-300, 1.0))
+    return costs

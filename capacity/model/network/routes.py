@@ -15,8 +15,10 @@ from capacity.support.errors import InputError, LimitError, located
 from capacity.support.text import count, listing, quote
 
 MAX_ROUTES_IN_ALL = 50_000
-# So many requests are searched first, to tell quickly whether all would pass that limit.
-_SAMPLE = 8
+# The search takes time in proportion to the hops of all routes × the links: about 20 s for this.
+_MOST_WORK = 3e8
+# So many requests are searched first, to tell quickly whether all would pass those limits.
+_SAMPLE = 6
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,8 @@ class Routing:
             return self.stated
         best = [route.kind for route in map(self._leading, self._found.values()) if route]
         others = [route.kind for found in self._found.values() for route in found.routes]
-        return self.stated.with_rounds_for(best, others).with_cutoff_for(best)
+        attainable = list(filter(self._purest.allows, best))
+        return self.stated.with_rounds_for(attainable, others).with_cutoff_for(best)
 
     @cached_property
     def routes(self) -> tuple[tuple[Route, ...] | None, ...]:
@@ -134,24 +137,31 @@ class Routing:
         sample = restricted[:: max(1, len(restricted) // _SAMPLE)]
         sampled = {i: self._find(i) for i in sample}
         if sample:
-            mean = sum(len(each.routes) for each in sampled.values()) / len(sample)
-            self._require_few(round(mean * len(restricted)))
-        found, total = {}, 0
+            self._require_few(
+                sum(map(self._size, sampled.values())) * len(restricted) / len(sample)
+            )
+        found, total = {}, 0.0
         for i in restricted:
             found[i] = sampled[i] if i in sampled else self._find(i)
-            self._require_few(total := total + len(found[i].routes))
+            self._require_few(total := total + self._size(found[i]))
         return found
 
     def _find(self, request: int) -> Found:
         with located(f"request {quote(self.names[request])}"):
             return self._search.find(self.wanted[request])
 
-    def _require_few(self, routes: int) -> None:
-        if routes > MAX_ROUTES_IN_ALL:
+    def _size(self, found: Found) -> float:
+        """Count routes. One that takes long to find counts as several."""
+        routes_a_hop = len(self.link_ends) * MAX_ROUTES_IN_ALL / _MOST_WORK
+        return sum(max(1.0, len(route.links) * routes_a_hop) for route in found.routes)
+
+    def _require_few(self, size: float) -> None:
+        if size > MAX_ROUTES_IN_ALL:
             other = "" if self.stepwise else ', or use swapping = "stepwise"'
             raise LimitError(
-                f"the requests have about {routes:,} routes in all; the limit is "
-                f"{MAX_ROUTES_IN_ALL:,}. Lower max_routes from {self.max_routes}{other}."
+                f"the requests have too many routes to list: {size / MAX_ROUTES_IN_ALL:.3g} times "
+                f"the limit, which is {MAX_ROUTES_IN_ALL:,}, or fewer if they are long. Lower "
+                f"max_routes from {self.max_routes}, or ask for fewer requests{other}."
             )
 
     def _leading(self, found: Found) -> Candidate | None:

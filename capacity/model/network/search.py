@@ -21,6 +21,8 @@ from capacity.support.errors import LimitError
 
 # The longest lists that are searched for a first route that meets a request's limits.
 _MOST_PATHS = 1000
+# Each path costs a shortest-path search for each hop. This keeps one list to well under a second.
+_MOST_PATHS_BY_LINKS = 100_000
 # Covers the rounding of a path's costs (two `COST_STEP`s an arc) when it is held against a limit.
 _COST_ALLOWANCE = 1e-5
 
@@ -68,7 +70,8 @@ class RouteSearch:
         self._node_costs = negative_logs([node.q or 0.0 for node in nodes])
         self._noise_costs = hardware.noise_costs(), negative_logs(self._werners)
         is_noisy = not hardware.is_noiseless or min(self._werners) < 1
-        self.limits_noise = is_noisy and (hardware.floor > 0.25 or bool(hardware.min_fidelity))
+        self.limits_noise = is_noisy and hardware.floor > 0.25
+        self._longest_list = min(_MOST_PATHS, _MOST_PATHS_BY_LINKS // max(1, len(graph.ends)))
 
     def find(self, wanted: Wanted) -> Found:
         """Return the routes that a request states, or else its best."""
@@ -79,18 +82,23 @@ class RouteSearch:
         return self._stated(wanted) if wanted.stated else self._best(wanted)
 
     def _best(self, wanted: Wanted) -> Found:
+        if self._most > self._longest_list:
+            raise LimitError(
+                f"max_routes = {self._most:,} is too many to search for among "
+                f"{len(self._graph.ends):,} links; the limit is {self._longest_list:,}."
+            )
         length = self._most + 1
         while True:
             paths, saw_all, saw_all_short = self._listed(wanted, length)
             found = self._kept(list(map(self._chain, paths)), wanted.max_hops, self._most, saw_all)
             if found.routes or saw_all or saw_all_short:
                 return found
-            if length >= _MOST_PATHS:
+            if length >= self._longest_list:
                 raise LimitError(
                     f"none of its {length:,} best paths meets its limits on hops and fidelity, "
                     "though another might. State its routes, or relax a limit."
                 )
-            length = min(8 * length, _MOST_PATHS)
+            length = min(8 * length, self._longest_list)
 
     def _listed(self, wanted: Wanted, length: int) -> tuple[set[Path], bool, bool]:
         """List `length` paths in each order.

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 from capacity.model.link import STORAGE_KEYS, Link
 from capacity.model.network.network import Network
@@ -13,7 +14,8 @@ def with_perfect_memories(network: Network) -> Network:
     Its links make at least as many usable pairs, and nothing restricts its routes.
     """
     if network.purification is None:
-        links = [replace(link, **dict.fromkeys(STORAGE_KEYS)) for link in network.links]
+        unstated: dict[str, Any] = dict.fromkeys(STORAGE_KEYS)
+        links = [replace(link, **unstated) for link in network.links]
     else:
         links = [
             Link(link.name, pairs=tuple(supply.distribution), between=link.between)
