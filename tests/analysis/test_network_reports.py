@@ -161,7 +161,7 @@ def test_no_name_on_a_crowded_map_covers_another():
 def test_the_commands(tmp_path):
     ran = run(f"capacity check example:dumbbell --plot {tmp_path / 'map.svg'} --json")
     assert ran.json["utilisation"]["trunk"] == near(0.35 / 0.64 / 0.7)
-    assert "alice" in (tmp_path / "map.svg").read_text()
+    assert "pairs used at these rates" in (tmp_path / "map.svg").read_text()
     assert run("capacity failures example:dumbbell --json").json["failures"][0]["name"] == "trunk"
     for line in (f"margin example:paper --plot {tmp_path / 'map.svg'}", "failures example:paper"):
         assert "needs a network" in run(f"capacity {line}").err

@@ -18,7 +18,7 @@ _MOST_NAMED = 5
 
 def what_binds(network: Network, requests: list[int], names: str, witness: Witness | None) -> str:
     """Say what holds back the requests at the positions `requests`, which are called `names`."""
-    if (shares := _priced_shares(network, witness)) is not None:
+    if (shares := priced_shares(network, witness)) is not None:
         links, nodes = map(_largest_first, shares)
         parts = [_links(network, links)] if links else []
         if nodes:
@@ -44,7 +44,7 @@ def what_binds(network: Network, requests: list[int], names: str, witness: Witne
 def best_link(network: Network, found: Bracket) -> str:
     """Name the link to which the bottleneck's bound is most sensitive. The bounds must have met."""
     cut = found.cut
-    if (shares := _priced_shares(network, cut.witness)) is not None:
+    if (shares := priced_shares(network, cut.witness)) is not None:
         elasticities, change = shares[0], "1% more pairs"
     else:
         elasticities, change = _elasticities_in_p(network, found), "a 1% better chance of a pair"
@@ -60,7 +60,7 @@ def best_link(network: Network, found: Bracket) -> str:
     )
 
 
-def _priced_shares(network: Network, witness: Witness | None) -> tuple[Floats, Floats] | None:
+def priced_shares(network: Network, witness: Witness | None) -> tuple[Floats, Floats] | None:
     """Return each link's and each node's share of a bound that is a sum of prices × capacities.
 
     Only `stepwise` has such bounds.

@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from capacity.analysis.budget import Budget
-from capacity.analysis.margins.binding import best_link
+from capacity.analysis.margins.binding import best_link, priced_shares
 from capacity.analysis.margins.bottlenecks import weighty_links
 from capacity.analysis.margins.bracket import bracket
 from capacity.analysis.margins.evidence import Inequality
@@ -158,10 +158,13 @@ class NetworkPlan(Plan):
 
     def details(self, bottleneck: Inequality, load: Floats, request_table: str) -> str:
         shares = np.array(list(self.utilisation.values()))
+        # Many links may be full, so those that account for most of the bottleneck come first.
+        priced = priced_shares(self.network, bottleneck._witness)
+        rank = shares if priced is None else shares + priced[0]
         return sections(
             unrouted_notes(self.network, load),
             self._ceiling_note(),
-            fullest_tables(self.network, shares, self.swaps_made, self.where),
+            fullest_tables(self.network, shares, rank, self.swaps_made, self.where),
             route_lines(self.network, self.flows, bottleneck.weights * load, self.where),
             self._best_link(),
             request_table,

@@ -27,10 +27,13 @@ def unrouted_notes(network: Network, load: Floats) -> str:
     return "\n".join(map(paragraph, notes))
 
 
-def fullest_tables(network: Network, utilisation: Floats, swaps: Floats, where: str) -> str:
+def fullest_tables(
+    network: Network, utilisation: Floats, rank: Floats, swaps: Floats, where: str
+) -> str:
     """Tabulate the fullest links, and the fullest of the nodes that have a `max_swaps`.
 
-    `swaps` has each node's attempts in a slot, and `where` says at which rates all this is.
+    Links are in falling order of `rank`. `swaps` has each node's attempts in a slot, and `where`
+    says at which rates all this is.
     """
     seconds = network.slot_seconds or 1.0
     per = "a slot" if network.slot_seconds is None else "a second"
@@ -41,7 +44,8 @@ def fullest_tables(network: Network, utilisation: Floats, swaps: Floats, where: 
             network.supplies[j].mean / seconds,
             _percent(utilisation[j]),
         )
-        for j in _fullest_first(utilisation)
+        for j in _fullest_first(rank)
+        if utilisation[j] > 0
     ]
     if not links:
         return ""
