@@ -3,6 +3,7 @@
 Run `python -m benchmarks.imports`. The margin takes up to a minute; `--no-margin` leaves it out.
 """
 
+import json
 import random
 import sys
 import tempfile
@@ -46,15 +47,25 @@ def tables(ending: str, folder: Path, users: int) -> Task:
     return partial(capacity.import_switch, source, traffic=traffic)
 
 
-def topology(ending: str, folder: Path, nodes: int) -> Task:
-    """A ring with shortcuts, and twenty users from all round it."""
+def save_ring(ending: str, folder: Path, nodes: int) -> Path:
+    """A ring with shortcuts."""
     draw, graph = random.Random(0), networkx.newman_watts_strogatz_graph(nodes, 4, 0.1, seed=0)
     for *_, attributes in graph.edges(data=True):
         attributes["length"] = round(draw.uniform(0.1, 2), 2)
     path = folder / f"network{ending}"
-    (networkx.write_gml if ending == ".gml" else networkx.write_graphml)(graph, path)
+    if ending == ".json":
+        path.write_text(json.dumps(networkx.node_link_data(graph)), encoding="utf-8")
+    else:
+        (networkx.write_gml if ending == ".gml" else networkx.write_graphml)(graph, path)
+    return path
+
+
+def topology(ending: str, folder: Path, nodes: int, *, network: bool = False) -> Task:
+    """Twenty users from all round a ring, with node 0 as their hub or with every node."""
+    path = save_ring(ending, folder, nodes)
     users = [str(node) for node in range(1, nodes, nodes // 20)]
-    return partial(capacity.import_switch, path, hub="0", users=users)
+    hub = None if network else "0"
+    return partial(capacity.import_switch, path, hub=hub, network=network, users=users)
 
 
 def cost(task: Task) -> tuple[float, float]:
@@ -77,6 +88,8 @@ def scaling(folder: Path) -> bool:
         ("xlsx, 63 and 199 users", partial(tables, ".xlsx"), (63, 199)),
         ("GML, 1,000 and 10,000 nodes", partial(topology, ".gml"), (1000, 10_000)),
         ("GraphML, 1,000 and 10,000 nodes", partial(topology, ".graphml"), (1000, 10_000)),
+        ("Node-link, 1,000 and 10,000 nodes", partial(topology, ".json"), (1000, 10_000)),
+        ("A network, 200 and 2,000 nodes", partial(topology, ".gml", network=True), (200, 2000)),
     ]
     heading("Input, and ten times it", "Time", "Growth", "Memory", "Growth", f"≤ {MOST_GROWTH}")
     met = []

@@ -62,7 +62,7 @@ def read_graph(graph: Graph, length_unit: str | None, notes: Notes) -> Topology:
     km_a_unit = 1.0
     if bare_edges := [edge for edge in edges if edge.bare]:
         shown = ("m", "the graph has a crs, as OSMnx's do") if from_osmnx else None
-        shown = shown or _unit_by_geography(bare_edges, drawn, geographic=bool(places))
+        shown = shown or _unit_by_geography(bare_edges, places)
         longest = max(bare_edges, key=lambda edge: edge.stated or 0.0)
         with located(_edge_name(longest.ends, labels)):
             unit = bare_length_unit(longest.stated or 0.0, length_unit, shown, notes)
@@ -180,9 +180,7 @@ def _straight_km(edge: _Edge, places: Mapping[str, Place]) -> float | None:
     return great_circle(one, other) if one and other else None
 
 
-def _unit_by_geography(
-    edges: list[_Edge], places: Mapping[str, Place], *, geographic: bool
-) -> tuple[str, str] | None:
+def _unit_by_geography(edges: list[_Edge], places: Mapping[str, Place]) -> tuple[str, str] | None:
     """Return the unit of bare lengths and the reason, if geography shows it."""
     if max(edge.stated or 0.0 for edge in edges) > math.pi * EARTH_RADIUS_KM:
         return "m", "in km, one would reach over half way round the Earth"
@@ -192,7 +190,7 @@ def _unit_by_geography(
         return None
     # Fibre is somewhat longer than the great circle, and a metre is a thousandth of a kilometre.
     usual = statistics.median(detours)
-    if usual > 100 and geographic:
+    if usual > 100:
         return "m", "they are hundreds of times the kilometres between the coordinates"
     return ("km", "the coordinates agree") if 0.8 < usual < 3 else None
 

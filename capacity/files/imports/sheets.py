@@ -67,12 +67,12 @@ def with_unit_columns(table: Sheet, read: Mapping[int, str], stated: Mapping[int
     """Move the units in a column of their own, as in "800,m", to the numbers that they belong to.
 
     Args:
-        read: What each column of numbers holds, such as "length", by its position.
-        stated: The units in those columns' titles.
+        read: What each column that is read holds, such as "length", by its position.
+        stated: The unit in the title of each column of numbers, or "".
     """
     filled = {position for row in table.rows for position, cell in enumerate(row.cells) if cell}
     for position in sorted(filled - read.keys()):
-        if owners := _owners(table, position, read):
+        if owners := [owner for owner in _owners(table, position, read) if owner in stated]:
             rows = [_with_unit(row, position, owners, stated) for row in table.rows]
             table = table._replace(header=_with_cells(table.header, {position: ""}), rows=rows)
     return table

@@ -117,11 +117,10 @@ class Topology:
 def _undirected(fibres: list[Fibre], notes: Notes) -> list[Fibre]:
     """Make one fibre of an edge and its reverse, which would otherwise double the capacity.
 
-    That applies to directed edges, and to all edges if every one is listed both ways. Where the
-    two directions differ in length, the shorter is kept.
+    That applies to directed edges, and to all edges if every one is listed both ways.
     """
-    listed = Counter((fibre.ends, fibre.km) for fibre in fibres)
-    both_ways = all(listed[ends[::-1], km] == times for (ends, km), times in listed.items())
+    listed = Counter(fibre.ends for fibre in fibres)
+    both_ways = all(listed[other, one] == times for (one, other), times in listed.items())
     unmatched: dict[tuple[str, ...], int] = defaultdict(int)
     reverses = set()
     by_length = sorted(enumerate(fibres), key=lambda each: (not each[1].link_keys, each[1].km or 0))
@@ -138,6 +137,6 @@ def _undirected(fibres: list[Fibre], notes: Notes) -> list[Fibre]:
     if reverses:
         notes.assumed.append(
             f"An edge and its reverse are one fibre, which leaves {len(fibres) - len(reverses):,} "
-            f"of the {len(fibres):,} edges."
+            f"of the {len(fibres):,} edges. Where the two differ, the shorter or the first is kept."
         )
     return [fibre for position, fibre in enumerate(fibres) if position not in reverses]

@@ -123,5 +123,7 @@ def test_any_input_gives_a_switch_or_our_own_error(imported, data):
     with suppress(InputError):
         assert imported(edit(data, text), hub=hub)[0].rates.min() > 0
     with suppress(InputError):
+        assert imported(edit(data, text), network=True)[0].rates.min() > 0
+    with suppress(InputError):
         traffic = edit(data, data.draw(st.sampled_from(TRAFFIC)))
         assert imported(SAMPLES[1][0], traffic)[0].rates.min() > 0

@@ -156,6 +156,13 @@ def test_the_nodes_of_a_grid_are_tuples(imported):
     assert (switch.link_names, list(switch.p)) == (("(0, 1)", "(1, 0)"), [0.5, 0.5])
 
 
+def test_a_drawing_says_nothing_of_the_unit(imported):
+    graph = networkx.Graph([(0, 1, {"length": 1200}), (0, 2, {"length": 1200})])
+    networkx.set_node_attributes(graph, {0: (0, 0), 1: (10, 0), 2: (0, 10)}, "pos")
+    with pytest.raises(InputError, match="could be in metres or kilometres"):
+        imported(graph, hub=0)
+
+
 def test_an_attribute_may_hold_the_unit(imported):
     graph = star(length_unit="m")
     graph.edges[0, 2]["unit"] = "km"

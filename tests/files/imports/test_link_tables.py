@@ -76,6 +76,8 @@ def test_users_choose_rows(imported):
         "name,length,unit\nmill,650 m,\nport,4,km",
         "name,length (km),Unit\nmill,0.65,km\nport,4,",
         "name,length (km),depth,unit\nmill,0.65,2,m\nport,4,3,m",
+        "name,unit,length\nmill,m,650\nport,km,4",
+        "name,unit,length (km)\nmill,%,0.65\nport,s,4",
         "Unit,name,length (km)\nPhysics,mill,0.65\nLaw,port,4",
         "All lengths in metres\nname,length\nmill,650\nport,4000",
         "Access links (m)\n\nname,length\nmill,650\nport,4000",

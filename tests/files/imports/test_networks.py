@@ -38,7 +38,7 @@ def sequence(key, ends, spans):
 SPANS = [("a", "b", 50_000), ("b", "c", 100_000)]
 FORMATS = {
     "table": CHAIN,
-    "table of both ways": f"{CHAIN}b,a,50\nc,b,100\n",
+    "table of both ways": f"{CHAIN}b,a,50\nc,b,101\n",
     "workbook": {"Fibres": [["Site A", "Site B", "km"], ["a", "b", 50], ["b", "c", 100]]},
     "networkx": chain(),
     "directed networkx": networkx.DiGraph(chain()),
