@@ -7,6 +7,7 @@ Exits with 1 if a target is missed. Every figure follows from the seeds, and non
 """
 
 import argparse
+import math
 import sys
 from collections import Counter
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -215,6 +216,40 @@ def unlimited_on_the_boundary(seed: int) -> str:
     return simulate.run(switch, [0.3], slots=3e5, seed=seed).verdict
 
 
+def wait_tails(load: float, seed: int) -> Counter[str]:
+    """See whether a single queue's intervals on the tail of its wait hold their closed form.
+
+    With Bernoulli arrivals λ and service μ, the wait exceeds t with chance ((1 − μ)/(1 − λ))^t.
+    Runs go from barely long enough to settle to 30 times that, and misses from 1 in 2 to 1 in 1e6.
+    """
+    rng = default_rng([seed, round(100 * load)])
+    service = rng.uniform(0.2, 0.8) * rng.choice([1, 1e-4])
+    rate = load * service
+    ratio = (1 - service) / (1 - rate)
+    deadline = math.ceil(math.log(0.5 * 10 ** rng.uniform(-5.7, 0), ratio))
+    slots = round(200 / (1 - load) ** 2 / rate * 30 ** rng.random())
+    asked = {"deadline": f"{deadline} slots", "percentiles": (50, 95, 99.9)}
+    switch, stream = Switch.from_arrays([service], [(0,)]), int(rng.integers(10**9))
+    result = simulate.run(switch, [rate], slots=slots, seed=stream, arrivals="bernoulli", **asked)
+    if result.verdict != "stable":
+        return Counter(runs=1)
+    checks = {"deadline": (result.intervals["within_deadline"], 1 - ratio**deadline)}
+    for key, interval in result.intervals["wait_percentiles"].items():
+        checks[f"{key}%"] = interval, math.ceil(math.log(1 - float(key) / 100, ratio))
+    covered = {key: int(i.lower[0] <= truth <= i.upper[0]) for key, (i, truth) in checks.items()}
+    return Counter(covered, runs=1, stable=1, no_miss=int(result.within_deadline[0] == 1))
+
+
+def wait_threshold(seed: int) -> str:
+    """See whether the interval for the q that serves 95% within 20 slots holds its closed form."""
+    rate = default_rng(seed).uniform(0.05, 0.4)
+    truth = (1 - (1 - rate) * 0.05 ** (1 / 20)) / 0.54
+    switch = Switch.from_arrays([0.9, 0.6], [(0, 1)], rates=[rate])
+    options = {"arrivals": "bernoulli", "seed": seed, "time_limit": None, "workers": 1}
+    found = simulate.threshold(switch, "q", deadline="20 slots", **options)
+    return "covered" if found.lower <= truth <= found.upper else "missed"
+
+
 # For each: its task, its runs for each switch of a family, and the outcome that would be false.
 HARDER = {
     "load_1": (partial(short_run, 1.0, 1e5), 7, "stable"),
@@ -223,10 +258,24 @@ HARDER = {
     "unlimited_at_load_1": (unlimited_on_the_boundary, 7, "stable"),
     "q_too_low": (wrong_model, 0.7, "agree"),
     "other_policy": (other_policy, 1, "missed"),
+    "wait_threshold": (wait_threshold, 2, "missed"),
     "mean_queue": (partial(one_queue, "mean_queue"), 35, "unstable"),
     "mean_wait": (partial(one_queue, "mean_wait"), 35, "unstable"),
     "throughput": (partial(one_queue, "throughput"), 35, "unstable"),
 }
+
+
+def waits(executor: Executor, seeds: range) -> dict[str, bool]:
+    """Print how often the intervals on the tails of waits are right, at each load."""
+    keys = ("runs", "stable", "no_miss", "deadline", "50%", "95%", "99.9%")
+    print("\n| Load | Runs | Stable | With no miss | Covered: deadline | 50% | 95% | 99.9% |")
+    print("|" + " --- |" * (len(keys) + 1))
+    runs, met = range(15 * seeds.start, 15 * seeds.stop), True
+    for load in (0.5, 0.7, 0.8, 0.9, 0.95):
+        counts = sum(executor.map(partial(wait_tails, load), runs), Counter[str]())
+        print(f"| {load:.0%} |", " | ".join(str(counts[key]) for key in keys), "|", flush=True)
+        met &= all(counts[key] >= 0.97 * counts["stable"] > 0 for key in keys[3:])
+    return {"97% of the intervals on waits covered, at each load": met}
 
 
 def families(executor: Executor, names: list[str], seeds: range) -> dict[str, bool]:
@@ -265,7 +314,7 @@ def harder_cases(executor: Executor, names: list[str], seeds: range) -> dict[str
 
 
 def main() -> int:
-    parts = [*FAMILIES, "long_bursts", *HARDER]
+    parts = [*FAMILIES, "long_bursts", *HARDER, "wait_tails"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
         "--only", nargs="+", choices=parts, default=parts, metavar="NAME", help=", ".join(parts)
@@ -276,10 +325,11 @@ def main() -> int:
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.switches)
     harder = [name for name in options.only if name in HARDER]
-    usual = [name for name in options.only if name not in HARDER]
+    usual = [name for name in options.only if name not in (*HARDER, "wait_tails")]
     with ProcessPoolExecutor(options.processes) as executor:
         targets = families(executor, usual, seeds) if usual else {}
         targets |= harder_cases(executor, harder, seeds) if harder else {}
+        targets |= waits(executor, seeds) if "wait_tails" in options.only else {}
     print()
     for target, met in targets.items():
         print(f"- {'Met' if met else 'MISSED'}: {target}")

@@ -38,6 +38,9 @@ _MARKERS = {"stable": (BLUE, "o"), "undecided": (GREY, "s"), "unstable": (VERMIL
 _FILLS = {"stable": SKY, "undecided": "#DDDDDD", "unstable": ORANGE}
 _MOST_DOTS = 1000
 
+# Policies often have the same waits, and one curve must not hide another.
+_CURVE_STYLES = ("o-", "x--", "D-.", "+:")
+
 
 def trace(result: Run, *, ax: Axes | None = None) -> Axes:
     """Draw the queues of a run made with `trace=True`. Of many, it names only the longest."""
@@ -120,7 +123,10 @@ def _draw_shares(ax: Axes, result: Comparison) -> None:
         least = min(least, lower)
     ax.axvline(100, color=GREY, linewidth=1, linestyle="--")
     ax.set_yticks(range(len(result.policies)), [literal(p.policy) for p in result.policies])
-    ax.set(title="Largest stable load", xlabel=f"Share of {whole} (%), with its 99% interval")
+    ax.set(
+        title="Largest stable load",
+        xlabel=f"Share of {whole} (%)\nLines are 99% intervals, and bars are the loss",
+    )
     span = 100 - least
     ax.set(xlim=(least - span / 20, 100 + span / 4), ylim=(len(result.policies) - 0.5, -0.5))
     ax.set_xticks([tick for tick in ax.get_xticks() if ax.get_xlim()[0] <= tick <= 100])
@@ -148,7 +154,8 @@ def _draw_curves(ax: Axes, result: Comparison, key: str, title: str) -> None:
     unsettled = set()
     for number, (curve, colour) in enumerate(zip(result.curves, cycle(PALETTE))):
         loads, (waits, lower, upper) = 100 * curve.loads, curve._with_ends(key).T * slot
-        ax.plot(loads, waits, "o-", color=colour, markersize=4, label=literal(curve.policy))
+        style = _CURVE_STYLES[number % len(_CURVE_STYLES)]
+        ax.plot(loads, waits, style, color=colour, fillstyle="none", label=literal(curve.policy))
         ax.fill_between(loads, lower, upper, color=colour, alpha=0.25, linewidth=0)
         ax.vlines(loads, lower, upper, color=colour, linewidth=1)
         for load, verdict in zip(loads, curve.verdicts, strict=True):
@@ -160,9 +167,20 @@ def _draw_curves(ax: Axes, result: Comparison, key: str, title: str) -> None:
         ax.plot([], [], _MARKERS[verdict][1], color=GREY, label=verdict)
     if any("stable" in curve.verdicts for curve in result.curves):
         ax.set_yscale("log")
+        _plain_log_ticks(ax)
         ax.set_ymargin(0.25 if unsettled else 0.05)
     ax.set(title=title, xlabel=f"Load (% of {_base_of_loads(result)})")
     ax.set_ylabel(f"Wait ({unit}), with a 99% band")
+
+
+def _plain_log_ticks(ax: Axes) -> None:
+    """Label a logarithmic y axis of a few decades at 1, 2 and 5 times each power of ten."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    if 4 < ax.dataLim.y1 / ax.dataLim.y0 < 1000:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _base_of_loads(result: Comparison) -> str:
