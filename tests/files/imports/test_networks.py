@@ -73,6 +73,9 @@ def test_every_format_gives_the_same_network(imported, kind):
 def test_from_a_topology_to_a_margin():
     ran = run("capacity import - --network --out network.toml", stdin=CHAIN.encode())
     assert ran.out.startswith("Wrote network.toml: 3 nodes, 2 links and 3 request types.")
+    # Link b-c makes 0.01 pairs a slot. Request b-c takes one of them, and a-c takes 1/q = 2.
+    margin = run("capacity margin network.toml --set q=0.5 --json")
+    assert margin.json["scale"] == pytest.approx(0.01 / (3 * 0.001))
 
 
 def test_users_make_the_requests_and_other_nodes_relay(imported):
