@@ -118,3 +118,8 @@ def test_a_certificate_of_format_3_for_stored_pairs_in_a_pool():
 def test_a_certificate_of_format_3_with_one_waiting_pair():
     verdict = capacity.verify(SAVED / "certificate-3-waiting.json")
     assert (verdict.valid, verdict.arithmetic) == (True, "exact")
+
+
+def test_a_certificate_of_format_3_for_a_stepwise_network():
+    verdict = capacity.verify(SAVED / "certificate-3-stepwise.json")
+    assert (verdict.valid, verdict.all_routes) == (True, False)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from command_line import run
 from families import symmetric
+from networks import chain, diamond, dumbbell
 
 import capacity
 from capacity import InputError, LimitError, Link, Request, Switch
@@ -43,13 +44,25 @@ def unlimited(p):
     return two_links(p, buffer="unlimited"), 5 * p
 
 
+def stepwise_chain(p):
+    """Each pair passes two swaps."""
+    return chain(4, p, 0.6, swapping="stepwise"), p * 0.6**2
+
+
+def two_routes(p):
+    return diamond(p, 0.9), 2 * 0.9 * p**2
+
+
 def two_of_three_memories(p):
     return symmetric(3, p, memories=2), p**2
 
 
 @pytest.mark.parametrize("suffix", ["mps", "lp"])
 @pytest.mark.parametrize("p", [0.6, 1e-4])
-@pytest.mark.parametrize("family", [triangle, one_memory_each, unlimited, two_of_three_memories])
+@pytest.mark.parametrize(
+    "family",
+    [triangle, one_memory_each, unlimited, two_of_three_memories, stepwise_chain, two_routes],
+)
 def test_highs_finds_the_closed_form_in_a_file(family, p, suffix, tmp_path):
     switch, margin = family(p)
     capacity.formulate(switch).save(tmp_path / f"switch.{suffix}")
@@ -142,6 +155,18 @@ def test_with_stored_pairs_the_table_has_the_share_of_each_state_and_action():
     assert 0.5 * table.b @ table.matchings == pytest.approx([0.1 * margin])
     assert table.service() == pytest.approx([0.1 * margin])
     assert "up a, b; swap a-b; then empty" in repr(table)
+
+
+@pytest.mark.parametrize(("swapping", "margin"), [("together", 0.2018688), ("stepwise", 0.224)])
+def test_a_network_has_a_table_and_takes_constraints(swapping, margin):
+    """The margins are from an independent LP. Both requests need the middle link alike."""
+    network = dumbbell(swapping=swapping)
+    table = capacity.margin(network).table()
+    assert table.service() == pytest.approx([margin, margin])
+    assert len(table.labels) == len(table.b) > 0
+    lp = capacity.formulate(network, [1, 0])
+    problem = cp.Problem(lp.problem.objective, [*lp.problem.constraints, lp.service[1] >= margin])
+    assert problem.solve(solver="HIGHS") == pytest.approx(margin)
 
 
 def test_small_numbers_get_a_warning():

@@ -326,7 +326,7 @@ class WindowSingleClass:
         apart, as a `Resource` from which a swap takes 1.
         """
         resources = tuple(Resource((bundle,), 1) for bundle in self.bundled.needs[request])
-        weights = np.eye(1, len(self.rates), request).ravel()
+        weights = self.group.unit_vector(request)
         return Cut(weights, float(self.ceilings[request]), CountingWitness(self.bundled, resources))
 
     def greedy_packing(self, weights: Floats) -> DisjointTypesPolicy:
