@@ -9,7 +9,7 @@ from capacity.analysis.geometry.region import region
 from capacity.analysis.margins.check import Check
 from capacity.analysis.margins.solver import Solver
 from capacity.files.switch_file import dumps
-from capacity.model import Switch
+from capacity.model import Network, Switch
 from capacity.support.errors import InputError, SolverError
 from capacity.support.results import Result
 
@@ -17,15 +17,17 @@ from capacity.support.results import Result
 # a factor of two, 10% and 0.1% wide.
 TIME_LIMITS = (0.5, 3.0, 15.0)
 
+# A result, the text of the switch file, or a `Margin.ceiling`.
+Found = Result | str | float | None
 Axes = tuple[int, ...]
-Topic = Literal["check", "margin", "slice", "first slice", "file", "improve"]
+Topic = Literal["check", "margin", "slice", "first slice", "file", "ceiling", "improve"]
 
 
 class Answer(NamedTuple):
-    """A result, the text of the switch file, or the error that says why there is no result."""
+    """What was found on a topic, or the error that says why nothing was."""
 
     topic: Topic
-    result: Result | str | Exception
+    result: Found | Exception
 
 
 def answers(
@@ -35,9 +37,10 @@ def answers(
     solver = Solver(switch)
     questions = _Questions(
         {
-            "check": solver.check,
+            "check": partial(_check, solver),
             "file": lambda time_limit: dumps(switch),
             "margin": solver.margin,
+            "ceiling": partial(_ceiling, solver),
             "slice": partial(_slice, switch, axes),
             "improve": partial(sensitivity, switch),
         }
@@ -49,6 +52,7 @@ def answers(
         yield from questions.ask("file", limit)
         yield from questions.ask("margin", limit)
         yield from questions.ask("check", limits[0])  # It gains from what the margin found.
+        yield from questions.ask("ceiling", limit)
         yield from questions.ask("slice", limit)
         yield from questions.ask("first slice", limit)
         # Where even the margin needs more than a moment, a moment's gains are noise.
@@ -59,14 +63,14 @@ def answers(
 class _Questions(NamedTuple):
     """The questions whose answers more time may still improve."""
 
-    open: dict[Topic, Callable[..., Result | str]]
+    open: dict[Topic, Callable[..., Found]]
 
     def ask(self, topic: Topic, limit: float) -> Iterator[Answer]:
         """Answer an open topic within `limit` seconds, and close it if the answer is final."""
         if topic not in self.open:
             return
         try:
-            result: Result | str | Exception = self.open[topic](time_limit=limit)
+            result: Found | Exception = self.open[topic](time_limit=limit)
         except (InputError, SolverError) as error:
             result = error
         if not _may_improve(result):
@@ -74,12 +78,25 @@ class _Questions(NamedTuple):
         yield Answer(topic, result)
 
 
+def _check(solver: Solver, time_limit: float) -> Check:
+    result = solver.check(time_limit=time_limit)
+    _ = result.routes, result.all_routes  # They are found when first read, which takes time.
+    return result
+
+
+def _ceiling(solver: Solver, time_limit: float) -> float | None:
+    """Return the ceiling, which any margin has, however wide its own bounds."""
+    if not isinstance(solver.switch, Network) or not solver.switch.rates.any():
+        return None
+    return solver.margin(time_limit=time_limit / 100).ceiling
+
+
 def _slice(switch: Switch, axes: Axes, time_limit: float) -> Result:
     names = [switch.request_names[axis] for axis in axes]
     return region(switch, names if len(names) > 1 else None, time_limit=time_limit)
 
 
-def _may_improve(result: Result | str | Exception) -> bool:
+def _may_improve(result: Found | Exception) -> bool:
     if isinstance(result, Check):
         return not result.converged
     # A slice fails if its time ends before the other rates are shown to be servable.

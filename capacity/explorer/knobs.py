@@ -3,14 +3,23 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from capacity.explorer.draft import Draft
-from capacity.model import Link, Request, values
+from capacity.model import Link, Network, Node, Request, Switch, values
+from capacity.model.cautions import is_stepwise
 from capacity.model.link import QUANTITIES
-from capacity.model.settings import LINK_KEYS, PURIFICATION_KEYS, REQUEST_KEYS, SWITCH_KEYS
+from capacity.model.network.network import SWAPPINGS
+from capacity.model.node import SWAP_KEYS
+from capacity.model.settings import (
+    LINK_KEYS,
+    NETWORK_KEYS,
+    PURIFICATION_KEYS,
+    REQUEST_KEYS,
+    SWITCH_KEYS,
+)
 
 _AMOUNT = re.compile(rf"({values.NUMBER}) ?([^\W\d_].*)?")
 _CHANCES = ("p", "q", "efficiency")
@@ -18,7 +27,10 @@ _FIDELITIES = ("fidelity", "swap_fidelity", "target", "min_fidelity")
 _STOPS_A_DECADE = 50
 
 # The keys whose value is one of a few words.
-WORDS = {"protocol": ("bbpssw", "dejmps"), "stage": ("before", "after")}
+WORDS = {"protocol": ("bbpssw", "dejmps"), "stage": ("before", "after"), "swapping": SWAPPINGS}
+
+Kind = Literal["link", "node", "type"]
+Parts = Sequence[Link] | Sequence[Node] | Sequence[Request]
 
 
 @dataclass(frozen=True)
@@ -73,33 +85,43 @@ def rounded(number: float) -> float:
 
 
 def switch_knobs(draft: Draft) -> list[Knob]:
-    """Return the load, and the keys that the switch as a whole states."""
+    """Return the load, and the keys that the switch or the network as a whole states."""
     switch = draft.switch
-    stated = {key: getattr(switch, key) for key in SWITCH_KEYS}
+    stated = {key: getattr(switch, key, None) for key in (*SWITCH_KEYS, *NETWORK_KEYS)}
     stated |= {key: getattr(switch.purification, key, None) for key in PURIFICATION_KEYS}
+    if is_stepwise(switch) and not _lists_routes(switch):
+        del stated["max_routes"]
     knobs = (Knob(key, value) for key, value in stated.items() if value is not None)
     return [Knob("load", draft.load), *knobs]
 
 
-def link_keys(links: Sequence[Link], also: Sequence[str] = ()) -> list[str]:
-    """Return the keys that some link does not leave at their defaults, and those in `also`."""
-    defaults = {field.name: field.default for field in fields(Link)}
-    used = {key for key in LINK_KEYS for link in links if getattr(link, key) != defaults[key]}
-    return [key for key in LINK_KEYS if key in used or key in also]
+def _lists_routes(switch: Switch) -> bool:
+    """Tell whether `max_routes` bears on a network that swaps stepwise."""
+    promises_fidelity = switch.min_fidelity is not None or switch.purification is not None
+    return promises_fidelity or any(request.max_hops for request in switch.requests)
 
 
-def request_keys(requests: Sequence[Request], also: Sequence[str] = ()) -> list[str]:
-    """Return q and rate, and swap_fidelity if some swap is noisy or if it is in `also`."""
-    noisy = "swap_fidelity" in also or any(request.swap_fidelity < 1 for request in requests)
-    return [key for key in REQUEST_KEYS if key != "swap_fidelity" or noisy]
+def parts_by_kind(switch: Switch) -> dict[Kind, Parts]:
+    """Return the parts that have keys of their own."""
+    if isinstance(switch, Network):
+        return {"link": switch.links, "node": switch.nodes, "type": switch.requests}
+    return {"link": switch.links, "type": switch.requests}
 
 
-def part_knobs(
-    parts: Sequence[Link] | Sequence[Request],
-    chosen: int | None,
-    keys: Sequence[str] = REQUEST_KEYS,
-) -> list[Knob]:
-    """Return the knobs of one link or type or, if none is chosen, those that all of them have."""
+def keys_in_use(switch: Switch, kind: Kind, also: Sequence[str] = ()) -> list[str]:
+    """Return q and rate, the keys that some part takes from their defaults, and those in `also`."""
+    parts = parts_by_kind(switch)[kind]
+    type_keys = ("rate", "max_hops") if isinstance(switch, Network) else REQUEST_KEYS
+    defaults = {field.name: field.default for field in fields(parts[0])}
+    return [
+        key
+        for key in {"link": LINK_KEYS, "node": SWAP_KEYS, "type": type_keys}[kind]
+        if key in ("q", "rate", *also) or any(getattr(part, key) != defaults[key] for part in parts)
+    ]
+
+
+def part_knobs(parts: Parts, chosen: int | None, keys: Sequence[str]) -> list[Knob]:
+    """Return the knobs of one part or, if none is chosen, those that all of them have."""
     owners: Sequence[Any] = parts if chosen is None else [parts[chosen]]
     prefix = "" if chosen is None else f"{parts[chosen].name}."
     stated = {key: [getattr(owner, key) for owner in owners] for key in keys}

@@ -14,17 +14,20 @@ from bokeh.models.widgets import Button
 from capacity.analysis.design.sensitivity import Sensitivity
 from capacity.analysis.geometry.region import Region
 from capacity.analysis.margins.check import Check
+from capacity.analysis.margins.evidence import Inequality
 from capacity.analysis.margins.margin import Margin
 from capacity.explorer.answers import Answer, Axes, Topic
 from capacity.explorer.draft import Draft
 from capacity.explorer.focus import Focus
+from capacity.explorer.knobs import parts_by_kind
 from capacity.explorer.views import handout, words
 from capacity.explorer.views.control import Change
 from capacity.explorer.views.controls import Controls
 from capacity.explorer.views.diagram import Diagram
 from capacity.explorer.views.markup import fade, tag, text_box
+from capacity.explorer.views.network_map import NetworkMap
 from capacity.explorer.views.section import Section
-from capacity.model import Switch
+from capacity.model import Network, Switch
 from capacity.support.text import count, printable
 
 _FOLDER = resources.files("capacity.explorer")
@@ -35,8 +38,9 @@ _BUTTONS = {"undo": "Undo", "redo": "Redo", "reset": "Start again"}
 
 # The boxes of text that each topic fills.
 _BOXES: dict[Topic, tuple[str, ...]] = {
-    "check": ("verdict",),
+    "check": ("verdict", "routes"),
     "margin": ("margin", "bottleneck"),
+    "ceiling": ("ceiling",),
     "slice": ("caption",),
     "file": ("file",),
     "improve": ("improve",),
@@ -73,7 +77,8 @@ class Page:
         self.draft = self.first = first
         self.first_slices: dict[Axes, Region] = {}
         self.section = Section(self.first.switch, focus.axes)
-        self.diagram = Diagram(self.first.switch)
+        switch = first.switch
+        self.diagram = NetworkMap(switch, focus) if isinstance(switch, Network) else Diagram(switch)
         self.controls = Controls(self.draft, focus, change)
         self.buttons = {
             name: Button(name=name, html_id=name, label=label, margin=0, height=28)
@@ -85,15 +90,24 @@ class Page:
         self._text = {name: text_box(name) for name in boxes}
         self._text["status"].tags = [self.shared]  # That puts it in the document.
         if change is not None:
-            self.diagram.on_click(self.controls.choose_link)
+            self.diagram.on_click(self.controls.choose)
+            for kind in parts_by_kind(switch):
+                self.controls.on_choice(kind, self._show_focus)
+        self._check: Check | None = None
+        self._bottleneck: Inequality | None = None
         self._pending: set[Topic] = set()
         self._frame: tuple[Axes, bool] | None = None
-        self._variables = {"summary": _summary(first.switch), "live": change is not None}
+        self._variables = {
+            "summary": _summary(switch),
+            "live": change is not None,
+            "noun": "network" if isinstance(switch, Network) else "switch",
+        }
 
     @property
     def focus(self) -> Focus:
         """What the user has chosen to look at."""
-        return Focus(self.section.axes, *self.controls.chosen)
+        chosen = self.controls.chosen
+        return Focus(self.section.axes, chosen("link"), chosen("type"), chosen("node"))
 
     def add_to(self, document: Document) -> None:
         """Fill a document. Bokeh ignores any handler of clicks that is added after this."""
@@ -138,14 +152,27 @@ class Page:
             for name, markup in zip_longest(_BOXES[topic], _worded(result), fillvalue=""):
                 self._text[name].update(text=markup, css_classes=[])
         if topic == "check":
+            self._check = result if isinstance(result, Check) else None
             self.section.show_verdict(getattr(result, "feasible", None))
+            self._show_routes()
         elif topic == "margin":
-            self.diagram.show(self.draft.switch, getattr(result, "bottleneck", None))
-            fade(self.diagram.root, False)
+            self._bottleneck = getattr(result, "bottleneck", None)
         elif topic == "file":
             self.shared.update(file=result if isinstance(result, str) else "", file_is_current=True)
         elif topic == "slice":
             self.section.show(result if isinstance(result, Region) else None)
+        if topic in ("check", "margin") and self._pending.isdisjoint(("check", "margin")):
+            self.diagram.show(self.draft.switch, self._check, self._bottleneck)
+            fade(self.diagram.root, False)
+
+    def _show_focus(self) -> None:
+        if isinstance(self.diagram, NetworkMap):
+            self.diagram.show_focus(self.focus)
+        self._show_routes()
+
+    def _show_routes(self) -> None:
+        if self._check is not None and isinstance(self.draft.switch, Network):
+            self._text["routes"].text = words.routes(self._check, self.focus.request)
 
     def finish(self, failure: Exception | None) -> None:
         """End the work. After a failure, no answer for an earlier switch is left standing."""
@@ -178,11 +205,15 @@ def _worded(result: object) -> list[str]:
             return [words.improvements(result)]
         case str():
             return [handout.switch_file(result)]
+        case float() | None:
+            return [words.ceiling(result)]
     return [tag("p", f"No answer: {result}", "error")]
 
 
 def _summary(switch: Switch) -> str:
     sizes = f"{count(len(switch.links), 'link')}, {count(len(switch.requests), 'request type')}."
+    if isinstance(switch, Network):
+        sizes = f"{count(len(switch.nodes), 'node')}, {sizes}"
     if not switch.rates.all():
         return f"{sizes} Types that had no rate start at 0."
     return sizes

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from capacity.analysis.margins.check import Check
 from capacity.analysis.margins.margin import Margin
 from capacity.model import Network, Switch
-from capacity.model.network.layout import node_positions
+from capacity.model.network.layout import link_curves, node_positions
 from capacity.model.vectors import require_network
 from capacity.support.arrays import Floats
 from capacity.support.figures import GREY, literal, make_legible, new_figure
@@ -61,7 +60,7 @@ def _draw_links(ax: Any, drawn: Network, points: Floats, shares: Floats, where: 
     from matplotlib.collections import LineCollection
     from matplotlib.colors import ListedColormap, Normalize
 
-    curves = _curves(drawn, points)
+    curves = link_curves(drawn, points)
     idle = [curve for curve, share in zip(curves, shares, strict=True) if not share]
     plain = ax.add_collection(LineCollection(idle, colors=GREY, linewidths=1.0))
     if where and idle:
@@ -83,20 +82,6 @@ def _draw_links(ax: Any, drawn: Network, points: Floats, shares: Floats, where: 
     inches = ax.figure.get_figheight()
     label = f"pairs used {where} (%)"
     ax.figure.colorbar(lines, ax=ax, label=label, shrink=min(0.9, 3.5 / inches), pad=0.01)
-
-
-def _curves(drawn: Network, points: Floats) -> list[Floats]:
-    """Return each link's line. Links between the same two nodes bow apart."""
-    parallel = defaultdict(list)
-    for link, ends in enumerate(drawn.link_ends):
-        parallel[min(ends), max(ends)].append(link)
-    along, curves = np.linspace(0, 1, 13)[:, None], {}
-    for (one, other), links in parallel.items():
-        chord = points[other] - points[one]
-        for place, link in enumerate(links):
-            bow = (place - (len(links) - 1) / 2) / len(links) * np.array([-chord[1], chord[0]])
-            curves[link] = points[one] + along * chord + along * (1 - along) * bow
-    return [curves[link] for link in range(len(drawn.links))]
 
 
 def _draw_nodes(ax: Any, drawn: Network, points: Floats) -> None:
@@ -131,7 +116,7 @@ def _label_nodes(ax: Any, drawn: Network, points: Floats, shares: Floats) -> Non
     # From here on, lengths are in the typographer's points.
     scale = 72 / ax.figure.dpi
     centres = scale * ax.transData.transform(points)
-    on_links = scale * ax.transData.transform(np.concatenate(_curves(drawn, points)))
+    on_links = scale * ax.transData.transform(np.concatenate(link_curves(drawn, points)))
     taken = np.hstack([centres - 2.5, centres + 2.5])
     for node in _by_importance(drawn, shares):
         size = scale * labels[node].get_window_extent().size

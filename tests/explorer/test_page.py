@@ -45,12 +45,9 @@ class Shown:
 )
 def test_every_key_takes_both_ends_of_its_slider(name, settings):
     draft = Draft.of(capacity.load(f"example:{name}").with_settings(settings))
-    links, requests = draft.switch.links, draft.switch.requests
-    offered = [
-        *knobs.switch_knobs(draft),
-        *knobs.part_knobs(links, 0, knobs.link_keys(links)),
-        *knobs.part_knobs(requests, 0),
-    ]
+    offered = knobs.switch_knobs(draft)
+    for kind, parts in knobs.parts_by_kind(draft.switch).items():
+        offered += knobs.part_knobs(parts, 0, knobs.keys_in_use(draft.switch, kind))
     for knob in offered:
         assert draft.changed([(knob.key, knob.text)]).switch == draft.switch
         if knob.amount:
@@ -65,8 +62,9 @@ def test_every_key_takes_both_ends_of_its_slider(name, settings):
 
 
 def test_a_key_keeps_its_control_when_it_returns_to_its_default():
-    assert knobs.link_keys([Link("a", 0.5, attempts=2)]) == ["p", "attempts"]
-    assert knobs.link_keys([Link("a", 0.5)], ["p", "attempts"]) == ["p", "attempts"]
+    plain = Switch([Link("a", 0.5)], [Request(["a"])])
+    assert knobs.keys_in_use(plain.with_settings(attempts=2), "link") == ["p", "attempts"]
+    assert knobs.keys_in_use(plain, "link", ["p", "attempts"]) == ["p", "attempts"]
 
 
 def test_a_load_of_zero_forgets_no_rate(paper):

@@ -8,6 +8,7 @@ import numpy as np
 from capacity.lp.bounds import Bracket, Witness
 from capacity.lp.methods import solver_for
 from capacity.model import Network
+from capacity.model.network.routes import Route
 from capacity.support.arrays import Floats
 from capacity.support.text import figure, listing, paragraph
 
@@ -16,29 +17,46 @@ _NOISE = 1e-6
 _MOST_NAMED = 5
 
 
+def binding_parts(
+    network: Network, requests: list[int], witness: Witness | None
+) -> tuple[list[int], list[int]]:
+    """Return the links and the nodes that hold back the requests at the positions `requests`.
+
+    They are those with a price. Without prices, they are the links that all the routes share, or
+    else all the routes' links, and the nodes on the routes that have a `max_swaps`.
+    """
+    if (shares := priced_shares(network, witness)) is not None:
+        return _largest_first(shares[0]), _largest_first(shares[1])
+    routes = _routes_of(network, requests)
+    uses = Counter(link for route in routes for link in route.links)
+    shared = sorted(link for link, times in uses.items() if times == len(routes))
+    links = shared if shared and len(requests) > 1 else [link for link, _ in uses.most_common()]
+    limited = {k for route in routes for k in route.swaps if network.nodes[k].max_swaps}
+    return links, sorted(limited)
+
+
 def what_binds(network: Network, requests: list[int], names: str, witness: Witness | None) -> str:
     """Say what holds back the requests at the positions `requests`, which are called `names`."""
-    if (shares := priced_shares(network, witness)) is not None:
-        links, nodes = map(_largest_first, shares)
+    links, nodes = binding_parts(network, requests, witness)
+    if priced_shares(network, witness) is not None:
         parts = [_links(network, links)] if links else []
         if nodes:
             parts.append(f"the max_swaps of {_names(network.node_names, nodes)}")
         verb = "limits" if len(links) + len(nodes) == 1 else "limit"
         return f"{', and '.join(parts)} {verb} {names}"
-    routes = [route for i in requests for route in network.request_routes[i] or ()]
-    if not routes:
+    if not links:
         return f"all the network's links limit {names}"
-    uses = Counter(link for route in routes for link in route.links)
-    shared = sorted(link for link, times in uses.items() if times == len(routes))
-    used = _links(network, [link for link, _ in uses.most_common()])
     if len(requests) == 1:
-        cause = f"{names} alone, on {used}"
-    elif shared:
-        cause = f"{names} {'both' if len(requests) == 2 else 'all'} need {_links(network, shared)}"
+        cause = f"{names} alone, on {_links(network, links)}"
+    elif all(links[0] in route.links for route in _routes_of(network, requests)):
+        cause = f"{names} {'both' if len(requests) == 2 else 'all'} need {_links(network, links)}"
     else:
-        cause = f"{names} compete for {used}"
-    limited = sorted({k for route in routes for k in route.swaps if network.nodes[k].max_swaps})
-    return f"{cause}, with max_swaps at {_names(network.node_names, limited)}" if limited else cause
+        cause = f"{names} compete for {_links(network, links)}"
+    return f"{cause}, with max_swaps at {_names(network.node_names, nodes)}" if nodes else cause
+
+
+def _routes_of(network: Network, requests: list[int]) -> list[Route]:
+    return [route for i in requests for route in network.request_routes[i] or ()]
 
 
 def best_link(network: Network, found: Bracket) -> str:

@@ -78,7 +78,8 @@ class Check(Planned, Result):
             raise InputError(f"only feasible rates have a table b, and these are {self.status}.")
         return strict_table(self.schedule, self.epsilon)
 
-    def _report(self) -> str:
+    def _opening(self) -> str:
+        """Give the verdict and the bottleneck, which need no more solving."""
         if self.bottleneck is None:
             return "Feasible: every rate is zero."
         scope = "" if self.feasible or self.all_routes else " on the listed routes"
@@ -89,12 +90,17 @@ class Check(Planned, Result):
         if self.feasible is False and self.bottleneck.bound > 0:
             competing = np.flatnonzero(self.bottleneck.weights).tolist()
             lines.append(storage_hint(self.switch, competing))
+        return "\n".join(filter(None, lines))
+
+    def _report(self) -> str:
+        if self.bottleneck is None:
+            return self._opening()
         rates = {"rate": self.rates}
         if self.converged:
             rates["at capacity"] = self.rates * self.scale
         table = weighty_requests(self.bottleneck, rates, self.rates)
         return sections(
-            "\n".join(filter(None, lines)),
+            self._opening(),
             notes_on(self.switch, self.rates),
             max_weight_note(self.switch, self.rates) if self.feasible is not False else "",
             self._plan.details(self.bottleneck, self.rates, table),

@@ -90,18 +90,21 @@ class Margin(Planned, Result):
         except InputError:
             return solution_of(self.switch, self.start, self.direction)
 
+    def _opening(self) -> str:
+        """Give the margin, the bottleneck and the proof, which need no more solving."""
+        why = explain(self.bottleneck, None if self.start.any() else self.direction)
+        return f"{paragraph(self._headline())}\n{why}\n{self._proof()}"
+
     def _report(self) -> str:
         # Until the bounds meet, `boundary` is only a load that is proved servable.
         title = "boundary" if self._met else "servable"
         if self.start.any():
             rates = {"start": self.start, "direction": self.direction, title: self.boundary}
-            why = explain(self.bottleneck, None)
         else:
             rates = {"given": self.direction, title: self.boundary}
-            why = explain(self.bottleneck, self.direction)
         table = weighty_requests(self.bottleneck, rates, self.direction, lower_bound="servable")
         return sections(
-            f"{paragraph(self._headline())}\n{why}\n{self._proof()}",
+            self._opening(),
             notes_on(self.switch, None if self.start.any() else self.direction),
             self._plan.details(self.bottleneck, self.direction, table),
         )

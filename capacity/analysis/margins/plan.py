@@ -163,20 +163,11 @@ class NetworkPlan(Plan):
         rank = shares if priced is None else shares + priced[0]
         return sections(
             unrouted_notes(self.network, load),
-            self._ceiling_note(),
+            ceiling_note(self.ceiling),
             fullest_tables(self.network, shares, rank, self.swaps_made, self.where),
             route_lines(self.network, self.flows, bottleneck.weights * load, self.where),
             self._best_link(),
             request_table,
-        )
-
-    def _ceiling_note(self) -> str:
-        if not self.ceiling:
-            return ""
-        most = figure(rounded_up(float(f"{self.ceiling:.7g}")))  # Less the allowance for rounding.
-        return paragraph(
-            'With perfect, unlimited memories and any route (swapping = "stepwise"), the margin '
-            f"would be at most {most}."
         )
 
     def _best_link(self) -> str:
@@ -185,6 +176,17 @@ class NetworkPlan(Plan):
             return ""
         with Budget(_SECONDS_ASIDE).enforced():
             return best_link(self.network, found)
+
+
+def ceiling_note(ceiling: float | None) -> str:
+    """Put a ceiling into words, if there is one."""
+    if not ceiling:
+        return ""
+    most = figure(rounded_up(float(f"{ceiling:.7g}")))  # Less the allowance for rounding.
+    return paragraph(
+        'With perfect, unlimited memories and any route (swapping = "stepwise"), the margin '
+        f"would be at most {most}."
+    )
 
 
 def _totals(positions: list[int], amounts: list[float], size: int) -> Floats:

@@ -7,7 +7,9 @@ import numpy as np
 from bokeh.models import ColumnDataSource, HoverTool, Range1d, TapTool
 from bokeh.plotting import figure
 
+from capacity.analysis.margins.check import Check
 from capacity.analysis.margins.evidence import Inequality
+from capacity.explorer.knobs import Kind
 from capacity.explorer.views.markup import FADING, label
 from capacity.model import Switch
 from capacity.support.figures import BLUE, VERMILION
@@ -26,7 +28,7 @@ class Diagram:
         self._level = size <= _LEVEL_NAMES
         self._angles = math.pi - 2 * math.pi * np.arange(size) / size
         self._links, self._names = ColumnDataSource(name="links"), ColumnDataSource()
-        self.show(switch, None)
+        self.show(switch, None, None)
         half_width = 1.55 if self._level else 1.8
         self.root = plot = figure(
             name="diagram",
@@ -61,19 +63,19 @@ class Diagram:
         tips = [("link", "@name"), ("p a slot", "@p"), ("in the bottleneck", "@marked")]
         plot.add_tools(HoverTool(renderers=[users], tooltips=tips))
 
-    def on_click(self, choose: Callable[[int], None]) -> None:
+    def on_click(self, choose: Callable[[Kind, int], None]) -> None:
         """Pass the position of each link that is clicked to `choose`."""
 
         def selected(attr: str, old: list[int], new: list[int]) -> None:
             if new:
-                choose(new[0])
+                choose("link", new[0])
                 self._links.selected.indices = []
 
         self.root.add_tools(TapTool(renderers=[self._users]))
         self._links.selected.on_change("indices", selected)
 
-    def show(self, switch: Switch, bottleneck: Inequality | None) -> None:
-        """Draw the links as they now are."""
+    def show(self, switch: Switch, check: Check | None, bottleneck: Inequality | None) -> None:
+        """Draw the links as they now are. Only a network's map has a use for `check`."""
         marked = _contested(bottleneck) if bottleneck else set()
         hot = [link in marked for link in range(len(switch.links))]
         thin = 2 if self._level else 0.7

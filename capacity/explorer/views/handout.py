@@ -2,7 +2,7 @@
 
 from capacity.explorer.answers import Axes
 from capacity.explorer.views.markup import tag
-from capacity.model import Switch
+from capacity.model import Network, Switch
 
 _FILE = "switch.toml"
 _LINES_SHOWN = 200
@@ -28,6 +28,7 @@ def commands(switch: Switch, axes: Axes) -> str:
         f"capacity margin {_FILE}",
         f"capacity region {_FILE}{through}",
         f"capacity sensitivity {_FILE}",
+        *([f"capacity failures {_FILE}"] if isinstance(switch, Network) else []),
         f"simulate validate {_FILE} --seed 1",
         f"capacity explore {_FILE} --out page.html",
     ]

@@ -4,6 +4,8 @@ A node without coordinates is placed by stress majorisation (Gansner, Koren and 
 makes distances on the page as like as it can to distances in hops.
 """
 
+from collections import defaultdict
+
 import numpy as np
 import rustworkx
 from numpy.typing import NDArray
@@ -28,6 +30,20 @@ def node_positions(network: Network) -> Floats:
         points = _completed(points, known, _hops(network))
     points = points - points.min(axis=0)
     return _separated(points / points.max())
+
+
+def link_curves(network: Network, points: Floats) -> list[Floats]:
+    """Return each link's line, as rows (x, y). Links between the same two nodes bow apart."""
+    parallel = defaultdict(list)
+    for link, ends in enumerate(network.link_ends):
+        parallel[min(ends), max(ends)].append(link)
+    along, curves = np.linspace(0, 1, 13)[:, None], {}
+    for (one, other), links in parallel.items():
+        chord = points[other] - points[one]
+        for place, link in enumerate(links):
+            bow = (place - (len(links) - 1) / 2) / len(links) * np.array([-chord[1], chord[0]])
+            curves[link] = points[one] + along * chord + along * (1 - along) * bow
+    return [curves[link] for link in range(len(network.links))]
 
 
 def _projected(network: Network) -> Floats:
