@@ -21,8 +21,8 @@ from tests.helpers import brute_force
 
 WITNESSES = ("none", "stored", "apart", "pools", "overflow", "trials", "hubs")
 TURNS = ("rows", "rows with memories", "gains", "weights", "stored", "fill", "window", "packing")
-WITNESSES += ("memories", "sum")
-TURNS += ("divided", "priority")
+WITNESSES += ("memories", "sum", "subsets")
+TURNS += ("divided", "priority", "subsets")
 
 _HUGE = 1e60
 _BISECTIONS = 8
@@ -183,6 +183,7 @@ def _plain_witnesses(types: list[list[int]]) -> Iterator[Document | None]:
     for limits in (meetings, refills):
         yield {"kind": "stored", "limits": [limit | {"factor": 1.0} for limit in limits]}
     yield {"kind": "apart"}
+    yield {"kind": "subsets"}
     yield {"kind": "sum", "cuts": [{"requests": [i], "weights": [1.0]} for i in range(len(types))]}
     yield {"kind": "pools", "bundles": bundles, "pools": [pool], "each": [fewest]}
     yield {"kind": "overflow", "bundles": bundles, "width": 2}
@@ -205,6 +206,7 @@ def _plain_turns(types: list[list[int]], rng: np.random.Generator) -> Iterator[D
     yield turn | {"weights": ones}
     yield turn | {"kind": "packing", "requests": [0], "tried": sorted(types[0])}
     yield turn | {"kind": "priority", "requests": rng.permutation(len(types)).tolist()}
+    yield turn | {"kind": "subsets", "gains": ones}
     fill = turn | {"kind": "fill", "request": 0}
     yield fill | {"holders": [], "step": 1, "blocks": 1, "extra_slots": 0}
     yield fill | {"holders": types[0][:1], "step": 1, "blocks": 1, "extra_slots": 2}

@@ -16,6 +16,7 @@ _AS_IF = {
     # Still exact, but by way of window policies, and with certificates that hold no tables.
     "medium": {
         "lp.models.window.model._EXPENSIVE_FROM": 0,
+        "lp.models.few_types.subsets.MAX_TYPES": 2,
         "lp.models.one_slot.oracle.TABLE_STATES": 0,
         "lp.models.multiplexed.policies.TABLE_STATES": 0,
         "certificates.plain._EXACT_STATES": 0,
@@ -23,6 +24,7 @@ _AS_IF = {
     },
     # Past the exact oracles: narrow windows, witnesses, and stored pairs in coarse models.
     "large": {
+        "lp.models.few_types.subsets.MAX_TYPES": 0,
         "lp.models.one_slot.matcher.is_reachable": lambda group: False,
         "lp.models.window.escalation._MOST_SUBSWITCH_STATES": 0,
         "lp.models.window.oracle._SUBSWITCH_STATES": 0,

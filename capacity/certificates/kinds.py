@@ -218,6 +218,7 @@ POLICIES = {
     ),
     "window": PolicyKind(window_service, _ONE_SLOT | _DROPPING, _memories_for_a_slot),
     "packing": PolicyKind(packing_service, _ONE_SLOT | _DROPPING, _memories_for_a_slot),
+    "subsets": PolicyKind(plain.subsets_service, _ONE_PAIR | _DROPPING, _memories_for_a_slot),
     "priority": PolicyKind(priority_service, _ONE_SLOT | _DROPPING, _memories_for_a_slot),
 }
 
@@ -232,6 +233,7 @@ WITNESSES = {
     "apart": WitnessKind(window_bounds.single_class_bound, _ONE_SLOT),
     "pools": WitnessKind(window_bounds.counting_bound, _ONE_SLOT),
     "overflow": WitnessKind(window_bounds.overflow_bound, _ONE_SLOT),
+    "subsets": WitnessKind(plain.subsets_support, _ONE_PAIR),
     "trials": WitnessKind(window_bounds.allocation_bound, _ONE_PAIR),
     "hubs": WitnessKind(window_bounds.star_bound, _ONE_PAIR),
 }

@@ -2,20 +2,23 @@
 
 They are of a policy that is given by `gains` or `weights` and not row by row, and of weights that
 come with no witness. h(weights) goes to `exact` if the states are few enough for rational
-arithmetic. Everything else is recomputed in floating point, by the pricing oracle's kernels.
+arithmetic. Everything else is recomputed in floating point, by the pricing oracles' own code.
+That includes the policy and the witness `subsets`, for a few types on many links.
 """
 
 import math
 from collections.abc import Callable, Mapping
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from capacity.certificates import exact
 from capacity.certificates.checks import Service, SupportBound, require
-from capacity.certificates.reading import GroupSchedule, PolicyEntry
+from capacity.certificates.reading import GroupSchedule, PolicyEntry, read_keys, read_numbers
 from capacity.lp.groups import Group, group_of
+from capacity.lp.models.few_types.subsets import Subsets, suits
 from capacity.lp.models.multiplexed import sizing
 from capacity.lp.models.multiplexed.model import MultiplexedModel
 from capacity.lp.models.multiplexed.oracle import MemoryAllocator
@@ -86,6 +89,32 @@ def support(switch: Switch, weights: Mapping[int, float], _entry: dict[str, Any]
     if group.state_count * passes <= _EXACT_STATES:
         return SupportBound(exact.one_slot_support(switch, weights))
     return _in_doubles(weights, Matcher(group).support)
+
+
+def subsets_service(switch: Switch, schedule: GroupSchedule, policy: PolicyEntry) -> Service:
+    """Return the service of the matchings with the most `gains`, over the sets of a few types."""
+    group = _checked_group(switch, schedule)
+    listed = read_keys(policy.details, "gains")["gains"]
+    gains = np.array(read_numbers(listed, "gains", len(group.requests)))
+    require(0 <= gains.min() <= gains.max() <= 1, "a gain is not from 0 to 1")
+    require(policy.tried >= set(group.links), "a turn uses a link that it does not try")
+    rates = _subsets_of(switch, group.requests).service(gains).tolist()
+    return Service(dict(zip(group.requests, rates, strict=True)), group.most_swaps, exact=False)
+
+
+def subsets_support(
+    switch: Switch, weights: Mapping[int, float], entry: dict[str, Any]
+) -> SupportBound:
+    """Return h(weights) itself, as a mean over the sets of weighted types that have their pairs."""
+    read_keys(entry)  # It has no keys, as it needs no data.
+    return _in_doubles(weights, _subsets_of(switch, tuple(weights)).support)
+
+
+@lru_cache(maxsize=1)  # A group's policies come one after another, and share its sets' chances.
+def _subsets_of(switch: Switch, requests: tuple[int, ...]) -> Subsets:
+    group = group_of(switch, requests)
+    require(suits(group), "the types are too many to list their sets, or a limit can bind")
+    return Subsets(group)
 
 
 def _in_doubles(weights: Mapping[int, float], h: Callable[[Floats], float]) -> SupportBound:

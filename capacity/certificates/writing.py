@@ -26,6 +26,7 @@ _NEW_IN_FORMAT_3: tuple[str, ...] = (
     "partners",  # A limit from how often a link's pairs meet those of others.
     "priority",  # A policy that serves types in a fixed order.
     "refill",  # A limit from the time that links of one memory take to fill.
+    "subsets",  # A policy and a witness over the sets of a few types.
     "sum",  # A witness that adds up cuts.
     "waiting",  # A policy with one waiting pair.
 )

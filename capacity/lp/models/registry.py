@@ -6,6 +6,7 @@ from functools import partial
 from capacity.lp.bounds import PolicyMixture
 from capacity.lp.groups import Group
 from capacity.lp.models.base import Model
+from capacity.lp.models.few_types.model import FewTypesModel
 from capacity.lp.models.multiplexed.model import MultiplexedModel
 from capacity.lp.models.one_slot.model import OneSlotModel
 from capacity.lp.models.pool.model import PoolModel
@@ -22,6 +23,7 @@ MODELS: tuple[Model, ...] = (
     PoolModel(),
     StoredModel(),
     MultiplexedModel(),
+    FewTypesModel(),
     WindowModel(),
     OneSlotModel(),
 )

@@ -17,6 +17,7 @@ from capacity.lp.bounds import PolicyMixture
 from capacity.lp.column_generation import GroupSolver
 from capacity.lp.groups import group_of
 from capacity.lp.methods import servable
+from capacity.lp.models.few_types.oracle import FewTypesOracle
 from capacity.lp.models.multiplexed.oracle import MultiplexedOracle
 from capacity.lp.models.one_slot.oracle import OneSlotOracle
 from capacity.lp.models.pool.exact import ExactPoolOracle
@@ -39,6 +40,11 @@ def small_switch(seed):
     return random_switch(seed, hardware=seed % 2, tiny=seed % 3 == 0, most_links=4, most_types=4)
 
 
+def one_pair_switch(seed):
+    switch = random_switch(seed, tiny=seed % 3 == 0, most_links=5, most_types=5)
+    return switch.with_settings(memories=None, max_swaps=None)
+
+
 def small_multiplexed_switch(seed):
     return multiplexed_switch(seed, tiny=seed % 3 == 0)
 
@@ -52,6 +58,7 @@ def pooled_support(switch, weights):
 
 
 MODELS = {
+    "few types": Model(FewTypesOracle, one_pair_switch, brute_force.support, 1e-11),
     "multiplexed": Model(MultiplexedOracle, small_multiplexed_switch, brute_force.support, 1e-11),
     "one slot": Model(OneSlotOracle, small_switch, brute_force.support, 1e-11),
     "pool": Model(PoolOracle, pooled_switch, pooled_support, 1e-8),

@@ -4,18 +4,30 @@ It is for oracles whose cuts are not tight. It starts as the multicommodity flow
 no link spends more pairs than it makes, and no route is served more than it could be alone.
 """
 
+import math
 from collections import deque
+from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
 from capacity.lp.bounds import Cut
+from capacity.lp.groups import group_of
 from capacity.lp.highs import SparseRow, solve_packing_lp
+from capacity.lp.models.few_types.oracle import FewTypesOracle
+from capacity.lp.models.few_types.subsets import suits
 from capacity.lp.models.stored.inequalities import SumOfInequalities, supply_inequalities
+from capacity.lp.models.stored.model import StoredModel
 from capacity.lp.models.together.cuts import RoutedSingleClass, Term
+from capacity.lp.models.window.oracle import WindowOracle
 from capacity.support.arrays import Floats
+from capacity.support.deadlines import Deadline
 
 # The cuts from pricing and from rays that are remembered. Each is a dense row of the LP.
 _MOST_CUTS = 60
+
+# The most routes of one request that are bounded together. The work doubles with each.
+_ROUTES_A_CUT = 16
 
 
 class Relaxation:
@@ -24,7 +36,9 @@ class Relaxation:
     def __init__(self, single_class: RoutedSingleClass, parts: list[int]) -> None:
         """Start from the supplies of the links in `parts`: groups of the route switch."""
         self._single_class, self._routed = single_class, single_class.routed
-        self._supplies = [term for part in parts for term in self._supply_cuts(part)]
+        self._parts = parts
+        self._has_cuts = np.zeros(len(single_class.rates), dtype=bool)
+        self._lasting = [term for part in parts for term in self._supply_cuts(part)]
         self._found: deque[Term] = deque(maxlen=_MOST_CUTS)
 
     def add(self, part: int, cut: Cut) -> None:
@@ -40,6 +54,19 @@ class Relaxation:
         priced = zip(terms, prices.tolist(), strict=True)
         multiples = [Term(part, cut, price / cut.bound) for (part, cut, _), price in priced]
         return self._single_class.cut_from(weights, multiples)
+
+    def cut_along(self, load: Floats, deadline: Deadline) -> Cut:
+        """Return a cut that the ray through `load` meets early.
+
+        Each request that weighs in it has its own routes bounded together, while time lasts.
+        """
+        while True:
+            _, weights = self.best_split(load)
+            unbounded = np.flatnonzero((weights > 0) & ~self._has_cuts).tolist()
+            if not unbounded or deadline.expired:
+                return self.tightest_cut(weights)
+            for request in takewhile(lambda _: not deadline.expired, unbounded):
+                self._add_request_cuts(request)
 
     def best_split(self, load: Floats) -> tuple[Floats, Floats]:
         """Split the largest multiple of `load` that the cuts allow among the routes.
@@ -71,13 +98,33 @@ class Relaxation:
 
     def _rows(self) -> tuple[list[Term], list[SparseRow]]:
         """Return the known cuts, and a row for each whose right side is 1."""
-        terms, rows = [*self._supplies, *self._found], []
+        terms, rows = [*self._lasting, *self._found], []
         for part, cut, _ in terms:
             weighted = np.flatnonzero(cut.weights)
             routes = self._routed.slices[part].start + weighted
             most = self._single_class.route_ceilings[routes]
             rows.append((routes, cut.weights[weighted] * most / cut.bound))
         return terms, rows
+
+    def _add_request_cuts(self, request: int) -> None:
+        """Bound what a request's routes can serve together, where they keep no pairs.
+
+        That is exact for a few routes whose links hold one pair at most. Otherwise it counts pairs.
+        """
+        routed = self._routed
+        self._has_cuts[request] = True
+        own = routed.nonzero_parts(1.0 * (routed.owners == request))
+        for part in own.keys() & set(self._parts):
+            group, routes = routed.parts[part], np.flatnonzero(own[part])
+            if StoredModel().applies_to(group) or len(routes) == 1:
+                continue
+            for few in np.array_split(routes, math.ceil(len(routes) / _ROUTES_A_CUT)):
+                alone = group_of(group.switch, [group.requests[r] for r in few])
+                oracle = FewTypesOracle(alone) if suits(alone) else WindowOracle(alone)
+                cut = oracle.price(np.ones(len(few))).cut
+                weights = np.zeros(len(group.requests))
+                weights[few] = cut.weights
+                self._lasting.append(Term(part, replace(cut, weights=weights)))
 
     def _supply_cuts(self, part: int) -> list[Term]:
         """Say that none of a part's links spends more pairs than it makes."""

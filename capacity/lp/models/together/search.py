@@ -9,21 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from capacity.lp.bounds import Cut, Outcome, PolicyMixture
+from capacity.lp.bounds import Cut, Outcome, PolicyMixture, single_class_cut
 from capacity.lp.column_generation import ColumnGeneration, GroupSolver
 from capacity.lp.models.together.oracle import TogetherOracle
 from capacity.lp.models.together.routes import RoutedGroup, RoutedPolicy
-from capacity.lp.protocols import Priced
 from capacity.lp.step_length import Incumbent
 from capacity.lp.stopping import StoppingRule
 from capacity.support import progress
 from capacity.support.arrays import Floats
 
-# The master LP is dense in the requests, and is not built for more than these.
-_MASTER_REQUESTS = 1_000
+# The master LP is dense in the requests, so a margin of more than these is found without it.
+_MASTER_REQUESTS = 500
 
-# The most splits of a load that are tried. Each ray is shot only to this gap.
-_MOST_SPLITS, _RAY_GAP = 4, 1e-2
+# The most splits of a load that are tried.
+_MOST_SPLITS = 2
 
 
 def solver_for(routed: RoutedGroup, inner: Sequence[GroupSolver]) -> GroupSolver:
@@ -83,36 +82,44 @@ class OneRouteSolver(_RoutedSolver):
 
 
 class SplittingSolver(_RoutedSolver):
-    """Starts column generation from rays in the route switch, along promising splits of the load.
+    """Starts column generation from the best cut of the `Relaxation`, if pricing is not exact.
 
-    Each split is the best that the known cuts allow, and its rays give more cuts (Kelley 1960).
+    With too many requests for that, it shoots rays in the route switch. Each goes along the best
+    split of the load that the known cuts allow, and gives more cuts (Kelley 1960).
     """
 
     def maximise(
         self, search: ColumnGeneration, objective: Floats, stopping: StoppingRule
     ) -> Outcome:
         """Maximise objective·x with the search's base + demands·x in the region."""
-        if len(objective) > 1 or search.base.any():
-            return search.run(objective, stopping)
-        load, zero, worth = search.demands[:, 0], search.base, float(objective[0])
-        has_master = len(load) <= _MASTER_REQUESTS
-        deadline = stopping.deadline.share(1 / 2) if has_master else stopping.deadline
-        best, relaxation = Incumbent(self.single_class, zero, load, None), self.oracle.relaxation
-        cuts = list(self.warm.cuts)
-        for left in range(_MOST_SPLITS, -1, -1):
-            split, weights = relaxation.best_split(load)
-            cuts.append(relaxation.tightest_cut(weights))
-            cut = min(cuts, key=lambda each: each.step_length(zero, load))
-            upper = cut.step_length(zero, load)
-            if stopping.stops_at(worth * best.lower, worth * upper):
-                return best.outcome(cut)
-            if not left or deadline.expired:
-                break
-            policy = self._along(split, StoppingRule(_RAY_GAP, deadline.share(1 / left)))
-            best.offer([policy], np.ones(1), policy.service)
-            self.warm.keep(Priced(policy, cut))
+        base, relaxation = search.base, self.oracle.relaxation
+        # Aim at each demand in proportion to its objective for the time that it takes alone.
+        time_alone = search.demands.T @ (1 / self.single_class.rates)
+        load = search.demands @ (objective / time_alone)
+        reach = single_class_cut(self.single_class, base, load).step_length(base, load)
+        cut = relaxation.cut_along(base + reach * load, stopping.deadline.share(1 / 4))
+        if len(base) > _MASTER_REQUESTS and len(objective) == 1 and not base.any():
+            return self._by_splits(search.demands[:, 0], float(objective[0]), cut, stopping)
         self.warm.cuts.append(cut)
-        return search.run(objective, stopping) if has_master else best.outcome(cut)
+        return search.run(objective, stopping)
+
+    def _by_splits(self, load: Floats, worth: float, cut: Cut, stopping: StoppingRule) -> Outcome:
+        """Bound the largest multiple of `load`, of which `stopping` judges `worth` times."""
+        zero, relaxation = 0 * load, self.oracle.relaxation
+        best = Incumbent(self.single_class, zero, load, None)
+        for left in range(_MOST_SPLITS, 0, -1):
+            if stopping.stops_at(worth * best.lower, worth * cut.step_length(zero, load)):
+                break
+            split, _ = relaxation.best_split(load)
+            policy = self._along(
+                split, StoppingRule(stopping.gap, stopping.deadline.share(1 / left))
+            )
+            best.offer([policy], np.ones(1), policy.service)
+            found = relaxation.cut_along(load, stopping.deadline.share(1 / 4))
+            cut = min(cut, found, key=lambda each: each.step_length(zero, load))
+        outcome = best.outcome(cut)
+        self.warm.keep_outcome(outcome)
+        return outcome
 
     def _along(self, split: Floats, stopping: StoppingRule) -> RoutedPolicy:
         """Shoot a ray through the routes' rates in each part. Keep its cut; return the mixtures."""
