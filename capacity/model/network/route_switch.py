@@ -36,6 +36,8 @@ def route_switch_of(routing: Routing, routes: Sequence[Route], slot: str | None)
                 *(virtual[node].name for node in route.swaps if node in virtual),
             ),
             route.q,
+            # Solvers spend less effort on a type with a rate of 0: here, any but a best route.
+            rate=0.0 if number > 1 and routes[number - 2].request == route.request else None,
             name=f"{routing.names[route.request]} (route {number})",
             swap_fidelity=route.swap_fidelity,
             parties=len(routing.wanted[route.request].users),

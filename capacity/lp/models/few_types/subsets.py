@@ -4,7 +4,7 @@ A type is *up* if each of its links holds a pair. Where no link holds two, a mat
 types that are up and share no link. So a slot's T-state matters only through the set S of types
 that are up, and with f(S) the gain of the heaviest matching within S,
 
-    h = Σ_S P(S)·f(S),      f(S) = max(f(S − i), gain_i + f(S − the types that share a link with i)),
+    h = Σ_S P(S)·f(S),      f(S) = max(f(S − i), gain_i + f(S − those that share a link with i)),
 
 where i is the last type in S. That takes 2^types steps, however many links there are. A set of
 types is a whole number, whose bit i stands for type i.

@@ -194,7 +194,9 @@ class StoredSingleClass:
         """List the types to tighten, first those whose stated rate is nearest to their bound."""
         group = self.group
         bounds = np.array([max(each.bound, 1e-250) for each in self.inequalities])
-        order = np.argsort(-group.take(group.switch.rates) / group.q / bounds, kind="stable")
+        rates = group.take(group.switch.rates)
+        by_load = np.argsort(-rates / group.q / bounds, kind="stable")
+        order = by_load[np.argsort(rates[by_load] == 0, kind="stable")]  # A rate of 0 goes last.
         order = order[~self.decomposition.stateless[order]]
         few = len(order) <= max(_FEW_TYPES, _FEW_TYPES_A_LINK * len(group.links))
         return list(order.tolist() if few else order[:_BUSIEST_TYPES].tolist())
@@ -202,7 +204,9 @@ class StoredSingleClass:
     def _tighten(self, i: int) -> None:
         """Improve both bounds of the group's type number `i`, by finer sums and by small MDPs."""
         request, one = self.group.requests[i], np.ones(1)
-        work = _WORK_ALONE_IN_ALL / len(self.group.requests)
+        # The types that may carry load share the work. One with a rate of 0 shares it with all.
+        may_carry = self.group.take(self.group.switch.rates) != 0
+        work = _WORK_ALONE_IN_ALL / (may_carry.sum() if may_carry[i] else len(may_carry))
         work = min(max(work, _LEAST_WORK_ALONE), _MOST_WORK_ALONE)
         cluster = Cluster(self.group.switch, [request], self.decomposition.max_swaps)
         exact = cluster.exact_relaxation()

@@ -31,7 +31,7 @@ class TogetherOracle(Oracle):
     @cached_property
     def relaxation(self) -> Relaxation:
         """The cuts known so far, of which a sum may be tighter than an inexact oracle's own."""
-        inexact = [part for part, oracle in enumerate(self._inner) if not oracle.exact]
+        inexact = {part for part, oracle in enumerate(self._inner) if not oracle.exact}
         return Relaxation(self.single_class, inexact)
 
     def price(self, weights: Floats, tolerance: float = 0.0) -> Priced:

@@ -11,7 +11,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from capacity.lp.bounds import Cut
+from capacity.lp.bounds import Cut, single_class_cut
 from capacity.lp.groups import group_of
 from capacity.lp.highs import SparseRow, solve_packing_lp
 from capacity.lp.models.few_types.oracle import FewTypesOracle
@@ -33,10 +33,10 @@ _ROUTES_A_CUT = 16
 class Relaxation:
     """The LP over the routes' rates, each in units of the most that it could be alone."""
 
-    def __init__(self, single_class: RoutedSingleClass, parts: list[int]) -> None:
-        """Start from the supplies of the links in `parts`: groups of the route switch."""
+    def __init__(self, single_class: RoutedSingleClass, inexact: set[int]) -> None:
+        """Start from the links' supplies. `inexact` has the parts whose oracles are not exact."""
         self._single_class, self._routed = single_class, single_class.routed
-        self._parts = parts
+        self._inexact, parts = inexact, range(len(self._routed.parts))
         self._has_cuts = np.zeros(len(single_class.rates), dtype=bool)
         self._lasting = [term for part in parts for term in self._supply_cuts(part)]
         self._found: deque[Term] = deque(maxlen=_MOST_CUTS)
@@ -60,11 +60,14 @@ class Relaxation:
 
         Each request that weighs in it has its own routes bounded together, while time lasts.
         """
+        zero = 0 * load
         while True:
             _, weights = self.best_split(load)
             unbounded = np.flatnonzero((weights > 0) & ~self._has_cuts).tolist()
             if not unbounded or deadline.expired:
-                return self.tightest_cut(weights)
+                # If the LP was not solved, its weights are all 0, and bound nothing.
+                cuts = single_class_cut(self._single_class, zero, load), self.tightest_cut(weights)
+                return min(cuts, key=lambda cut: cut.step_length(zero, load))
             for request in takewhile(lambda _: not deadline.expired, unbounded):
                 self._add_request_cuts(request)
 
@@ -76,11 +79,9 @@ class Relaxation:
         routed, single_class = self._routed, self._single_class
         ceilings, routes = single_class.route_ceilings, len(routed.owners)
         terms, rows = self._rows()
-        # The last variable is the multiple, in a unit that the best single cut puts at 1. It has a
-        # row for each request: multiple·load ≤ the sum of the request's routes.
-        asked = np.flatnonzero(load)
-        even = (load / single_class.ceilings)[routed.owners]
-        unit = 1 / even.max()
+        # The last variable is the multiple, with a row for each request: multiple·load ≤ the sum of
+        # its routes. Its unit keeps it under 1/2, so that its own cap of 1 never takes a price.
+        asked, unit = np.flatnonzero(load), 2 / (load / single_class.ceilings).max()
         for request in asked.tolist():
             own, scale = routed.routes_of(request), single_class.ceilings[request]
             entries = np.append(-ceilings[own], unit * load[request]) / scale
@@ -114,7 +115,7 @@ class Relaxation:
         routed = self._routed
         self._has_cuts[request] = True
         own = routed.nonzero_parts(1.0 * (routed.owners == request))
-        for part in own.keys() & set(self._parts):
+        for part in own.keys() & self._inexact:
             group, routes = routed.parts[part], np.flatnonzero(own[part])
             if StoredModel().applies_to(group) or len(routes) == 1:
                 continue

@@ -11,6 +11,7 @@ import numpy as np
 
 from capacity.lp.bounds import Cut, Outcome, PolicyMixture, single_class_cut
 from capacity.lp.column_generation import ColumnGeneration, GroupSolver
+from capacity.lp.models.stored.searches import UnlimitedStorageSolver
 from capacity.lp.models.together.oracle import TogetherOracle
 from capacity.lp.models.together.routes import RoutedGroup, RoutedPolicy
 from capacity.lp.step_length import Incumbent
@@ -19,7 +20,8 @@ from capacity.support import progress
 from capacity.support.arrays import Floats
 
 # The master LP is dense in the requests, so a margin of more than these is found without it.
-_MASTER_REQUESTS = 500
+# With 2,016 requests, it still closed the gap to 1e-9 where rays left 2%.
+_MASTER_REQUESTS = 3_000
 
 # The most splits of a load that are tried.
 _MOST_SPLITS = 2
@@ -31,9 +33,14 @@ def solver_for(routed: RoutedGroup, inner: Sequence[GroupSolver]) -> GroupSolver
     has_own_search = any(type(each) is not GroupSolver for each in inner)
     if has_own_search and len(inner) == 1 and not routed.has_choice:
         return OneRouteSolver(oracle, inner)
-    if has_own_search and not oracle.exact:
+    if not oracle.exact or _is_flow_problem(inner):
         return SplittingSolver(oracle, inner)
     return GroupSolver(oracle)
+
+
+def _is_flow_problem(inner: Sequence[GroupSolver]) -> bool:
+    """Tell whether all storage is unlimited, so that only the links' supplies of pairs matter."""
+    return all(isinstance(each, UnlimitedStorageSolver) for each in inner)
 
 
 class _RoutedSolver(GroupSolver):
@@ -82,10 +89,11 @@ class OneRouteSolver(_RoutedSolver):
 
 
 class SplittingSolver(_RoutedSolver):
-    """Starts column generation from the best cut of the `Relaxation`, if pricing is not exact.
+    """Starts column generation from the best cut of the `Relaxation`.
 
     With too many requests for that, it shoots rays in the route switch. Each goes along the best
-    split of the load that the known cuts allow, and gives more cuts (Kelley 1960).
+    split of the load that the known cuts allow, and gives more cuts (Kelley 1960). If all storage
+    is unlimited, the relaxation is exact, and one such ray is enough.
     """
 
     def maximise(
@@ -98,9 +106,15 @@ class SplittingSolver(_RoutedSolver):
         load = search.demands @ (objective / time_alone)
         reach = single_class_cut(self.single_class, base, load).step_length(base, load)
         cut = relaxation.cut_along(base + reach * load, stopping.deadline.share(1 / 4))
-        if len(base) > _MASTER_REQUESTS and len(objective) == 1 and not base.any():
-            return self._by_splits(search.demands[:, 0], float(objective[0]), cut, stopping)
         self.warm.cuts.append(cut)
+        has_master = len(base) <= _MASTER_REQUESTS
+        is_margin = len(objective) == 1 and not base.any()
+        if is_margin and (not has_master or _is_flow_problem(self._inner)):
+            worth, direction = float(objective[0]), search.demands[:, 0]
+            found = self._by_splits(direction, worth, cut, stopping)
+            upper = found.cut.step_length(base, direction)
+            if not has_master or stopping.stops_at(worth * found.lower, worth * upper):
+                return found
         return search.run(objective, stopping)
 
     def _by_splits(self, load: Floats, worth: float, cut: Cut, stopping: StoppingRule) -> Outcome:
