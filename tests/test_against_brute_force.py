@@ -14,7 +14,7 @@ from tolerance import near
 from benchmarks.soak import forgeries, pairwise
 from benchmarks.soak.__main__ import COUNTS
 from benchmarks.soak.study import PAIRWISE, against_brute_force, soak
-from benchmarks.soak.truths import DESCRIPTIONS, SmallCase, _certificate_of, loaded, verified
+from benchmarks.soak.truths import DESCRIPTIONS, SmallCase, certificate_of, loaded, verified
 from capacity import Link, Purification, Request, Switch
 from capacity.certificates.kinds import POLICIES, WITNESSES
 from tests.helpers import brute_force
@@ -134,7 +134,7 @@ NOISY = {
 @pytest.mark.parametrize("document", NOISY.values(), ids=NOISY)
 def test_a_certificate_that_overlooks_noise_proves_nothing_false(document):
     case = SmallCase(QUIET, *loaded(QUIET), seed=0)
-    certificate = _certificate_of(case.margin(case.switch))
+    certificate = certificate_of(case.margin(case.switch))
     noisy = loaded(document)[1]
     assert brute_force.margin(noisy, case.direction) < 0.999 * certificate["lower"]
     assert verified(certificate).valid

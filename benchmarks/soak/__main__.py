@@ -13,9 +13,10 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from benchmarks.measuring import duration, heading, row
-from benchmarks.soak.study import PAIRWISE, soak
+from benchmarks.soak.study import LARGE_NETWORKS, PAIRWISE, SWAPPINGS, soak
 
 COUNTS = {PAIRWISE: 2000, "one-slot": 2000, "multiplexed": 300, "stored": 100, "large": 30}
+COUNTS |= dict.fromkeys(SWAPPINGS, 300) | {LARGE_NETWORKS: 20}
 
 
 def study(family: str, seeds: range, workers: int, hurried: bool) -> list[object]:

@@ -23,6 +23,7 @@ from capacity.lp.methods import Methods, servable
 from capacity.lp.models.registry import model_of
 from capacity.model import hardware_of
 from capacity.model.link import STORAGE_KEYS
+from capacity.model.swappers import swap_chances, swappers_of
 from capacity.model.upgrades import with_try_probability
 
 # Two answers agree if they are this near: the loosest accuracy that the manual promises.
@@ -194,8 +195,10 @@ def _boldest_corner(region: capacity.Region) -> np.ndarray:
 def sensitivities(case: Case) -> None:
     """The best key's derivative and gain, and another's, against differences of margins."""
     switch, result = case.switch, case.answer(capacity.sensitivity)
-    keys = [f"{name}.p" for name in switch.link_names] + [f"{n}.q" for n in switch.request_names]
-    values = [link.try_probability for link in switch.links] + list(switch.q)
+    keys = [f"{name}.p" for name in switch.link_names] + [
+        f"{each.name}.q" for each in swappers_of(switch)
+    ]
+    values = [link.try_probability for link in switch.links] + list(swap_chances(switch))
     slopes, gains = np.append(result.p, result.q), np.append(result.p_gain, result.q_gain)
     doubts = np.append(result.p_doubt, result.q_doubt)
 

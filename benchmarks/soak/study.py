@@ -1,4 +1,4 @@
-"""One switch through every check."""
+"""One switch or network through every check."""
 
 import time
 import traceback
@@ -8,16 +8,21 @@ from typing import NamedTuple
 
 from benchmarks.soak.checks import CHECKS, Case
 from benchmarks.soak.forgeries import forgeries
+from benchmarks.soak.network_truths import NETWORK_CHECKS, NetworkCase, loaded_network
+from benchmarks.soak.networks import large_network, small_network
 from benchmarks.soak.pairwise import Document, small_switch
 from benchmarks.soak.switches import FAMILIES
 from benchmarks.soak.truths import SmallCase, descriptions, loaded, methods, servable_types
-from capacity import SolverError
+from capacity import SolverError, Switch
 
 # Seconds for any one question.
 CAP = 20.0
 
 # The family that is held against the brute force. The others' answers are held against each other.
 PAIRWISE = "pairwise"
+
+# Small networks, which are held against both, are named by their `swapping`.
+SWAPPINGS, LARGE_NETWORKS = ("together", "stepwise"), "large-networks"
 
 # Forgeries take twice as long as all the other checks, so only one switch in so many has them.
 _FORGE_EVERY = 4
@@ -35,11 +40,19 @@ class Finding(NamedTuple):
 def soak(family: str, seed: int, cap: float = CAP, hurried: bool = False) -> Finding:
     if family == PAIRWISE:
         return against_brute_force(small_switch(seed), seed, forging=seed % _FORGE_EVERY == 0)
+    if family in SWAPPINGS:
+        return network_against_brute_force(small_network(family, seed), seed, cap, hurried)
+    make = large_network if family == LARGE_NETWORKS else FAMILIES[family]
+    return against_each_other(make(seed), seed, cap, hurried)
+
+
+def against_each_other(switch: Switch, seed: int, cap: float, hurried: bool) -> Finding:
+    """Ask every question about a switch or a network, and hold the answers against each other."""
     faults: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         try:
-            case = Case(FAMILIES[family](seed), seed, cap, hurried)
+            case = Case(switch, seed, cap, hurried)
         except Exception as error:
             return Finding(seed, [_described("margin", error)], 0.0, Counter())
         for check in CHECKS:
@@ -72,6 +85,31 @@ def against_brute_force(document: Document, seed: int = 0, forging: bool = True)
             except Exception as error:
                 faults.append(_described(check.__name__, error))
     return Finding(seed, faults, time.monotonic() - start, case.tally)
+
+
+def network_against_brute_force(
+    document: Document, seed: int, cap: float = CAP, hurried: bool = False
+) -> Finding:
+    """Check one small network file against the truth, and then its answers against each other."""
+    faults = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        try:
+            if (both := loaded_network(document)) is None:
+                return Finding(seed, [], 0.0, Counter(["refused"]))
+            case = NetworkCase(document, *both, seed)
+        except Exception as error:
+            return Finding(seed, [_described("loading", error)], 0.0, Counter())
+        case.tally["solved" if case.truth else "serving nothing"] += 1
+        for check in (servable_types, *NETWORK_CHECKS * bool(case.truth)):
+            try:
+                check(case)
+            except Exception as error:
+                faults.append(_described(check.__name__, error))
+    if not case.truth:
+        return Finding(seed, faults, 0.0, case.tally)
+    rest = against_each_other(case.with_rates(), seed, cap, hurried)
+    return Finding(seed, faults + rest.faults, rest.slowest, case.tally)
 
 
 def _described(check: str, error: Exception) -> str:

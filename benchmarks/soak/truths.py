@@ -46,7 +46,7 @@ def verified(certificate: Document) -> capacity.Verification:
         return capacity.verify(path)
 
 
-def _certificate_of(found: Margin) -> Document:
+def certificate_of(found: Margin) -> Document:
     with tempfile.TemporaryDirectory() as folder:
         capacity.save_certificate(found, path := Path(folder, "proof.json"))
         return json.loads(path.read_text())
@@ -104,7 +104,7 @@ def methods(case: SmallCase) -> None:
             if exact and _must_meet(case.model, method):
                 at_most(found.upper, found.lower, f"the gap of {what}")
             try:
-                case.certificates.append(_certificate_of(found))
+                case.certificates.append(certificate_of(found))
             except InputError:
                 if not (method == "enumerate" and case.model.pooled):
                     raise

@@ -92,6 +92,7 @@ class Perturbations:
         # If a better key may bring other routes, the cut need not hold for those.
         self._keeps_routes = has_all_routes(switch)
         self.cannot_matter = ~_keys_behind(self.found) & self.bounds_met & self._keeps_routes
+        self.cannot_matter |= self._values == 0  # No share of 0 is a rise.
 
     def effects(self) -> list[Effect]:
         """Raise each key by 1% and solve again, the most promising first, while time lasts."""

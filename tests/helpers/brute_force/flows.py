@@ -116,7 +116,7 @@ def _actions(model):
 
 
 @lru_cache(maxsize=4)
-def _polytope(model):
+def polytope(model):
     """Return A, b and S, such that the region is the rates under S·x with A·x ≤ b and x ≥ 0."""
     rows, actions = _actions(model)
     at = np.array([rows[action.state] for action in actions])
@@ -165,13 +165,17 @@ def _most(worth, matrix, limits):
     return -solved.fun
 
 
+def support_in(matrix, limits, services, weights):
+    """The most that weights·λ can be, in a region that is given as `polytope` gives it."""
+    worth = weights @ services
+    return worth.max() and worth.max() * _most(worth / worth.max(), matrix, limits)
+
+
 def support(switch, weights):
     """The most that weights·λ can be."""
     model = model_of(switch)
     if model.keeps:
-        matrix, limits, services = _polytope(model)
-        worth = weights @ services
-        return worth.max() and worth.max() * _most(worth / worth.max(), matrix, limits)
+        return support_in(*polytope(model), weights)
     heaviest = cache(lambda state: (_services(model, matchings(model, state)) @ weights).max())
     return max(
         sum(chance * heaviest(tuple(state)) for state, chance in _states(model, memories))
@@ -181,7 +185,11 @@ def support(switch, weights):
 
 def margin(switch, direction, start=0.0):
     """The largest ρ such that start + ρ·direction can be served."""
-    matrix, limits, services = _polytope(model_of(switch))
+    return margin_in(*polytope(model_of(switch)), direction, start)
+
+
+def margin_in(matrix, limits, services, direction, start=0.0):
+    """The same, in a region that is given as `polytope` gives it."""
     direction, units = np.asarray(direction), services.max(axis=1)
     if direction[units == 0].any():
         return 0.0
