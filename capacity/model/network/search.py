@@ -123,27 +123,41 @@ class RouteSearch:
         return paths, saw_all, saw_all_short
 
     def _stated(self, wanted: Wanted) -> Found:
-        paths = {
-            Path(nodes, links)
-            for nodes in wanted.stated or ()
-            if all(self._graph.swaps[node] for node in nodes[1:-1])
-            for links in islice(self._choices(list(pairwise(nodes))), self._most)
-        }
+        seen = []
+        for nodes in set(wanted.stated or ()):
+            if all(self._graph.swaps[node] for node in nodes[1:-1]):
+                choices = self._choices(list(pairwise(nodes)))
+                seen += self._best_choices(self._chain(Path(nodes, links)) for links in choices)
         source, target = wanted.users
-        saw_all = len(self._by_chance.between(source, target, len(paths) + 1)) == len(paths)
-        return self._kept(list(map(self._chain, paths)), wanted.max_hops, len(paths), saw_all)
+        saw_all = len(self._by_chance.between(source, target, len(seen) + 1)) == len(seen)
+        return self._kept(seen, wanted.max_hops, len(seen), saw_all)
 
     def _stars(self, users: tuple[int, ...]) -> Found:
         """Find the routes that fuse, at one node, a link's pair to each other user."""
         stars = []
         for centre in self._graph.centres(users):
             others = [user for user in users if user != centre]
-            for links in islice(self._choices([(centre, user) for user in others]), self._most):
-                kind = RequestType(links, self._swap_fidelity([centre]), len(users))
-                stars.append(Candidate((centre, *others), links, (centre,), kind))
+            nodes, noise = (centre, *others), self._swap_fidelity([centre])
+            stars += self._best_choices(
+                Candidate(nodes, links, (centre,), RequestType(links, noise, len(users)))
+                for links in self._choices([(centre, user) for user in others])
+            )
         # Other trees can join the users, unless every link of a star is a bridge.
         is_only_tree = bool(stars) and all(map(self._graph.is_bridge, stars[0].links))
         return self._kept(stars, None, self._most, is_only_tree or not self._graph.can_join(users))
+
+    def _best_choices(self, choices: Iterator[Candidate]) -> list[Candidate]:
+        """Of routes that differ only in parallel links, return the best that are good enough.
+
+        If none is, return the least noisy, to say so with.
+        """
+        found = self._kept(list(islice(choices, _MOST_PATHS)), None, self._most, saw_all=False)
+        if not found.routes and next(choices, None):
+            raise LimitError(
+                f"none of the first {_MOST_PATHS:,} ways to choose among its parallel links meets "
+                "its limit on fidelity, though another might. Leave out the noisiest links."
+            )
+        return found.routes or list(filter(None, [found.too_noisy]))
 
     def _choices(self, hops: Sequence[tuple[int, int]]) -> Iterator[tuple[int, ...]]:
         """Yield the ways to take one working link for each hop, starting with the best."""

@@ -76,10 +76,12 @@ class NetworkModel:
         found = self._paths(*users) if len(users) == 2 else self._stars(users)
         found = [route for route in found if len(route.links) <= request.get("max_hops", math.inf)]
         found = [route for route in found if self._is_good(route, len(users), aged=False)]
-        if "routes" in request:
-            found = [r for r in found if [users[0], *r.swaps, users[1]] in request["routes"]]
+        found, most = sorted(found, key=self._chance, reverse=True), document.get("max_routes", 16)
+        if "routes" in request:  # Each stated path keeps that many choices of parallel links.
+            along = [[r for r in found if [*r.swaps] == path[1:-1]] for path in request["routes"]]
+            found = [route for routes in along for route in routes[:most]]
         else:
-            found = sorted(found, key=self._chance, reverse=True)[: document.get("max_routes", 16)]
+            found = found[:most]
         return [route for route in found if self._is_good(route, len(users), not self.stepwise)]
 
     def _chance(self, route):
