@@ -1,6 +1,12 @@
 """How a schedule serves the requests of a network: the rate on each route or swap tree."""
 
+from collections import defaultdict
+from collections.abc import Iterable
 from typing import NamedTuple
+
+import numpy as np
+
+from capacity.model import Network
 
 
 class RouteFlow(NamedTuple):
@@ -24,3 +30,27 @@ class RouteFlow(NamedTuple):
     rate: float
     pairs: tuple[float, ...]
     swaps: tuple[float, ...] = ()
+
+
+def without_needless_loops(flows: Iterable[RouteFlow], network: Network) -> list[RouteFlow]:
+    """Shorten each walk whose swaps never fail to a simple path, and merge those that then agree.
+
+    With q = 1 neither a loop nor the order of swaps gains anything, but an LP may choose any.
+    """
+    kept, rates = [], defaultdict[tuple[int, tuple[int, ...], tuple[int, ...]], float](float)
+    fallible = set(np.flatnonzero(network.node_q < 1).tolist())
+    for flow in flows:
+        if len(network.request_nodes[flow.request]) > 2 or not fallible.isdisjoint(flow.order):
+            kept.append(flow)
+            continue
+        nodes, links = [flow.nodes[0]], list[int]()
+        for link, node in zip(flow.links, flow.nodes[1:], strict=True):
+            nodes.append(node)
+            links.append(link)
+            first_visit = nodes.index(node)
+            del nodes[first_visit + 1 :], links[first_visit:]
+        rates[flow.request, tuple(nodes), tuple(links)] += flow.rate
+    for (request, path, used), rate in rates.items():
+        pairs, swaps = (rate,) * len(used), (rate,) * (len(used) - 1)
+        kept.append(RouteFlow(request, path, used, path[1:-1], rate, pairs, swaps))
+    return kept

@@ -18,6 +18,7 @@ from capacity.support.figures import GREY, literal, make_legible, new_figure
 
 # Where a label may go, as seen from its node, in order of preference.
 _SIDES = ((1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0), (0, 1), (0, -1))
+_SPACE_BETWEEN_NAMES = (-4, 0, 4, 0)
 _ACROSS, _UP = {1: "left", 0: "center", -1: "right"}, {1: "bottom", 0: "center", -1: "top"}
 
 
@@ -116,8 +117,10 @@ def _label_nodes(ax: Any, drawn: Network, points: Floats, shares: Floats) -> Non
     # From here on, lengths are in the typographer's points.
     scale = 72 / ax.figure.dpi
     centres = scale * ax.transData.transform(points)
-    on_links = scale * ax.transData.transform(np.concatenate(link_curves(drawn, points)))
-    taken = np.hstack([centres - 2.5, centres + 2.5])
+    on_links = np.tile(
+        scale * ax.transData.transform(np.concatenate(link_curves(drawn, points))), 2
+    )
+    taken, near = (np.hstack([centres - reach, centres + reach]) for reach in (2.5, 9.0))
     for node in _by_importance(drawn, shares):
         size = scale * labels[node].get_window_extent().size
         boxes = {side: _box(centres[node], side, size) for side in _SIDES}
@@ -125,10 +128,14 @@ def _label_nodes(ax: Any, drawn: Network, points: Floats, shares: Floats) -> Non
         if not free:
             labels[node].remove()
             continue
-        covered = {side: _overlaps(boxes[side], np.tile(on_links, 2)).sum() for side in free}
-        side = min(free, key=covered.__getitem__)
+        # A name beside another node could be taken for that one's, which is worse than on a link.
+        faults = {
+            side: _overlaps(boxes[side], on_links).sum() + 5 * _overlaps(boxes[side], near).sum()
+            for side in free
+        }
+        side = min(free, key=faults.__getitem__)
         labels[node].set(position=_offset(side), ha=_ACROSS[side[0]], va=_UP[side[1]])
-        taken = np.vstack([taken, boxes[side]])
+        taken = np.vstack([taken, boxes[side] + _SPACE_BETWEEN_NAMES])
 
 
 def _by_importance(drawn: Network, shares: Floats) -> Sequence[int]:

@@ -12,6 +12,7 @@ from tolerance import near
 
 import capacity
 from capacity import Link
+from capacity.lp.flows import RouteFlow, without_needless_loops
 
 
 def words(result):
@@ -42,6 +43,15 @@ def test_the_scarcest_link_is_swapped_last():
     assert "Bottleneck: link 0-1 limits 0-3." in report
     assert "0.005 0 > 1 > 2 > 3; swaps in the order 2, 1" in report
     assert "Best link to improve: 0-1." in report
+
+
+def test_a_loop_is_kept_only_where_it_gains():
+    walk = RouteFlow(0, (0, 1, 3, 1, 2), (0, 2, 2, 1), (1, 3, 1), 0.1, (0.1,) * 4, (0.1,) * 3)
+    links = {(0, 1): 1, (1, 2): 1, (1, 3): 1}
+    assert without_needless_loops([walk, walk], numbered(links, [(0, 2)])) == [
+        RouteFlow(0, (0, 1, 2), (0, 1), (1,), 0.2, (0.2, 0.2), (0.2,))
+    ]
+    assert without_needless_loops([walk], numbered(links, [(0, 2)], {1: 0.5})) == [walk]
 
 
 def test_a_node_that_binds_is_named():

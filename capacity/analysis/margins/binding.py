@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from capacity.analysis.margins.evidence import Inequality
 from capacity.lp.bounds import Bracket, Witness
 from capacity.lp.methods import solver_for
 from capacity.model import Network
@@ -35,8 +36,11 @@ def binding_parts(
     return links, sorted(limited)
 
 
-def what_binds(network: Network, requests: list[int], names: str, witness: Witness | None) -> str:
-    """Say what holds back the requests at the positions `requests`, which are called `names`."""
+def what_binds(network: Network, bottleneck: Inequality) -> str:
+    """Say what holds back the bottleneck's requests. The heaviest are named first."""
+    weights, witness = bottleneck.weights / bottleneck.weights.max(), bottleneck._witness
+    requests = sorted(np.flatnonzero(weights).tolist(), key=lambda i: -round(weights[i], 4))
+    names = listing([network.request_names[i] for i in requests], most=4)
     links, nodes = binding_parts(network, requests, witness)
     if priced_shares(network, witness) is not None:
         parts = [_links(network, links)] if links else []

@@ -13,7 +13,6 @@ from capacity.analysis.wording import (
     link_table,
     request_table,
 )
-from capacity.lp.bounds import Witness
 from capacity.model import Network, Switch
 from capacity.model.summaries import (
     fidelity_columns,
@@ -32,11 +31,11 @@ _SIGNIFICANT = 9
 def explain(bottleneck: Inequality, rates: Floats | None) -> str:
     """Say which types compete for what, and how `rates` stand against that."""
     switch, used = bottleneck.switch, np.flatnonzero(bottleneck.weights)
-    names = listing([switch.request_names[i] for i in used], most=4)
     if bottleneck.bound == 0:
+        names = listing([switch.request_names[i] for i in used], most=4)
         why = switch.why_unservable(int(used[0]))
         return paragraph(f"Bottleneck: {names} can never be served: {why}.")
-    cause = _competition(switch, used.tolist(), names, bottleneck._witness)
+    cause = _competition(switch, bottleneck)
     if limits := limits_of(switch):
         cause += f", with {listing(limits)}"
     return paragraph(f"Bottleneck: {cause}. {_demand_and_supply(bottleneck, rates)}")
@@ -74,8 +73,10 @@ def weighty_links(bottleneck: Inequality, load: Floats) -> str:
 
 
 @singledispatch
-def _competition(switch: Switch, requests: list[int], names: str, _: Witness | None) -> str:
-    """Say which links the types at the positions `requests`, called `names`, compete for."""
+def _competition(switch: Switch, bottleneck: Inequality) -> str:
+    """Say which links the bottleneck's types compete for."""
+    requests = np.flatnonzero(bottleneck.weights).tolist()
+    names = listing([switch.request_names[i] for i in requests], most=4)
     needs = [set(switch.request_links[i]) for i in requests]
     shared = set.intersection(*needs)
     if len(requests) == 1:

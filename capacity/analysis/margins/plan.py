@@ -3,6 +3,7 @@
 Nothing here is worked out until it is read.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +20,7 @@ from capacity.analysis.margins.evidence import Inequality
 from capacity.analysis.margins.route_tables import fullest_tables, route_lines, unrouted_notes
 from capacity.analysis.wording import have_met
 from capacity.lp.bounds import Bracket
-from capacity.lp.flows import RouteFlow
+from capacity.lp.flows import RouteFlow, without_needless_loops
 from capacity.lp.methods import Methods
 from capacity.lp.models.registry import model_of
 from capacity.lp.stopping import StoppingRule
@@ -100,6 +101,7 @@ class NetworkPlan(Plan):
         for mixture in self.found.mixtures:
             served = np.minimum(mixture.group.take(rates), mixture.service)
             flows += model_of(mixture.group).flows(mixture, served)
+        flows = without_needless_loops(flows, self.network)
         return sorted(flows, key=lambda flow: (flow.request, -flow.rate))
 
     @cached_property
@@ -145,9 +147,10 @@ class NetworkPlan(Plan):
         try:
             with progress.watch(None):
                 methods = Methods(with_perfect_memories(self.network))
-                return bracket(methods, *ray, StoppingRule(1e-8), Budget(_SECONDS_ASIDE)).upper
+                upper = bracket(methods, *ray, StoppingRule(1e-8), Budget(_SECONDS_ASIDE)).upper
         except (InputError, SolverError):  # It is too large, which must not cost the answer itself.
             return None
+        return upper if math.isfinite(upper) else None
 
     @property
     def where(self) -> str:
