@@ -22,6 +22,7 @@ from capacity.lp.methods import Methods
 from capacity.lp.stopping import StoppingRule
 from capacity.model import Network, Rates, Switch, hardware_of
 from capacity.model.cautions import notes_on, routes_note
+from capacity.model.network.graph import Graph
 from capacity.model.network.variants import without_links
 from capacity.model.vectors import direction_vector, require_network
 from capacity.support import progress
@@ -142,12 +143,14 @@ class _Outage(NamedTuple):
     """A link or a node, the links that stop with it, and the margin that its loss surely leaves.
 
     That `lower` bound holds only if the failure changes nothing else about the routes in use.
+    `splits` says whether the network falls apart without it.
     """
 
     name: str
     kind: Literal["link", "node"]
     links: frozenset[int]
     lower: float
+    splits: bool
 
 
 def failures(
@@ -163,7 +166,8 @@ def failures(
     ray, budget = direction_vector(network, direction), Budget(time_limit)
     intact = bracket(Methods(network), 0 * ray, ray, _STOPPING, budget.part(0.25))
     plan = NetworkPlan(network, intact, intact.lower)
-    outages = sorted(_outages(plan, intact), key=lambda outage: outage.lower)
+    # The likely worst go first, in case time runs out.
+    outages = sorted(_outages(plan, intact), key=lambda outage: (outage.lower, not outage.splits))
     found = []
     for done, outage in enumerate(outages):
         progress.report(f"Without {outage.kind} {outage.name}", done / len(outages))
@@ -204,16 +208,18 @@ def _outages(plan: NetworkPlan, intact: Bracket) -> list[_Outage]:
     owners = np.array([flow.request for flow in plan.flows], dtype=np.int64)
     rates = np.array([flow.rate for flow in plan.flows])
 
-    def outage(name: str, kind: Literal["link", "node"], links: set[int]) -> _Outage:
+    def outage(name: str, kind: Literal["link", "node"], links: set[int], splits: bool) -> _Outage:
         surviving = rates.copy()
         surviving[[number for link in links for number in flows_on[link]]] = 0
         served = np.bincount(owners, surviving, minlength=len(network.requests))
         lower = min(intact.lower, float((served[asked] / intact.direction[asked]).min()))
-        return _Outage(name, kind, frozenset(links), lower * (1 - ROUNDING))
+        return _Outage(name, kind, frozenset(links), lower * (1 - ROUNDING), splits)
 
     users = {node for i in asked for node in network.request_nodes[i]}
-    return [outage(name, "link", {j}) for j, name in enumerate(network.link_names)] + [
-        outage(name, "node", links_at[k])
+    graph = Graph(dict(enumerate(network.link_ends)), [True] * len(network.nodes))
+    links = enumerate(network.link_names)
+    return [outage(name, "link", {j}, graph.is_bridge(j)) for j, name in links] + [
+        outage(name, "node", links_at[k], k in graph.cut_nodes)
         for k, name in enumerate(network.node_names)
         if k not in users
     ]

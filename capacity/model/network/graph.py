@@ -74,6 +74,11 @@ class Graph:
         return len(self.neighbours[one][other]) == 1 and frozenset((one, other)) in self._bridges
 
     @cached_property
+    def cut_nodes(self) -> set[int]:
+        """The nodes that are the only way between some two others."""
+        return rustworkx.articulation_points(self._simple(list(self.ends.values())))
+
+    @cached_property
     def _bridges(self) -> set[frozenset[int]]:
         return set(map(frozenset, rustworkx.bridges(self._simple(list(self.ends.values())))))
 
