@@ -6,7 +6,8 @@ trees. That minimises the drift of Σ (virtual queue / capacity)², so it is thr
 
 It acts once in each *frame* of slots, which delays requests but loses no throughput. In a frame:
 
-1. Find the cheapest swap trees.
+1. Improve the last frame's swap trees by one step of policy iteration. Prices change slowly, so the
+   trees keep up with the cheapest, as in Tassiulas's (1998) pick-and-compare.
 2. Where a store's pairs, with those expected of the swaps on order, fall short of what is asked of
    it, order the rest from its cheapest operation, and so on down to the links. A failed swap leaves
    its store short, so both its halves are ordered again.
@@ -26,7 +27,7 @@ from numpy.random import Generator
 from capacity.support.arrays import Bools, Floats, Ints
 from simulate.engine.compiling import STEPS_A_CALL, lean_kernel, subroutine
 from simulate.engine.randomness import successes
-from simulate.engine.stepwise.pricing import SwapTrees, find_cheapest, new_swap_trees
+from simulate.engine.stepwise.pricing import SwapTrees, improve, new_swap_trees
 from simulate.engine.stepwise.stores import FIRST, NODE, PRODUCT, SECOND, NetworkArrays
 from simulate.engine.switch_arrays import NONE
 
@@ -123,7 +124,7 @@ def advance(
     steps, most_orders = 0, len(state.amounts) - arrays.stores
     while frame < len(lengths) and steps < STEPS_A_CALL and state.open_orders[0] <= most_orders:
         _set_prices(arrays, state, lengths[frame])
-        steps += find_cheapest(arrays, state.prices, state.trees)
+        steps += improve(arrays, state.prices, state.trees)[1]
         _take_stock(arrays, state)
         _order_shortfalls(arrays, state)
         steps += 6 * arrays.stores + 80 * state.open_orders[0] + 40 * len(state.virtual)

@@ -21,27 +21,30 @@ from simulate.engine.switch_arrays import NONE
 
 
 class SwapTrees(NamedTuple):
-    """The cheapest swap trees at some prices.
+    """The cheapest swap trees yet found, at the latest prices.
 
     Attributes:
         costs: For each store, the mean cost of one pair; infinite if none can be made.
         cheapest: For each store but a link's, the operation that has that cost.
         middles: For each store of two nodes, the node of its cheapest swap, or NONE for a link.
+        previous: Working space: `middles` as they were.
         column: Working space: the costs of the pairs between one node and each other.
     """
 
     costs: Floats
     cheapest: Ints
     middles: Ints
+    previous: Ints
     column: Floats
 
 
 def new_swap_trees(arrays: NetworkArrays) -> SwapTrees:
-    """Return room for the swap trees of a network."""
+    """Return the swap trees of a network, before any has been found."""
     return SwapTrees(
         costs=np.zeros(arrays.stores),
         cheapest=np.full((arrays.stores, 4), NONE),
-        middles=np.zeros(arrays.stores, np.int64),
+        middles=np.full(arrays.stores, NONE),
+        previous=np.full(arrays.stores, NONE),
         column=np.zeros(len(arrays.q)),
     )
 
@@ -49,27 +52,32 @@ def new_swap_trees(arrays: NetworkArrays) -> SwapTrees:
 def request_costs(arrays: NetworkArrays, prices: Floats) -> Floats:
     """Return the least mean cost of serving one request of each type, at these prices."""
     trees = new_swap_trees(arrays)
-    find_cheapest(arrays, prices, trees)
+    while improve(arrays, prices, trees)[0]:
+        pass
     return trees.costs[arrays.targets]
 
 
 @lean_kernel
-def find_cheapest(arrays: NetworkArrays, prices: Floats, trees: SwapTrees) -> int:
-    """Fill in `trees` for these prices of the resources. Return the estimated nanoseconds spent."""
+def improve(arrays: NetworkArrays, prices: Floats, trees: SwapTrees) -> tuple[bool, int]:
+    """Cost the `trees` at these prices, and try every swap once in their place.
+
+    This is a step of policy iteration, whose improvement is a sweep of Floyd and Warshall's
+    algorithm. Returns whether any swap was cheaper, and the estimated nanoseconds spent. If none
+    was, the trees are the cheapest.
+    """
     links, nodes = len(arrays.tails), len(arrays.q)
     for store in range(arrays.stores):
         is_live_link = store < links and arrays.capacities[store] > 0
         trees.costs[store] = prices[store] if is_live_link else np.inf
-        trees.middles[store] = NONE
+        trees.previous[store], trees.middles[store] = trees.middles[store], NONE
     _try_operations(arrays, prices, trees, 0, arrays.first_fusion)
+    passes, improved = 1, False
+    while _try_previous_swaps(arrays, prices, trees):
+        passes += 1
+    for node in range(nodes):
+        if arrays.q[node] > 0:
+            improved |= _try_swaps_at(node, arrays, prices[links + node], trees)
 
-    # This is Floyd and Warshall's algorithm. The order of swaps matters, so one sweep is not
-    # enough, and it goes round until no node has anything to improve.
-    node, unchanged, tried = 0, 0, 0
-    while unchanged < nodes:
-        improved = arrays.q[node] > 0 and _try_swaps_at(node, arrays, prices[links + node], trees)
-        unchanged = 0 if improved else unchanged + 1
-        node, tried = (node + 1) % nodes, tried + 1
     for high in range(nodes):
         for low in range(high):
             store = _between(links, high, low)
@@ -80,7 +88,7 @@ def find_cheapest(arrays: NetworkArrays, prices: Floats, trees: SwapTrees) -> in
                 trees.cheapest[store, SECOND] = _between(links, middle, high)
 
     _try_operations(arrays, prices, trees, arrays.first_fusion, len(arrays.operations))
-    return tried * nodes * (5 + nodes // 4) + 3 * (arrays.stores + len(arrays.operations))
+    return improved, nodes**2 * (5 + 2 * passes + nodes // 2) + 3 * (arrays.stores + len(arrays.operations))
 
 
 @subroutine
@@ -106,6 +114,23 @@ def _try_operations(
             trees.costs[operation[PRODUCT]] = cost
             for column in range(len(operation)):
                 trees.cheapest[operation[PRODUCT], column] = operation[column]
+
+
+@subroutine
+def _try_previous_swaps(arrays: NetworkArrays, prices: Floats, trees: SwapTrees) -> bool:
+    """Lower the cost between any two nodes by the swap that was cheapest. Tell if any is."""
+    links, costs, improved = len(arrays.tails), trees.costs, False
+    for high in range(len(arrays.q)):
+        for low in range(high):
+            store = np.uint64(_between(links, high, low))
+            node = trees.previous[store]
+            if node != NONE:
+                half = costs[_between(links, node, high)] + prices[links + node]
+                cost = (half + costs[_between(links, node, low)]) * (1 / arrays.q[node])
+                if cost < costs[store]:
+                    costs[store], trees.middles[store] = cost, node
+                    improved = True
+    return improved
 
 
 @subroutine
