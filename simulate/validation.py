@@ -146,6 +146,7 @@ class Validation(Result):
             columns(header, rows),
             paragraph(self._rare_note()),
             paragraph(self._stored_note()),
+            paragraph(self._stepwise_note()),
             scope_note(self.simulated.switch),
         )
 
@@ -176,6 +177,20 @@ class Validation(Result):
             f"queues. The simulated {evidence} them, from "
             f"{how_rare_types_are_measured(self.simulated.switch)}."
         )
+
+    def _stepwise_note(self) -> str:
+        """For a stepwise network, say what is not tested, and what a * means."""
+        if not is_stepwise(self.simulated.switch):
+            return ""
+        note = (
+            "The policy is universal Max-Weight, for which no theory says which queues will grow."
+        )
+        if any(each.sampled for each in self.probes) and not self.rare:
+            note += (
+                " A run marked * was too short to judge by its queues, so its verdict compares the "
+                "rates with the service measured at full load."
+            )
+        return note
 
     def _stored_note(self) -> str:
         """Where pairs are stored, give Max-Weight's share of capacity."""

@@ -102,6 +102,7 @@ class Engine(System):
                     "spending the oldest. Leave spend out, or use a policy such as max-weight."
                 )
             self.schedule = compile_schedule(switch, self.arrays, plans)
+        self.settles_slowly = self.schedule is not None
         # The slots after which a schedule that changes with time repeats itself.
         self.cycle = self.schedule.cycle if self.schedule else 0
         if self.own_policy is not None:

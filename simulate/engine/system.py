@@ -23,6 +23,8 @@ class System(ABC):
         follows_schedule: Whether the policy is a static schedule, which ignores the queues.
         own_policy: The policy, if it is a user's `Policy`.
         stores: Whether pairs are kept, and followed one by one, from slot to slot.
+        settles_slowly: Whether, near the boundary, it is much quicker to measure the service than
+            to see the queues settle, and that is enough to decide stability.
         cycle: The slots in which a schedule for stored pairs, or a `Policy`, repeats; else 0.
     """
 
@@ -32,6 +34,7 @@ class System(ABC):
     follows_schedule: bool = False
     own_policy: Policy | None = None
     stores: bool = False
+    settles_slowly: bool = False
     cycle: int = 0
 
     @property

@@ -28,10 +28,12 @@ from simulate.engine.stepwise.system import FRAMES_A_CHUNK, Frames, StepwiseSyst
 from simulate.evidence.batch_means import BoundaryInterval, ratio_estimate
 
 _ROUNDS, _STREAMS, _BATCHES = 32, 2, 16
-_FIRST_BATCH_FRAMES, _RAREST_A_FRAME = 4, 10_000
+_FIRST_BATCH_FRAMES, _RAREST_A_FRAME = 16, 10_000
 
 # The longest virtual queue at the start of a round, in frames, over the root of the round's frames.
-_QUEUE_FACTOR = 1.0
+# Longer queues give finer prices, which move more slowly: 1 left the upper end three times as far
+# off on a network of 54 nodes, and 8 began to slow the lower end on a 5 × 5 grid.
+_QUEUE_FACTOR = 6.0
 
 
 def intervals(
@@ -55,9 +57,11 @@ def intervals(
         served = np.array(pacer.map(run_stream, streams))[..., loaded]
 
         lengths = np.full((_STREAMS, _BATCHES, 1), float(batch * slots))
+        # The first batch fills the stores. That lowers the mean, but is not noise.
+        achieved = ratio_estimate(served, lengths, risk).mean
+        error = ratio_estimate(served[:, 1:], lengths[:, 1:], risk).error
         # Only the type that is truly the least can make the lower end wrong.
-        service = ratio_estimate(served, lengths, risk)
-        lower = max(lower, float((service.lower / direction[loaded]).min()))
+        lower = max(lower, float(((achieved - error) / direction[loaded]).min()))
         prices = np.sum([stream.state.price_sums for stream in streams], axis=0)
         upper = min(upper, system.bound_at(prices, direction))
         estimate = served[:, _BATCHES // 2 :].sum() / lengths[:, _BATCHES // 2 :].sum()

@@ -6,7 +6,8 @@ find on which side of the boundary the rates lie, which importance sampling does
 
 A schedule for stored pairs ignores the queues, so it is stable if each type's service exceeds its
 arrivals (Loynes 1962). Near the boundary, measuring that service with saturated queues takes about
-a tenth of the slots in which the queues themselves settle.
+a tenth of the slots in which the queues themselves settle. A stepwise network is likewise judged by
+its service, if its queues take too long.
 """
 
 import math
@@ -121,7 +122,7 @@ def measure_growth(
         return bool(miss >= _CLEAR_MISS or (miss <= 1 and not too_wide))
 
     # Should the run be undecided, half the time is left in which to measure the service instead.
-    can_sample = rare.any() or (experiment.engine.follows_schedule and experiment.engine.stores)
+    can_sample = rare.any() or experiment.engine.settles_slowly
     control = RunLengthControl(experiment, seconds / 2 if can_sample else seconds)
     observed = control.run_until(stop, _FIRST_EFFORT)
     growth = _simultaneous_growth(observed.after_warm_up, tested)

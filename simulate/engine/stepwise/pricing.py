@@ -88,7 +88,9 @@ def improve(arrays: NetworkArrays, prices: Floats, trees: SwapTrees) -> tuple[bo
                 trees.cheapest[store, SECOND] = _between(links, middle, high)
 
     _try_operations(arrays, prices, trees, arrays.first_fusion, len(arrays.operations))
-    return improved, nodes**2 * (5 + 2 * passes + nodes // 2) + 3 * (arrays.stores + len(arrays.operations))
+    return improved, nodes**2 * (5 + 2 * passes + nodes // 2) + 3 * (
+        arrays.stores + len(arrays.operations)
+    )
 
 
 @subroutine

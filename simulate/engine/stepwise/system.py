@@ -35,7 +35,7 @@ _WORTH_THRESHOLDS = (0.3, 0.03, 0.0)
 class StepwiseSystem(System):
     """A network whose nodes keep half-built pairs, under universal Max-Weight."""
 
-    policy_name, is_optimal = "max-weight", True
+    policy_name, is_optimal, settles_slowly = "max-weight", True, True
 
     def __init__(
         self, network: Network, policy: object, priority: object, spend: object, ties: object
