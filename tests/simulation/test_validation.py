@@ -13,7 +13,8 @@ from capacity import InputError, Switch
 from simulate.evidence.experiments import RunLengthControl
 
 # The hub's eleven queues take 256 million slots to be called stable, which is too long here.
-QUICK_EXAMPLES = [name for name in capacity.example_names() if name != "hub"]
+# So are the 23 of the regional network.
+QUICK_EXAMPLES = [name for name in capacity.example_names() if name not in ("hub", "regional")]
 
 
 @pytest.mark.parametrize(
