@@ -4,6 +4,7 @@
 """
 
 import math
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -86,10 +87,11 @@ class WaitThreshold(Result):
     def _report(self) -> str:
         stopped = "" if self.precise else f" Time ran out: {self.reason} Raise --time-limit."
         setting = f"Policy {self.policy}, {percent(self.confidence)} confidence, seed {self.seed}."
-        return sections(f"{paragraph(self._answer() + stopped)}\n{setting}", self._caveat())
+        return sections(f"{paragraph(self._answer().strip() + stopped)}\n{setting}", self._caveat())
 
     def _answer(self) -> str:
-        target = f"{percent(self.share)} of every type within {self.deadline}"
+        deadline = re.sub(r"(?<=\d)(?=[^\W\deE])", " ", self.deadline)  # "50ms" is "50 ms".
+        target = f"{percent(self.share)} of every type within {deadline}"
         if self.fits in ("always", "never"):
             which, end = ("Every", "worst") if self.fits == "always" else ("No", "best")
             answer = f"{which} value of {self.key} serves {target}."
@@ -98,7 +100,9 @@ class WaitThreshold(Result):
             reached = share_with_ends(self.reached, math.nan, math.nan)
             return f"{answer} At {end}, about {reached} of the slowest type is on time."
         if self.value is None:
-            return f"Undecided: the {self.key} that serves {target} is in doubt. {self._ends()}"
+            return (
+                f"Undecided: what value of {self.key} serves {target} is in doubt. {self._ends()}"
+            )
         value = written(self.value, self.unit, self._digits, lambda value, _: value)
         about = "" if isinstance(self.value, int) or self.lower == self.upper else "about "
         return f"To serve {target}, {self.key} must be {self.fits} {about}{value}. {self._ends()}"
@@ -287,6 +291,8 @@ class _Trials:
             return Trial("fails", reason=str(error))
         except InputError as error:
             return Trial("refused", reason=str(error))
+        if experiment.engine.margin_upper_bound(switch.rates) < 1:
+            return Trial("fails", reason="the load is beyond any policy.")
         observed = experiment.run(self._slots(experiment, effort))
         return self._judge(experiment, observed, risk)._replace(effort=effort)
 

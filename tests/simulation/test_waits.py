@@ -1,5 +1,6 @@
 """Deadlines and percentiles, against closed forms and a replay of the queues."""
 
+import csv
 import math
 import tracemalloc
 
@@ -96,3 +97,52 @@ def test_an_unstable_queue_needs_no_more_memory():
 def test_a_bad_deadline_is_explained(deadline, message):
     with pytest.raises(ValueError, match=message):
         simulate.run(QUEUE, deadline=deadline)
+
+
+def test_a_sweep_has_the_worst_tails_and_the_totals(tmp_path):
+    two = Switch.from_arrays([0.27, 0.5], [(0,), (1,)], rates=[0.22, 0.22])
+    options = {"slots": 1e6, "arrivals": "bernoulli", "out": tmp_path / "waits.csv", "workers": 1}
+    options |= {"percentiles": [95], "seed": 0}
+    vary = {"policy": "max-weight,greedy"}
+    first, second = simulate.sweep(two, vary, deadline="20 slots", **options).rows
+    assert first["seed"] == second["seed"]
+    assert first["within_deadline_lower"] < 0.734194 < first["within_deadline_upper"] < 0.8
+    assert 35 < first["wait_95_lower"] <= 46 <= first["wait_95_upper"] < 60
+    mean = (0.78 / 0.05 + 0.78 / 0.28) / 2
+    assert abs(first["mean_wait"] - mean) < first["mean_wait_ci"] < 1
+    assert simulate.sweep(two, vary, deadline="20slots", **options).computed == 0
+    with pytest.raises(ValueError, match="made with deadline"):
+        simulate.sweep(two, vary, deadline="21 slots", **options)
+
+
+def test_a_sweep_varies_the_policy_and_reports_the_key():
+    switch = Switch.from_arrays([1.0, 1.0], [(0, 1), (0,)], rates=[0.4, 0.4])
+    options = {"slots": 1e5, "seed": 0, "workers": 1, "arrivals": "bernoulli", "theory": False}
+    vary = {"policy": ["priority", "random"], "u2.fidelity": [0.97]}
+    result = simulate.sweep(switch, vary, priority=["u1-u2"], deadline="1 slot", **options)
+    by_priority, at_random = result.rows
+    # Under priority the second type is served at once only if the first is absent.
+    assert by_priority["within_deadline"] < at_random["within_deadline"] - 0.05
+    entropy = -0.02 * math.log2(0.02) - 0.98 * math.log2(0.98)
+    assert at_random["key_rate"] == pytest.approx(0.4 * (1 - 2 * entropy), rel=0.02)
+    assert at_random["least_fidelity"] == pytest.approx(0.97)
+    assert at_random["mean_fidelity"] == pytest.approx(0.985, abs=1e-3)
+    with pytest.raises(ValueError, match="both given and varied"):
+        simulate.sweep(switch, vary, policy="greedy")
+    with pytest.raises(ValueError, match="not in use"):
+        simulate.sweep(switch, {"policy": "greedy"}, priority=["u1"])
+
+
+def test_curves_of_one_queue_and_their_file(tmp_path):
+    options = {"policies": {"=mine": "max-weight"}, "seed": 0, "precision": 0.2}
+    result = simulate.compare(QUEUE, loads=["80%", 0.5], out=tmp_path / "c.csv", **options)
+    (curve,) = result.curves
+    rates = 0.27 * np.array([0.5, 0.8])
+    assert_holds(curve, "mean_wait", (2 - rates) / (2 * (0.27 - rates)), width=0.03)
+    # The tail is nearly exponential.
+    assert curve.tail_wait == pytest.approx(math.log(20) * curve.mean_wait, rel=0.1)
+    rows = list(csv.DictReader((tmp_path / "c.csv").read_text().splitlines()))
+    assert [float(row["tail_wait"]) for row in rows] == curve.tail_wait.tolist()
+    assert rows[0]["policy"] == "'=mine"
+    figure = simulate.plots.comparison(result)
+    assert figure.axes[3].lines[0].get_ydata().tolist() == curve.tail_wait.tolist()
