@@ -78,8 +78,10 @@ class StepwiseEvidence:
             entries = read_keys(self._proof.witness, "link_prices", "node_prices")
             y = _read_prices(entries, "link_prices", len(network.links))
             z = _read_prices(entries, "node_prices", len(network.nodes))
-        total = sum(Fraction(y[link]) * _mean_pairs(network, link) for link in np.flatnonzero(y))
-        for node in np.flatnonzero(z):
+        total = Fraction(0)
+        for link in np.flatnonzero(y).tolist():
+            total += Fraction(y[link]) * _mean_pairs(network, link)
+        for node in np.flatnonzero(z).tolist():
             limit = network.nodes[node].max_swaps
             require(limit is not None, "a node without max_swaps has a price")
             total += Fraction(z[node]) * (limit or 0)
