@@ -83,7 +83,9 @@ def comparison(result: Comparison) -> Figure:
     _require(result, Comparison)
     heights = [1.9 + 0.45 * len(result.policies), *([4.2] if result.curves else [])]
     figure = new_figure(10, sum(heights))
-    axes = figure.subplots(len(heights), 2, squeeze=False, height_ratios=np.subtract(heights, 1))
+    axes = figure.subplots(
+        len(heights), 2, squeeze=False, height_ratios=[height - 1 for height in heights]
+    )
     axes[0, 1].sharey(axes[0, 0])
     axes[0, 1].tick_params(labelleft=False)
     _draw_shares(axes[0, 0], result)

@@ -83,7 +83,8 @@ class WaitRecorder:
         old, new = self._fifos, self._spare
         entries = int((old.tails - old.heads).sum()) + len(arrivals.slots)
         if entries > len(new.slots):
-            new = _Fifos(*np.empty((2, 2 * entries), np.int64), new.heads, new.tails)
+            slots, counts = np.empty((2, 2 * entries), np.int64)
+            new = new._replace(slots=slots, counts=counts)
         _enqueue(old, new, arrivals, start)
         self._fifos, self._spare = new, old
 
@@ -140,7 +141,7 @@ def shortest_in(bins: Ints, bits: int) -> Ints:
     [0, 1, 2, 3, 4, 6, 8, 12, 16, 24]
     """
     dropped = np.maximum((bins >> bits) - 1, 0)
-    return (bins - (dropped << bits)) << dropped
+    return np.asarray((bins - (dropped << bits)) << dropped, np.int64)
 
 
 @subroutine
