@@ -1,6 +1,6 @@
 """The simulator's speed beside the loops that one would write without it.
 
-    python -m benchmarks.simulator [--quick]
+    python -m benchmarks.simulator [--quick] [--policies]
 
 Both sides of a comparison simulate the same switch at the same load on one core, and each is timed
 by the fastest of several repeats, taken alternately. Whole answers are timed against the enumerated
@@ -15,9 +15,11 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 import rustworkx
 
@@ -164,6 +166,51 @@ def speeds(repeats: int) -> Iterator[Row]:
         yield against(title, switch, rates, rustworkx_loop, (slots // 20, slots), least, repeats)
 
 
+def longest_queue_first(switch: Switch) -> Callable[[np.ndarray, np.ndarray], list[int]]:
+    """Return a user's policy, which runs as it is or under `numba.njit`."""
+    needs = np.array([sum(1 << link for link in links) for links in switch.request_links])
+
+    def policy(queues: np.ndarray, pairs: np.ndarray) -> list[int]:
+        free = 0
+        for link in range(len(pairs)):
+            if pairs[link]:
+                free |= 1 << link
+        chosen = []
+        while True:
+            best, longest = -1, 0
+            for request in range(len(queues)):
+                if queues[request] > longest and needs[request] & free == needs[request]:
+                    best, longest = request, queues[request]
+            if best < 0:
+                return chosen
+            chosen.append(best)
+            free &= ~needs[best]
+
+    return policy
+
+
+def own_policies(repeats: int) -> Iterator[Row]:
+    """Time a slot under one function, compiled and called from Python, at 80% of capacity."""
+    cases = {
+        "The paper's switch": capacity.load("example:paper"),
+        "All pairs, 8 links": all_pairs(8)[0],
+    }
+    slots = 100_000, 2_000_000
+    for title, switch in cases.items():
+        rates, plain = 0.8 * capacity.margin(switch).boundary, longest_queue_first(switch)
+        run = partial(simulate.run, switch, rates, seed=0, workers=1)
+        seconds, results = least_times(
+            repeats,
+            partial(run, policy=plain, slots=slots[0]),
+            partial(run, policy=numba.njit(plain), slots=slots[1]),
+        )
+        if not np.allclose([each.throughput.sum() for each in results], rates.sum(), rtol=0.05):
+            raise RuntimeError(f"{title}: the policy did not serve what arrived.")
+        python, compiled = np.divide(seconds, slots)
+        cells = title, duration(compiled), duration(python), relative(compiled / python)
+        yield Row((*cells, target(1 / 20)), python >= 20 * compiled)
+
+
 def jumps(repeats: int) -> Iterator[Row]:
     """Time 1e12 slots of rare links, most of which are skipped, against 1e7 usual slots."""
     usual = capacity.load("example:paper")
@@ -259,9 +306,14 @@ def table(header: str, rows: Iterator[Row]) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="one repeat each, and no boundaries")
-    quick = parser.parse_args().quick
-    repeats = 1 if quick else 3
-    met = [
+    parser.add_argument("--policies", action="store_true", help="only a user's compiled policy")
+    options = parser.parse_args()
+    quick, repeats = options.quick, 1 if options.quick else 3
+    header = "Switch | A slot, compiled policy | Called from Python | Against Python | Target"
+    met = [table(header, own_policies(repeats))]
+    if options.policies:
+        return int(not all(met))
+    met += [
         table(
             "Switch | Time a slot | Baseline | Its time a slot | Against it | Target",
             speeds(repeats),

@@ -20,7 +20,7 @@ from capacity.support.errors import InputError, LimitError, SolverError
 from capacity.support.results import Result
 from capacity.support.text import columns, figure, paragraph, quote, rounded_up, sections
 from simulate.engine.pacing import OutOfTimeError, Pacer, checked_deadline
-from simulate.engine.policies import Policy
+from simulate.engine.policies import PolicyLike
 from simulate.engine.randomness import branch, checked_seed
 from simulate.engine.system import System
 from simulate.evidence import bisection
@@ -111,7 +111,7 @@ def boundary(
     direction: Rates | None = None,
     *,
     seed: int | None = None,
-    policy: Policy = "max-weight",
+    policy: PolicyLike = "max-weight",
     priority: Sequence[str] | None = None,
     precision: float = PRECISION,
     confidence: float = CONFIDENCE,

@@ -226,6 +226,7 @@ def compare(
         option("NAMES", "Any of max-weight, greedy, priority, random, schedule", "the first four"),
     ] = ",".join(NAMES),
     priority: PriorityOption = None,
+    ties: TiesOption = "fixed",
     load: Annotated[str, option("SHARE", "Measure waits at this share of capacity", "80%")] = str(
         LOAD
     ),
@@ -253,6 +254,7 @@ def compare(
         switch,
         parse_vector(direction),
         priority=parse_list(priority),
+        ties=ties,
         **_given(policies=parse_list(policies), load=load, seed=seed, precision=precision),
         **_given(loads=parse_list(loads), percentile=percentile, out=out),
         **_given(time_limit=time_limit, workers=workers),

@@ -12,14 +12,14 @@ from capacity.model.cautions import is_stepwise
 from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline
-from capacity.support.errors import InputError, LimitError, SolverError
+from capacity.support.errors import InputError, LimitError, SolverError, choose
 from capacity.support.output import PathLike, require_writable
 from capacity.support.results import Result
 from capacity.support.text import columns, figure, listing, paragraph, quote, rounded_up, sections
 from simulate.boundaries import PRECISION, TIME_LIMIT, Boundary, boundary, checked_precision
 from simulate.engine import policies as built_in
 from simulate.engine.pacing import as_time_limit, checked_deadline
-from simulate.engine.policies import Policy
+from simulate.engine.policies import PolicyLike
 from simulate.engine.randomness import checked_seed
 from simulate.engine.setup import Engine
 from simulate.evidence.batch_means import CONFIDENCE
@@ -192,8 +192,9 @@ def compare(
     switch: Switch,
     direction: Rates | None = None,
     *,
-    policies: Sequence[Policy] | Mapping[str, Policy] = built_in.NAMES,
+    policies: Sequence[PolicyLike] | Mapping[str, PolicyLike] = built_in.NAMES,
     priority: Sequence[str] | None = None,
+    ties: str = "fixed",
     load: float = LOAD,
     loads: Sequence[float] = (),
     percentile: float = PERCENTILE,
@@ -208,6 +209,7 @@ def compare(
     Args:
         policies: Any that `run` takes, and "schedule" for the linear program's schedule at the
             boundary. A mapping gives them names of your own.
+        ties: How Max-Weight breaks ties, as in `run`, wherever its waits are measured.
         load: The share of capacity at which to measure waits.
         loads: Further shares, at which to measure the `curves` of mean and tail wait.
         percentile: The one that stands for the tail.
@@ -233,8 +235,11 @@ def compare(
         raise InputError(f"there is nothing to compare: {why}.")
     precision, deadline = checked_precision(precision), checked_deadline(time_limit)
     named = _named_policies(switch, vector, policies, priority, deadline)
+    ties = choose(ties, built_in.TIES, "way of breaking ties")
+    if ties != "fixed" and "max-weight" not in named.values():
+        raise InputError(built_in.UNUSED_TIES)
 
-    def measure(policy: Policy, time_share: float) -> Boundary:
+    def measure(policy: PolicyLike, time_share: float) -> Boundary:
         """Measure a policy's boundary in this share of the time that is left."""
         return boundary(
             switch,
@@ -260,7 +265,9 @@ def compare(
         if math.isnan(capacity_scale):
             raise SolverError("time ran out before capacity was measured.") from None
 
-    def run_at(share: float, policy: Policy, time_share: float, tail: Sequence[float] = ()) -> Run:
+    def run_at(
+        share: float, policy: PolicyLike, time_share: float, tail: Sequence[float] = ()
+    ) -> Run:
         """Run a policy at a share of capacity, in this share of the time that is left."""
         return run(
             switch,
@@ -268,6 +275,7 @@ def compare(
             seed=seed,
             policy=policy,
             priority=priority if policy == "priority" else None,
+            ties=ties if policy == "max-weight" else "fixed",
             percentiles=tail,
             time_limit=as_time_limit(deadline.share(time_share)),
             workers=workers,
@@ -307,14 +315,14 @@ def _named_policies(
     policies: Any,
     priority: Sequence[str] | None,
     deadline: Deadline,
-) -> dict[str, Policy]:
+) -> dict[str, PolicyLike]:
     """Name and check every policy, before any long work starts."""
     if isinstance(policies, Mapping):
         given = [(values.name(name, "a policy's name"), each) for name, each in policies.items()]
     else:
         listed: Any = values.sequence(policies, "policies", '["greedy"]')
         given = [("", each) for each in listed]
-    named: dict[str, Policy] = {}
+    named: dict[str, PolicyLike] = {}
     for label, entry in given:
         policy = resolve_policy(entry, switch, direction, deadline.share(1 / 4))
         engine = Engine(switch, policy, priority if policy == "priority" else None)

@@ -26,7 +26,7 @@ from capacity.support.errors import InputError, LimitError
 from capacity.support.text import count, quote
 from simulate.engine.arrivals import Arrivals, Recorded, arrivals_for
 from simulate.engine.pacing import checked_deadline
-from simulate.engine.policies import Policy
+from simulate.engine.policies import PolicyLike
 from simulate.engine.randomness import branch, checked_seed
 from simulate.engine.waits import WaitQuestion
 from simulate.evidence.batch_means import CONFIDENCE, Estimate, checked_confidence, ratio_estimate
@@ -52,7 +52,7 @@ def run(
     *,
     slots: float | None = None,
     seed: int | None = None,
-    policy: Policy = "max-weight",
+    policy: PolicyLike = "max-weight",
     priority: Sequence[str] | None = None,
     spend: str = "oldest",
     ties: str = "fixed",

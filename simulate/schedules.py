@@ -8,7 +8,7 @@ from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline
 from capacity.support.errors import SolverError, choose
 from simulate.engine.pacing import as_time_limit
-from simulate.engine.policies import NAMES, Policy
+from simulate.engine.policies import NAMES, PolicyLike
 
 # The exact margin is sought for this long. After that, bounds as near as a run can tell will do.
 _SECONDS_FOR_EXACT = 10.0
@@ -17,7 +17,9 @@ _SECONDS_FOR_EXACT = 10.0
 _LEAST_SECONDS = 2.0
 
 
-def resolve_policy(policy: Policy, switch: Switch, direction: Floats, deadline: Deadline) -> Policy:
+def resolve_policy(
+    policy: PolicyLike, switch: Switch, direction: Floats, deadline: Deadline
+) -> PolicyLike:
     """Spell a policy's name in full. "schedule" becomes the LP's, at the boundary along a ray."""
     if not isinstance(policy, str):
         return policy

@@ -19,10 +19,11 @@ from capacity.sweeps.records import digest
 from capacity.sweeps.workers import Workers
 from simulate.engine import arrivals as processes
 from simulate.engine import policies
-from simulate.engine.policies import Policy
+from simulate.engine.policies import PolicyLike
 from simulate.engine.randomness import checked_seed
 from simulate.evidence.experiments import MAX_SLOTS
 from simulate.evidence.models import system_for
+from simulate.policy_digest import policy_digest
 from simulate.run_result import Run, mean_of
 from simulate.runs import checked_percentiles, run, wait_question
 
@@ -46,7 +47,7 @@ def sweep(
     out: PathLike | None = None,
     slots: float | None = None,
     seed: int | None = None,
-    policy: Policy = "max-weight",
+    policy: PolicyLike = "max-weight",
     priority: Sequence[str] | None = None,
     ties: str = "fixed",
     arrivals: str = "poisson",
@@ -73,7 +74,7 @@ def sweep(
         seed: Each point's seed follows from this and the point. By default it is the seed of the
             rows already in `out`, or else a fresh one.
         policy: As in `run`. "schedule" follows the linear program's schedule for each point.
-            With `out` it must be a name, since a file cannot tell one function from another.
+            `out` records a hash of your own policy, and is not resumed if that has changed.
         theory: Whether to add the linear program's `scale` and `feasible`. They are left empty
             for a switch that is too large for it.
 
@@ -85,11 +86,6 @@ def sweep(
     varied = [axis for axis in grid_of(switch, vary, OPTIONS).axes if axis.is_option]
     if isinstance(policy, str):
         policy = choose(policy, OPTIONS["policy"], "policy")
-    elif out is not None:
-        raise InputError(
-            "a results file can only record a policy that has a name. Leave out `out`, and save "
-            "the result's rows yourself."
-        )
     if varied:
         _require_used(varied[0].values, policy, priority, ties)
     simulation = _PointSimulation(
@@ -103,10 +99,15 @@ def sweep(
         percentiles=sorted(set(checked_percentiles(percentiles))),
         deadline=None if deadline is None else _exact_duration(deadline),
     )
+    settings = simulation.settings() | {"seed": checked_seed(seed)}
+    if varied:
+        settings["policy"] = None
+    elif out is not None and not isinstance(policy, str):
+        settings["policy"] = policy_digest(policy)
     question = runner.Question(
         "simulate",
         simulation.columns(),
-        simulation.settings() | {"seed": checked_seed(seed)} | ({"policy": None} if varied else {}),
+        settings,
         simulation.measure,
         simulation.accept,
         unchosen=("seed",) if seed is None else (),
@@ -120,7 +121,7 @@ class _PointSimulation:
     """What is done at each point."""
 
     slots: int | None
-    policy: Policy
+    policy: PolicyLike
     priority: tuple[str, ...] | None
     arrivals: str
     burst: float | None
@@ -230,7 +231,9 @@ def _exact_duration(given: object) -> str:
     return dimension.write(dimension.read(durations.checked(given, "deadline"), "deadline"))
 
 
-def _require_used(varied: Sequence[object], policy: Policy, priority: object, ties: str) -> None:
+def _require_used(
+    varied: Sequence[object], policy: PolicyLike, priority: object, ties: str
+) -> None:
     """Refuse options that would be ignored, since these policies are `varied`."""
     if policy != "max-weight":
         raise InputError("policy is both given and varied. Leave one out.")

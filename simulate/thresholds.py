@@ -24,7 +24,7 @@ from capacity.support.text import known_digits, paragraph, quote, rounded_down, 
 from simulate.boundaries import TIME_LIMIT, checked_precision
 from simulate.engine.arrivals import Arrivals, arrivals_for
 from simulate.engine.pacing import OutOfTimeError, checked_deadline
-from simulate.engine.policies import Policy
+from simulate.engine.policies import PolicyLike
 from simulate.engine.randomness import branch, checked_seed
 from simulate.engine.system import System
 from simulate.engine.waits import WaitQuestion
@@ -141,7 +141,7 @@ def threshold(
     deadline: str,
     share: float = SHARE,
     seed: int | None = None,
-    policy: Policy = "max-weight",
+    policy: PolicyLike = "max-weight",
     priority: Sequence[str] | None = None,
     spend: str = "oldest",
     ties: str = "fixed",
@@ -249,7 +249,7 @@ class _Trials:
     key: KeyRange
     deadline: str
     share: float
-    policy: Policy
+    policy: PolicyLike
     priority: Sequence[str] | None
     spend: str
     ties: str

@@ -21,7 +21,7 @@ from capacity.support.text import columns, figure, listing, paragraph, rounded_u
 from simulate.boundaries import PRECISION, TIME_LIMIT, Boundary, boundary, checked_precision
 from simulate.engine.arrivals import Poisson
 from simulate.engine.pacing import as_time_limit, checked_deadline
-from simulate.engine.policies import Policy
+from simulate.engine.policies import PolicyLike
 from simulate.engine.randomness import branch, checked_seed
 from simulate.engine.routes import routes_of
 from simulate.evidence.batch_means import CONFIDENCE
@@ -259,9 +259,9 @@ def validate(
         raise InputError(f"there is no boundary to validate: {why}.")
     margin = margin_within(switch, vector, deadline.share(1 / 4), precision)
     theory = Theory(margin.scale, margin.lower, margin.upper)
-    policy: Policy = margin.schedule if _needs_schedule(switch) else "max-weight"
+    policy: PolicyLike = margin.schedule if _needs_schedule(switch) else "max-weight"
 
-    def measure(policy: Policy, width: float, time_share: float) -> Boundary:
+    def measure(policy: PolicyLike, width: float, time_share: float) -> Boundary:
         """Measure a policy's boundary to this precision, in this share of the time left."""
         return boundary(
             simulated,

@@ -5,6 +5,7 @@ from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from pickle import PicklingError
 from queue import Empty, SimpleQueue
 from typing import TypeVar
 
@@ -126,5 +127,10 @@ def _as_worker_failure() -> Iterator[None]:
         yield
     except ImportError as error:
         raise versions.refusal(error) from None
+    except PicklingError as error:  # A user's policy may hold anything.
+        cause = str(error.__cause__ or error).strip('"\n').splitlines()[-1]
+        raise InputError(
+            f"the sweep cannot be sent to worker processes ({cause}). Use workers=1."
+        ) from None
     except Exception as error:
         raise SolverError(f"the sweep lost its workers: {error!r}. {cluster.RESUME}") from error

@@ -17,7 +17,7 @@ from simulate.engine.link_states import link_index_of
 from simulate.engine.noise import fresh_deliveries
 from simulate.engine.pacing import Pacer
 from simulate.engine.pair_store import StorageArrays, storage_arrays_of
-from simulate.engine.policies import TIES, Policy, chooser_for
+from simulate.engine.policies import TIES, PolicyLike, chooser_for
 from simulate.engine.policies.chooser import Chooser
 from simulate.engine.policies.custom import agent, interface
 from simulate.engine.policies.pool import contended_memories, require_shareable
@@ -53,7 +53,7 @@ class Engine(System):
     def __init__(
         self,
         switch: Switch,
-        policy: Policy = "max-weight",
+        policy: PolicyLike = "max-weight",
         priority: Sequence[str] | None = None,
         spend: str = "oldest",
         ties: str = "fixed",

@@ -9,7 +9,7 @@ from capacity.model import Network, Switch
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.arrivals import Arrivals, Poisson
 from simulate.engine.pacing import Pacer
-from simulate.engine.policies import Policy
+from simulate.engine.policies import PolicyLike
 from simulate.engine.randomness import branch
 from simulate.engine.replication import Observer, Replication
 from simulate.engine.setup import Engine
@@ -23,7 +23,7 @@ from simulate.evidence.stability import SaturationTest, StabilityTest, Verdict
 
 def system_for(
     switch: Switch,
-    policy: Policy = "max-weight",
+    policy: PolicyLike = "max-weight",
     priority: Sequence[str] | None = None,
     spend: str = "oldest",
     ties: str = "fixed",

@@ -65,7 +65,7 @@ def test_a_failed_point_is_recorded_and_the_rest_go_on(out):
         (simulate.sweep, {"p": [1]}, {"slots": 0}, "slots must be"),
         (simulate.sweep, {"p": [1]}, {"arrivals": "bursty"}, "go together"),
         (simulate.sweep, {"p": [1]}, {"priority": ["alice-bob"]}, "not in use"),
-        (simulate.sweep, {"p": [1]}, {"policy": lambda queues, pairs: []}, "has a name"),
+        (simulate.sweep, {"p": [1]}, {"policy": 3}, "policy must be"),
     ],
 )
 def test_input_that_no_point_could_use_is_refused_at_once(out, function, vary, options, message):

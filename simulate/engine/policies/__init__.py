@@ -24,7 +24,8 @@ UNUSED_PRIORITY = 'priority is the order for the policy "priority", which is not
 UNUSED_TIES = 'ties is for the policy "max-weight", which is not in use.'
 TIES = ("fixed", "random")
 
-Policy = str | schedule.Schedule | functions.Function | interface.Policy
+# Whatever may be passed as `policy`.
+PolicyLike = str | schedule.Schedule | functions.Function | interface.Policy
 
 
 def chooser_for(

@@ -16,7 +16,7 @@ from simulate.engine.pair_store import LONGEST_CHUNK, PairStore
 from simulate.engine.policies.chooser import Chooser
 from simulate.engine.policies.custom import checks
 from simulate.engine.policies.custom.callback import ALLOCATE, Caller, choose
-from simulate.engine.policies.custom.interface import Decision, Policy, State
+from simulate.engine.policies.custom.interface import Decision, Policy, State, name_of
 from simulate.engine.policies.custom.waits import HeadOfLine
 from simulate.engine.switch_arrays import Slot, SwitchArrays
 
@@ -27,7 +27,7 @@ MAX_AGES = 1_000_000
 def template(switch: Switch, policy: Policy) -> Chooser:
     """Check a `Policy`, and return a chooser that only names it. An `Agent` makes one that runs."""
     _copied(policy, switch)
-    return Chooser(type(policy).__name__, choose, new_workspace=tuple, thread_safe=False)
+    return Chooser(name_of(policy), choose, new_workspace=tuple, thread_safe=False)
 
 
 def _copied(policy: Policy, switch: Switch) -> Policy:
@@ -36,7 +36,7 @@ def _copied(policy: Policy, switch: Switch) -> Policy:
         return copy.deepcopy(policy, {id(switch): switch})
     except (TypeError, copy.Error) as error:
         raise InputError(
-            f"each replication needs its own copy of the policy {quote(type(policy).__name__)}, "
+            f"each replication needs its own copy of the policy {quote(name_of(policy))}, "
             f"and copy.deepcopy failed: {error}. Keep such things outside the instance."
         ) from None
 
@@ -68,7 +68,7 @@ class Agent:
         self.store: PairStore | None = None
         self.discard, self.sleep = np.zeros_like(slot.pairs), np.zeros(1, np.int64)
         allocates = getattr(policy.allocate, "__func__", None) is not Policy.allocate
-        name = type(policy).__name__
+        name = name_of(policy)
         self._caller = caller = Caller(switch, arrays, name, self._answer, allocates=allocates)
         self.chooser = Chooser(name, choose, lambda: caller.callback, caller.failure)
 

@@ -16,6 +16,7 @@ from capacity.support.text import quote
 from simulate.engine.policies.chooser import Chooser
 from simulate.engine.policies.custom import checks
 from simulate.engine.policies.custom.callback import C_FUNCTION, RAISED, Caller, choose
+from simulate.engine.policies.custom.interface import name_of
 from simulate.engine.switch_arrays import SwitchArrays
 
 # Given the queues and each link's pairs, it returns a type, by position or name, for each swap.
@@ -24,7 +25,7 @@ Function = Callable[[Ints, Ints], Iterable[int | str]]
 
 def calling(switch: Switch, arrays: SwitchArrays, function: Function) -> Chooser:
     """Return the policy that calls `function(queues, pairs)` for each slot's matching."""
-    name = str(getattr(function, "__name__", type(function).__name__))
+    name = name_of(function)
 
     def call() -> object:
         return function(caller.callback.queues.copy(), caller.callback.pairs.copy())

@@ -85,3 +85,8 @@ class Policy(ABC):
         they are given out as under the greedy policy.
         """
         raise NotImplementedError
+
+
+def name_of(policy: object) -> str:
+    """Return a user's policy's name in reports: that of the function, or of the class."""
+    return str(getattr(policy, "__name__", type(policy).__name__))

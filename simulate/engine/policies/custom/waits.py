@@ -47,7 +47,8 @@ class HeadOfLine:
         for request, places in enumerate(np.split(by_type, ends[:-1])):
             if len(places):
                 totals = self._arrived[request] + np.cumsum(arrivals.counts[places])
-                self._blocks[request].append((arrivals.slots[places] + float(start), totals))
+                slots = arrivals.slots[places].astype(np.float64) + float(start)
+                self._blocks[request].append((slots, totals))
                 self._arrived[request] = totals[-1]
         self._remembered += len(by_type)
         self.update(range(len(queues)))

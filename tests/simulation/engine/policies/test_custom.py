@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numba
 import numpy as np
 import pytest
-from queueing import ONE_QUEUE, SURE, assert_holds, saturated, two_link_rate, two_links
+from queueing import ONE_QUEUE, assert_holds, saturated, two_link_rate, two_links
 
 import simulate
 from capacity import InputError, LimitError, Switch
@@ -99,13 +99,11 @@ def test_max_weight_as_a_policy_matches_the_built_in_one(keys, monkeypatch):
     switch = Switch.from_arrays([0.7, 0.8, 0.6], [(0, 1), (1, 2)], [0.9, 0.5**0.5], [0.25, 0.15])
     switch = switch.with_settings(keys | {"max_swaps": 1})
     own, built_in = (
-        simulate.run(switch, policy=each, slots=4000, seed=0, confidence=SURE)
+        simulate.run(switch, policy=each, slots=4000, seed=0)
         for each in (policy(max_weight), "max-weight")
     )
-    if keys:  # A `Policy` is also called when nothing is ready, which uses other random numbers.
-        assert_holds(own, "mean_queue", simulate.run(switch, slots=10**6, seed=1).mean_queue, 1.0)
-    else:
-        assert own.mean_queue.tolist() == built_in.mean_queue.tolist()
+    assert own.mean_queue.tolist() == built_in.mean_queue.tolist()
+    assert own.served.sum() > 1400
 
 
 @pytest.mark.parametrize("keys", [{}, {"buffer": 3}, {"buffer": 2, "memories": 3}])

@@ -54,8 +54,16 @@ def test_a_difference_far_under_the_perturbation_is_no_tie(heavier):
     assert np.flatnonzero(result.served).tolist() == [heavier]
 
 
+def test_compare_measures_max_weight_s_waits_with_them():
+    options = {"policies": ["max-weight", "greedy"], "precision": 0.5, "seed": 0}
+    waits = simulate.compare(ring(5), [1] * 5, ties="random", **options).policies[0].mean_wait
+    assert waits.max() < 1.05 * waits.min()
+
+
 def test_ties_are_only_for_max_weight(paper):
     with pytest.raises(InputError, match='ties is for the policy "max-weight"'):
         simulate.run(paper, policy="greedy", ties="random")
+    with pytest.raises(InputError, match='ties is for the policy "max-weight"'):
+        simulate.compare(paper, policies=["greedy"], ties="random")
     with pytest.raises(InputError, match='Did you mean "random"'):
         simulate.run(paper, ties="randon")
