@@ -19,6 +19,8 @@ from capacity.support.figures import GREY, literal, make_legible, new_figure
 # Where a label may go, as seen from its node, in order of preference.
 _SIDES = ((1, 1), (-1, 1), (1, -1), (-1, -1), (1, 0), (-1, 0), (0, 1), (0, -1))
 _SPACE_BETWEEN_NAMES = (-4, 0, 4, 0)
+# A dot's radius and edge, and the white outline of a name, in points.
+_DOT_REACH = 5.0
 _ACROSS, _UP = {1: "left", 0: "center", -1: "right"}, {1: "bottom", 0: "center", -1: "top"}
 
 
@@ -120,11 +122,13 @@ def _label_nodes(ax: Any, drawn: Network, points: Floats, shares: Floats) -> Non
     on_links = np.tile(
         scale * ax.transData.transform(np.concatenate(link_curves(drawn, points))), 2
     )
-    taken, near = (np.hstack([centres - reach, centres + reach]) for reach in (2.5, 9.0))
+    taken, near = (np.hstack([centres - reach, centres + reach]) for reach in (_DOT_REACH, 9.0))
+    left, _, right, _ = scale * ax.get_window_extent().extents
     for node in _by_importance(drawn, shares):
         size = scale * labels[node].get_window_extent().size
         boxes = {side: _box(centres[node], side, size) for side in _SIDES}
-        free = [side for side, box in boxes.items() if not _overlaps(box, taken).any()]
+        others = np.delete(taken, node, axis=0)
+        free = [side for side, box in boxes.items() if not _overlaps(box, others).any()]
         if not free:
             labels[node].remove()
             continue
@@ -133,7 +137,9 @@ def _label_nodes(ax: Any, drawn: Network, points: Floats, shares: Floats) -> Non
             side: _overlaps(boxes[side], on_links).sum() + 5 * _overlaps(boxes[side], near).sum()
             for side in free
         }
-        side = min(free, key=faults.__getitem__)
+        # Past the edge of the axes, a name may be cut off.
+        inside = [side for side in free if left <= boxes[side][0] and boxes[side][2] <= right]
+        side = min(inside or free, key=faults.__getitem__)
         labels[node].set(position=_offset(side), ha=_ACROSS[side[0]], va=_UP[side[1]])
         taken = np.vstack([taken, boxes[side] + _SPACE_BETWEEN_NAMES])
 
