@@ -25,6 +25,10 @@ from capacity.support.text import (
 # what does not fit at this speed surely does not.
 _FIBRE_SPEED = 299_792.458 / 1.4
 
+PERFECT_MEMORIES_NOTE = (
+    'Note: swapping = "stepwise" assumes perfect, unlimited memories. Real ones serve less.'
+)
+
 
 def notes_on(switch: Switch, rates: Floats | None = None) -> str:
     """Return the notes that any answer about the switch, at these `rates`, should carry."""
@@ -47,9 +51,7 @@ def scope_note(switch: Switch) -> str:
     if isinstance(switch, Network) and not switch.all_routes:
         notes.append(routes_note(switch))
     if is_stepwise(switch):
-        notes.append(
-            'Note: swapping = "stepwise" assumes perfect, unlimited memories. Real ones serve less.'
-        )
+        notes.append(PERFECT_MEMORIES_NOTE)
     return "\n".join(map(paragraph, notes))
 
 

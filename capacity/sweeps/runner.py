@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from capacity.model import Rates, Switch
+from capacity.model import Network, Rates, Switch
+from capacity.model.cautions import is_stepwise, leaves_out_routes
 from capacity.model.corrections import correction_for
 from capacity.model.settings import apply
 from capacity.model.vectors import rate_vector, require_switch
@@ -22,6 +23,11 @@ from capacity.sweeps.sweep_result import Sweep, gather
 from capacity.sweeps.workers import Workers
 
 _LONGEST_REASON = 300
+# A network's rows also say what their answers rest on, which can differ from point to point.
+_NETWORK_COLUMNS: dict[str, Callable[[Switch], bool]] = {
+    "all_routes": lambda network: not leaves_out_routes(network),
+    "perfect_memories": is_stepwise,
+}
 _DIED = "the worker process died each time it tried this point. It may have run out of memory."
 
 
@@ -102,8 +108,12 @@ def _identity(question: Question, switch: Switch, grid: Grid) -> Identity:
         question.kind,
         fingerprint(switch),
         {key: value for key, value in sorted(settings.items()) if value is not None},
-        (*(axis.name for axis in grid.axes), *question.columns, "error"),
+        (*(axis.name for axis in grid.axes), *question.columns, *_scope_columns(switch), "error"),
     )
+
+
+def _scope_columns(switch: Switch) -> Mapping[str, Callable[[Switch], bool]]:
+    return _NETWORK_COLUMNS if isinstance(switch, Network) else {}
 
 
 def _row(identity: Identity, point: Point, results: Row) -> Row:
@@ -143,7 +153,9 @@ def _attempt(measure: Callable[..., Mapping[str, Any]], switch: Switch, job: _Jo
     """Return a point's results, or why there are none. This is what a worker runs."""
     try:
         with progress.watch(None):
-            found = measure(apply(switch, job.changes), job.seed, **job.options)
+            changed = apply(switch, job.changes)
+            found = dict(measure(changed, job.seed, **job.options))
+            found |= {column: holds(changed) for column, holds in _scope_columns(switch).items()}
     except SystemError:  # How Ctrl-C comes out of compiled code.
         raise
     except Exception as error:

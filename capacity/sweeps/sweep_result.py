@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from capacity.analysis.wording import have_met, margin_figure
+from capacity.model.cautions import PERFECT_MEMORIES_NOTE
 from capacity.support.errors import InputError, choose, located
 from capacity.support.output import PathLike
 from capacity.support.results import Result
@@ -70,8 +71,10 @@ class Sweep(Result):
         tails = [f"wait_{percent:.12g}" for percent in self.settings.get("percentiles", ())]
         tails += ["within_deadline"] if "deadline" in self.settings else []
         is_noisy = any((row.get("mean_fidelity") or 1) < 1 for row in self.rows)
+        leaves_out_routes = any(row.get("all_routes") is False for row in self.rows)
         return [
             *("scale", "feasible", "verdict"),
+            *(("all_routes",) if leaves_out_routes else ()),
             *(("mean_wait", *tails) if tails else ("mean_queue", "growth", "mean_wait")),
             *(("mean_fidelity", "key_rate") if is_noisy else ()),
         ]
@@ -112,6 +115,13 @@ class Sweep(Result):
             notes.append("Where `capacity margin` gives a range, scale is its lower end.")
         if any(map(_is_only_bounded, self.rows)):
             notes.append("Where it is a range, both ends are proved.")
+        if "all_routes" in shown:
+            notes.append(
+                "Where all_routes is no, the row holds for the listed routes only, and others "
+                "might serve more."
+            )
+        if any(row.get("perfect_memories") for row in self.rows):
+            notes.append(PERFECT_MEMORIES_NOTE)
         if "growth" in shown:
             notes.append(
                 "mean_queue and growth (requests a slot) are totals over all request types."

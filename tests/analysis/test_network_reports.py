@@ -148,6 +148,21 @@ def test_a_sweep_over_the_models_and_a_node():
     assert result.column("scale") == near([0.405, 0.81, 0.45, 0.9])
 
 
+def test_a_sweep_says_what_each_row_rests_on(tmp_path):
+    vary, out = {"swapping": "together,stepwise", "max_routes": [1, 2]}, tmp_path / "rows.csv"
+    rows = capacity.sweep(diamond(), vary, out=out, workers=1).rows
+    assert [row["all_routes"] for row in rows] == [False, True, True, True]
+    assert [row["perfect_memories"] for row in rows] == [False, False, True, True]
+    report = words(capacity.read_sweep(out))
+    assert "listed routes only" in report
+    assert "perfect, unlimited memories" in report
+    assert "routes" not in words(capacity.sweep(diamond(), {"q": [1]}, workers=1))
+
+
+def test_a_tiny_margin_is_not_given_as_a_change():
+    assert "scaled by 1e-14. Bottleneck" in words(capacity.margin(chain(2, p=1e-7, q=1)))
+
+
 def test_the_map_colours_each_link_by_its_utilisation():
     network = chain(2)
     network = replace(network, links=[*network.links, Link("spur", 0.5, between=("2", "$x"))])
@@ -166,6 +181,13 @@ def test_no_name_on_a_crowded_map_covers_another():
     boxes = [text.get_window_extent() for text in ax.texts]
     assert 10 < len(boxes) < 49
     assert not any(one.fully_overlaps(other) for one, other in combinations(boxes, 2))
+
+
+def test_no_name_on_a_map_is_cut_off():
+    ax = capacity.plots.network(capacity.load("example:regional"))
+    frame, boxes = ax.get_window_extent(), [text.get_window_extent() for text in ax.texts]
+    assert len(boxes) == 18
+    assert all(frame.containsx(box.x0) and frame.containsx(box.x1) for box in boxes)
 
 
 def test_the_commands(tmp_path):

@@ -45,6 +45,9 @@ GAP = 1e-8
 # An estimate is good to a few digits at most, so the searches behind it stop at this gap.
 _ESTIMATE_GAP = 1e-6
 
+# A smaller margin is not also given as a change, which would read as 100% less.
+_LEAST_AS_CHANGE = 0.01
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Margin(Planned, Result):
@@ -117,7 +120,7 @@ class Margin(Planned, Result):
         size = margin_figure(self.lower, self.upper)
         if self.start.any():
             return f"Margin: the start can move by {size} times the direction."
-        if not self._met or self.scale in (0, 1):
+        if not self._met or self.scale == 1 or self.scale < _LEAST_AS_CHANGE:
             return f"Margin: the rates can be scaled by {size}."
         change = f"{percent(abs(self.scale - 1))} {'more' if self.scale >= 1 else 'less'}"
         return f"Margin: the rates can be scaled by {size}, {change} than given."
