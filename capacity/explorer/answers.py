@@ -1,5 +1,6 @@
 """The questions that the page asks: first with a short time limit, then with longer ones."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Literal, NamedTuple
@@ -7,8 +8,10 @@ from typing import Literal, NamedTuple
 from capacity.analysis.design.sensitivity import sensitivity
 from capacity.analysis.geometry.region import region
 from capacity.analysis.margins.check import Check
+from capacity.analysis.margins.margin import Margin
 from capacity.analysis.margins.solver import Solver
 from capacity.files.switch_file import dumps
+from capacity.lp.bounds import relative_gap
 from capacity.model import Network, Switch
 from capacity.support.errors import InputError, SolverError
 from capacity.support.results import Result
@@ -43,7 +46,8 @@ def answers(
             "ceiling": partial(_ceiling, solver),
             "slice": partial(_slice, switch, axes),
             "improve": partial(sensitivity, switch),
-        }
+        },
+        gaps={},
     )
     if first is not None:
         questions.open["first slice"] = partial(_slice, first, axes)
@@ -61,9 +65,10 @@ def answers(
 
 
 class _Questions(NamedTuple):
-    """The questions whose answers more time may still improve."""
+    """The questions whose answers more time may still improve, and their narrowest gaps so far."""
 
     open: dict[Topic, Callable[..., Found]]
+    gaps: dict[Topic, float]
 
     def ask(self, topic: Topic, limit: float) -> Iterator[Answer]:
         """Answer an open topic within `limit` seconds, and close it if the answer is final."""
@@ -75,6 +80,12 @@ class _Questions(NamedTuple):
             result = error
         if not _may_improve(result):
             del self.open[topic]
+        if isinstance(result, Check | Margin):
+            # Not every method carries on from its last search, so a later answer can be worse.
+            gap = 0.0 if result.converged else relative_gap(result.lower, result.upper)
+            if gap > self.gaps.get(topic, math.inf):
+                return
+            self.gaps[topic] = gap
         yield Answer(topic, result)
 
 

@@ -2,6 +2,7 @@
 
 from importlib import resources
 from itertools import zip_longest
+from typing import Any
 
 from bokeh.core.properties import Bool, Int, String
 from bokeh.core.templates import get_env
@@ -85,7 +86,7 @@ class Page:
             for name, label in _BUTTONS.items()
             if change is not None
         }
-        self.shared = Shared(name="shared")
+        self.shared: Any = Shared(name="shared")  # Its properties read as plain values.
         boxes = (*_ANSWER_BOXES, "status", "notice", "commands")
         self._text = {name: text_box(name) for name in boxes}
         self._text["status"].tags = [self.shared]  # That puts it in the document.
@@ -111,7 +112,7 @@ class Page:
 
     def add_to(self, document: Document) -> None:
         """Fill a document. Bokeh ignores any handler of clicks that is added after this."""
-        document.title = printable(self.first.switch.name or "Switch")
+        document.title = printable(self.first.switch.name or type(self.first.switch).__name__)
         document.template = TEMPLATE
         document.template_variables.update(self._variables, script=_SCRIPT)
         views = (self.section.root, self.diagram.root, self.controls.root)

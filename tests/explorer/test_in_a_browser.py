@@ -355,6 +355,31 @@ def test_a_tab_keeps_its_switch_when_another_server_takes_the_port(
     assert download(metro, tmp_path / "switch.toml").links[3].length == "50 km"
 
 
+def test_a_network_shows_the_link_node_and_routes_that_are_chosen(tab, tmp_path):
+    with serving("example:dumbbell") as address:
+        opened(tab, address)
+        nodes, links = drawn(tab, "nodes"), drawn(tab, "targets")
+        link, node = links["name"].index("d"), nodes["name"].index("west")
+        tab.mouse.click(*place_of(tab, "diagram", links["xs"][link][3], links["ys"][link][3]))
+        expect(tab.get_by_role("textbox", name="d.p")).to_have_value("0.6")
+        tab.mouse.click(*place_of(tab, "diagram", nodes["x"][node], nodes["y"][node]))
+        expect(tab.get_by_role("textbox", name="west.q")).to_have_value("0.8")
+        expect(tab.get_by_role("textbox", name="d.p")).to_be_visible()
+        for request, route in [
+            ("alice-carol", "alice > west > east > carol"),
+            ("bob-dave", "bob >"),
+        ]:
+            tab.get_by_label("Request type").select_option(label=request)
+            expect(tab.locator(".routes")).to_contain_text(route)
+        settle(tab)
+        lines = drawn(tab, "links")["xs"]
+        assert drawn(tab, "taken")["xs"] == [lines[1], lines[2], lines[4]]
+        type_into(tab, "q", "0.4")
+        expect(tab.locator(".verdict")).to_contain_text("Not feasible")
+        wanted = capacity.load("example:dumbbell").with_settings({"west.q": 0.4})
+        assert download(tab, tmp_path / "switch.toml") == wanted
+
+
 def assert_names_are_text(tab):
     expect(tab.locator("h1")).to_have_text(f"</title>{MARKUP}")
     assert tab.title() == f"</title>{MARKUP}"

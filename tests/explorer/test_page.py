@@ -1,13 +1,16 @@
 """What the page says and offers, without a browser."""
 
+import html
 import queue
 import threading
+from dataclasses import replace
 
+import numpy as np
 import pytest
 from bokeh.document import Document
 
 import capacity
-from capacity import InputError, Link, Request, Switch
+from capacity import InputError, Link, Network, Request, Switch
 from capacity.explorer import knobs
 from capacity.explorer.answers import Answer, answers
 from capacity.explorer.draft import Draft, History, Step
@@ -158,6 +161,50 @@ def test_a_slice_that_ran_out_of_time_is_asked_for_again():
     hasty, patient = (result for topic, result in found if topic == "slice")
     assert "time limit" in str(hasty)
     assert patient.converged
+
+
+def test_a_later_answer_with_wider_bounds_is_not_shown(monkeypatch):
+    switch = capacity.load("example:few-memories")
+    wide = capacity.margin(switch, time_limit=1e-9)
+    narrower = replace(wide, upper=(wide.lower + wide.upper) / 2)
+    found = iter([narrower, wide])
+    monkeypatch.setattr(capacity.Solver, "margin", lambda solver, time_limit: next(found))
+    shown = [
+        each for topic, each in answers(switch, (0, 1), limits=[1e-9] * 2) if topic == "margin"
+    ]
+    assert shown == [narrower]
+
+
+def test_a_map_marks_the_bottleneck_and_what_each_link_carries():
+    shown = Shown(capacity.load("example:dumbbell")).answered()
+    # A request takes 1/0.8² pairs of each link on its route.
+    taken = np.array([0.2, 0.15, 0.35, 0.2, 0.15]) / 0.8**2
+    assert shown["links"].data["used"] == pytest.approx(100 * taken / [0.9, 0.8, 0.7, 0.9, 0.6])
+    assert np.flatnonzero(shown["links"].data["halo"]).tolist() == [2]
+    # With perfect memories the trunk's 0.7 pairs a slot are all used.
+    assert f"at most {0.7 / taken[2]:.3g}." in shown["ceiling"].text
+    shown.page.show_draft(shown.page.draft.changed([("swapping", "stepwise")]))
+    assert shown["diagram"].css_classes == shown["routes"].css_classes == ["stale"]
+    assert "perfect, unlimited memories" in shown.answered()["verdict"].text
+    assert (shown["ceiling"].text, shown["diagram"].css_classes) == ("", [])
+    assert np.flatnonzero(shown["links"].data["halo"]).tolist() == [2]
+
+
+def test_an_answer_for_the_listed_routes_only_says_so():
+    links = [Link(name, 0.5, between=("a", "b")) for name in ("<b>", "other")]
+    network = Network(links, [Request(("a", "b"), rate=0.8)], max_routes=1)
+    shown = Shown(network).answered()
+    assert "Not feasible on the listed routes" in shown["verdict"].text
+    assert "max_routes = 1" in shown["verdict"].text
+    assert "a &gt; b, by &lt;b&gt;" in shown["routes"].text
+
+
+def test_a_request_with_no_route_says_why():
+    links = [Link(a + b, 0.5, between=(a, b)) for a, b in ("ab", "bc")]
+    network = Network(links, [Request(("a", "c"), rate=0.1)], q=0)
+    shown = Shown(network).answered()
+    assert focus_of(network).request == 0
+    assert network.why_unservable(0) in html.unescape(shown["routes"].text)
 
 
 def test_a_failure_leaves_no_earlier_answer_standing(paper):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from bokeh.models import Column
+from bokeh.models.ui import UIElement
 from bokeh.models.widgets import TextInput
 
 from capacity.explorer import knobs
@@ -30,11 +31,9 @@ class Controls:
         self._whole = _Group(change)
         self._menus, self._groups, self._keys = {}, {}, dict[Kind, list[str]]()
         chosen: dict[Kind, int] = {"link": focus.link, "node": focus.node, "type": focus.request}
-        children = [self._whole.root]
+        children: list[UIElement] = [self._whole.root]
         for kind, parts in knobs.parts_by_kind(draft.switch).items():
-            names = {_EVERY: f"(every {kind})"} | {
-                k: str(each.name) for k, each in enumerate(parts)
-            }
+            names = {_EVERY: f"(every {kind})"} | {k: str(parts[k].name) for k in range(len(parts))}
             self._menus[kind] = choice = menu(_TITLES[kind], names, chosen[kind])
             choice.update(margin=_SPACED, disabled=change is None)
             self._groups[kind], self._keys[kind] = _Group(change), []
@@ -49,7 +48,7 @@ class Controls:
             self._other.on_change("value", self._other_typed)
             for kind in self._menus:
                 self.on_choice(kind, lambda: self.show(self._draft))
-        self.root = Column(name="controls", children=[*children], sizing_mode="stretch_width")
+        self.root = Column(name="controls", children=children, sizing_mode="stretch_width")
         self.show(draft)
 
     def show(self, draft: Draft) -> None:

@@ -4,7 +4,7 @@ import html
 from importlib import resources
 from typing import Any
 
-from bokeh.models import UIElement
+from bokeh.models.ui import UIElement
 from bokeh.models.widgets import Div, Select
 
 from capacity.support.text import printable

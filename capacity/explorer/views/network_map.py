@@ -19,9 +19,10 @@ from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 from bokeh.transform import transform
 
-from capacity.analysis.margins.binding import binding_parts
+from capacity.analysis.margins.binding import binding_parts, priced_shares
 from capacity.analysis.margins.check import Check
 from capacity.analysis.margins.evidence import Inequality
+from capacity.analysis.margins.plan import RouteRate
 from capacity.explorer.focus import Focus
 from capacity.explorer.knobs import Kind
 from capacity.explorer.views.markup import FADING, label
@@ -30,9 +31,10 @@ from capacity.model.network.layout import link_curves, node_positions
 from capacity.support.arrays import Floats
 from capacity.support.figures import GREEN, VERMILION
 
-_HEIGHT = 430
+# A map with more nodes than this is taller, and its marks are smaller.
+_FEW_NODES = 30
 _INK = "#1c1e21"
-_BLUES = interp_palette(["#c3d3e0", "#3d8fc4", "#062f5e"], 64)
+_BLUES = interp_palette(("#c3d3e0", "#3d8fc4", "#062f5e"), 64)
 
 # In pixels: the width of a letter and the height of a line of a node's name, and its gap from it.
 _LETTER, _LINE, _GAP = 5.8, 13, 7
@@ -45,16 +47,18 @@ class NetworkMap:
     def __init__(self, network: Network, focus: Focus) -> None:
         self._network, self._focus = network, focus
         self._check: Check | None = None
-        self._binding: tuple[Collection[int], Collection[int]] = (), ()
+        self._halos = _halos(network, None)
         self._points = node_positions(network)
-        self._pixels_a_unit = 0.7 * _HEIGHT
+        self._few = len(network.nodes) <= _FEW_NODES
+        tallest = 430 if self._few else 600
+        self._pixels_a_unit = 0.7 * tallest
         self._links, self._targets, self._nodes, self._names, self._routes = (
-            ColumnDataSource(name=name) for name in ("links", "targets", "nodes", "names", "routes")
+            ColumnDataSource(name=name) for name in ("links", "targets", "nodes", "names", "taken")
         )
         self._colours = LinearColorMapper(palette=_BLUES, low=0, high=100)
         self._draw()
         # A long, thin network would leave the plot mostly empty.
-        height = int(_HEIGHT * np.clip(1.3 * np.ptp(self._points[:, 1]), 0.6, 1))
+        height = int(tallest * np.clip(1.3 * np.ptp(self._points[:, 1]), 0.6, 1))
         self.root = plot = figure(
             name="diagram",
             height=height,
@@ -79,16 +83,16 @@ class NetworkMap:
     def _add_glyphs(self) -> None:
         plot, links, nodes = self.root, self._links, self._nodes
         lines = partial(plot.multi_line, "xs", "ys", line_cap="round")
-        lines(color=VERMILION, alpha="halo", line_width=15, source=links)
+        lines(color=VERMILION, alpha="halo", line_width=17, source=links)
         lines(color=transform("used", self._colours), line_width="width", source=links)
-        lines(color="white", line_width=4, source=self._routes)
-        lines(color=GREEN, line_width=3, line_dash=[5, 5], source=self._routes)
+        for colour, width in (("white", 9), (GREEN, 6)):  # Dots leave the link's colour to be seen.
+            lines(color=colour, line_width=width, line_dash=[0, 14], source=self._routes)
         # A link is too thin to point at, so a wide and unseen line lies along its middle.
         targets = lines(line_width=14, alpha=0, source=self._targets)
         plot.scatter("x", "y", size=26, color=VERMILION, alpha="halo", source=nodes)
         dots = plot.scatter("x", "y", size="size", fill_color="fill", color=_INK, source=nodes)
         targets.nonselection_glyph = dots.nonselection_glyph = None
-        plot.text(
+        names = plot.text(
             "x",
             "y",
             "name",
@@ -98,11 +102,10 @@ class NetworkMap:
             text_font_size="11px",
             text_font_style="style",
             text_color=_INK,
-            background_fill_color="white",
-            background_fill_alpha=0.7,
             source=self._names,
         )
-        self._pointed_at = [targets, dots]
+        names.glyph.update(background_fill_color="white", background_fill_alpha=0.7)
+        self._pointed_at: list[Any] = [targets, dots]
         tips = [("link", "@name"), ("between", "@between"), ("pairs used", "@used")]
         plot.add_tools(HoverTool(renderers=[targets], tooltips=tips, visible=False))
         tips = [("node", "@name"), ("q", "@q")]
@@ -126,10 +129,7 @@ class NetworkMap:
         if _coordinates(network) != _coordinates(self._network):
             self._points = node_positions(network)
         self._network, self._check = network, check
-        self._binding = (), ()
-        if bottleneck is not None:
-            requests = np.flatnonzero(bottleneck.weights).tolist()
-            self._binding = binding_parts(network, requests, bottleneck._witness)
+        self._halos = _halos(network, bottleneck)
         self._bar.title = f"pairs used {check._plan.where}" if check is not None else "pairs used"
         self._draw()
 
@@ -139,7 +139,7 @@ class NetworkMap:
         self._draw()
 
     def _draw(self) -> None:
-        network, check, (binding_links, binding_nodes) = self._network, self._check, self._binding
+        network, check, (link_halos, node_halos) = self._network, self._check, self._halos
         curves = link_curves(network, self._points)
         utilisation = {} if check is None else check.utilisation or {}
         used = 100 * np.array([utilisation.get(name, 0.0) for name in network.link_names])
@@ -148,7 +148,7 @@ class NetworkMap:
         self._links.data = _lines(curves) | {
             "used": used.tolist(),
             "width": (1.5 + 5 * used / top).tolist(),
-            "halo": [0.4 * (link in binding_links) for link in range(len(curves))],
+            "halo": link_halos.tolist(),
         }
         self._targets.data = _lines([curve[3:-3] for curve in curves]) | {
             "name": [label(name, 60) for name in network.link_names],
@@ -158,7 +158,7 @@ class NetworkMap:
         taken = {network.link_index(name) for route in self._chosen_routes for name in route.links}
         self._routes.data = _lines([curves[link] for link in sorted(taken)])
         users = {node for nodes in network.request_nodes for node in nodes}
-        nodes, size = range(len(network.nodes)), 11 if len(network.nodes) <= 30 else 8
+        nodes, size = range(len(network.nodes)), 11 if self._few else 8
         self._nodes.data = {
             "x": self._points[:, 0].tolist(),
             "y": self._points[:, 1].tolist(),
@@ -166,12 +166,12 @@ class NetworkMap:
             "q": [f"{q:.4g}" for q in network.node_q],
             "fill": [self._fill(node, users) for node in nodes],
             "size": [size + 4 * (node in self._chosen_users) for node in nodes],
-            "halo": [0.4 * (node in binding_nodes) for node in nodes],
+            "halo": node_halos.tolist(),
         }
         self._name_the_nodes()
 
     @property
-    def _chosen_routes(self) -> list[Any]:
+    def _chosen_routes(self) -> list[RouteRate]:
         if self._check is None or self._focus.request < 0:
             return []
         name = self._network.request_names[self._focus.request]
@@ -195,7 +195,7 @@ class NetworkMap:
         """Put each name where it covers no other name or node. The most telling go first."""
         network, focus = self._network, self._focus
         chosen = {focus.node, *(network.link_ends[focus.link] if focus.link >= 0 else ())}
-        binding = {node for link in self._binding[0] for node in network.link_ends[link]}
+        binding = {k for j in np.flatnonzero(self._halos[0] > 0.1) for k in network.link_ends[j]}
         degree = np.bincount(np.ravel(network.link_ends), minlength=len(network.nodes))
         order = sorted(
             range(len(network.nodes)),
@@ -226,6 +226,21 @@ class NetworkMap:
                 rows.append((name, *self._points[node], offset[0], -offset[1], style))
         keys = ("name", "x", "y", "across", "down", "style")
         self._names.data = {key: [row[k] for row in rows] for k, key in enumerate(keys)}
+
+
+def _halos(network: Network, bottleneck: Inequality | None) -> tuple[Floats, Floats]:
+    """Return how strongly to mark each link and each node: by its share of the bottleneck."""
+    links, nodes = np.zeros(len(network.links)), np.zeros(len(network.nodes))
+    if bottleneck is None or not bottleneck.bound:
+        return links, nodes
+    if (shares := priced_shares(network, bottleneck._witness)) is not None:
+        links, nodes = shares
+    else:
+        requests = np.flatnonzero(bottleneck.weights).tolist()
+        named_links, named_nodes = binding_parts(network, requests, None)
+        links[named_links], nodes[named_nodes] = 1, 1
+    largest = max(links.max(), nodes.max()) or 1.0
+    return 0.55 * np.sqrt(links / largest), 0.55 * np.sqrt(nodes / largest)
 
 
 def _covered(centre: Floats, half: Floats, points: Floats) -> int:

@@ -97,14 +97,16 @@ def caption(region: Region) -> str:
 def improvements(result: Sensitivity) -> str:
     """Say what is best to improve, and list the keys that gain most."""
     rows = [
-        tag("td", each.key) + tag("td", each.step) + tag("td", gain_figure(each.gain), "figure")
+        tag("td", each.key)
+        + tag("td", each.step, "step")
+        + tag("td", gain_figure(each.gain), "figure")
         for each in result.improvements[:_KEYS_SHOWN]
         if each.gain > 0
     ]
     headline = tag("p", _around(str(result), explain(result.bottleneck, result.direction))[0])
     if not rows:
         return headline
-    title = "gain in margin" if result.converged else "estimated gain"
+    title = "gain" if result.converged else "estimate"
     rows.insert(0, tag("th", "key") + tag("th", "change") + tag("th", title, "figure"))
     return headline + _table(rows, "improvements")
 
