@@ -20,6 +20,7 @@ from capacity.certificates.kinds import POLICIES, WITNESSES
 from tests.helpers import brute_force
 
 NOT_HARDWARE = {"name", "links", "requests", "purification", "users", "rate"}
+NOT_HARDWARE |= {"between", "routes", "max_hops"}  # The families of networks have these.
 
 # No switch has both keys of these pairs.
 BUDGET = ["length", "attenuation", "loss", "efficiency"]

@@ -259,7 +259,8 @@ def _keys(switch: Switch, rng: np.random.Generator) -> list[str]:
     link = switch.links[rng.integers(len(switch.links))]
     own = ["p", "channels", "period" if link.period else "attempts"] if link.pairs is None else []
     own += [key for key in ("length", "loss", "efficiency") if getattr(link, key) is not None]
-    own += [key for key in STORAGE_KEYS if getattr(link, key) is not None]
+    if getattr(switch, "swapping", None) != "stepwise":  # Its memories are perfect.
+        own += [key for key in STORAGE_KEYS if getattr(link, key) is not None]
     whole = [key for key in ("memories", "max_swaps", "min_fidelity") if getattr(switch, key)]
     if switch.min_fidelity:
         whole += ["swap_fidelity"]

@@ -165,8 +165,9 @@ def test_unlimited_storage_is_a_flow_problem(has_master, monkeypatch):
 
 def test_too_many_requests_for_a_master_still_get_true_bounds(monkeypatch):
     monkeypatch.setattr(search, "_MASTER_REQUESTS", 1)
-    found = capacity.margin(grid([(0, 8), (2, 6)]), method="window", gap=0.5)
-    assert 0.1 < found.lower <= 0.267709718 <= found.upper < 0.4
+    network = numbered(BRIDGE, [(0, 3), (1, 2)], 0.9)
+    found, truth = capacity.margin(network, method="window", gap=0.1), exact(network)
+    assert truth / 2 < found.lower <= truth <= found.upper < 2 * truth
 
 
 def test_a_method_that_cannot_reach_a_network_names_the_remedy():

@@ -82,7 +82,10 @@ class Stores:
                 self.of_request[k] = store = self._new(1)[0]
                 self._add(store, np.array([next(paths) for _ in each]))
             elif each is not None:
-                links = np.searchsorted(self.links, [route.links for route in each])
+                # A centre that is itself a user needs one link fewer.
+                links = np.full((len(each), len(users[k])), NOTHING)
+                for row, route in zip(links, each, strict=True):
+                    row[: len(route.links)] = np.searchsorted(self.links, route.links)
                 centres = self._local([route.nodes[0] for route in each])
                 self.of_request[k] = self._add_fusions(links.T, centres)
             elif len(users[k]) > 2:
