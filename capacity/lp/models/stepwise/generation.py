@@ -7,6 +7,9 @@
 Prices are smoothed toward those of the best cut so far, the *centre* (Wentges 1997), and steps that
 are nearly cheapest there join the pool too. The first centre and flow come from multiplicative
 weights (Garg and Könemann 2007).
+
+No step leaves the pool during a search. Dropping idle ones doubled the rounds, since it is those
+that hold the prices in place.
 """
 
 import math
@@ -26,13 +29,13 @@ from capacity.support.deadlines import overdue
 
 # These were tuned on the meshes of benchmarks/networks.py.
 # Multiplicative weights: the rounds, and the log of the factor on the fullest resource's price.
-_SEED_ROUNDS, _SEED_STEP = 20, 0.5
+_SEED_ROUNDS, _SEED_STEP = 60, 0.5
 # A store gets up to this many steps that cost at most 1 + _SLACK·√gap times its least.
-_MOST_STEPS, _SLACK = 3, 0.3
-# A step that makes less than this share of its store leaves the pool.
-_IN_USE = 1e-2
+_MOST_STEPS, _SLACK = 3, 0.15
+# A step that makes less than this share of its store is not carried to the next search.
+_IN_USE = 1e-3
 # An LP is solved to this share of the present gap.
-_ACCURACY = 0.05
+_ACCURACY = 0.03
 # Cuts are tried these shares of the way from the centre to an LP's prices.
 _SMOOTHING = (0.5, 0.2)
 
@@ -70,16 +73,16 @@ class Generation:
         self._roots = stores.of_request[asked > 0]
         self._is_ray = len(self._amounts) == 1 and not question.base.any()
         self._flow, self._pool = held, np.empty(0, dtype=np.int64)
-        self._pruned_at, self._by_simplex = math.inf, bool(question.base.any())
+        self._by_simplex = bool(question.base.any())
         self._is_solved = self.finished = False
         self._stalling = BoundStalling(_IDLE_ROUNDS)
 
         self.lower, self.upper = 0.0, math.inf
         self._cut, self._centre = cut_of(stores.quickest), _normalised(np.ones(stores.resources))
         self._best = outcome_of(held, self._amounts, question.base, 0 * asked, self._cut)
-        self._latest = self._price(self._centre)
+        self._latest = [self._price(self._centre)]
         if start is not None:
-            self._flow, self._latest = start.flow, self._price(start.centre)
+            self._flow, self._latest = start.flow, [self._price(start.centre)]
         if self._is_ray:
             self._keep_if_better(self._flow, np.ones(1))
         self._needs_seed = self._is_ray and start is None
@@ -112,7 +115,7 @@ class Generation:
         """Route everything on the cheapest trees and raise the prices of what is full, in turn."""
         stores, self._needs_seed = self._stores, False
         needs = stores.needs(self._question.rates(np.ones(1)))
-        prices, costs, flows, amounts = self._centre, self._latest, [], []
+        prices, costs, flows, amounts = self._centre, self._latest[0], [], []
         while len(flows) < _SEED_ROUNDS and not self._stops(stopping):
             flow = Flow.cheapest(costs, needs)
             fullest = flow.loads.max()
@@ -145,11 +148,9 @@ class Generation:
 
         prices, centre = _normalised(solution.prices * stores.capacities), self._centre
         self._price(prices)
-        for share in _SMOOTHING:
-            if not stopping.met_by(self.lower, self.upper):
-                self._price(share * prices + (1 - share) * centre)
         if not stopping.met_by(self.lower, self.upper):
-            self._latest = self._price(self._floored(prices, _FLOOR))
+            smoothed = [share * prices + (1 - share) * centre for share in _SMOOTHING]
+            self._latest = list(map(self._price, [*smoothed, self._floored(prices, _FLOOR)]))
         # While the gap falls quickly, so do the floors, and the same pool may give a better cut.
         self._is_solved = self._gap > gap / 2
         self.finished = not self._stalling.still_moving(self.lower, self.upper)
@@ -165,32 +166,22 @@ class Generation:
         return method.solve(accuracy, stopping.deadline)
 
     def _next_pool(self, central: Costs) -> Steps:
-        """Return the steps in use, and those that are cheap at the latest prices or the centre's.
-
-        Unused steps are dropped only when the gap has fallen, so that the search cannot cycle.
-        """
-        stores, gap = self._stores, self._gap
-        kept = np.append(self._held.numbers, self._in_use())
-        if len(self._pool) > _FEW_STEPS and gap < 0.9 * self._pruned_at:
-            self._pruned_at = gap
-        else:
-            kept = np.append(kept, self._pool)
-        made = np.append(self._roots, stores.steps(kept).made)
-        kept = np.append(kept, self._latest.steps(made).numbers)
+        """Add the steps that are cheapest at the latest prices, or nearly so at the centre."""
+        stores, roots = self._stores, self._roots
+        pool = self._pool if len(self._pool) else np.append(self._held.numbers, self._in_use())
+        pool = np.concatenate([pool, *(costs.steps(roots).numbers for costs in self._latest)])
         # Every input gets a step here, so every store of the pool can be made.
-        steps = stores.steps(kept)
-        touched = np.concatenate([made, steps.made, steps.taken.ravel()])
-        slacks = central.of_store * (_SLACK * math.sqrt(gap))
+        steps = stores.steps(pool)
+        touched = np.append(steps.made, steps.taken)
+        slacks = central.of_store * (_SLACK * math.sqrt(self._gap))
         near = central.steps(touched, slacks, _MOST_STEPS)
-        return _feeding(stores, stores.steps(np.union1d(kept, near.numbers)), self._roots)
+        return _feeding(stores, stores.steps(np.union1d(pool, near.numbers)), roots)
 
     def _in_use(self) -> Ints:
-        """Return the steps whose part in the last flow is more than a solver's noise."""
-        steps, times = self._flow.steps, self._stores.quickest.of_store
-        made = self._flow.rates * steps.chance * times[steps.made]
-        of_store = np.bincount(steps.made, made)[steps.made]
-        noise = self._gap * made.sum() / max(len(made), 1) / 10
-        return steps.numbers[made > _IN_USE * np.maximum(of_store, noise)]
+        """Return the steps that make more than a trace of their store in the last flow."""
+        steps = self._flow.steps
+        made = self._flow.rates * steps.chance
+        return steps.numbers[made > _IN_USE * np.bincount(steps.made, made)[steps.made]]
 
     def _floored(self, prices: Floats, share: float) -> Floats:
         return prices + share * self._gap / len(prices)

@@ -19,13 +19,17 @@ from capacity.support.deadlines import Deadline, overdue
 _IDLE_ITERATIONS = 10
 
 # How far inside the boundary to start, as a share of the distance from the optimum.
-_SPREAD = 0.3
+_SPREAD = 0.1
 
 # A step goes this share of the way to the boundary.
-_TO_BOUNDARY = 0.95
+_TO_BOUNDARY = 0.88
 
-# The error allowed in solving for a step, as a share of √μ.
-_CG_TOLERANCE = 0.3
+# The error allowed in solving for a step, in units of √μ, for the predictor and the corrector.
+# At 2 and above, steps were cut short and the method stalled.
+_ROUGH, _FINE = 0.9, 0.3
+
+# A step aims at no less than this share of μ, the mean of the products z·s.
+_LEAST_CENTRING = 0.02
 
 
 class InteriorPoint:
@@ -82,16 +86,16 @@ class InteriorPoint:
         scales, mean = z / s, float(z @ s) / len(z)
         equations = NormalEquations(self._flow_matrix, scales)
 
-        def direction(change: Floats, guess: Floats, tol: float) -> tuple[Floats, Floats, Floats]:
+        def direction(change: Floats, guess: Floats, error: float) -> tuple[Floats, Floats, Floats]:
             """Solve Newton's equations for this `change` in each product z·s."""
             free = change / s + scales * dual
-            dy, moved = equations.solve(self._matrix @ free - primal, tol * mean**0.5, guess)
+            dy, moved = equations.solve(self._matrix @ free - primal, error * mean**0.5, guess)
             return free - moved, dy, self._matrix.T @ dy - dual
 
-        dz, dy, ds = direction(-z * s, 0 * y, _CG_TOLERANCE * 3)
+        dz, dy, ds = direction(-z * s, 0 * y, _ROUGH)
         reached = (z + _reach(z, dz) * dz) @ (s + _reach(s, ds) * ds)
-        target = mean * max(0.02, (reached / float(z @ s)) ** 2)
-        dz, dy, ds = direction(target - z * s - dz * ds, dy, _CG_TOLERANCE)
+        target = mean * max(_LEAST_CENTRING, (reached / float(z @ s)) ** 2)
+        dz, dy, ds = direction(target - z * s - dz * ds, dy, _FINE)
         ahead, dual_ahead = _reach(z, dz / _TO_BOUNDARY), _reach(s, ds / _TO_BOUNDARY)
         return z + ahead * dz, y + dual_ahead * dy, s + dual_ahead * ds
 

@@ -15,6 +15,7 @@ import heapq
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from capacity.support.arrays import Floats, Ints
 from capacity.support.compiled import kernel
@@ -30,6 +31,15 @@ class Compressed(NamedTuple):
     entries: Floats
 
 
+class Basis(NamedTuple):
+    """For each key: the row that it makes, 1 over its entry there, and its inputs' entries."""
+
+    made: Ints
+    reciprocals: Floats
+    inputs: NDArray[np.uint32]
+    entries: Floats
+
+
 class FlowMatrix:
     """A, whose first rows are the `resources` and whose first columns are the `steps`."""
 
@@ -39,19 +49,26 @@ class FlowMatrix:
             Compressed(each.indptr.astype(np.int64), each.indices.astype(np.int64), each.data)
             for each in (matrix, matrix[:, :steps].tocsr())
         )
+        self.squares = matrix.copy()
+        self.squares.data **= 2
         firsts = self.columns.starts[:steps]
         self._made, self._yields = self.columns.places[firsts], self.columns.entries[firsts]
 
-    def keys(self, scales: Floats) -> tuple[Ints, Floats]:
-        """Choose each store's key for D = `scales`. Also return the preconditioner's diagonal."""
-        made, rows = self._made, self.matrix.shape[0]
-        effects = scales[: len(made)] * self._yields**2
-        largest = np.zeros(rows)
-        np.maximum.at(largest, made, effects)
-        keys = _choose_keys(self.columns, self._rows, effects / largest[made], self.resources)
-        diagonal = np.bincount(made, effects, rows)
-        diagonal[made[keys]] /= self._yields[keys] ** 2
-        return keys, diagonal[self.resources :]
+    def keys(self, scales: Floats) -> Ints:
+        """Choose each store's key for D = `scales`: if possible, the step of most effect on it."""
+        effects = scales[: len(self._made)] * self._yields**2
+        largest = np.zeros(self.matrix.shape[0])
+        np.maximum.at(largest, self._made, effects)
+        return _choose_keys(self.columns, self._rows, effects / largest[self._made], self.resources)
+
+    def basis(self, keys: Ints) -> Basis:
+        """Return the keys' columns. One with fewer than three inputs is filled up with zeros."""
+        starts, rows, entries = self.columns
+        places = starts[keys, None] + np.arange(1, 4)
+        is_real = places < starts[keys + 1, None]
+        reciprocals = 1 / self._yields[keys]
+        inputs = (rows[places] * is_real).astype(np.uint32)
+        return Basis(self._made[keys], reciprocals, inputs, entries[places] * is_real)
 
 
 class NormalEquations:
@@ -61,17 +78,25 @@ class NormalEquations:
         from scipy.linalg import cho_factor
 
         self._matrix, self._transposed = flow_matrix.matrix, flow_matrix.matrix.T
-        self._columns = columns = flow_matrix.columns
+        columns = flow_matrix.columns
         self._resources = resources = flow_matrix.resources
-        keys, self._diagonal = flow_matrix.keys(scales)
-        self._scales, self._keys = scales, keys
+        keys = flow_matrix.keys(scales)
+        self._scales, self._keys, self._basis = scales, keys, flow_matrix.basis(keys)
         self._other_scales = scales.copy()
         self._other_scales[keys] = 0.0
+
+        # The middle factor's diagonal, as if no two paths to a store added up or cancelled.
+        made, reciprocals, inputs, entries = self._basis
+        diagonal = flow_matrix.squares @ self._other_scales
+        _solve_basis(Basis(made, reciprocals**2, inputs, -(entries**2)), diagonal)
+        diagonal[made] += scales[keys]
+        self._diagonal = diagonal[resources:]
+
         block = np.zeros((resources, resources))
         _resource_block(columns, self._other_scales, keys, block)
         block += np.tril(block.T, -1) + np.triu(block.T, 1)
         block[np.diag_indices(resources)] *= 1 + 1e-14
-        self._factor = cho_factor(block, overwrite_a=True, check_finite=False)
+        self._factor, _ = cho_factor(block, overwrite_a=True, check_finite=False)
 
     def solve(self, right: Floats, tolerance: float, guess: Floats) -> tuple[Floats, Floats]:
         """Return a y near the solution, and a z near D·Aᵀ·y for which A·z = `right` exactly.
@@ -100,13 +125,13 @@ class NormalEquations:
         return product
 
     def _preconditioned(self, residual: Floats, stores_too: bool = True) -> Floats:
-        from scipy.linalg import cho_solve
+        from scipy.linalg import lapack
 
         y, resources = residual.copy(), self._resources
-        _solve_basis(self._columns, self._keys, y)
-        y[:resources] = cho_solve(self._factor, y[:resources], check_finite=False)
+        _solve_basis(self._basis, y)
+        y[:resources] = lapack.dpotrs(self._factor, y[:resources])[0]
         y[resources:] *= stores_too / self._diagonal
-        _solve_transposed_basis(self._columns, self._keys, y)
+        _solve_transposed_basis(self._basis, y)
         return y
 
     def _absorbing(self, residual: Floats) -> Floats:
@@ -114,8 +139,8 @@ class NormalEquations:
         prices = self._preconditioned(residual, stores_too=False)
         z: Floats = self._other_scales * (self._transposed @ prices)
         left = residual - self._matrix @ z
-        _solve_basis(self._columns, self._keys, left)
-        z[self._keys] = left[self._columns.places[self._columns.starts[self._keys]]]
+        _solve_basis(self._basis, left)
+        z[self._keys] = left[self._basis.made]
         return z
 
 
@@ -156,26 +181,24 @@ def _choose_keys(columns: Compressed, rows: Compressed, merits: Floats, resource
 
 
 @kernel
-def _solve_basis(columns: Compressed, keys: Ints, vector: Floats) -> None:
+def _solve_basis(basis: Basis, vector: Floats) -> None:
     """Multiply by B⁻¹ in place. A key's value goes in the row of its store."""
-    starts, rows, entries = columns
-    for key in keys[::-1]:
-        first = starts[key]
-        vector[rows[first]] = value = vector[rows[first]] / entries[first]
-        for entry in range(first + 1, starts[key + 1]):
-            vector[rows[entry]] -= entries[entry] * value
+    made, reciprocals, inputs, entries = basis
+    for key in range(len(made) - 1, -1, -1):
+        vector[made[key]] = value = vector[made[key]] * reciprocals[key]
+        for k in range(3):
+            vector[inputs[key, k]] -= entries[key, k] * value
 
 
 @kernel
-def _solve_transposed_basis(columns: Compressed, keys: Ints, vector: Floats) -> None:
+def _solve_transposed_basis(basis: Basis, vector: Floats) -> None:
     """Multiply by B⁻ᵀ in place."""
-    starts, rows, entries = columns
-    for key in keys:
-        first = starts[key]
-        value = vector[rows[first]]
-        for entry in range(first + 1, starts[key + 1]):
-            value -= entries[entry] * vector[rows[entry]]
-        vector[rows[first]] = value / entries[first]
+    made, reciprocals, inputs, entries = basis
+    for key in range(len(made)):
+        value = vector[made[key]]
+        for k in range(3):
+            value -= entries[key, k] * vector[inputs[key, k]]
+        vector[made[key]] = value * reciprocals[key]
 
 
 @kernel
