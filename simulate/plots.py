@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from capacity.model.cautions import is_stepwise
 from capacity.plots import curves
 from capacity.support.errors import InputError
 from capacity.support.figures import (
@@ -69,10 +70,15 @@ def validation(result: Validation) -> Figure:
     """Draw a whole validation: the boundary, each probe's backlog, and each queue's growth."""
     _require(result, Validation)
     figure = new_figure(10, 6.2)
-    axes = figure.subplot_mosaic("AA;BC", height_ratios=(1, 2.6))
+    # No theory says which queues of a stepwise network will grow.
+    predicts_growth = not is_stepwise(result.simulated.switch)
+    axes = figure.subplot_mosaic("AA;BC" if predicts_growth else "AA;BB", height_ratios=(1, 2.6))
     _draw_boundary(axes["A"], result)
-    _draw_backlogs(axes["B"], result)
-    _draw_growth(axes["C"], result)
+    if predicts_growth:
+        _draw_backlogs(axes["B"], result)
+        _draw_growth(axes["C"], result)
+    else:
+        _draw_whole_backlogs(axes["B"], result)
     figure.suptitle(agreement(result.agree), fontweight="bold")
     make_legible(figure)
     return figure
@@ -292,6 +298,17 @@ def _draw_backlogs(ax: Axes, result: Validation) -> None:
     ax.set_ylim(0, 8 * ax.get_ylim()[1])  # Leaves room for the legend.
     ax.set(title="The backlog", xlabel=f"Time ({unit})", ylabel="Requests waiting")
     ax.legend(loc="upper left", ncols=4, fontsize="small", columnspacing=1, frameon=False)
+
+
+def _draw_whole_backlogs(ax: Axes, result: Validation) -> None:
+    """Draw each probe's total backlog over its whole run, on logarithmic axes."""
+    slot, _, unit = time_unit(result.simulated.switch)
+    for probe, colour in zip(result.probes, _PROBE_COLOURS, strict=True):
+        record = _trace_of(probe.run)
+        times, totals = record.slots[1:] * slot, record.queues[1:].sum(axis=1)
+        ax.loglog(times, totals, color=colour, linewidth=1.5, label=f"{percent(probe.load)} load")
+    ax.set(title="The backlog", xlabel=f"Time ({unit})", ylabel="Requests waiting")
+    ax.legend(loc="upper left", fontsize="small", frameon=False)
 
 
 def _draw_growth(ax: Axes, result: Validation) -> None:

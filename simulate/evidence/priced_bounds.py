@@ -15,8 +15,9 @@ The risk is split over all the rounds (Bonferroni), so the caller may stop after
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import product
 
 import numpy as np
 from numpy.random import SeedSequence
@@ -35,6 +36,9 @@ _FIRST_BATCH_FRAMES, _RAREST_A_FRAME = 16, 10_000
 # off on a network of 54 nodes, and 8 began to slow the lower end on a 5 × 5 grid.
 _QUEUE_FACTOR = 6.0
 
+# The factors by which a price is lowered, for as long as that tightens the bound by this share.
+_LOWERINGS, _LEAST_GAIN = (0.5, 0.9), 1e-5
+
 
 def intervals(
     system: StepwiseSystem, direction: Floats, confidence: float, seed: SeedSequence, pacer: Pacer
@@ -43,15 +47,15 @@ def intervals(
     risk, loaded = (1 - confidence) / _ROUNDS, direction > 0
     capacities = np.nan_to_num(system.arrays.capacities, posinf=0)
     lower, upper = 0.0, system.margin_upper_bound(direction)
-    prices = np.zeros_like(capacities)
+    work = np.zeros_like(capacities)
     for number in range(_ROUNDS):
         batch = _FIRST_BATCH_FRAMES * 2**number
         slots = math.ceil(_RAREST_A_FRAME / (upper * direction[loaded].min()))
         streams = [Frames(system, branch(seed, number, each)) for each in range(_STREAMS)]
-        if (worth := prices * capacities).any():
+        if work.any():
             longest = _QUEUE_FACTOR * math.sqrt(_BATCHES * batch) * slots
             for stream in streams:
-                stream.state.virtual[:] = capacities * worth / worth.max() * longest
+                stream.state.virtual[:] = capacities * work / work.max() * longest
         arrivals = np.ceil(upper * direction * slots)
         run_stream = partial(_served_by_batch, arrivals, float(slots), batch, pacer)
         served = np.array(pacer.map(run_stream, streams))[..., loaded]
@@ -62,10 +66,37 @@ def intervals(
         error = ratio_estimate(served[:, 1:], lengths[:, 1:], risk).error
         # Only the type that is truly the least can make the lower end wrong.
         lower = max(lower, float(((achieved - error) / direction[loaded]).min()))
-        prices = np.sum([stream.state.price_sums for stream in streams], axis=0)
-        upper = min(upper, system.bound_at(prices, direction))
-        estimate = served[:, _BATCHES // 2 :].sum() / lengths[:, _BATCHES // 2 :].sum()
-        yield BoundaryInterval.around(float(estimate / direction.sum()), lower, upper)
+        work = np.sum([stream.state.work for stream in streams], axis=0)
+        candidates = system.likely_prices(work, lengths.sum())
+        upper = min(upper, _least_bound(system, candidates, direction, batch * 2, pacer))
+        late = ratio_estimate(served[:, _BATCHES // 2 :], lengths[:, _BATCHES // 2 :], risk).mean
+        yield BoundaryInterval.around(float((late / direction[loaded]).min()), lower, upper)
+
+
+def _least_bound(
+    system: StepwiseSystem,
+    candidates: Iterable[Floats],
+    direction: Floats,
+    tries: int,
+    pacer: Pacer,
+) -> float:
+    """Return the best bound of some prices, after so many `tries` at lowering one of them.
+
+    One frame's requests can keep a weak link busy for long, so its mean price is too high.
+    """
+    prices = min(candidates, key=lambda each: system.bound_at(each, direction)[0])
+    least, _ = system.bound_at(prices, direction)
+    worth = prices * np.nan_to_num(system.arrays.capacities, posinf=0)
+    most_worth_first = np.argsort(-worth)[: np.count_nonzero(worth)]
+    for factor, resource in product(_LOWERINGS, most_worth_first):
+        while tries:
+            pacer.tick()
+            lowered, tries = prices.copy(), tries - 1
+            lowered[resource] *= factor
+            if not (bound := system.bound_at(lowered, direction)[0]) < least * (1 - _LEAST_GAIN):
+                break
+            prices, least = lowered, bound
+    return least
 
 
 def _served_by_batch(

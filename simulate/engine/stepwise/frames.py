@@ -42,7 +42,8 @@ class State(NamedTuple):
         link_orders: By link, the pairs that it has yet to make.
         orders, amounts: The operations on order, and how many attempts of each.
         open_orders: One number: how many of those rows are in use.
-        prices, price_sums: By resource, its price in this frame, and summed over all the frames.
+        prices: By resource, its price in this frame.
+        work: By resource, the slots that its virtual queue would take, summed over the frames.
         asked, expected: By store, the pairs that are wanted from it, and that are on their way.
         share: By store, the share of what is asked that it can give in this frame.
         order_of: By store, the row of `orders` that has its cheapest operation, or NONE.
@@ -59,7 +60,7 @@ class State(NamedTuple):
     open_orders: Ints
     trees: SwapTrees
     prices: Floats
-    price_sums: Floats
+    work: Floats
     asked: Floats
     expected: Floats
     share: Floats
@@ -82,7 +83,7 @@ class State(NamedTuple):
 def new_state(arrays: NetworkArrays) -> State:
     """Return a network in which nothing waits and nothing is stored."""
     held, asked, expected, share = np.zeros((4, arrays.stores))
-    virtual, prices, price_sums = np.zeros((3, len(arrays.capacities)))
+    virtual, prices, work = np.zeros((3, len(arrays.capacities)))
     return State(
         queues=np.zeros(len(arrays.targets)),
         held=held,
@@ -93,7 +94,7 @@ def new_state(arrays: NetworkArrays) -> State:
         open_orders=np.zeros(1, np.int64),
         trees=new_swap_trees(arrays),
         prices=prices,
-        price_sums=price_sums,
+        work=work,
         asked=asked,
         expected=expected,
         share=share,
@@ -147,9 +148,9 @@ def _set_prices(arrays: NetworkArrays, state: State, slots: float) -> None:
     """
     for resource, capacity in enumerate(arrays.capacities):
         if 0 < capacity < np.inf:
-            price = state.virtual[resource] / capacity / capacity
-            state.price_sums[resource] += price
-            state.prices[resource] = price + slots / capacity
+            work = state.virtual[resource] / capacity
+            state.work[resource] += work
+            state.prices[resource] = (work + slots) / capacity
 
 
 @subroutine

@@ -28,8 +28,11 @@ _ARRIVALS_A_FRAME, _CUBED_NODES_AN_ARRIVAL = 16, 500
 FRAMES_A_CHUNK = 256
 
 # A resource that is no part of the bottleneck has a small price, which loosens the bound. So those
-# whose capacity is worth less than each of these shares of the most are left out in turn.
-_WORTH_THRESHOLDS = (0.3, 0.03, 0.0)
+# whose virtual queue is less than each of these shares of the longest are left out in turn.
+_WORK_THRESHOLDS = (0.3, 0.03, 0.0)
+
+# A link counts as weak only if its price is more than this share of the busiest resource's.
+_WEAK_PRICE = 0.03
 
 
 class StepwiseSystem(System):
@@ -59,37 +62,48 @@ class StepwiseSystem(System):
                 "Leave ties out."
             )
         self.switch, self.arrays = network, network_arrays_of(network)
+        self._is_limited = (self.arrays.capacities > 0) & np.isfinite(self.arrays.capacities)
 
     def rates_alone(self) -> Floats:
-        """Bound each type's rate by the prices that give every resource the same worth."""
-        prices = self._even_prices()
-        return np.count_nonzero(prices) / request_costs(self.arrays, prices)
+        """Bound each type's rate by the prices at which every resource is worth the same."""
+        return self._is_limited.sum() / request_costs(self.arrays, self._prices_of(1.0))
 
     def margin_upper_bound(self, direction: Floats) -> float:
-        """Bound the margin by giving every resource's whole capacity the same worth."""
-        return self.bound_at(self._even_prices(), direction)
+        """Bound the margin by the prices at which every resource is worth the same."""
+        return self.bound_at(self._prices_of(1.0), direction)[0]
 
-    def bound_at(self, prices: Floats, direction: Floats) -> float:
-        """Return the least ρ that `bounds` gives: no policy is stable past ρ·direction."""
-        return min((bound for bound, _ in self.bounds(prices, direction)), default=math.inf)
+    def likely_prices(self, work: Floats, slots: float) -> Iterator[Floats]:
+        """Yield prices that may prove a bottleneck, from the virtual queues of a run.
 
-    def bounds(self, prices: Floats, direction: Floats) -> Iterator[tuple[float, Bools]]:
-        """Yield upper bounds on the margin, Σ price·capacity / Σ cost·direction, as in `pricing`.
-
-        With each come the loaded types that have a cost, and so are in that bottleneck. The first
-        use only the resources that are worth most.
+        `work` is each virtual queue, in slots of work and summed over frames of `slots` in all. The
+        first prices leave out the resources that are hardly in use, and the last are the very ones
+        that the policy saw. A weak link may be idle only because its price is so high, and
+        is never left out.
         """
-        loaded, worth = direction > 0, prices * np.where(prices > 0, self.arrays.capacities, 0)
-        for threshold in _WORTH_THRESHOLDS:
-            kept = worth > threshold * worth.max()
-            costs = request_costs(self.arrays, prices * kept)
-            if demand := costs[loaded] @ direction[loaded]:
-                yield float(ROUND_UP * worth[kept].sum() / demand), loaded & (costs > 0)
+        prices, seen = self._prices_of(work), self._prices_of(work + slots)
+        for threshold in _WORK_THRESHOLDS if work.any() else ():
+            busy = work > threshold * work.max()
+            weak = seen > max(threshold, _WEAK_PRICE) * prices[work.argmax()]
+            yield np.where(busy, prices, seen * weak)
+        yield seen
 
-    def _even_prices(self) -> Floats:
-        """Return the prices at which each resource that has a limit is worth 1 a slot."""
-        capacities = self.arrays.capacities
-        return np.divide(1, capacities, out=np.zeros_like(capacities), where=capacities > 0)
+    def bound_at(self, prices: Floats, direction: Floats) -> tuple[float, Bools]:
+        """Return Σ price·capacity / Σ cost·direction, and the loaded types that have a cost.
+
+        No policy is stable past that multiple of `direction`, as `pricing` explains.
+        """
+        costs = np.where(direction > 0, request_costs(self.arrays, prices), 0.0)
+        # A tree costs at least the price of each resource in it, so this cut changes no cost.
+        prices = prices.clip(max=costs.max())
+        supply = prices[self._is_limited] @ self.arrays.capacities[self._is_limited]
+        demand = costs @ direction
+        return float(ROUND_UP * supply / demand) if demand else math.inf, costs > 0
+
+    def _prices_of(self, worth: Floats | float) -> Floats:
+        """Return the prices at which a slot's capacity of each resource has this `worth`."""
+        prices = np.zeros(len(self._is_limited))
+        np.divide(worth, self.arrays.capacities, out=prices, where=self._is_limited)
+        return prices
 
 
 class Frames:
@@ -170,7 +184,8 @@ class StepwiseReplication:
 
     def overloaded_types(self) -> Bools:
         """Tell which types are in a bottleneck that the prices so far prove to be overloaded."""
-        bounds = self._system.bounds(self._frames.state.price_sums, self._arrivals.rates)
+        candidates = self._system.likely_prices(self._frames.state.work, self.now)
+        bounds = (self._system.bound_at(prices, self._arrivals.rates) for prices in candidates)
         return next(
             (types for bound, types in bounds if bound < 1), np.zeros_like(self.queues, bool)
         )
