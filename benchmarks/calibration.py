@@ -20,6 +20,7 @@ from numpy.random import Generator, default_rng
 
 import capacity
 import simulate
+from benchmarks.networks import numbered
 from capacity import Switch
 
 
@@ -118,9 +119,38 @@ def purified_swaps(rng: Generator) -> Switch:
     return switch.with_settings(keys, fidelity=0.9, protocol="dejmps", target=0.85, stage="after")
 
 
+def together_networks(rng: Generator) -> Switch:
+    """Up to six nodes and nine links, with up to four routes for each request."""
+    network = _network(rng, rng.integers(4, 7), [2], decades=rng.choice([0.4, 1]), max_routes=4)
+    return network.with_settings(channels=2, max_swaps=1) if rng.random() < 0.2 else network
+
+
+def stepwise_networks(rng: Generator) -> Switch:
+    """Up to nine nodes, with very uneven links, and some limit on swaps or on routes."""
+    decades = rng.choice([0.5, 3])
+    network = _network(rng, rng.integers(4, 10), [2, 2, 2, 3], decades, swapping="stepwise")
+    limits = rng.choice([{}, {"channels": 4, "max_swaps": 1}, {"max_hops": 8, "max_routes": 3}])
+    if "max_hops" in limits:  # That is only for two users.
+        pairs = [replace(each, users=each.users[:2], name=None) for each in network.requests]
+        network = replace(network, requests=pairs)
+    return network.with_settings(limits)
+
+
+def _network(rng: Generator, nodes: int, sizes: list[int], decades: float, **options) -> Switch:
+    """A random tree and some more links, whose p spans `decades`. Requests have `sizes` users."""
+    edges = [(rng.integers(node), node) for node in range(1, nodes)]
+    edges += [tuple(sorted(rng.permutation(nodes)[:2])) for _ in range(2 * nodes // 3)]
+    links = {edge: 10 ** rng.uniform(-decades, 0) for edge in edges}
+    users = [rng.permutation(nodes)[:size] for size in rng.choice(sizes, rng.integers(1, 5))]
+    network = numbered(links, users, dict(enumerate(rng.uniform(0.4, 1, nodes))), **options)
+    requests = [replace(each, rate=10 ** rng.uniform(-2, -1.5)) for each in network.requests]
+    return replace(network, requests=requests)
+
+
 SMALL = mixed, all_pairs, one_weak_link, rare_links, several_pairs, few_memories, few_swaps
 FURTHER = rare_types, many_links, stored_pairs, purified_swaps
-FAMILIES = {each.__name__: each for each in (*SMALL, *FURTHER)}
+NETWORKS = together_networks, stepwise_networks
+FAMILIES = {each.__name__: each for each in (*SMALL, *FURTHER, *NETWORKS)}
 POLICIES = "max-weight", "greedy", "priority", "random", "schedule"
 
 
