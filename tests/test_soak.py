@@ -31,8 +31,7 @@ def test_switches_that_strain_the_arithmetic(seed):
     assert soak("one-slot", seed, cap=1e6).faults == []
 
 
-@pytest.mark.parametrize(("family", "seed"), [("together", 24), ("stepwise", 54)])
-def test_a_network_agrees_with_the_brute_force(family, seed):
-    """One has a failure that leaves only noisy routes, and one a user that can fuse for three."""
-    finding = soak(family, seed, cap=1e6)
+def test_a_network_agrees_with_the_brute_force():
+    """One of its failures leaves only routes whose cutoffs break min_fidelity."""
+    finding = soak("together", 24, cap=1e6)
     assert (finding.faults, finding.tally["solved"]) == ([], 1)

@@ -27,7 +27,7 @@ from capacity.model.network.variants import without_links
 from capacity.model.vectors import direction_vector, require_network
 from capacity.support import progress
 from capacity.support.arrays import Floats
-from capacity.support.errors import InputError, LimitError
+from capacity.support.errors import InputError
 from capacity.support.results import Result
 from capacity.support.text import columns, count, figure, listing, paragraph, sections
 
@@ -243,7 +243,7 @@ def _failure(network: Network, intact: Bracket, outage: _Outage, budget: Budget 
             if not have_met(lower, upper):
                 solved = bracket(Methods(after), 0 * ray, ray, _STOPPING, budget)
                 lower, upper = max(lower, solved.lower), min(upper, solved.upper)
-        except (InputError, LimitError):
+        except InputError:
             # The routes left are too many to solve, or their cutoffs break `min_fidelity`.
             pass
     return Failure(outage.name, outage.kind, min(lower, upper), upper, cut_off, all_routes)

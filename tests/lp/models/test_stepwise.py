@@ -255,3 +255,12 @@ def test_a_time_limit_leaves_true_bounds():
 def test_enumeration_refuses_a_large_network():
     with pytest.raises(capacity.LimitError, match="variables; the limit is"):
         capacity.margin(mesh(14, [(0, 195)]), method="enumerate")
+
+
+@both_methods
+def test_listed_routes_may_fuse_at_a_user_or_elsewhere(method):
+    """At user 0 it takes links 0-1 and 0-2, and at node 3 a link to each user."""
+    links = {(0, 1): 0.5, (0, 2): 0.5, (0, 3): 0.2, (1, 3): 0.2, (2, 3): 0.2}
+    network = numbered(links, [(0, 1, 2)], {0: 0.8, 3: 0.5}, **STEPWISE)
+    noisy = network.with_settings(fidelity=0.99, min_fidelity=0.9)
+    assert exact(noisy, method=method) == near(0.5 * 0.8 + 0.2 * 0.5)

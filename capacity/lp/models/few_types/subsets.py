@@ -27,7 +27,7 @@ def suits(group: Group) -> bool:
     types = len(group.requests)
     if types > MAX_TYPES or group.memories or group.max_swaps or max(group.shape) > 2:
         return False
-    return int(np.unique(group.needs, axis=1).sum()) * 2**types <= _MAX_WORK
+    return int(np.unique(group.needs, axis=1).sum()) * (1 << types) <= _MAX_WORK
 
 
 class Subsets:
