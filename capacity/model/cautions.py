@@ -69,7 +69,8 @@ def routes_note(network: Network) -> str:
             for each, routes in zip(requests, network.request_routes, strict=True)
         ),
     }
-    causes = listing([limit for limit, applies in limits.items() if applies]) or "max_routes"
+    causes = listing([limit for limit, applies in limits.items() if applies])
+    causes = causes or "leaving out any that is served less than once in 1e180 slots"
     return paragraph(
         "Note: this holds for the listed routes only, and others might serve more. They are "
         f"limited by {causes}."

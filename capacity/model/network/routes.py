@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from capacity.model.durations import MAX_SLOTS
+from capacity.model.hardware import LEAST_SERVICE
 from capacity.model.network.graph import Graph
 from capacity.model.network.quality import LinkHardware
 from capacity.model.network.search import Candidate, Found, RouteSearch, Wanted
@@ -178,6 +179,8 @@ class Routing:
                 f"links state let every route of {quote(self.names[request])} fall below it. "
                 "Shorten them, or leave them out for min_fidelity to choose."
             )
+        if not self.stepwise:  # The solvers refuse a route so rare, and it would add nothing.
+            kept = [route for route in kept if not self._is_too_rare(route)] or kept[:1]
         return tuple(
             Route(
                 request,
@@ -191,3 +194,14 @@ class Routing:
             )
             for nodes, links, swaps, kind in kept
         )
+
+    def _is_too_rare(self, route: Candidate) -> bool:
+        """Tell whether a route that swaps together is surely served too seldom for the arithmetic.
+
+        It needs a fresh pair of each link that keeps none, and a pair made by each of the others.
+        """
+        supplies, storages = self.hardware.supplies, self.hardware.storages
+        kept = [supplies[j].mean for j in route.links if storages[j].keeps]
+        fresh = [supplies[j].mean for j in route.links if not storages[j].keeps]
+        q = math.prod(self.nodes[k].q or 0.0 for k in route.swaps)
+        return q * min([math.prod(fresh), *kept]) < LEAST_SERVICE

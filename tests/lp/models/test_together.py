@@ -184,3 +184,9 @@ def test_a_parallel_link_that_is_too_noisy_does_not_hide_a_good_one():
     ]
     requests = [Request(("a", "b"), rate=1, routes=[["a", "b"]])]
     assert exact(Network(links, requests, max_routes=1, min_fidelity=0.9)) == near(0.5)
+
+
+def test_a_detour_too_rare_for_the_arithmetic_is_left_out():
+    links = {(k, k + 1): 1e-7 for k in range(30)} | {(0, 30): 1e-7}
+    found = capacity.margin(numbered(links, [(0, 30)], 0.5))
+    assert (found.scale, found.all_routes) == (near(1e-7), False)
