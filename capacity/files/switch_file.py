@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import MISSING, fields, replace
+from dataclasses import MISSING, fields
 from importlib import resources
 from itertools import combinations
 from pathlib import Path
@@ -16,6 +16,7 @@ from capacity.files.text import read_text, source_name
 from capacity.model import Link, Network, Node, Purification, Request, Switch, hardware_of, values
 from capacity.model.link import awaits_herald
 from capacity.model.network import checks
+from capacity.model.network.network import SWAPPINGS
 from capacity.model.node import SWAP_KEYS
 from capacity.model.request import checked_users
 from capacity.model.settings import (
@@ -47,6 +48,9 @@ _REQUEST_KEYS = ("users", "each", "name", *REQUEST_KEYS, "routes", "max_hops")
 
 # Refuses so many links, request types and users over all types, if they are too many.
 _SizeCheck = Callable[[int, int, int], None]
+
+# A [[requests]] table before it is expanded, and its `each`.
+_Family = tuple[Request, int | None]
 
 
 def load(source: PathLike) -> Switch:
@@ -113,7 +117,10 @@ def switch_from_document(document: object) -> Switch:
         entries["nodes"] = _nodes(entries.get("nodes", {}))
         users = [node.name for node in checks.all_nodes(entries["nodes"], links, {})]
     kind = "node" if is_network else "link"
-    requests = _requests(entries.pop("requests"), users, kind, check_size)
+    families = _families(entries.pop("requests"), users, kind, check_size)
+    if is_network:
+        _require_few_restricted(families, entries.get("swapping", "together"))
+    requests = [request for family in families for request in _expanded(*family)]
     if "purification" in entries:
         with located("purification"):
             keys = table(entries["purification"], PURIFICATION_KEYS, required=NEEDED_TO_PURIFY)
@@ -212,9 +219,9 @@ def _links(entries: object, check_size: _SizeCheck) -> tuple[Link, ...]:
     return tuple(links)
 
 
-def _requests(
+def _families(
     entries: object, users: list[str], kind: str, check_size: _SizeCheck
-) -> tuple[Request, ...]:
+) -> list[_Family]:
     listed = values.sequence(entries, "requests", "[[requests]] tables")
     check_size(0, len(listed), 0)
     index = NameIndex(users, kind)
@@ -236,7 +243,18 @@ def _requests(
             if "name" in keys and each:
                 values.short_name(keys["name"], "name")
             families.append((Request(**keys), each))
-    return tuple(request for family in families for request in _expanded(*family))
+    return families
+
+
+def _require_few_restricted(families: Sequence[_Family], swapping: object) -> None:
+    """Refuse too many requests with listed routes now, since building them all takes seconds."""
+    is_together = choose(swapping, SWAPPINGS, "swapping") == "together"
+    sizes = (
+        math.comb(len(request.users), each or len(request.users))
+        for request, each in families
+        if is_together or request.max_hops
+    )
+    checks.require_few_restricted(sum(sizes))
 
 
 def _part(entry: object, keys: tuple[str, ...], required: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -270,7 +288,7 @@ def _expanded(request: Request, each: int | None) -> list[Request]:
     if each is None:
         return [request]
     return [
-        replace(request, users=users, name=request.name and f"{request.name}:{'-'.join(users)}")
+        request._renamed(users, request.name and f"{request.name}:{'-'.join(users)}")
         for users in combinations(request.users, each)
     ]
 

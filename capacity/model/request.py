@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import KW_ONLY, dataclass
+from typing import Self
 
 from capacity.model import units, values
 from capacity.support.errors import InputError
@@ -45,6 +46,12 @@ class Request:
             values.assign(self, routes=_checked_routes(self.routes))
         if self.max_hops is not None:
             values.assign(self, max_hops=values.whole(self.max_hops, "max_hops"))
+
+    def _renamed(self, users: tuple[str, ...], name: str | None) -> Self:
+        """Return a copy with these checked names, far faster than `replace` would check it anew."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), users=users, name=name)
+        return copy
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -85,7 +85,7 @@ class Switch:
                 users = tuple(user_names[index[user]] for user in request.users)
                 name = request.name or _unused_name("-".join(users), taken)
                 unchanged = (users, name) == (request.users, request.name)
-                resolved.append(request if unchanged else replace(request, users=users, name=name))
+                resolved.append(request if unchanged else request._renamed(users, name))
         return tuple(resolved)
 
     def _check_options(self) -> None:

@@ -95,6 +95,13 @@ def test_every_pair_of_too_many_nodes_is_refused_before_it_is_built():
         capacity.loads(f'[links]\n{links}[[requests]]\nusers = "all"\neach = 2')
 
 
+@pytest.mark.parametrize(("top", "own"), [("", ""), ('swapping = "stepwise"', "max_hops = 3")])
+def test_too_many_requests_to_list_routes_for_are_refused_before_they_are_built(top, own):
+    links = "".join(f'l{k} = {{ between = ["{k}", "{k + 1}"], p = 1 }}\n' for k in range(399))
+    with pytest.raises(LimitError, match="79,800 request types need a list of routes"):
+        capacity.loads(f'{top}\n[links]\n{links}[[requests]]\nusers = "all"\neach = 2\n{own}')
+
+
 def test_every_key_changes_a_sweeps_fingerprint():
     changes = [{}, {"q": 0.5}, {"4.q": 0.5}, {"max_swaps": 1}, {"4.max_swaps": 1}]
     changes += [{"swap_fidelity": 0.9}, {"swapping": "stepwise"}, {"max_routes": 2}]

@@ -18,6 +18,7 @@ MAX_NODES = 2_000
 MAX_LINKS = 5_000
 MAX_REQUESTS = 200_000  # Every pair of 632 nodes.
 MAX_USERS_IN_ALL = 600_000
+MAX_ROUTES_IN_ALL = 50_000
 
 
 def require_size(links: int, requests: int, users_in_all: int, nodes: int = 0) -> None:
@@ -31,6 +32,16 @@ def require_size(links: int, requests: int, users_in_all: int, nodes: int = 0) -
         if size > limit:
             where = " over all its request types" if noun == "user" else ""
             raise LimitError(f"the network has {count(size, noun)}{where}; the limit is {limit:,}.")
+
+
+def require_few_restricted(requests: int) -> None:
+    """Refuse so many requests that need listed routes, if one route each would be too many."""
+    if requests > MAX_ROUTES_IN_ALL:
+        raise LimitError(
+            f"{requests:,} request types need a list of routes; the limit is "
+            f"{MAX_ROUTES_IN_ALL:,} routes in all. Ask for fewer, or give the network "
+            'swapping = "stepwise" and no max_hops.'
+        )
 
 
 def all_nodes(

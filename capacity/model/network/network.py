@@ -97,6 +97,8 @@ class Network(Switch):
     def _check_size(self) -> None:
         users_in_all = sum(len(request.users) for request in self.requests)
         checks.require_size(len(self.links), len(self.requests), users_in_all)
+        is_together = self.swapping == "together"
+        checks.require_few_restricted(sum(is_together or bool(r.max_hops) for r in self.requests))
 
     def _with_ends_resolved(self, link: Link) -> Link:
         one, other = (self.node_names[self._node_index[end]] for end in link.between or ())

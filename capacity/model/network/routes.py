@@ -8,6 +8,7 @@ from functools import cached_property
 
 from capacity.model.durations import MAX_SLOTS
 from capacity.model.hardware import LEAST_SERVICE
+from capacity.model.network.checks import MAX_ROUTES_IN_ALL
 from capacity.model.network.graph import Graph
 from capacity.model.network.quality import LinkHardware
 from capacity.model.network.search import Candidate, Found, RouteSearch, Wanted
@@ -15,9 +16,9 @@ from capacity.model.node import Node
 from capacity.support.errors import InputError, LimitError, located
 from capacity.support.text import count, listing, quote
 
-MAX_ROUTES_IN_ALL = 50_000
-# The search takes time in proportion to the hops of all routes × the links: about 20 s for this.
-_MOST_WORK = 3e8
+# The search takes time in proportion to the hops of all paths listed × the links: 5 s for this.
+# It has no deadline, since which routes a network has must not depend on the clock.
+_MOST_WORK = 1.5e8
 # So many requests are searched first, to tell quickly whether all would pass those limits.
 _SAMPLE = 6
 
@@ -154,7 +155,7 @@ class Routing:
     def _size(self, found: Found) -> float:
         """Count routes. One that takes long to find counts as several."""
         routes_a_hop = len(self.link_ends) * MAX_ROUTES_IN_ALL / _MOST_WORK
-        return sum(max(1.0, len(route.links) * routes_a_hop) for route in found.routes)
+        return max(len(found.routes), found.hops_searched * routes_a_hop)
 
     def _require_few(self, size: float) -> None:
         if size > MAX_ROUTES_IN_ALL:

@@ -50,11 +50,13 @@ class Found(NamedTuple):
     Attributes:
         complete: Whether every route that is good enough is among them.
         too_noisy: If there are none, the least noisy that was seen within `max_hops`, if any.
+        hops_searched: The hops of all the paths that were listed to find them.
     """
 
     routes: list[Candidate]
     complete: bool
     too_noisy: Candidate | None = None
+    hops_searched: int = 0
 
 
 class RouteSearch:
@@ -72,6 +74,7 @@ class RouteSearch:
         is_noisy = not hardware.is_noiseless or min(self._werners) < 1
         self.limits_noise = is_noisy and hardware.floor > 0.25
         self._longest_list = min(_MOST_PATHS, _MOST_PATHS_BY_LINKS // max(1, len(graph.ends)))
+        self._hops_searched = 0
 
     def find(self, wanted: Wanted) -> Found:
         """Return the routes that a request states, or else its best."""
@@ -79,7 +82,15 @@ class RouteSearch:
             return self._stars(wanted.users)
         if not self._graph.can_join(wanted.users):
             return Found([], complete=True)
-        return self._stated(wanted) if wanted.stated else self._best(wanted)
+        self._hops_searched = 0
+        found = self._stated(wanted) if wanted.stated else self._best(wanted)
+        return found._replace(hops_searched=self._hops_searched)
+
+    def _shortest(self, order: ShortestPaths, wanted: Wanted, most: int) -> list[Path]:
+        source, target = wanted.users
+        paths = order.between(source, target, most)
+        self._hops_searched += sum(len(path.links) for path in paths)
+        return paths
 
     def _best(self, wanted: Wanted) -> Found:
         if self._most > self._longest_list:
@@ -105,11 +116,10 @@ class RouteSearch:
 
         Also tell whether they hold all that are good enough, and all that are within `max_hops`.
         """
-        source, target = wanted.users
-        paths = set(self._by_chance.between(source, target, length))
+        paths = set(self._shortest(self._by_chance, wanted, length))
         saw_all = saw_all_short = len(paths) < length
         if self.limits_noise and not saw_all:
-            cleanest = self._by_noise.between(source, target, length)
+            cleanest = self._shortest(self._by_noise, wanted, length)
             paths.update(cleanest)
             (limit,) = negative_logs([werner_of(self._hardware.floor)])
             link_noise, node_noise = self._noise_costs
@@ -117,7 +127,7 @@ class RouteSearch:
             noise = link_noise[list(links)].sum() + node_noise[list(nodes[1:-1])].sum()
             saw_all = bool(noise > limit + _COST_ALLOWANCE)
         if wanted.max_hops is not None and not saw_all:
-            shortest = self._by_hops.between(source, target, length)
+            shortest = self._shortest(self._by_hops, wanted, length)
             paths.update(shortest)
             saw_all_short = len(shortest[-1].links) > wanted.max_hops
         return paths, saw_all, saw_all_short
@@ -128,8 +138,7 @@ class RouteSearch:
             if all(self._graph.swaps[node] for node in nodes[1:-1]):
                 choices = self._choices(list(pairwise(nodes)))
                 seen += self._best_choices(self._chain(Path(nodes, links)) for links in choices)
-        source, target = wanted.users
-        saw_all = len(self._by_chance.between(source, target, len(seen) + 1)) == len(seen)
+        saw_all = len(self._shortest(self._by_chance, wanted, len(seen) + 1)) == len(seen)
         return self._kept(seen, wanted.max_hops, len(seen), saw_all)
 
     def _stars(self, users: tuple[int, ...]) -> Found:
