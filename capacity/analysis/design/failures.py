@@ -91,14 +91,19 @@ class Failures(Result):
         if worst.cut_off:
             effect = f"leaves no route for {listing(worst.cut_off, most=4)}"
         else:
-            effect = f"leaves a margin of {_margin(worst)}"
+            effect = f"leaves a margin of {margin_figure(worst.scale, worst.upper)}"
         sentences = [f"{title}: {worst.kind} {worst.name}, which {effect}."]
         if self.converged and self._is_harmless(worst):
             sentences = ["No single failure lowers the margin."]
+        elif not self.converged and worst.upper >= self.upper:
+            sentences = ["The worst failure was not found."]
         sentences.append(f"With nothing out of service, the margin is {intact}.")
         if (fatal := sum(each.upper < 1 for each in self.failures)) and self.upper >= 1:
             total = count(len(self.failures), "failure")
-            sentences.append(f"The rates no longer fit after {fatal:,} of the {total}.")
+            least = (
+                "at least " if any(each.scale < 1 <= each.upper for each in self.failures) else ""
+            )
+            sentences.append(f"The rates no longer fit after {least}{fatal:,} of the {total}.")
         elif all(each.scale >= 1 for each in self.failures):
             sentences.append("The rates fit after any one failure.")
         if unmet := sum(not have_met(each.scale, each.upper) for each in self.failures):
@@ -108,10 +113,11 @@ class Failures(Result):
 
     def _table(self) -> str:
         """Tabulate the failures that change the margin, or may, and name the others."""
-        shown = [each for each in self.failures if not self._is_harmless(each)]
+        bounded = [each for each in self.failures if math.isfinite(each.upper)]
+        shown = [each for each in bounded if not self._is_harmless(each)]
         table: dict[str, list[object]] = {
             "out of service": [f"{each.kind} {each.name}" for each in shown],
-            "margin": [_margin(each) for each in shown],
+            "margin": [margin_figure(each.scale, each.upper) for each in shown],
             "change": [self._change(each) for each in shown],
         }
         if any(each.cut_off for each in shown):
@@ -120,6 +126,8 @@ class Failures(Result):
         lines = [columns(list(table), rows, most=_ROWS_SHOWN)] if shown else []
         if harmless := [each.name for each in self.failures if self._is_harmless(each)]:
             lines.append(paragraph(f"Each of these alone changes nothing: {listing(harmless)}."))
+        if unsolved := [each.name for each in self.failures if math.isinf(each.upper)]:
+            lines.append(paragraph(f"Not solved: {listing(unsolved)}."))
         if any(not have_met(self.upper, each.scale) for each in self.failures):
             lines.append("A failure can raise the margin, since the routes are then found afresh.")
         return "\n".join(lines)
@@ -131,12 +139,6 @@ class Failures(Result):
         if not (have_met(failure.scale, failure.upper) and have_met(self.scale, self.upper)):
             return None
         return f"{figure(100 * (failure.scale / self.scale - 1), 3)}%"
-
-
-def _margin(failure: Failure) -> str:
-    if math.isinf(failure.upper):
-        return "not solved"
-    return margin_figure(failure.scale, failure.upper)
 
 
 class _Outage(NamedTuple):

@@ -67,6 +67,14 @@ def test_each_failure_is_the_network_without_that_part(seed, options):
         assert bounds.scale * (1 - 1e-7) <= expected <= bounds.upper
 
 
+def test_no_failure_is_called_the_worst_before_any_is_solved():
+    network = numbered(random_links(1), [(0, 5)], 0.8, max_routes=1)
+    with ticking():
+        report = repr(capacity.failures(network, time_limit=1e-9))
+    assert report.startswith("The worst failure was not found.")
+    assert "Not solved: " in report
+
+
 def test_a_part_that_carries_nothing_is_not_solved(monkeypatch):
     solved, bracket = [], module.bracket
     monkeypatch.setattr(module, "bracket", lambda *given: solved.append(1) or bracket(*given))
