@@ -142,6 +142,8 @@ def apply(switch: _Switch, settings: Iterable[tuple[str, Any]]) -> _Switch:
                 links[j] = replace(links[j], **changes)
         elif key.field in (*REQUEST_KEYS, "max_hops"):
             for i in _positions(key, len(requests)):
+                if key.field == "max_hops" and key.position is None and len(requests[i].users) > 2:
+                    continue  # It has no path whose hops to count.
                 with located(f"request {quote(requests[i].name)}"):
                     requests[i] = replace(requests[i], **{key.field: value})
         elif key.field == "load":

@@ -102,6 +102,11 @@ def test_too_many_requests_to_list_routes_for_are_refused_before_they_are_built(
         capacity.loads(f'{top}\n[links]\n{links}[[requests]]\nusers = "all"\neach = 2\n{own}')
 
 
+def test_max_hops_for_all_passes_over_a_request_of_three_users():
+    network = grid([(0, 8), (0, 2, 4)]).with_settings(max_hops=4)
+    assert [request.max_hops for request in network.requests] == [4, None]
+
+
 def test_every_key_changes_a_sweeps_fingerprint():
     changes = [{}, {"q": 0.5}, {"4.q": 0.5}, {"max_swaps": 1}, {"4.max_swaps": 1}]
     changes += [{"swap_fidelity": 0.9}, {"swapping": "stepwise"}, {"max_routes": 2}]
