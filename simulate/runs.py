@@ -275,6 +275,8 @@ def _fidelities(switch: Switch, observed: Observations, risk: float) -> tuple[Es
     served = observed.whole.served.sum(axis=(0, 1)) > 0
     if observed.least_fidelity is not None:
         mean = ratio_estimate(observed.after_warm_up.fidelity, observed.after_warm_up.served, risk)
+        # Where every delivery is alike, the only error is that of rounding the sums.
+        mean = Estimate(mean.mean, np.where(mean.error < 1e-12 * mean.mean, 0.0, mean.error))
         return mean, np.where(served, observed.least_fidelity, math.nan)
     fresh = [delivery.fidelity for delivery in hardware_of(switch).deliveries]
     fidelities = np.where(served, fresh, math.nan)

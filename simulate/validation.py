@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 import capacity
-from capacity.model import Rates, StoredPlan, Switch, hardware_of
+from capacity.model import Network, Rates, StoredPlan, Switch, hardware_of
 from capacity.model.cautions import is_stepwise, scope_note
 from capacity.model.vectors import direction_vector, require_switch
 from capacity.support.arrays import Floats
@@ -394,7 +394,8 @@ def conclusion(
         if probe.verdict == "undecided":
             inconclusive.append(f"the run {where} is undecided")
         elif probe.verdict != probe.expected:
-            against.append(f"the switch is {probe.verdict} {where}")
+            noun = "network" if isinstance(found.switch, Network) else "switch"
+            against.append(f"the {noun} is {probe.verdict} {where}")
         elif probe.growth_agrees is False:
             # A run that was cut short may not have left its start behind.
             findings = inconclusive if probe.run.timed_out else against

@@ -25,7 +25,7 @@ from numpy.random import SeedSequence
 from capacity.support.arrays import Floats
 from simulate.engine.pacing import Pacer
 from simulate.engine.randomness import branch
-from simulate.engine.stepwise.system import FRAMES_A_CHUNK, Frames, StepwiseSystem
+from simulate.engine.stepwise.system import Frames, StepwiseSystem
 from simulate.evidence.batch_means import BoundaryInterval, ratio_estimate
 
 _ROUNDS, _STREAMS, _BATCHES = 32, 2, 16
@@ -57,7 +57,9 @@ def intervals(
             for stream in streams:
                 stream.state.virtual[:] = capacities * work / work.max() * longest
         arrivals = np.ceil(upper * direction * slots)
-        run_stream = partial(_served_by_batch, arrivals, float(slots), batch, pacer)
+        run_stream = partial(
+            _served_by_batch, arrivals, float(slots), batch, system.chunk_frames, pacer
+        )
         served = np.array(pacer.map(run_stream, streams))[..., loaded]
 
         lengths = np.full((_STREAMS, _BATCHES, 1), float(batch * slots))
@@ -100,10 +102,13 @@ def _least_bound(
 
 
 def _served_by_batch(
-    arrivals: Floats, slots: float, batch: int, pacer: Pacer, stream: Frames
+    arrivals: Floats, slots: float, batch: int, chunk: int, pacer: Pacer, stream: Frames
 ) -> list[Floats]:
-    """Run batches of so many frames, each of `slots` with these arrivals. Count those served."""
-    frames = min(batch, FRAMES_A_CHUNK)
+    """Run batches of so many frames, each of `slots` with these arrivals. Count those served.
+
+    At most `chunk` frames are run at once. It and `batch` are powers of two.
+    """
+    frames = min(batch, chunk)
     lengths, arriving = np.full(frames, slots), np.tile(arrivals, (frames, 1))
 
     def run_batch() -> Floats:

@@ -9,7 +9,7 @@ from numpy.random import SFC64, Generator, SeedSequence
 
 from capacity.model import Network
 from capacity.support.arrays import Bools, Floats, Ints
-from capacity.support.errors import InputError
+from capacity.support.errors import InputError, LimitError
 from simulate.engine.arrivals import ArrivalEvents, Arrivals, IndependentArrivals
 from simulate.engine.pacing import Pacer
 from simulate.engine.pair_store import LONGEST_CHUNK
@@ -24,8 +24,11 @@ from simulate.engine.system import System, Tally
 # A frame brings at least this many requests, and more where pricing the swap trees takes long.
 _ARRIVALS_A_FRAME, _CUBED_NODES_AN_ARRIVAL = 16, 500
 
-# The frames whose arrivals are drawn at once.
-FRAMES_A_CHUNK = 256
+# The most frames whose arrivals are drawn at once, and the most counts that they may have in all.
+_FRAMES_A_CHUNK, _COUNTS_A_CHUNK = 256, 1 << 20
+
+# Every frame tries N³/2 swaps.
+MAX_NODES = 600
 
 # A resource that is no part of the bottleneck has a small price, which loosens the bound. So those
 # whose virtual queue is less than each of these shares of the longest are left out in turn.
@@ -61,6 +64,14 @@ class StepwiseSystem(System):
                 'with swapping = "stepwise" there are no matchings to break ties between. '
                 "Leave ties out."
             )
+        if len(network.nodes) > MAX_NODES:
+            raise LimitError(
+                f"the network has {len(network.nodes):,} nodes, and the limit for simulating "
+                f'swapping = "stepwise" is {MAX_NODES}.'
+            )
+        # The frames whose arrivals are drawn at once: a power of two.
+        fitting = _COUNTS_A_CHUNK >> len(network.requests).bit_length()
+        self.chunk_frames = min(_FRAMES_A_CHUNK, fitting)
         self.switch, self.arrays = network, network_arrays_of(network)
         self._is_limited = (self.arrays.capacities > 0) & np.isfinite(self.arrays.capacities)
 
@@ -161,7 +172,7 @@ class StepwiseReplication:
         arrived, served = np.zeros((2, len(self.queues)), np.int64)
         while self.now < end:
             frame = self._frame_slots()
-            length = min(FRAMES_A_CHUNK * frame, end - self.now)
+            length = min(self._system.chunk_frames * frame, end - self.now)
             edges = np.append(np.arange(math.ceil(length / frame)) * frame, length)
             lengths, arriving = np.diff(edges).astype(float), self._draw_arrivals(edges)
             leaving = self._frames.run(lengths, arriving.astype(float), pacer).astype(np.int64)
@@ -192,10 +203,10 @@ class StepwiseReplication:
 
     def _frame_slots(self) -> int:
         """Return the length of the next frames. They start short, for the sake of short runs."""
-        rate, longest = self._arrivals.rates.sum(), LONGEST_CHUNK // FRAMES_A_CHUNK
+        rate, longest = self._arrivals.rates.sum(), LONGEST_CHUNK // _FRAMES_A_CHUNK
         nodes = len(self._system.arrays.q)
         most = max(_ARRIVALS_A_FRAME, nodes**3 / _CUBED_NODES_AN_ARRIVAL)
-        arrivals = min(max(1, rate * self.now / FRAMES_A_CHUNK), most)
+        arrivals = min(max(1, rate * self.now / _FRAMES_A_CHUNK), most)
         return math.ceil(arrivals / rate) if arrivals < rate * longest else longest
 
     def _draw_arrivals(self, edges: Ints) -> Ints:
