@@ -140,11 +140,11 @@ def drawn(tab, source):
 
 
 def wait_until_faded(tab, selector):
-    """Wait until an element is faint, by its own opacity or that of anything around it."""
+    """Wait until an element is faint, by its own opacity or that of any box around it."""
     script = """element => {
         let opacity = 1
         for (let at = element; at; at = at.parentElement ?? at.getRootNode().host)
-            opacity *= getComputedStyle(at).opacity
+            if (getComputedStyle(at).display != "contents") opacity *= getComputedStyle(at).opacity
         return opacity < 0.5
     }"""
     tab.wait_for_function(script, arg=tab.locator(selector).element_handle())

@@ -29,7 +29,7 @@ class Diagram:
         self._angles = math.pi - 2 * math.pi * np.arange(size) / size
         self._links, self._names = ColumnDataSource(name="links"), ColumnDataSource()
         self.show(switch, None, None)
-        half_width = 1.55 if self._level else 1.8
+        half_width = 1.55 if self._level else 1.95
         self.root = plot = figure(
             name="diagram",
             width=_PIXELS,
@@ -99,8 +99,8 @@ class Diagram:
             text = f"{label(name, 13)}\np = {switch.p[link]:.3g}"
             return text, x, y + (0.3 if y > -0.01 else -0.3), 0.0, "center"
         if x < 0:
-            return label(name, 9), 1.12 * x, 1.12 * y, angle + math.pi, "right"
-        return label(name, 9), 1.12 * x, 1.12 * y, angle, "left"
+            return label(name, 11), 1.12 * x, 1.12 * y, angle + math.pi, "right"
+        return label(name, 11), 1.12 * x, 1.12 * y, angle, "left"
 
 
 def _contested(bottleneck: Inequality) -> set[int]:

@@ -209,11 +209,13 @@ class NetworkMap:
         centres = self._points * self._pixels_a_unit
         on_links = np.concatenate(link_curves(network, centres))
         boxes = np.hstack([centres, np.full_like(centres, 4)])  # A centre, then half of the size.
-        rows = []
+        across, rows = self._points[:, 0] / (self._points[:, 0].max() or 1), []
         for node in order[:200]:  # No more can fit.
             name = label(network.node_names[node], 18)
             half = np.array([_LETTER * len(name), _LINE]) / 2
-            offsets = [np.array(side) * (half + _GAP) for side in _SIDES]
+            # Beside an outermost node, a name could run off a narrow plot.
+            outward = -1 if across[node] < 0.2 else 1 if across[node] > 0.8 else None
+            offsets = [np.array(side) * (half + _GAP) for side in _SIDES if side[0] != outward]
             free = [
                 offset
                 for offset in offsets
