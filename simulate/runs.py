@@ -178,7 +178,7 @@ def summarise(
         ),
         deadline=experiment.waits.deadline if experiment.waits else None,
         within_deadline=within.value if within else None,
-        _overall=_overall_waits(experiment, observed, stationary, risk),
+        _overall=_overall_waits(experiment, observed, stationary, risk, percentiles, within),
         trace=Trace(observed.trace.slots, observed.trace.queues()) if observed.trace else None,
         switch=switch,
     )
@@ -211,10 +211,16 @@ def _wait_tails(
 
 
 def _overall_waits(
-    experiment: Experiment, observed: Observations, stationary: Bools, risk: float
+    experiment: Experiment,
+    observed: Observations,
+    stationary: Bools,
+    risk: float,
+    percentiles: Mapping[str, Bounded],
+    within: Bounded | None,
 ) -> dict[str, tuple[float, float, float]]:
     """Return the mean wait of all requests, and the worst type's tails, each with its interval.
 
+    `percentiles` and `within` are the tails by type, at this `risk`.
     Any of many types may look bad by chance, so at the hopeful end they share the risk
     (Bonferroni). The other end errs only if that of the truly worst type does.
     """
@@ -224,7 +230,6 @@ def _overall_waits(
     mean = _mean_wait(experiment, next(totals), next(totals), risk)
     wait = Bounded(mean.mean, mean.lower.clip(min=0), mean.upper)
     overall = {"mean_wait": wait.valid_if(bool(stationary[active].all())).worst(np.max)}
-    percentiles, within = _wait_tails(experiment, observed, stationary, risk)
     shared_risk = risk / max(active.sum(), 1)
     wider, wider_within = _wait_tails(experiment, observed, stationary, shared_risk)
     for key, each in percentiles.items():

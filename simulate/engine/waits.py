@@ -15,7 +15,7 @@ from capacity.support.arrays import Floats, Ints
 from simulate.engine.arrivals import ArrivalEvents
 from simulate.engine.compiling import lean_kernel, subroutine
 
-# A queue that holds more slots of arrival than this has them rounded down, by at most 1/_AGE_PARTS
+# A queue that holds more slots of arrival than this has them rounded down, by about 1/_AGE_PARTS
 # of their age. So an unstable queue needs no more memory than a long one.
 _EXACT_ENTRIES, _AGE_PARTS = 4096, 1024
 
@@ -162,19 +162,38 @@ def _log2(number: int) -> int:
 def _enqueue(old: _Fifos, new: _Fifos, arrivals: ArrivalEvents, start: int) -> None:
     """Fill `new` with each type's entries in `old`, followed by its arrivals: a counting sort."""
     new.tails[:] = 0
-    for request in arrivals.types:
-        new.tails[np.uint64(request)] += 1
+    first = 0
+    while first < len(arrivals.types):
+        last = _end_of_run(arrivals.types, first)
+        new.tails[arrivals.types[first]] += last - first
+        first = last
     end = 0
     for request in range(len(old.heads)):
         arriving = new.tails[request]
         new.heads[request] = end
         new.tails[request] = _copy_queue(old, new, request, start)
         end = new.tails[request] + arriving
-    for event in range(len(arrivals.types)):
-        request = np.uint64(arrivals.types[event])
-        entry = np.uint64(new.tails[request])
-        new.slots[entry], new.counts[entry] = start + arrivals.slots[event], arrivals.counts[event]
-        new.tails[request] += 1
+    first = 0
+    while first < len(arrivals.types):
+        request, last = arrivals.types[first], _end_of_run(arrivals.types, first)
+        shift = new.tails[request] - first
+        for event in range(first, last):
+            source, entry = np.uint64(event), np.uint64(event + shift)
+            new.slots[entry] = start + arrivals.slots[source]
+            new.counts[entry] = arrivals.counts[source]
+        new.tails[request], first = last + shift, last
+
+
+@subroutine
+def _end_of_run(types: Ints, first: int) -> int:
+    """Return where the run of equal types that begins at `first` ends.
+
+    The lookup loop lists events type by type. Taking a run at a time keeps its counts in registers.
+    """
+    last = first + 1
+    while last < len(types) and types[np.uint64(last)] == types[first]:
+        last += 1
+    return last
 
 
 @subroutine
@@ -183,37 +202,48 @@ def _copy_queue(old: _Fifos, new: _Fifos, request: int, now: int) -> int:
 
     A long queue's slots are rounded down to multiples of powers of two, so errors do not add up.
     """
-    head = tail = new.heads[request]
-    is_long = old.tails[request] - old.heads[request] > _EXACT_ENTRIES
-    for entry in range(old.heads[request], old.tails[request]):
-        slot = old.slots[entry]
-        if is_long and slot > 0:
-            slot -= slot & ((1 << _log2(max((now - slot) // _AGE_PARTS, 1))) - 1)
-        if tail > head and slot <= new.slots[tail - 1]:
-            new.counts[tail - 1] += old.counts[entry]
-        else:
-            new.slots[tail], new.counts[tail] = slot, old.counts[entry]
-            tail += 1
+    entry, end, tail = old.heads[request], old.tails[request], new.heads[request]
+    is_long = end - entry > _EXACT_ENTRIES
+    while entry < end:
+        slot, span, count = old.slots[entry], 1, 0
+        if is_long and slot >= 0:
+            span = 1 << _log2(max((now - slot) // _AGE_PARTS, 1))
+            slot -= slot % span
+        while entry < end and old.slots[np.uint64(entry)] < slot + span:
+            count += old.counts[np.uint64(entry)]
+            entry += 1
+        new.slots[tail], new.counts[tail] = slot, count
+        tail += 1
     return int(tail)
 
 
 @lean_kernel
 def _dequeue(fifos: _Fifos, start: int, slots: Ints, types: Ints, waits: Ints) -> None:
-    """Take the oldest request of each of `types` from its queue, and write its wait in `waits`."""
-    event = 0
-    while event < len(types):
-        request = types[event]
-        # The lookup loop lists departures by type, so a run of them keeps its place in a register.
-        entry, taken = fifos.heads[request], 0
-        while event < len(types) and types[np.uint64(event)] == request:
+    """Take the oldest request of each of `types` from its queue, and write its wait in `waits`.
+
+    The rise in the slot of arrival is written at each entry's first departure, and a running sum
+    then gives every departure's. That needs no branch on whether an entry is used up.
+    """
+    first = 0
+    while first < len(types):
+        request, last = types[first], _end_of_run(types, first)
+        for event in range(first, last):
+            waits[np.uint64(event)] = 0
+        entry, event, previous = fifos.heads[request], first, 0
+        while event < last:
             arrived = fifos.slots[np.uint64(entry)]
-            waits[np.uint64(event)] = start + slots[np.uint64(event)] - arrived
-            is_emptied = taken + 1 == fifos.counts[np.uint64(entry)]
-            entry, taken = entry + is_emptied, (taken + 1) * (not is_emptied)
-            event += 1
+            waits[np.uint64(event)], previous = arrived - previous, arrived
+            event += fifos.counts[np.uint64(entry)]
+            entry += 1
+        if event > last:  # Some of the last entry's requests stay.
+            entry -= 1
+            fifos.counts[entry] = event - last
         fifos.heads[request] = entry
-        if taken:
-            fifos.counts[entry] -= taken
+        arrived = 0
+        for event in range(first, last):
+            arrived += waits[np.uint64(event)]
+            waits[np.uint64(event)] = start + slots[np.uint64(event)] - arrived
+        first = last
 
 
 @lean_kernel
@@ -234,7 +264,8 @@ def _tally(
         number = 1 if counts is None else counts[event]
         counted[request] += number
         late[request] += number * (wait > deadline)
-        longest[request] = max(longest[request], wait)
+        if wait > longest[request]:
+            longest[request] = wait
         if histogram.shape[1]:
             histogram[request, np.uint64(_bin_of(wait, bits))] += number
 

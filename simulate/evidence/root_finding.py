@@ -7,7 +7,7 @@ meets, unless a trial erred. The k-th trial may err with probability α·c/((k +
 These add up to α, so the interval holds however many trials there are, and whenever they stop.
 
 1. Step outward, by growing factors, until one value meets the target and another fails.
-2. Bisect, until a trial is undecided.
+2. Bisect, until a trial is undecided or the interval is nearly narrow enough.
 3. Estimate the root by regression, and try values on both sides of it. Each undecided trial
    doubles the length of the next. The estimate only guides the search, and proves nothing.
 """
@@ -151,14 +151,15 @@ class RootSearch:
             yield end
 
     def _next_value(self) -> float:
-        """Bisect; or, if values are undecided, close in on the root from the side that is wider."""
+        """Bisect while that is cheap, and then close in on the root from the wider side."""
         low, high = self._ends()
         place = (low + high) / 2
-        if any(map(self._is_open, self.trials)):
+        if any(map(self._is_open, self.trials)) or high - low < 4 * self._width:
             root = self._root(low, high)
             near, far = sorted((root - low, high - root))
             # Stay as far from the root as the precision allows, since that is easiest to decide.
-            allowed = 0.99 * self._width - min(near, 0.52 * self._width)
+            # If the other end is too far off to keep, leave it half of the width.
+            allowed = 0.99 * self._width - (near if near < 0.6 * self._width else self._width / 2)
             place = root + math.copysign(max(far / 2, allowed), place - root)
         value = self._value(place)
         if self._key.whole and self.fails_at is not None and self.meets_at is not None:

@@ -146,3 +146,22 @@ def test_curves_of_one_queue_and_their_file(tmp_path):
     assert rows[0]["policy"] == "'=mine"
     figure = simulate.plots.comparison(result)
     assert figure.axes[3].lines[0].get_ydata().tolist() == curve.tail_wait.tolist()
+
+
+@pytest.mark.parametrize("policy", ["priority", lambda queues, _: np.flatnonzero(queues)[:1]])
+def test_every_wait_is_that_of_a_plain_replay(policy):
+    counts = np.random.default_rng(0).poisson([0.5, 0.4], (4000, 2))
+    counts[-400:] = 0  # Every queue empties.
+    lines, waits = ([], []), ([], [])
+    for now, arriving in enumerate(counts):
+        if (request := 0 if lines[0] else 1 if lines[1] else None) is not None:
+            waits[request].extend([now - lines[request].pop(0)] * (now >= 800))
+        for line, number in zip(lines, arriving, strict=True):
+            line.extend([now] * number)
+    switch = Switch.from_arrays([1.0], [(0,), (0,)])
+    options = {"percentiles": [37, 90, 100], "deadline": "4 slots", "policy": policy, "seed": 0}
+    result = simulate.run(switch, arrivals=counts, **options)
+    shares = [np.mean(np.array(each) <= 4) for each in waits]
+    assert result.within_deadline == pytest.approx(shares, rel=1e-12)
+    for key, found in result.wait_percentiles.items():
+        assert list(found) == [np.percentile(w, int(key), method="inverted_cdf") for w in waits]
