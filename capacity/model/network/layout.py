@@ -13,8 +13,13 @@ from numpy.typing import NDArray
 from capacity.model.network.network import Network
 from capacity.support.arrays import Bools, Floats
 
+Places = NDArray[np.complex128]
+
 # A step costs nodes², so a large network gets fewer: about a second's worth.
 _MOST_STEPS, _FEWEST_STEPS, _WORK = 400, 10, 4e7
+# How far nodes are moved from their start, in hops. A small network tries each, since the stress
+# has local minima, such as a twisted ring.
+_SHAKES, _SMALL = (0.1, 1.0, -1.0, 2.0, -2.0), 60
 
 
 def node_positions(network: Network) -> Floats:
@@ -81,7 +86,21 @@ def _completed(points: Floats, known: Bools, hops: Floats) -> Floats:
     else:
         start = _classical_scaling(hops)
     # As complex numbers. Nodes that start at one point could never part, so each is moved a little.
-    places = start @ [1, 1j] + np.where(known, 0, 0.1 * _spiral(len(hops)))
+    moves = np.where(known, 0, _spiral(len(hops)))
+    shakes = _SHAKES if len(hops) <= _SMALL else _SHAKES[:1]
+    layouts = [_majorised(start @ [1, 1j] + shake * moves, known, hops) for shake in shakes]
+    places = min(layouts, key=lambda layout: round(_stress(layout, hops), 2))
+    return np.column_stack([places.real, places.imag])
+
+
+def _stress(places: Places, hops: Floats) -> float:
+    """Sum the squares of the distances' relative errors."""
+    apart = np.abs(places[:, None] - places)
+    return float(((apart[hops > 0] / hops[hops > 0] - 1) ** 2).sum())
+
+
+def _majorised(places: Places, known: Bools, hops: Floats) -> Places:
+    """Move the nodes that are not `known` to a local minimum of the stress, in place."""
     free = np.flatnonzero(~known)
     wanted = hops[free]
     weights = np.divide(1, wanted**2, out=np.zeros_like(wanted), where=wanted > 0)
@@ -91,7 +110,7 @@ def _completed(points: Floats, known: Bools, hops: Floats) -> Floats:
         ideal = places + wanted * offsets / np.maximum(np.abs(offsets), 1e-9)
         # All move at once, so a whole step could swing to and fro.
         places[free] += 0.8 * ((weights * ideal).sum(axis=1) - places[free])
-    return np.column_stack([places.real, places.imag])
+    return places
 
 
 def _classical_scaling(distances: Floats) -> Floats:
@@ -112,7 +131,7 @@ def _separated(points: Floats) -> Floats:
     return moved.clip(0, 1)
 
 
-def _spiral(size: int) -> NDArray[np.complex128]:
+def _spiral(size: int) -> Places:
     """Return points of the unit circle, each a golden angle from the last."""
     angles = np.pi * (3 - np.sqrt(5)) * np.arange(size)
     return np.asarray(np.exp(1j * angles))
