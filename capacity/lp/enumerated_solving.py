@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import Future
 from threading import Thread
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline
 from capacity.support.errors import SolverError
 from capacity.support.highs_threads import releasing_highs
+
+_Result = TypeVar("_Result")
 
 # Rates that differ by many orders can defeat one way of solving and not another. A rougher answer
 # is still of use, since its bounds are recomputed.
@@ -61,15 +63,18 @@ def _status(problem: Any, options: dict[str, Any]) -> str:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # The caller checks the status.
-            _interruptibly(lambda: problem.solve(solver=cp.HIGHS, **options))
+            interruptibly(lambda: problem.solve(solver=cp.HIGHS, **options), "the enumerated LP")
     except (cp.SolverError, ValueError):  # cvxpy has no word for the status "unknown".
         return "solver error"
     return str(problem.status)
 
 
-def _interruptibly(work: Callable[[], object]) -> None:
-    """Run `work` in a thread, because Ctrl-C cannot reach one that is inside HiGHS."""
-    done: Future[object] = Future()
+def interruptibly(work: Callable[[], _Result], name: str) -> _Result:
+    """Run `work` in a thread, because Ctrl-C cannot reach one that is inside HiGHS.
+
+    `name` is that of the LP, for the progress line.
+    """
+    done: Future[_Result] = Future()
 
     def run() -> None:
         try:
@@ -82,5 +87,5 @@ def _interruptibly(work: Callable[[], object]) -> None:
     worker.start()
     while worker.is_alive():
         worker.join(0.2)
-        progress.report("Solving the enumerated LP")
-    done.result()
+        progress.report(f"Solving {name}")
+    return done.result()

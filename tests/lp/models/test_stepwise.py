@@ -13,6 +13,7 @@ from networks import chain, diamond, dumbbell, grid, mesh, numbered
 from tolerance import near
 
 import capacity
+from benchmarks.networks import grid_edges
 from capacity import Link, Network, Node, Request, Switch
 from capacity.lp.models.registry import model_of
 from capacity.lp.models.stepwise import generation
@@ -151,7 +152,6 @@ def test_the_interior_point_method_agrees_with_the_simplex_method(seed):
     expected = exact(network)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(generation, "_FEW_STEPS", 0)
-        patch.setattr(generation, "_MOST_SIMPLEX_STEPS", 0)
         patch.setattr(generation, "_SEED_ROUNDS", 2)
         assert exact(network, gap=1e-6) == near(expected, 1e-6)
 
@@ -264,3 +264,16 @@ def test_listed_routes_may_fuse_at_a_user_or_elsewhere(method):
     network = numbered(links, [(0, 1, 2)], {0: 0.8, 3: 0.5}, **STEPWISE)
     noisy = network.with_settings(fidelity=0.99, min_fidelity=0.9)
     assert exact(noisy, method=method) == near(0.5 * 0.8 + 0.2 * 0.5)
+
+
+def test_the_simplex_method_takes_over_where_links_and_rates_span_seven_orders():
+    rng = np.random.default_rng(0)
+    links = {edge: 10 ** -rng.uniform(0, 7) for edge in grid_edges(6)}
+    network = numbered(links, combinations(range(36), 2), **STEPWISE)
+    assert capacity.margin(network, 10 ** -rng.uniform(0, 7, 630)).converged
+
+
+def test_a_request_outside_the_bottleneck_takes_no_detour():
+    links = dict.fromkeys(grid_edges(3), 1.0) | {(8, 9): 0.01}
+    trees = trees_of(capacity.margin(numbered(links, [(8, 9), (0, 2)], **STEPWISE)))
+    assert [tree.nodes for tree in trees] == [(8, 9), (0, 1, 2)]

@@ -21,7 +21,7 @@ from capacity.lp.bounds import Outcome, relative_gap
 from capacity.lp.models.stepwise.evidence import Flow, cut_of, outcome_of
 from capacity.lp.models.stepwise.interior_point import InteriorPoint
 from capacity.lp.models.stepwise.kernels import Steps
-from capacity.lp.models.stepwise.restricted import Question, RestrictedLP, Solution
+from capacity.lp.models.stepwise.restricted import MODERATE_STEPS, Question, RestrictedLP, Solution
 from capacity.lp.models.stepwise.stores import Costs, Stores
 from capacity.lp.stopping import BoundStalling, StoppingRule
 from capacity.support.arrays import Floats, Ints
@@ -39,9 +39,8 @@ _ACCURACY = 0.03
 # Cuts are tried these shares of the way from the centre to an LP's prices.
 _SMOOTHING = (0.5, 0.2)
 
-# The simplex method is the quicker up to the first number of steps. It takes about a second at the
-# second, and up to there it also solves what the interior-point method cannot.
-_FEW_STEPS, _MOST_SIMPLEX_STEPS = 800, 6_000
+# The simplex method is the quicker up to this many steps.
+_FEW_STEPS = 800
 
 # All prices are raised by these shares of the gap, so that a free link does not invite a detour.
 _FLOOR, _CENTRE_FLOOR = 1e-3, 0.1
@@ -73,7 +72,8 @@ class Generation:
         self._roots = stores.of_request[asked > 0]
         self._is_ray = len(self._amounts) == 1 and not question.base.any()
         self._flow, self._pool = held, np.empty(0, dtype=np.int64)
-        self._by_simplex = bool(question.base.any())
+        # A base on the boundary leaves the LP no interior.
+        self._most_for_simplex: float = MODERATE_STEPS if question.base.any() else _FEW_STEPS
         self._is_solved = self.finished = False
         self._stalling = BoundStalling(_IDLE_ROUNDS)
 
@@ -136,11 +136,10 @@ class Generation:
         central = Costs(stores, self._floored(self._centre, _CENTRE_FLOOR) / stores.capacities)
         steps = self._next_pool(central)
         if self._is_solved and np.isin(steps.numbers, self._pool).all():
-            is_between = _FEW_STEPS < len(steps.numbers) <= _MOST_SIMPLEX_STEPS
-            self.finished = self._by_simplex or not is_between
+            self.finished = len(steps.numbers) <= self._most_for_simplex
             if self.finished:
                 return
-            self._by_simplex = True
+            self._most_for_simplex = math.inf
         self._pool = steps.numbers
         solution = self._solve(RestrictedLP(stores, steps, self._question), central, stopping)
         self._flow, self._amounts = solution.flow, solution.amounts
@@ -157,13 +156,17 @@ class Generation:
 
     def _solve(self, program: RestrictedLP, central: Costs, stopping: StoppingRule) -> Solution:
         gap, steps = self._gap, len(program.steps.numbers)
-        is_small = steps <= (_MOST_SIMPLEX_STEPS if self._by_simplex else _FEW_STEPS)
-        if is_small and (solution := program.by_simplex(stopping.deadline)):
+        by_simplex = steps <= self._most_for_simplex
+        if by_simplex and (solution := program.by_simplex(stopping.deadline)):
             return solution
         start = np.append(self._flow.rates_of(program.steps.numbers), self._amounts)
         accuracy = max(_ACCURACY * gap, stopping.gap / 3, _FINEST_GAP)
         method = InteriorPoint(program, start, central, math.sqrt(gap))
-        return method.solve(accuracy, stopping.deadline)
+        solution, error = method.solve(accuracy, stopping.deadline)
+        if error > max(gap / 2, accuracy) and not (by_simplex or stopping.expired or overdue()):
+            self._most_for_simplex = math.inf
+            return program.by_simplex(stopping.deadline) or solution
+        return solution
 
     def _next_pool(self, central: Costs) -> Steps:
         """Add the steps that are cheapest at the latest prices, or nearly so at the centre."""

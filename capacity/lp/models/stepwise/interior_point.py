@@ -5,6 +5,9 @@
 
 It can stop at any accuracy, and start from the answer to the last LP. Its prices are central, which
 keeps column generation from swinging between extremes (Gondzio, González-Brevis and Munari 2013).
+
+It can stall where most links are far from full and rates span many orders. Those LPs have few
+binding resources, and are easy for the simplex method.
 """
 
 import numpy as np
@@ -16,7 +19,7 @@ from capacity.lp.stopping import TailingOff
 from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline, overdue
 
-_IDLE_ITERATIONS = 10
+_IDLE_ITERATIONS = 7
 
 # How far inside the boundary to start, as a share of the distance from the optimum.
 _SPREAD = 0.1
@@ -59,8 +62,11 @@ class InteriorPoint:
         z = np.append(z, np.maximum(program.limits - program.matrix @ z, 0.0)[:resources])
         self._first = z + (z @ s) / len(z) / s, y, s
 
-    def solve(self, accuracy: float, deadline: Deadline) -> Solution:
-        """Iterate until the relative gap and the infeasibility are under `accuracy`, or stall."""
+    def solve(self, accuracy: float, deadline: Deadline) -> tuple[Solution, float]:
+        """Iterate until the relative gap and the infeasibility are under `accuracy`, or stall.
+
+        Returns the best iterate, and the larger of those two errors.
+        """
         program, matrix = self._program, self._matrix
         z, y, s = self._first
         best, least_error = (z, y), np.inf
@@ -78,7 +84,7 @@ class InteriorPoint:
                 z, y, s = self._step(z, y, s, primal, dual)
             except np.linalg.LinAlgError:
                 break
-        return program.solution(best[0][: -self._resources], best[1])
+        return program.solution(best[0][: -self._resources], best[1]), least_error
 
     def _step(
         self, z: Floats, y: Floats, s: Floats, primal: Floats, dual: Floats

@@ -85,7 +85,7 @@ class StepwiseModel(Model):
         )
 
     def flows(self, mixture: PolicyMixture, rates: Floats) -> list[RouteFlow]:
-        """Return swap trees that serve exactly `rates`, with no more than the mixture uses."""
+        """Return swap trees for exactly `rates`, with no load above the mixture's highest."""
         return swap_trees(flow_of(mixture), rates)
 
     def links_behind(self, group: Group, cut: Cut) -> Iterable[int]:

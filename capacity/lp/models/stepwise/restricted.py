@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacity.lp.bounds import Cut
+from capacity.lp.enumerated_solving import interruptibly
 from capacity.lp.highs import LinearProgram, Options
 from capacity.lp.models.stepwise.evidence import Flow
 from capacity.lp.models.stepwise.kernels import NOTHING, Steps
@@ -29,12 +30,13 @@ _ZOOM = 2.0**10
 # A solve takes a few pivots for each row. One that takes this many is cycling.
 _MOST_PIVOTS_A_ROW = 50
 
-# Sets of HiGHS's options, which are tried in turn until one solves the LP.
-_WAYS: tuple[Options, ...] = (
-    {"presolve": "off", "simplex_scale_strategy": 0, "simplex_strategy": 4},
-    {"presolve": "off", "simplex_scale_strategy": 0, "simplex_strategy": 1},
-    {},
-)
+# The simplex method takes up to about a second with this many steps.
+MODERATE_STEPS = 6_000
+
+# Sets of HiGHS's options, which are tried in turn until one solves the LP. Its own scaling would
+# change the meaning of its tolerances, but a large LP needs its presolve.
+_UNSCALED: Options = {"presolve": "off", "simplex_scale_strategy": 0}
+_WAYS = ({**_UNSCALED, "simplex_strategy": 4}, {**_UNSCALED, "simplex_strategy": 1}, {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,13 +142,17 @@ class RestrictedLP:
     def by_simplex(self, deadline: Deadline) -> Solution | None:
         """Solve with HiGHS, or return None if it cannot."""
         pivots = _MOST_PIVOTS_A_ROW * len(self.limits)
-        for options in _WAYS:
+        is_large = len(self.worths) > MODERATE_STEPS
+        for options in _WAYS[::-1] if is_large else _WAYS:
             program = LinearProgram(
                 {**options, "time_limit": deadline.seconds_left, "simplex_iteration_limit": pivots}
             )
             program.load(self.matrix, self.limits)
             program.set_objective(_ZOOM * self.worths)
-            z, duals, optimal = program.solve()
+            solved = interruptibly(program.solve, "the flow LP") if is_large else program.solve()
+            z, duals, optimal = solved
             if optimal:
                 return self.solution(z, duals / _ZOOM)
+            if deadline.expired:
+                break
         return None

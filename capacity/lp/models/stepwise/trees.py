@@ -7,22 +7,59 @@ have room for, which uses up the request or a step. So there are at most as many
 from collections import defaultdict
 from collections.abc import Iterator
 
+import numpy as np
+
 from capacity.lp.flows import RouteFlow
 from capacity.lp.models.stepwise.evidence import Flow
 from capacity.lp.models.stepwise.kernels import NOTHING
+from capacity.lp.models.stepwise.restricted import MODERATE_STEPS, Question, RestrictedLP
+from capacity.lp.models.stepwise.stores import Costs
 from capacity.support.arrays import Floats
+from capacity.support.deadlines import NEVER
 
 # What is left of a request or a step, once it is under this share, is rounding or solver's noise.
 _NEGLIGIBLE = 1e-9
 
+_MOST_ROUNDS = 3
+
 
 def swap_trees(flow: Flow, rates: Floats) -> list[RouteFlow]:
     """Return trees that serve exactly these rates, from a flow that serves at least as much."""
-    remaining = _RemainingFlow(flow.serving(rates).without_cycles())
+    if not rates.any():
+        return []
+    remaining = _RemainingFlow(_without_detours(flow.serving(rates), rates).without_cycles())
     # The smallest go first, or the rounding left by the others could be all that they find.
     asked = sorted((rate, k) for k, rate in enumerate(rates.tolist()) if rate > 0)
     trees = [tree for rate, k in asked for tree in remaining.trees(k, rate)]
     return sorted(trees, key=lambda tree: (tree.request, -tree.rate))
+
+
+def _without_detours(flow: Flow, rates: Floats) -> Flow:
+    """Serve the same rates with the least sum of loads, and no load above the flow's highest.
+
+    A search for a margin has no reason to spare a link that is not in the bottleneck. This is a few
+    rounds of column generation with that aim. A flow of very many steps is left as it is.
+    """
+    from scipy import sparse
+
+    stores, fullest = flow.stores, float(flow.loads.max())
+    roots, no_amounts = stores.of_request[rates > 0], sparse.csc_array(rates[:, None])
+    question = Question(rates / fullest, no_amounts, np.ones(1), lambda _: np.inf)
+    costs, pool = stores.quickest, flow.numbers
+    for _ in range(_MOST_ROUNDS):
+        known, pool = pool, np.union1d(pool, costs.steps(roots).numbers)
+        if len(pool) > MODERATE_STEPS or (costs is not stores.quickest and len(pool) == len(known)):
+            break
+        program = RestrictedLP(stores, stores.steps(pool), question)
+        program.worths = -program.matrix[: stores.resources].sum(axis=0)
+        program.worth_unit = 1.0
+        if (solution := program.by_simplex(NEVER)) is None:
+            break
+        direct = solution.flow.times(fullest).serving(rates)
+        if direct.loads.max() <= fullest * (1 + _NEGLIGIBLE):
+            flow = direct
+        costs = Costs(stores, solution.prices + stores.quickest.prices)
+    return flow
 
 
 class _RemainingFlow:
