@@ -120,7 +120,7 @@ def switch_from_document(document: object) -> Switch:
     families = _families(entries.pop("requests"), users, kind, check_size)
     if is_network:
         _require_few_restricted(families, entries.get("swapping", "together"))
-    requests = [request for family in families for request in _expanded(*family)]
+    requests = tuple(request for family in families for request in _expanded(*family))
     if "purification" in entries:
         with located("purification"):
             keys = table(entries["purification"], PURIFICATION_KEYS, required=NEEDED_TO_PURIFY)
