@@ -63,7 +63,9 @@ def intervals(
     proposal = Proposal.favouring(engine, relative_loads(engine.arrays, engine.routes, direction))
     # The backlog is in units of sampled swaps: requests times how much each type is oversampled.
     oversampling = engine.routes.largest(proposal.scales).clip(min=1)
-    inflow = direction * oversampling
+    swaps_a_request = _swaps_a_request(engine)
+    scales = oversampling * swaps_a_request
+    inflow = direction * scales
     unit_inflow = inflow / inflow.max()
 
     lower, upper = 0.0, engine.margin_upper_bound(direction)
@@ -72,7 +74,7 @@ def intervals(
     services_a_state = upper * inflow.sum()
     for number in range(_ROUNDS):
         norm = _NORM_FACTOR * math.sqrt(services)
-        backlog = Backlog(shape * norm / np.linalg.norm(shape), oversampling, unit_inflow, norm)
+        backlog = Backlog(shape * norm / np.linalg.norm(shape), scales, unit_inflow, norm)
         samplers = [
             Sampler(engine, proposal, backlog, branch(seed, number, 0, stream))
             for stream in range(_STREAMS)
@@ -82,7 +84,7 @@ def intervals(
         lower = max(lower, achieved)
 
         stream = branch(seed, number, 1)
-        candidates = candidate_bottlenecks(engine, shape, stream, pacer, oversampling)
+        candidates = candidate_bottlenecks(engine, shape * swaps_a_request, stream, pacer, oversampling)
         bottleneck = _tightest(candidates, direction, steps / 16, risk)
         support = bottleneck.estimate_support(bottleneck.states_for(steps / 3), risk)
         demand = bottleneck.weights @ direction
@@ -93,6 +95,19 @@ def intervals(
             yield BoundaryInterval.around(estimate, lower, upper)
         services *= 2
         services_a_state = max(min(estimate, upper) * inflow.sum(), services_a_state / 8)
+
+
+def _swaps_a_request(engine: Engine) -> Floats:
+    """Return about how many swaps a request of each type takes, if that can be very many; else 1.
+
+    On a long route of a network it can be thousands, and the backlog would hardly move.
+    """
+    arrays, routes = engine.arrays, engine.routes
+    served = routes.total(arrays.chances * arrays.best_yields)
+    is_counted = (served > 0) & (engine.route_switch is not engine.switch)
+    swaps: Floats = np.ones_like(served)
+    np.divide(routes.total(arrays.chances), served, out=swaps, where=is_counted)
+    return swaps
 
 
 def _run_round(samplers: list[Sampler], states: float, risk: float, pacer: Pacer) -> _Round:

@@ -37,6 +37,7 @@ KNOWN = {
     "crossing requests": (grid([(0, 8), (2, 6)]), 0.267709718),
     "dumbbell": (dumbbell(), 0.2018688),
     "rare diamond": (diamond(p=1e-7), 2 * 0.9e-14),
+    "long chain": (chain(30, q=0.5), 0.9**30 * 0.5**29),
     "stepwise chain": (chain(6, **STEPWISE), 0.224307692),
     "stepwise grid": (grid(**STEPWISE), 1.023157895),
     "stepwise crossing requests": (grid([(0, 8), (2, 6)], **STEPWISE), 0.729),
