@@ -112,7 +112,7 @@ def test_history_joins_a_drag_skips_what_changes_nothing_and_forgets_redo_on_a_n
 
 
 def test_the_file_of_a_switch_with_the_most_types_opens(tmp_path):
-    links = "".join(f"user{number} = 0.5\n" for number in range(200))
+    links = "".join(f"university_{number} = 0.5\n" for number in range(200))
     switch = capacity.loads(f'[links]\n{links}[[requests]]\nusers = "all"\neach = 2\nrate = 1e-4')
     text = next(each for topic, each in answers(switch, (0, 1), limits=[1e-9]) if topic == "file")
     (tmp_path / "switch.toml").write_text(text)
