@@ -21,7 +21,7 @@ def save(switch: Switch, path: PathLike) -> None:
     page.show_draft(page.first)
     for answer in answers(page.first.switch, page.section.axes, limits=TIME_LIMITS[-1:]):
         page.show(answer)
-    page.show_status("A saved page. To change the switch, download it and run capacity explore.")
+    page.show_status("A saved page. To make changes, run capacity explore.")
     for menu in page.section.menus:
         menu.disabled = True
     markup = file_html(
