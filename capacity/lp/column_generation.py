@@ -40,6 +40,7 @@ from capacity.lp.master import Master, Solution
 from capacity.lp.protocols import Oracle, Priced
 from capacity.lp.stopping import BoundStalling, StoppingRule, TailingOff
 from capacity.support.arrays import Floats
+from capacity.support.deadlines import Deadline
 
 # Dual smoothing: pricing is done this far from the best cut's weights toward the master's duals.
 # Each larger step is tried only after a mispricing, in which no column improved the master.
@@ -336,6 +337,13 @@ class GroupSolver:
     ) -> Outcome:
         """Maximise objective·x over a search's feasible x."""
         return search.run(objective, stopping)
+
+    def fairest(self, weights: Floats, deadline: Deadline) -> tuple[PolicyMixture, float] | None:
+        """Maximise Σ weights·log λ, if the model has its own way to. By default it has none.
+
+        Returns a mixture, and the relative gap that is proved for its geometric mean.
+        """
+        return None
 
     def cut(self, weights: Floats) -> Cut:
         """Return the oracle's cut for these weights."""

@@ -277,3 +277,13 @@ def test_a_request_outside_the_bottleneck_takes_no_detour():
     links = dict.fromkeys(grid_edges(3), 1.0) | {(8, 9): 0.01}
     trees = trees_of(capacity.margin(numbered(links, [(8, 9), (0, 2)], **STEPWISE)))
     assert [tree.nodes for tree in trees] == [(8, 9), (0, 1, 2)]
+
+
+def test_the_fairest_rates_of_many_requests_are_found_on_the_flow_lp():
+    """At the optimum λ, no servable rates μ have a mean of μ/λ above 1."""
+    network = mesh(4)
+    fair = capacity.allocate(network, time_limit=20)
+    assert fair.converged
+    assert exact(network, direction=fair.rates, method="enumerate") == near(1)
+    best = capacity.allocate(network, "throughput", weights=1 / fair.rates).rates
+    assert (best / fair.rates).mean() == near(1, 1e-4)

@@ -43,6 +43,8 @@ _USELESS_GAP = 50
 
 def proportional(problem: AllocationProblem) -> GroupAllocation:
     """Solve the master and price in turn, until no policy would raise Σ weight·log λ."""
+    if (found := _by_the_model(problem)) is not None:
+        return found
     search, stalling = _SimplicialDecomposition(problem), BoundStalling(_IDLE_ROUNDS)
     while True:
         search.solve_master()
@@ -56,6 +58,17 @@ def proportional(problem: AllocationProblem) -> GroupAllocation:
             stalling.reset()
         else:
             return search.allocation()
+
+
+def _by_the_model(problem: AllocationProblem) -> GroupAllocation | None:
+    """Return the model's own answer, which ignores the floor, if it has one that will do."""
+    found = problem.solver.fairest(problem.weights, problem.deadline)
+    if found is None:
+        return None
+    mixture, gap = found
+    if (mixture.service >= problem.floor).all() and (gap <= CONVERGED or problem.deadline.expired):
+        return GroupAllocation.within(mixture.service, mixture, gap)
+    return None
 
 
 class _SimplicialDecomposition:

@@ -13,6 +13,6 @@ The dual puts a price y on each link's pairs and z on each node's swaps. A pair 
 and Σ c·λ ≤ Σ y·(mean pairs a slot) + Σ z·max_swaps is a cut.
 
 `stores.py` lists the stores and steps, and `enumerated.py` writes the LP out. `generation.py`
-solves it on the few steps that matter, from a start that `smoothing.py` finds. `evidence.py`
+solves it on the few steps that matter, by HiGHS or by `interior_point.py`. `evidence.py`
 recomputes both bounds, and `trees.py` turns a solution into swap trees.
 """

@@ -115,20 +115,26 @@ class Generation:
         """Route everything on the cheapest trees and raise the prices of what is full, in turn."""
         stores, self._needs_seed = self._stores, False
         needs = stores.needs(self._question.rates(np.ones(1)))
-        prices, costs, flows, amounts = self._centre, self._latest[0], [], []
+        prices, costs = self._centre, self._latest[0]
+        flows, amounts = list[Flow](), list[Floats]()
         while len(flows) < _SEED_ROUNDS and not self._stops(stopping):
             flow = Flow.cheapest(costs, needs)
             fullest = flow.loads.max()
             flows.append(flow.times(1 / fullest))
-            amounts.append(1 / fullest)
+            amounts.append(np.ones(1) / fullest)
             prices = _normalised(prices * np.exp(_SEED_STEP * flow.loads / fullest))
             costs = self._price(prices)
-        if half := (len(flows) + 1) // 2:
-            flow = Flow.sum(stores, flows[-half:])
-            fullest = flow.loads.max()
-            self._flow = flow.times(1 / fullest).without_cycles()
-            self._amounts = np.array([sum(amounts[-half:]) / fullest])
-            self._keep_if_better(self._flow, self._amounts)
+        if flows:
+            self._start_from(flows, amounts)
+
+    def _start_from(self, flows: list[Flow], amounts: list[Floats]) -> None:
+        """Take the mean of the later half of some flows and of their amounts, scaled to fit."""
+        half = len(flows) // 2
+        flow = Flow.sum(self._stores, flows[half:])
+        fullest = flow.loads.max()
+        self._flow = flow.times(1 / fullest).without_cycles()
+        self._amounts = np.sum(amounts[half:], axis=0) / fullest
+        self._keep_if_better(self._flow, self._amounts)
 
     def _round(self, stopping: StoppingRule) -> None:
         """Renew the pool, solve its LP and price."""
@@ -155,18 +161,29 @@ class Generation:
         self.finished = not self._stalling.still_moving(self.lower, self.upper)
 
     def _solve(self, program: RestrictedLP, central: Costs, stopping: StoppingRule) -> Solution:
-        gap, steps = self._gap, len(program.steps.numbers)
-        by_simplex = steps <= self._most_for_simplex
+        by_simplex = len(program.steps.numbers) <= self._most_for_simplex
         if by_simplex and (solution := program.by_simplex(stopping.deadline)):
             return solution
-        start = np.append(self._flow.rates_of(program.steps.numbers), self._amounts)
-        accuracy = max(_ACCURACY * gap, stopping.gap / 3, _FINEST_GAP)
-        method = InteriorPoint(program, start, central, math.sqrt(gap))
-        solution, error = method.solve(accuracy, stopping.deadline)
-        if error > max(gap / 2, accuracy) and not (by_simplex or stopping.expired or overdue()):
+        solution, helped = self._by_interior_point(program, central, stopping)
+        if not (helped or by_simplex or stopping.expired or overdue()):
             self._most_for_simplex = math.inf
             return program.by_simplex(stopping.deadline) or solution
         return solution
+
+    def _by_interior_point(
+        self,
+        program: RestrictedLP,
+        central: Costs,
+        stopping: StoppingRule,
+        spending: Floats | None = None,
+    ) -> tuple[Solution, bool]:
+        """Solve from the last flow and the centre, and tell whether that was accurate enough."""
+        gap = self._gap
+        start = np.append(self._flow.rates_of(program.steps.numbers), self._amounts)
+        accuracy = max(_ACCURACY * gap, stopping.gap / 3, _FINEST_GAP)
+        method = InteriorPoint(program, start, central, math.sqrt(gap), spending)
+        solution, error = method.solve(accuracy, stopping.deadline)
+        return solution, error <= max(gap / 2, accuracy)
 
     def _next_pool(self, central: Costs) -> Steps:
         """Add the steps that are cheapest at the latest prices, or nearly so at the centre."""
@@ -200,8 +217,11 @@ class Generation:
     def _keep_if_better(self, flow: Flow, amounts: Floats) -> None:
         question = self._question
         outcome = outcome_of(flow, amounts, question.base, question.demands @ amounts, self._cut)
-        if (lower := float(question.objective @ outcome.amounts) / outcome.overrun) > self.lower:
+        if (lower := self._value(outcome)) > self.lower:
             self.lower, self._best = lower, outcome
+
+    def _value(self, outcome: Outcome) -> float:
+        return float(self._question.objective @ outcome.amounts) / outcome.overrun
 
     def _clear_noise(self, stopping: StoppingRule) -> None:
         """Set the cut's tiny prices to 0 if it is then good enough, so it names no bystander."""

@@ -38,11 +38,19 @@ _LEAST_CENTRING = 0.02
 class InteriorPoint:
     """The iterates z, y and s for one LP."""
 
-    def __init__(self, program: RestrictedLP, start: Floats, costs: Costs, distance: float) -> None:
+    def __init__(
+        self,
+        program: RestrictedLP,
+        start: Floats,
+        costs: Costs,
+        distance: float,
+        spending: Floats | None = None,
+    ) -> None:
         """Start near some values of the LP's variables, in natural units, and some costs.
 
         They are thought to be within about the share `distance` of the optimum. The costs may be
-        in any unit.
+        in any unit. With `spending`, which adds up to 1, the objective is Σ spending·log x instead.
+        Each x then has that as the goal of its product z·s, and not 0.
         """
         from scipy import sparse
 
@@ -54,13 +62,20 @@ class InteriorPoint:
         self._worths = worths = np.append(program.worths, np.zeros(resources))
 
         y = costs.of_store[rows.rows] / rows.times
-        y *= (worths[worths > 0] / (matrix.T @ y)[worths > 0]).max()  # Now no s is negative.
+        self._goals = np.zeros(len(worths))
+        if spending is None:
+            y *= (worths[worths > 0] / (matrix.T @ y)[worths > 0]).max()  # Now no s is negative.
+        else:
+            self._goals[len(program.steps.made) : -resources] = spending
+            worths[:] = 0.0
+            y /= y[:resources].sum()
+        self._vanishing = self._goals == 0
         column_costs = abs(matrix.copy()).T @ y / 2  # abs() would reorder the entries.
         s = np.maximum(matrix.T @ y - worths, 0.0)
         s += _SPREAD * distance * (column_costs + _SPREAD * y[:resources].mean())
         z = start / program.units
         z = np.append(z, np.maximum(program.limits - program.matrix @ z, 0.0)[:resources])
-        self._first = z + (z @ s) / len(z) / s, y, s
+        self._first = z + self._mean(z * s) / s, y, s
 
     def solve(self, accuracy: float, deadline: Deadline) -> tuple[Solution, float]:
         """Iterate until the relative gap and the infeasibility are under `accuracy`, or stall.
@@ -74,8 +89,8 @@ class InteriorPoint:
         while not (deadline.expired or overdue()):
             primal = program.limits - matrix @ z
             dual = s + self._worths - matrix.T @ y
-            gap = (z @ s + abs(dual) @ z + abs(primal) @ abs(y)) / (self._worths @ z)
-            error = max(gap, abs(primal).max())
+            gap = abs(z * s - self._goals).sum() + abs(dual) @ z + abs(primal) @ abs(y)
+            error = max(gap / (self._worths @ z + self._goals.sum()), abs(primal).max())
             if error < least_error:
                 best, least_error = (z, y), error
             if not accuracy < error < np.inf or stalling.stalled_at(least_error):
@@ -86,10 +101,14 @@ class InteriorPoint:
                 break
         return program.solution(best[0][: -self._resources], best[1]), least_error
 
+    def _mean(self, products: Floats) -> float:
+        """Return μ, the mean of those products z·s whose goal is 0."""
+        return float(products.mean(where=self._vanishing))
+
     def _step(
         self, z: Floats, y: Floats, s: Floats, primal: Floats, dual: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        scales, mean = z / s, float(z @ s) / len(z)
+        scales, mean = z / s, self._mean(z * s)
         equations = NormalEquations(self._flow_matrix, scales)
 
         def direction(change: Floats, guess: Floats, error: float) -> tuple[Floats, Floats, Floats]:
@@ -98,9 +117,9 @@ class InteriorPoint:
             dy, moved = equations.solve(self._matrix @ free - primal, error * mean**0.5, guess)
             return free - moved, dy, self._matrix.T @ dy - dual
 
-        dz, dy, ds = direction(-z * s, 0 * y, _ROUGH)
-        reached = (z + _reach(z, dz) * dz) @ (s + _reach(s, ds) * ds)
-        target = mean * max(_LEAST_CENTRING, (reached / float(z @ s)) ** 2)
+        dz, dy, ds = direction(self._goals - z * s, 0 * y, _ROUGH)
+        reached = self._mean((z + _reach(z, dz) * dz) * (s + _reach(s, ds) * ds))
+        target = self._goals + mean * max(_LEAST_CENTRING, (reached / mean) ** 2)
         dz, dy, ds = direction(target - z * s - dz * ds, dy, _FINE)
         ahead, dual_ahead = _reach(z, dz / _TO_BOUNDARY), _reach(s, ds / _TO_BOUNDARY)
         return z + ahead * dz, y + dual_ahead * dy, s + dual_ahead * ds

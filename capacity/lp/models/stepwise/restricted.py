@@ -52,6 +52,14 @@ class Question:
     objective: Floats
     ceiling: Callable[[Cut], float]
 
+    @classmethod
+    def of_rates(cls, weights: Floats, ceiling: Callable[[Cut], float]) -> "Question":
+        """Return the question whose x are the rates of the requests that have a weight."""
+        from scipy import sparse
+
+        demands = sparse.eye_array(len(weights), format="csc")[:, np.flatnonzero(weights)]
+        return cls(np.zeros(len(weights)), demands, weights[weights > 0], ceiling)
+
     def rates(self, amounts: Floats) -> Floats:
         """Return the rates that these x ask for."""
         rates: Floats = self.base + self.demands @ amounts

@@ -6,11 +6,12 @@ search by `Generation`, which starts from the flow and the prices of the last.
 
 import numpy as np
 
-from capacity.lp.bounds import ROUNDING, Cut, Outcome, PolicyMixture
+from capacity.lp.bounds import ROUNDING, Cut, Outcome, PolicyMixture, relative_gap
 from capacity.lp.column_generation import ColumnGeneration, GroupSolver
 from capacity.lp.groups import Group
 from capacity.lp.knapsack import fill
 from capacity.lp.models.stepwise.evidence import Flow, QuickestTrees, cut_at, flow_of, prices_of
+from capacity.lp.models.stepwise.fairness import FairGeneration
 from capacity.lp.models.stepwise.generation import Generation, Start
 from capacity.lp.models.stepwise.restricted import Question
 from capacity.lp.models.stepwise.stores import Stores
@@ -24,7 +25,10 @@ from capacity.support.deadlines import NEVER, Deadline
 # A larger group may not finish, so it gets the time limit of a method whose bounds need not meet.
 _MOST_STORES, _MOST_REQUESTS = 20_000, 2_000
 
-_PRICING_GAP = 1e-11
+_PRICING_GAP, _FAIRNESS_GAP = 1e-11, 1e-9
+
+# For so few requests, a master over policies finds the fairest rates quickly, and to rounding.
+_FEW_REQUESTS = 8
 
 # Pricing a larger group returns after so many rounds, and `refine` then asks for more.
 _ROUNDS_A_PRICING = 2
@@ -90,14 +94,11 @@ class StepwiseOracle(Oracle):
         return np.array([slopes[link] for link in self.group.links])
 
     def _most_weight(self, weights: Floats) -> Question:
-        from scipy import sparse
-
         def ceiling(cut: Cut) -> float:
             most = self.single_class.ceilings * (1 + ROUNDING)
             return fill(weights, cut.weights, most, cut.bound * (1 + ROUNDING))
 
-        demands = sparse.eye_array(len(weights), format="csc")[:, np.flatnonzero(weights)]
-        return Question(np.zeros(len(weights)), demands, weights[weights > 0], ceiling)
+        return Question.of_rates(weights, ceiling)
 
 
 class StepwiseSolver(GroupSolver):
@@ -123,6 +124,14 @@ class StepwiseSolver(GroupSolver):
         outcome = self._oracle.run(self._oracle.search(question, held), stopping)
         self.warm.keep_outcome(outcome)
         return outcome
+
+    def fairest(self, weights: Floats, deadline: Deadline) -> tuple[PolicyMixture, float] | None:
+        """Solve for proportional fairness on the flow LP, unless the requests are few."""
+        if np.count_nonzero(weights) <= _FEW_REQUESTS:
+            return None
+        search = FairGeneration(self._oracle.stores, weights)
+        outcome = self._oracle.run(search, StoppingRule(_FAIRNESS_GAP, deadline))
+        return outcome.mixture, relative_gap(search.lower, search.upper)
 
     def cut(self, weights: Floats) -> Cut:
         """Return the last cut, at these weights if its prices prove that with little loss."""
