@@ -14,7 +14,8 @@ import numpy as np
 from capacity.lp.bounds import ROUNDING, Cut, Outcome
 from capacity.lp.models.stepwise.evidence import Flow
 from capacity.lp.models.stepwise.generation import Generation
-from capacity.lp.models.stepwise.restricted import Question, RestrictedLP, Solution
+from capacity.lp.models.stepwise.kernels import Steps
+from capacity.lp.models.stepwise.restricted import Question, Solution
 from capacity.lp.models.stepwise.stores import Costs, Stores
 from capacity.lp.stopping import StoppingRule
 from capacity.support.arrays import Floats
@@ -58,5 +59,5 @@ class FairGeneration(Generation):
             prices /= prices.sum()
         self._start_from(flows, amounts)
 
-    def _solve(self, program: RestrictedLP, central: Costs, stopping: StoppingRule) -> Solution:
-        return self._by_interior_point(program, central, stopping, self._weights)[0]
+    def _solve(self, steps: Steps, central: Costs, stopping: StoppingRule) -> Solution:
+        return self._by_interior_point(steps, central, stopping, self._weights)[0]

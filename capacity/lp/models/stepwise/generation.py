@@ -21,10 +21,11 @@ from capacity.lp.bounds import Outcome, relative_gap
 from capacity.lp.models.stepwise.evidence import Flow, cut_of, outcome_of
 from capacity.lp.models.stepwise.interior_point import InteriorPoint
 from capacity.lp.models.stepwise.kernels import Steps
+from capacity.lp.models.stepwise.pools import acyclic, feeding, in_use
 from capacity.lp.models.stepwise.restricted import MODERATE_STEPS, Question, RestrictedLP, Solution
 from capacity.lp.models.stepwise.stores import Costs, Stores
 from capacity.lp.stopping import BoundStalling, StoppingRule
-from capacity.support.arrays import Floats, Ints
+from capacity.support.arrays import Floats
 from capacity.support.deadlines import overdue
 
 # These were tuned on the meshes of benchmarks/networks.py.
@@ -147,7 +148,7 @@ class Generation:
                 return
             self._most_for_simplex = math.inf
         self._pool = steps.numbers
-        solution = self._solve(RestrictedLP(stores, steps, self._question), central, stopping)
+        solution = self._solve(steps, central, stopping)
         self._flow, self._amounts = solution.flow, solution.amounts
         self._keep_if_better(solution.flow, solution.amounts)
 
@@ -160,25 +161,35 @@ class Generation:
         self._is_solved = self._gap > gap / 2
         self.finished = not self._stalling.still_moving(self.lower, self.upper)
 
-    def _solve(self, program: RestrictedLP, central: Costs, stopping: StoppingRule) -> Solution:
-        by_simplex = len(program.steps.numbers) <= self._most_for_simplex
-        if by_simplex and (solution := program.by_simplex(stopping.deadline)):
+    def _solve(self, steps: Steps, central: Costs, stopping: StoppingRule) -> Solution:
+        """Solve the pool's LP by the method that suits its size, or else by the other."""
+
+        def by_simplex() -> Solution | None:
+            return RestrictedLP(self._stores, steps, self._question).by_simplex(stopping.deadline)
+
+        is_small = len(steps.numbers) <= self._most_for_simplex
+        if is_small and (solution := by_simplex()):
             return solution
-        solution, helped = self._by_interior_point(program, central, stopping)
-        if not (helped or by_simplex or stopping.expired or overdue()):
-            self._most_for_simplex = math.inf
-            return program.by_simplex(stopping.deadline) or solution
-        return solution
+        solution, helped = self._by_interior_point(steps, central, stopping)
+        if helped or is_small or stopping.expired or overdue():
+            return solution
+        self._most_for_simplex = math.inf
+        return by_simplex() or solution
 
     def _by_interior_point(
-        self,
-        program: RestrictedLP,
-        central: Costs,
-        stopping: StoppingRule,
-        spending: Floats | None = None,
+        self, steps: Steps, central: Costs, stopping: StoppingRule, spending: Floats | None = None
     ) -> tuple[Solution, bool]:
-        """Solve from the last flow and the centre, and tell whether that was accurate enough."""
-        gap = self._gap
+        """Solve from the last flow and the centre, and tell whether that was accurate enough.
+
+        The method would send as much round a cycle of swaps as the links allow, which spoils its
+        preconditioner where q is near 1. No optimum needs a cycle, so they are broken first.
+        """
+        gap, stores, roots = self._gap, self._stores, self._roots
+        if not self._question.base.any():
+            cheapest = [central.steps(steps.made).numbers, self._latest[-1].steps(roots).numbers]
+            used = in_use(self._flow.without_cycles(), 10 * _IN_USE)
+            steps = acyclic(stores, steps, roots, [*cheapest, used])
+        program = RestrictedLP(stores, steps, self._question)
         start = np.append(self._flow.rates_of(program.steps.numbers), self._amounts)
         accuracy = max(_ACCURACY * gap, stopping.gap / 3, _FINEST_GAP)
         method = InteriorPoint(program, start, central, math.sqrt(gap), spending)
@@ -188,20 +199,16 @@ class Generation:
     def _next_pool(self, central: Costs) -> Steps:
         """Add the steps that are cheapest at the latest prices, or nearly so at the centre."""
         stores, roots = self._stores, self._roots
-        pool = self._pool if len(self._pool) else np.append(self._held.numbers, self._in_use())
+        pool = self._pool
+        if not len(pool):
+            pool = np.append(self._held.numbers, in_use(self._flow, _IN_USE))
         pool = np.concatenate([pool, *(costs.steps(roots).numbers for costs in self._latest)])
         # Every input gets a step here, so every store of the pool can be made.
         steps = stores.steps(pool)
         touched = np.append(steps.made, steps.taken)
         slacks = central.of_store * (_SLACK * math.sqrt(self._gap))
         near = central.steps(touched, slacks, _MOST_STEPS)
-        return _feeding(stores, stores.steps(np.union1d(pool, near.numbers)), roots)
-
-    def _in_use(self) -> Ints:
-        """Return the steps that make more than a trace of their store in the last flow."""
-        steps = self._flow.steps
-        made = self._flow.rates * steps.chance
-        return steps.numbers[made > _IN_USE * np.bincount(steps.made, made)[steps.made]]
+        return feeding(stores, stores.steps(np.union1d(pool, near.numbers)), roots)
 
     def _floored(self, prices: Floats, share: float) -> Floats:
         return prices + share * self._gap / len(prices)
@@ -237,12 +244,3 @@ def _normalised(prices: Floats) -> Floats:
     """Scale prices to add up to 1. If a failed solve left none, make them equal."""
     total = float(prices.sum())
     return prices / total if 0 < total < math.inf else np.full(len(prices), 1 / len(prices))
-
-
-def _feeding(stores: Stores, steps: Steps, roots: Ints) -> Steps:
-    """Return those of the steps whose product can end up in one of the stores `roots`."""
-    reached, count = np.zeros(stores.count, dtype=bool), 0
-    reached[roots] = True
-    while count < (count := np.count_nonzero(reached)):
-        reached[steps.taken[reached[steps.made]]] = True
-    return steps.at(reached[steps.made])
