@@ -84,7 +84,9 @@ def intervals(
         lower = max(lower, achieved)
 
         stream = branch(seed, number, 1)
-        candidates = candidate_bottlenecks(engine, shape * swaps_a_request, stream, pacer, oversampling)
+        candidates = candidate_bottlenecks(
+            engine, shape * swaps_a_request, stream, pacer, oversampling
+        )
         bottleneck = _tightest(candidates, direction, steps / 16, risk)
         support = bottleneck.estimate_support(bottleneck.states_for(steps / 3), risk)
         demand = bottleneck.weights @ direction

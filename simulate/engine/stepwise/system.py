@@ -77,7 +77,7 @@ class StepwiseSystem(System):
 
     def rates_alone(self) -> Floats:
         """Bound each type's rate by the prices at which every resource is worth the same."""
-        return self._is_limited.sum() / request_costs(self.arrays, self._prices_of(1.0))
+        return int(self._is_limited.sum()) / request_costs(self.arrays, self._prices_of(1.0))
 
     def margin_upper_bound(self, direction: Floats) -> float:
         """Bound the margin by the prices at which every resource is worth the same."""
