@@ -18,7 +18,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 import capacity
-from capacity import LimitError, Switch
+from capacity import InputError, LimitError, Switch
 from capacity.lp.methods import Methods, servable
 from capacity.lp.models.registry import model_of
 from capacity.model import hardware_of
@@ -233,7 +233,12 @@ def thresholds(case: Case) -> None:
     switch = case.switch
     key = str(case.rng.choice(_keys(switch, case.rng)))
     case = case.brief_if(case.stored)  # Other values may be past the exact method's reach.
-    result = case.answer(capacity.threshold, key)
+    try:
+        result = case.answer(capacity.threshold, key)
+    except InputError as error:
+        if "the cutoffs that its links state" in str(error):  # Some value breaks min_fidelity.
+            return
+        raise
 
     def at(value: float) -> capacity.Margin:
         setting = f"{value!r} {result.unit}" if result.unit else value
