@@ -85,7 +85,7 @@ def candidate_bottlenecks(
     return [
         SaturatedSwitch(engine, weights / weights.max(), branch(seed, size), pacer)
         for size, weights in by_support_size.items()
-        if size
+        if weights @ engine.rates_alone() > 0  # A chance can be too small for a double.
     ]
 
 

@@ -51,3 +51,13 @@ def test_capacity_is_simulated_when_the_linear_program_refuses(monkeypatch):
 def test_bad_input(options, message):
     with pytest.raises(InputError, match=message):
         simulate.compare(HUB, **options)
+
+
+def test_a_policy_object_is_compared():
+    class HubFirst(simulate.Policy):
+        def decide(self, state):
+            return [i for i in (0, 1) if state.queues[i] and state.pairs[: i + 1].all()][:1]
+
+    (own,) = simulate.compare(HUB, policies=[HubFirst()], **QUICK).policies
+    assert own.policy == "HubFirst"
+    assert own.lower <= 1 / 3 <= own.upper < 1 / 2

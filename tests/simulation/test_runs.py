@@ -229,3 +229,9 @@ def test_a_verdict_that_hangs_on_a_rare_type(scale, verdict):
     """The boundary is at 5/3, where the rarest type has all that it could have alone."""
     switch = hard_case("rare-type").with_settings(load=scale)
     assert simulate.run(switch, seed=0, time_limit=1e6).verdict == verdict
+
+
+def test_a_link_whose_chance_underflows_serves_nothing():
+    far = capacity.load("example:metro").with_settings(length="1e12 km")
+    result = simulate.run(far, slots=10_000, seed=1)
+    assert (result.verdict, sum(result.served)) == ("unstable", 0)

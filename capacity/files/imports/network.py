@@ -79,7 +79,7 @@ def _swapping(fibres: list[Fibre], notes: Notes) -> str:
         return "together"
     notes.assumed.append(
         'swapping = "stepwise": any node may swap, and keeps half-built pairs in perfect, '
-        "unlimited memories. No real network does better."
+        "unlimited memories. Real memories serve less."
     )
     return "stepwise"
 
