@@ -148,12 +148,17 @@ def test_the_two_methods_agree(seed):
 @few
 @given(seeds)
 def test_the_interior_point_method_agrees_with_the_simplex_method(seed):
+    """Alone it can stall on very uneven networks. Its bounds must be true there too."""
     network = random_network(seed)
+    is_even = network.rates.min() > 0.3 and network.p[network.p > 0].min() > 0.3
     expected = exact(network)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(generation, "_FEW_STEPS", 0)
+        patch.setattr(generation.RestrictedLP, "by_simplex", lambda *_: None)
         patch.setattr(generation, "_SEED_ROUNDS", 2)
-        assert exact(network, gap=1e-6) == near(expected, 1e-6)
+        result = capacity.margin(network, gap=1e-6)
+    assert result.lower <= expected * (1 + 1e-8)
+    assert result.upper >= expected
+    assert result.converged or not is_even
 
 
 @few

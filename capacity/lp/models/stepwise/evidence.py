@@ -246,6 +246,7 @@ def _written(flow: Flow) -> dict[str, list[Any]]:
     stores, steps = flow.stores, flow.steps
     request_of = dict(zip(stores.of_request.tolist(), stores.group.requests, strict=True))
     lists: dict[str, list[Any]] = defaultdict(list)
+    entry: list[Any]
     rows = zip(steps.made.tolist(), steps.taken.tolist(), steps.node, flow.rates, strict=True)
     for made, (left, right, _), node, rate in rows:
         if made < stores.first_path and node == NOTHING:

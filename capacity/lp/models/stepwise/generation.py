@@ -131,9 +131,9 @@ class Generation:
     def _start_from(self, flows: list[Flow], amounts: list[Floats]) -> None:
         """Take the mean of the later half of some flows and of their amounts, scaled to fit."""
         half = len(flows) // 2
-        flow = Flow.sum(self._stores, flows[half:])
+        flow = Flow.sum(self._stores, flows[half:]).without_cycles()
         fullest = flow.loads.max()
-        self._flow = flow.times(1 / fullest).without_cycles()
+        self._flow = flow.times(1 / fullest)
         self._amounts = np.sum(amounts[half:], axis=0) / fullest
         self._keep_if_better(self._flow, self._amounts)
 

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from capacity.support.arrays import Floats, Ints
 from capacity.support.compiled import kernel
+from capacity.support.deadlines import overdue
 
 _MOST_ITERATIONS = 300
 
@@ -108,7 +109,7 @@ class NormalEquations:
         direction = self._preconditioned(residual)
         size = float(residual @ direction)
         for _ in range(_MOST_ITERATIONS):
-            if not size > tolerance**2:
+            if not size > tolerance**2 or overdue():
                 break
             change = self._product(direction)
             length = size / float(direction @ change)

@@ -37,9 +37,9 @@ def acyclic(stores: Stores, steps: Steps, roots: Ints, preferred: list[Ints]) ->
     while True:  # Drop the steps that have lost an input.
         is_made = np.arange(stores.count) < stores.resources
         is_made[kept.made] = is_made[NOTHING] = True
-        if (has_inputs := is_made[kept.taken].all(axis=1)).all():
+        if is_made[kept.taken].all():
             break
-        kept = kept.at(has_inputs)
+        kept = kept.at(np.flatnonzero(is_made[kept.taken].all(axis=1)))
     if not is_made[roots].all():
         return steps
     return feeding(stores, kept.at(np.argsort(kept.numbers)), roots)

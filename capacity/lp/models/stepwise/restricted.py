@@ -36,7 +36,11 @@ MODERATE_STEPS = 6_000
 # Sets of HiGHS's options, which are tried in turn until one solves the LP. Its own scaling would
 # change the meaning of its tolerances, but a large LP needs its presolve.
 _UNSCALED: Options = {"presolve": "off", "simplex_scale_strategy": 0}
-_WAYS = ({**_UNSCALED, "simplex_strategy": 4}, {**_UNSCALED, "simplex_strategy": 1}, {})
+_WAYS: tuple[Options, ...] = (
+    {**_UNSCALED, "simplex_strategy": 4},
+    {**_UNSCALED, "simplex_strategy": 1},
+    {},
+)
 
 
 @dataclass(frozen=True, eq=False)
