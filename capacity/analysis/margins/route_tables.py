@@ -101,7 +101,8 @@ def _route(network: Network, flow: RouteFlow, links_between: Counter[frozenset[i
         names = list(dict.fromkeys(network.link_names[j] for j in named))
         text += f", by {listing(names, most=len(names))}"
     if network.swapping == "stepwise" and len(order) > 1:
-        text += f"; swaps in the order {', '.join(order)}"
+        along = order == nodes[1:-1]
+        text += "; swaps in that order" if along else f"; swaps in the order {', '.join(order)}"
     return text
 
 

@@ -84,26 +84,35 @@ class Enumeration:
         return outcome_of(flow, amounts, base, amounts[0] * direction, self._cut)
 
     def _label(self, store: int) -> str:
-        """Name a store for a person."""
+        """Say what a store holds, in the user's names."""
         stores, network = self._stores, self._stores.network
-        if len(stores.links) <= store < stores.resources:
+        if store < len(stores.links):
+            return f"link {network.link_names[stores.links[store]]}"
+        if store < stores.resources:
             node = stores.nodes[stores.limited[store - len(stores.links)]]
             return f"swaps at {network.node_names[node]}"
-        if stores.resources <= store < stores.first_path:
+        if store < stores.first_path:
             ends = stores.nodes[list(divmod(store - stores.resources, stores.paired))]
-            return "pairs " + " ".join(network.node_names[end] for end in ends)
+            return f"pair {' to '.join(network.node_names[end] for end in ends)}"
         if store < stores.first_gathered:
-            return "via " + " ".join(network.link_names[link] for link in stores.links_of(store))
-        request = stores.group.requests[int(np.argmax(stores.of_request >= store))]
-        return f"for {network.request_names[request]} {store - stores.first_gathered}"
+            return f"path {', '.join(network.link_names[j] for j in stores.links_of(store))}"
+        # The stores in which a request's pairs are gathered come just before its own.
+        own = int(np.argmax(stores.of_request >= store))
+        name = network.request_names[stores.group.requests[own]]
+        return (
+            f"request {name}" if store == stores.of_request[own] else f"pairs gathered for {name}"
+        )
 
     def _step_labels(self) -> list[str]:
+        """Say what each step makes, and at which node, or else from which stores."""
         steps, stores = self._steps, self._stores
         names = [stores.network.node_names[node] for node in stores.nodes]
-        rows = zip(steps.made.tolist(), steps.taken[:, 0].tolist(), steps.node, strict=True)
-        return [
-            f"{self._label(made)} at {names[node]}"
-            if node != NOTHING
-            else f"{self._label(made)} from {self._label(left) if left != NOTHING else 'a pair'}"
-            for made, left, node in rows
-        ]
+        labels = []
+        rows = zip(steps.made.tolist(), steps.taken[:, :2].tolist(), steps.node, strict=True)
+        for made, taken, node in rows:
+            if node != NOTHING:
+                labels.append(f"{self._label(made)}; swap at {names[node]}")
+            else:
+                sources = [self._label(store) for store in taken if store != NOTHING]
+                labels.append(f"{self._label(made)}; from {' and '.join(sources)}")
+        return labels
