@@ -23,7 +23,8 @@ SWITCH = "example:metro"
 TARGET = 1 / 4
 
 # Timed in the browser: from the key press on a slider, until the first frame that is painted with
-# every answer in it, the slice and what to improve among them.
+# every answer in it, the slice and what to improve among them. The view's `ready` cannot tell:
+# it never settles once Bokeh has replaced an overdue repaint, as it does on a busy machine.
 _ONE_CHANGE = """async (slider, key) => {
     const part = name => Bokeh.documents[0].get_model_by_name(name)
     const [file, status] = [part("file"), part("status")]
@@ -31,7 +32,7 @@ _ONE_CHANGE = """async (slider, key) => {
     const before = file.text, start = performance.now()
     slider.dispatchEvent(new KeyboardEvent("keydown", {key, bubbles: true}))
     while (file.text == before || !status.text.includes("Up to date.")) await frame()
-    await Bokeh.index.get_one(part("plot")).ready
+    while (Bokeh.index.get_one(part("plot"))._needs_paint) await frame()
     await frame()
     return (performance.now() - start) / 1000
 }"""

@@ -15,6 +15,11 @@ const explorer = (() => {
   const offline = () => connection == "lost" || connection == "forgotten"
   const isTextBox = element => element.matches?.("input[type=text]")
 
+  // Writing even the same text lays the page out again, and a screen reader repeats it.
+  function write(element, text) {
+    if (element.textContent != text) element.textContent = text
+  }
+
   function warning() {
     if (connection == "forgotten")
       return "The server was restarted, and lacks your changes. Download the switch, then reload."
@@ -31,12 +36,12 @@ const explorer = (() => {
     }
     const fileIsCurrent = shared != null && !waiting() && shared.file_is_current
     if (wantsFile && (fileIsCurrent || offline())) save()
-    note.textContent = warning() || (box ? "Press Enter to apply." : waiting() ? "Working…" : remark)
+    write(note, warning() || (box ? "Press Enter to apply." : waiting() ? "Working…" : remark))
     document.body.classList.toggle("stale", box != null || waiting() || offline())
     document.body.classList.toggle("warned", warning() != "")
     for (const part of document.querySelectorAll(".needs-server")) part.inert = offline()
     const lacks = offline() && (box != null || !fileIsCurrent)
-    download.textContent = `Download switch.toml${lacks ? " without the last change" : ""}`
+    write(download, `Download switch.toml${lacks ? " without the last change" : ""}`)
   }
 
   function save() {
