@@ -1,5 +1,6 @@
 """What HiGHS says is never taken on trust, and no status of it ends in a stray error."""
 
+import math
 from itertools import count
 
 import highspy
@@ -7,6 +8,7 @@ import pytest
 from families import case
 
 import capacity
+from capacity.lp.bounds import Cut
 
 SCALE = 0.913834303
 
@@ -38,3 +40,9 @@ def test_an_unknown_status_of_the_enumerated_lp_gets_our_own_message(monkeypatch
     )
     with pytest.raises(capacity.SolverError, match="could not solve the enumerated LP"):
         capacity.margin(paper, method="enumerate")
+
+
+def test_a_search_with_no_finite_cut_does_not_prove_a_margin_of_zero(monkeypatch, paper):
+    monkeypatch.setattr(Cut, "step_length", lambda *_: math.inf)
+    with pytest.raises(capacity.SolverError, match="no finite upper bound"):
+        capacity.margin(paper)

@@ -77,9 +77,11 @@ def bracket(
 
     mixtures = tuple(found.mixture for found in by_group)
     on_edge = any(found.on_edge for found in by_group)
-    if binding is None:
-        never_served = Cut(np.eye(1, len(direction), unservable or 0).ravel(), 0.0)
+    if unservable is not None:
+        never_served = Cut(np.eye(1, len(direction), unservable).ravel(), 0.0)
         return Bracket(base, direction, 0.0, 0.0, mixtures, never_served, on_edge)
+    if binding is None:
+        raise SolverError("no finite upper bound on the margin was found.")
 
     group, cut = binding
     if not budget.spent:
