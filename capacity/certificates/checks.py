@@ -1,8 +1,16 @@
 """What every check shares: how it rejects a proof, what it returns, and exact probabilities."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from capacity.support.arrays import Floats
+
+# No sum in floating point loses more than this to underflow, if its largest weight is 1.
+_UNDERFLOW = Fraction(1, 10**280)
 
 # A table's shares are rounded when written, so its service is this near what was recorded.
 _RECORDED_TO = Fraction(1, 10**9)
@@ -51,6 +59,22 @@ class Evidence(Protocol):
 
     def support_bound(self, weights: Mapping[int, float]) -> SupportBound:
         """Bound h(weights), given only the positive weights of types that can be served."""
+
+
+def in_doubles(weights: Mapping[int, float], h: Callable[[Floats], float]) -> SupportBound:
+    """Evaluate the support function `h` in floating point, with the weights scaled to under 1."""
+    vector = np.array(list(weights.values()))
+    # Scaling by a power of two is exact, and keeps any weights clear of overflow and underflow.
+    _, exponent = math.frexp(vector.max())
+    scaled_support = h(np.ldexp(vector, -exponent))
+    return SupportBound(Fraction(scaled_support) * Fraction(2) ** exponent, exact=False)
+
+
+def with_underflow(found: SupportBound, weights: Mapping[int, float]) -> Fraction:
+    """Return a bound on h(weights), plus the most that floating point can have lost of it."""
+    return (
+        found.bound if found.exact else found.bound + _UNDERFLOW * Fraction(max(weights.values()))
+    )
 
 
 def is_as_recorded(rate: Fraction, recorded: float) -> bool:

@@ -18,6 +18,7 @@ from capacity.certificates.reading import GroupSchedule, PolicyEntry
 from capacity.certificates.stored_bounds import stored_bound
 from capacity.certificates.stored_renewal import fill_service
 from capacity.certificates.stored_service import stored_service
+from capacity.certificates.subsets import subsets_bound, subsets_service
 from capacity.certificates.sums import sum_bound
 from capacity.certificates.window_service import packing_service, priority_service, window_service
 from capacity.model import Switch, hardware_of
@@ -218,7 +219,7 @@ POLICIES = {
     ),
     "window": PolicyKind(window_service, _ONE_SLOT | _DROPPING, _memories_for_a_slot),
     "packing": PolicyKind(packing_service, _ONE_SLOT | _DROPPING, _memories_for_a_slot),
-    "subsets": PolicyKind(plain.subsets_service, _ONE_PAIR | _DROPPING, _memories_for_a_slot),
+    "subsets": PolicyKind(subsets_service, _ONE_PAIR | _DROPPING, _memories_for_a_slot),
     "priority": PolicyKind(priority_service, _ONE_SLOT | _DROPPING, _memories_for_a_slot),
 }
 
@@ -233,7 +234,7 @@ WITNESSES = {
     "apart": WitnessKind(window_bounds.single_class_bound, _ONE_SLOT),
     "pools": WitnessKind(window_bounds.counting_bound, _ONE_SLOT),
     "overflow": WitnessKind(window_bounds.overflow_bound, _ONE_SLOT),
-    "subsets": WitnessKind(plain.subsets_support, _ONE_PAIR),
+    "subsets": WitnessKind(subsets_bound, _ONE_PAIR),
     "trials": WitnessKind(window_bounds.allocation_bound, _ONE_PAIR),
     "hubs": WitnessKind(window_bounds.star_bound, _ONE_PAIR),
 }

@@ -3,29 +3,24 @@
 They are of a policy that is given by `gains` or `weights` and not row by row, and of weights that
 come with no witness. h(weights) goes to `exact` if the states are few enough for rational
 arithmetic. Everything else is recomputed in floating point, by the pricing oracles' own code.
-That includes the policy and the witness `subsets`, for a few types on many links.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from fractions import Fraction
-from functools import lru_cache
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from capacity.certificates import exact
-from capacity.certificates.checks import Service, SupportBound, require
-from capacity.certificates.reading import GroupSchedule, PolicyEntry, read_keys, read_numbers
+from capacity.certificates.checks import Service, SupportBound, in_doubles, require
+from capacity.certificates.reading import GroupSchedule, PolicyEntry
 from capacity.lp.groups import Group, group_of
-from capacity.lp.models.few_types.subsets import Subsets, suits
 from capacity.lp.models.multiplexed import sizing
 from capacity.lp.models.multiplexed.model import MultiplexedModel
 from capacity.lp.models.multiplexed.oracle import MemoryAllocator
 from capacity.lp.models.multiplexed.policies import TABLE_PAIRS, policy_for
 from capacity.lp.models.one_slot.matcher import Matcher
 from capacity.model import Switch
-from capacity.support.arrays import Floats
 
 # h(weights) is found exactly on up to this many states, counted once for each swap allowed. A
 # higher limit would make more proofs exact, and their checks slower.
@@ -83,47 +78,12 @@ def support(switch: Switch, weights: Mapping[int, float], _entry: dict[str, Any]
             and max(group.shape) <= TABLE_PAIRS + 1
         ):
             return SupportBound(exact.multiplexed_support(switch, weights))
-        return _in_doubles(weights, lambda w: float(w @ MemoryAllocator(group).best(w).service))
+        return in_doubles(weights, lambda w: float(w @ MemoryAllocator(group).best(w).service))
     # The exact recursion passes over the states once for each swap that a limit allows.
     passes = min(switch.max_swaps or 1, sum(group.shape))
     if group.state_count * passes <= _EXACT_STATES:
         return SupportBound(exact.one_slot_support(switch, weights))
-    return _in_doubles(weights, Matcher(group).support)
-
-
-def subsets_service(switch: Switch, schedule: GroupSchedule, policy: PolicyEntry) -> Service:
-    """Return the service of the matchings with the most `gains`, over the sets of a few types."""
-    group = _checked_group(switch, schedule)
-    listed = read_keys(policy.details, "gains")["gains"]
-    gains = np.array(read_numbers(listed, "gains", len(group.requests)))
-    require(0 <= gains.min() <= gains.max() <= 1, "a gain is not from 0 to 1")
-    require(policy.tried >= set(group.links), "a turn uses a link that it does not try")
-    rates = _subsets_of(switch, group.requests).service(gains).tolist()
-    return Service(dict(zip(group.requests, rates, strict=True)), group.most_swaps, exact=False)
-
-
-def subsets_support(
-    switch: Switch, weights: Mapping[int, float], entry: dict[str, Any]
-) -> SupportBound:
-    """Return h(weights) itself, as a mean over the sets of weighted types that have their pairs."""
-    read_keys(entry)  # It has no keys, as it needs no data.
-    return _in_doubles(weights, _subsets_of(switch, tuple(weights)).support)
-
-
-@lru_cache(maxsize=1)  # A group's policies come one after another, and share its sets' chances.
-def _subsets_of(switch: Switch, requests: tuple[int, ...]) -> Subsets:
-    group = group_of(switch, requests)
-    require(suits(group), "the types are too many to list their sets, or a limit can bind")
-    return Subsets(group)
-
-
-def _in_doubles(weights: Mapping[int, float], h: Callable[[Floats], float]) -> SupportBound:
-    """Evaluate the support function `h` in floating point, with the weights scaled to under 1."""
-    vector = np.array(list(weights.values()))
-    # Scaling by a power of two is exact, and keeps any weights clear of overflow and underflow.
-    _, exponent = math.frexp(vector.max())
-    scaled_support = h(np.ldexp(vector, -exponent))
-    return SupportBound(Fraction(scaled_support) * Fraction(2) ** exponent, exact=False)
+    return in_doubles(weights, Matcher(group).support)
 
 
 def _checked_group(switch: Switch, schedule: GroupSchedule) -> Group:

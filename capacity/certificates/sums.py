@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
-from capacity.certificates.checks import SupportBound, require
+from capacity.certificates.checks import SupportBound, require, with_underflow
 from capacity.certificates.pool import CheckWitness
 from capacity.certificates.reading import read_indices, read_keys, read_list, read_numbers
 from capacity.files.documents import table
@@ -38,5 +38,6 @@ def sum_bound(
             covered[i] += Fraction(weight)
     require(all(covered[i] for i in weights), "a type that has a weight is in none of the cuts")
     multiple = max(Fraction(w) / covered[i] for i, w in weights.items())
-    total = sum(found.bound for _, found in cuts)
+    # A cut may weigh other types far more than these, so each has its own allowance.
+    total = sum(with_underflow(found, own) for own, found in cuts)
     return SupportBound(multiple * total, all(found.exact for _, found in cuts))

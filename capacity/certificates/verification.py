@@ -19,12 +19,14 @@ from typing import Any, Literal
 import numpy as np
 
 from capacity.certificates import kinds
-from capacity.certificates.checks import Evidence, FlawError, is_as_recorded, require
-from capacity.certificates.reading import (
-    MAX_MEGABYTES,
-    Proof,
-    parse_proof,
+from capacity.certificates.checks import (
+    Evidence,
+    FlawError,
+    is_as_recorded,
+    require,
+    with_underflow,
 )
+from capacity.certificates.reading import MAX_MEGABYTES, Proof, parse_proof
 from capacity.certificates.stepwise import StepwiseEvidence
 from capacity.certificates.switches import SwitchEvidence
 from capacity.certificates.together import TogetherEvidence
@@ -41,9 +43,6 @@ from capacity.support.results import Result
 from capacity.support.text import columns, count, listing, paragraph, quote, sections
 
 Arithmetic = Literal["exact", "floating-point"]
-
-# No sum in floating point loses more than this to underflow, if its largest weight is 1.
-_UNDERFLOW = Fraction(1, 10**280)
 
 # What reads and checks the evidence about a network, by its `swapping`.
 _NETWORK_EVIDENCE: dict[str, Callable[[Network, Proof], Evidence]] = {
@@ -224,12 +223,10 @@ class _Verifier:
         }
         if not weights:
             return Fraction(0)
-        bound, exact = self._evidence.support_bound(weights)
-        if exact:
-            return bound
-        self.arithmetic = "floating-point"
-        # Add the most that a sum in floating point can have lost to underflow.
-        return bound + _UNDERFLOW * Fraction(max(weights.values()))
+        found = self._evidence.support_bound(weights)
+        if not found.exact:
+            self.arithmetic = "floating-point"
+        return with_underflow(found, weights)
 
     def _service(self) -> dict[int, Fraction]:
         """Check that the schedule can be run, and return what it serves each type."""

@@ -35,11 +35,6 @@ def notes_on(switch: Switch, rates: Floats | None = None) -> str:
     return sections(scope_note(switch), heralding_note(switch, rates))
 
 
-def leaves_out_routes(switch: Switch) -> bool:
-    """Tell whether some route that is not listed might serve a request."""
-    return isinstance(switch, Network) and not switch.all_routes
-
-
 def is_stepwise(switch: Switch) -> bool:
     """Tell whether nodes keep half-built pairs, whatever the links' keys say about storage."""
     return isinstance(switch, Network) and switch.swapping == "stepwise"

@@ -50,8 +50,21 @@ def swappers_for(switch: Switch, requests: Sequence[int]) -> Bools:
 
 
 def has_all_routes(switch: Switch) -> bool:
-    """Tell whether no route was left out. If one was, better hardware may change the choice."""
+    """Tell whether no route that might serve a request was left out."""
     return not isinstance(switch, Network) or switch.all_routes
+
+
+def keeps_routes(switch: Switch) -> bool:
+    """Tell whether a higher p or q leaves the routes, and their rounds and cutoffs, as they are.
+
+    It may make another route a request's best. That changes a list which left some out, and also
+    the rounds and the cutoff, which are chosen for the best routes.
+    """
+    if not isinstance(switch, Network):
+        return True
+    has_floor = switch.purification is not None or switch.min_fidelity is not None
+    has_choice = any(len(routes or ()) > 1 for routes in switch.request_routes)
+    return switch.all_routes and not (has_floor and has_choice)
 
 
 def routes_of(switch: Switch) -> list[tuple[int, tuple[int, ...]]]:

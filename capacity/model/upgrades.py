@@ -15,7 +15,7 @@ from capacity.model.link import BUDGET_KEYS, MAX_BUFFER, MAX_CHANNELS, Link, raw
 from capacity.model.network import Network
 from capacity.model.node import Node
 from capacity.model.request import Request
-from capacity.model.swappers import has_all_routes, routes_of, swappers_of
+from capacity.model.swappers import keeps_routes, routes_of, swappers_of
 from capacity.model.switch import Switch, hardware_of
 
 # The keys that enter the chance that one channel holds a pair in a slot.
@@ -172,7 +172,7 @@ def is_local(switch: Switch, upgrade: Upgrade) -> bool:
     Under purification, it may move other links' rounds. Under `min_fidelity`, one that enters the
     noise or the age of pairs may move their cutoffs.
     """
-    if not has_all_routes(switch):
+    if not keeps_routes(switch):
         return False
     if switch.purification is not None:
         return upgrade.field in _LOCAL_KEYS

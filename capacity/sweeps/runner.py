@@ -8,9 +8,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from capacity.model import Network, Rates, Switch
-from capacity.model.cautions import is_stepwise, leaves_out_routes
+from capacity.model.cautions import is_stepwise
 from capacity.model.corrections import correction_for
 from capacity.model.settings import apply
+from capacity.model.swappers import has_all_routes
 from capacity.model.vectors import rate_vector, require_switch
 from capacity.support import progress
 from capacity.support.errors import InputError, LimitError, SolverError
@@ -25,7 +26,7 @@ from capacity.sweeps.workers import Workers
 _LONGEST_REASON = 300
 # A network's rows also say what their answers rest on, which can differ from point to point.
 _NETWORK_COLUMNS: dict[str, Callable[[Switch], bool]] = {
-    "all_routes": lambda network: not leaves_out_routes(network),
+    "all_routes": has_all_routes,
     "perfect_memories": is_stepwise,
 }
 _DIED = "the worker process died each time it tried this point. It may have run out of memory."

@@ -91,6 +91,11 @@ def test_the_ceiling_counts_only_purified_pairs():
     assert (result.scale, result.ceiling) == near((0.6 * success**2, 0.6 * success))
 
 
+def test_the_ceiling_is_not_held_down_by_a_buffer_under_purification():
+    network = chain(2).with_settings(channels=8, fidelity=0.97, protocol="dejmps", target=0.9)
+    assert capacity.margin(network.with_settings(buffer=2)).ceiling == near(0.6 * 8 * 0.9)
+
+
 def test_a_switch_has_no_routes():
     answer = capacity.margin(capacity.load("example:paper")).to_dict()
     keys = ("utilisation", "routes", "all_routes", "ceiling")

@@ -17,7 +17,7 @@ from capacity.analysis.margins.bracket import bracket
 from capacity.analysis.margins.evidence import Inequality, bottleneck_of
 from capacity.analysis.margins.plan import NetworkPlan
 from capacity.analysis.wording import have_met, margin_figure, why_not_converged
-from capacity.lp.bounds import ROUNDING, Bracket
+from capacity.lp.bounds import Bracket
 from capacity.lp.methods import Methods
 from capacity.lp.stopping import StoppingRule
 from capacity.model import Network, Rates, Switch, hardware_of
@@ -33,6 +33,8 @@ from capacity.support.text import columns, count, figure, listing, paragraph, se
 
 _STOPPING = StoppingRule(1e-7)
 _ROWS_SHOWN = 20
+# Splitting a schedule into swap trees may move a rate or a load by a few 1e-9 of itself.
+_FLOW_ERROR = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -215,7 +217,7 @@ def _outages(plan: NetworkPlan, intact: Bracket) -> list[_Outage]:
         surviving[[number for link in links for number in flows_on[link]]] = 0
         served = np.bincount(owners, surviving, minlength=len(network.requests))
         lower = min(intact.lower, float((served[asked] / intact.direction[asked]).min()))
-        return _Outage(name, kind, frozenset(links), lower * (1 - ROUNDING), splits)
+        return _Outage(name, kind, frozenset(links), lower * (1 - _FLOW_ERROR), splits)
 
     users = {node for i in asked for node in network.request_nodes[i]}
     graph = Graph(dict(enumerate(network.link_ends)), [True] * len(network.nodes))

@@ -26,7 +26,7 @@ from capacity.lp.models.registry import model_of
 from capacity.lp.stopping import StoppingRule
 from capacity.model import Switch
 from capacity.model.swappers import (
-    has_all_routes,
+    keeps_routes,
     routes_of,
     scales_one_type,
     swap_chances,
@@ -89,8 +89,8 @@ class Perturbations:
         with budget.enforced():
             p_slopes = _p_derivatives(self._methods, self.found)
         self.slopes = np.append(p_slopes, _q_derivatives(switch, self.found))
-        # If a better key may bring other routes, the cut need not hold for those.
-        self._keeps_routes = has_all_routes(switch)
+        # If a better key may bring other routes, rounds or cutoffs, the cut need not hold then.
+        self._keeps_routes = keeps_routes(switch)
         self.cannot_matter = ~_keys_behind(self.found) & self.bounds_met & self._keeps_routes
         self.cannot_matter |= self._values == 0  # No share of 0 is a rise.
 

@@ -15,10 +15,11 @@ from capacity.analysis.margins.bottlenecks import explain
 from capacity.analysis.margins.evidence import Inequality
 from capacity.analysis.wording import margin_figure, why_not_converged
 from capacity.model import Rates, Switch
-from capacity.model.cautions import leaves_out_routes, scope_note
+from capacity.model.cautions import scope_note
 from capacity.model.ranges import RANGES, Fits, written
 from capacity.model.settings import find_key
 from capacity.model.summaries import shifts_rounds
+from capacity.model.swappers import keeps_routes
 from capacity.support.results import Result
 from capacity.support.text import known_digits, paragraph, rounded_down, rounded_up
 
@@ -64,7 +65,7 @@ class Threshold(Result):
         key = find_key(self.switch, self.key)
         if shifts_rounds(self.switch, key):
             choice = "links are purified"
-        elif key.field not in _KEYS_THAT_KEEP_ROUTES and leaves_out_routes(there):
+        elif key.field not in _KEYS_THAT_KEEP_ROUTES and not keeps_routes(there):
             choice = "routes are listed"
         else:
             return ""

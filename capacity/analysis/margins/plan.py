@@ -25,8 +25,8 @@ from capacity.lp.methods import Methods
 from capacity.lp.models.registry import model_of
 from capacity.lp.stopping import StoppingRule
 from capacity.model import Network, Switch
-from capacity.model.cautions import leaves_out_routes
 from capacity.model.network.variants import with_perfect_memories
+from capacity.model.swappers import has_all_routes
 from capacity.support import progress
 from capacity.support.arrays import Floats
 from capacity.support.errors import InputError, SolverError
@@ -229,7 +229,7 @@ class Planned:
     @property
     def all_routes(self) -> bool:
         """False if some route was left out, so that the answer holds for those listed only."""
-        return not leaves_out_routes(self.switch)
+        return has_all_routes(self.switch)
 
     @property
     def ceiling(self) -> float | None:

@@ -4,17 +4,18 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-from capacity.model.link import STORAGE_KEYS, Link
+from capacity.model.link import STORAGE_KEYS, Link, awaits_herald
 from capacity.model.network.network import Network
 
 
 def with_perfect_memories(network: Network) -> Network:
     """Return a `stepwise` network that can serve whatever this one can.
 
-    Its links make at least as many usable pairs, and nothing restricts its routes.
+    Its links make at least as many usable pairs, and nothing restricts its routes. They keep their
+    rounds of purification, unless perfect memories could change those. Then every raw pair counts.
     """
-    if network.purification is None:
-        unstated: dict[str, Any] = dict.fromkeys(STORAGE_KEYS)
+    if network.purification is None or any(map(_memory_limits_purifying, network.links)):
+        unstated: dict[str, Any] = dict.fromkeys((*STORAGE_KEYS, "rounds"))
         links = [replace(link, **unstated) for link in network.links]
     else:
         links = [
@@ -23,6 +24,12 @@ def with_perfect_memories(network: Network) -> Network:
         ]
     requests = [replace(request, routes=None, max_hops=None) for request in network.requests]
     return Network(links, requests, nodes=network.nodes, swapping="stepwise", slot=network.slot)
+
+
+def _memory_limits_purifying(link: Link) -> bool:
+    """Tell whether a link's memories lower the number or the fidelity of a slot's fresh pairs."""
+    decays_in_flight = awaits_herald(link) and bool(link.coherence or link.dephasing)
+    return decays_in_flight or link.most_pairs < replace(link, buffer=None).most_pairs
 
 
 def without_links(network: Network, failed: Collection[int]) -> Network:

@@ -56,3 +56,19 @@ def test_a_better_link_that_displaces_a_route_is_shown_to_lose():
     worst = result.improvements[-1]
     assert (worst.key, worst.gain) == ("0-2.p", near((1 / 2.9) / 0.5 - 1))
     assert worst.lower <= worst.gain <= worst.upper < 0
+
+
+def test_a_link_that_becomes_the_best_route_may_do_harm():
+    """The clean link then sets a longer cutoff, which the noisy one cannot meet."""
+    keys = {"coherence": "20 slots", "between": ("a", "b")}
+    links = [
+        capacity.Link("noisy", 0.3, fidelity=0.93, **keys),
+        capacity.Link("clean", 0.299, **keys),
+        capacity.Link("last", 0.3, **keys | {"between": ("b", "c")}),
+    ]
+    network = capacity.Network(links, [capacity.Request(("a", "c"), rate=1)], min_fidelity=0.85)
+    before = capacity.margin(network)
+    after = capacity.margin(network.with_settings({"clean.p": 0.299 * 1.01}))
+    assert before.all_routes
+    assert after.scale < 0.8 * before.scale
+    assert capacity.sensitivity(network).p_gain[1] == near(after.scale / before.scale - 1, 1e-6)
