@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from capacity.model import Rates, Switch, hardware_of, values
-from capacity.model.cautions import is_stepwise
+from capacity.model.cautions import is_stepwise, scope_note
 from capacity.model.vectors import direction_vector
 from capacity.support.arrays import Floats
 from capacity.support.deadlines import Deadline
@@ -21,8 +21,8 @@ from simulate.engine import policies as built_in
 from simulate.engine.pacing import as_time_limit, checked_deadline
 from simulate.engine.policies import PolicyLike
 from simulate.engine.randomness import checked_seed
-from simulate.engine.setup import Engine
 from simulate.evidence.batch_means import CONFIDENCE
+from simulate.evidence.models import system_for
 from simulate.evidence.stability import Stability, why_unservable
 from simulate.run_result import Run
 from simulate.runs import checked_percentiles, run
@@ -89,9 +89,13 @@ class Comparison(Result):
     curves: tuple[Curve, ...]
 
     def _report(self) -> str:
-        curves = curves_table(self.curves, self.policies[0].run.switch)
+        switch = self.policies[0].run.switch
         return sections(
-            paragraph(self._headline()), self._table(), paragraph(self._notes()), curves
+            paragraph(self._headline()),
+            self._table(),
+            paragraph(self._notes()),
+            curves_table(self.curves, switch),
+            scope_note(switch),
         )
 
     @property
@@ -325,8 +329,8 @@ def _named_policies(
     named: dict[str, PolicyLike] = {}
     for label, entry in given:
         policy = resolve_policy(entry, switch, direction, deadline.share(1 / 4))
-        engine = Engine(switch, policy, priority if policy == "priority" else None)
-        name = label or engine.chooser.name
+        system = system_for(switch, policy, priority if policy == "priority" else None)
+        name = label or system.policy_name
         if name in named:
             raise InputError(f"two policies are named {quote(name)}. Names must differ.")
         named[name] = policy
@@ -340,8 +344,7 @@ def _named_policies(
 def _standing(name: str, found: Boundary, at_load: Run, capacity_scale: float) -> Standing:
     """Combine a policy's boundary and its run at the common load into its row of the result."""
     stable = at_load.verdict == "stable"
-    arrival_rate = (at_load.throughput + at_load.growth).sum()
-    overall = at_load.mean_queue.sum() / arrival_rate  # Little's law.
+    overall, _, _ = at_load._overall["mean_wait"]
     return Standing(
         policy=name,
         scale=found.scale,
@@ -351,6 +354,6 @@ def _standing(name: str, found: Boundary, at_load: Run, capacity_scale: float) -
         share=found.scale / capacity_scale,
         verdict=at_load.verdict,
         mean_wait=at_load.mean_wait if stable else np.full_like(at_load.mean_wait, math.nan),
-        overall_wait=float(overall) if stable else math.nan,
+        overall_wait=overall if stable else math.nan,
         run=at_load,
     )

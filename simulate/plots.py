@@ -198,7 +198,8 @@ def _base_of_loads(result: Comparison) -> str:
 def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:
     """Draw a simulated sweep: its mean queue for one key, or a map of its verdicts for two.
 
-    If one of the two is the policy, each policy gets a curve.
+    If one of the two is the policy, each policy gets a curve. A stepwise network has no mean queue,
+    so its growth is drawn instead.
     """
     rulers = curves.rulers_of(result)
     if result.kind != "simulate":
@@ -220,23 +221,30 @@ def sweep(result: Sweep, *, ax: Axes | None = None) -> Axes:
 def _draw_queues(
     ax: Axes, ruler: curves.Ruler, policies: curves.Ruler | None, result: Sweep
 ) -> None:
-    """Draw the mean backlog against one key, marked by verdict, with a line for each policy."""
+    """Draw the mean backlog against one key, marked by verdict, with a line for each policy.
+
+    If some point has a growth but no mean backlog, draw the growth.
+    """
     places, verdicts = ruler.places[ruler.index], result.column("verdict")
-    queues, errors = result.column("mean_queue"), result.column("mean_queue_ci")
+    lacking = np.isnan(result.column("mean_queue")) & ~np.isnan(result.column("growth"))
+    key = "growth" if lacking.any() else "mean_queue"
+    totals, errors = result.column(key), result.column(f"{key}_ci")
     if policies:
-        lines = curves.laid_out([ruler, policies], queues)
+        lines = curves.laid_out([ruler, policies], totals)
         for name, line, colour in zip(policies.values, lines, PALETTE, strict=False):
             ax.plot(ruler.places, line, color=colour, label=name)
     else:
-        ax.plot(ruler.places, curves.laid_out([ruler], queues), color=GREY, linewidth=0.8)
+        ax.plot(ruler.places, curves.laid_out([ruler], totals), color=GREY, linewidth=0.8)
     for verdict, (colour, marker) in _MARKERS.items():
         if (chosen := verdicts == verdict).any():
             colour = "black" if policies else colour
-            ax.plot(places[chosen], queues[chosen], marker, color=colour, ms=5, label=verdict)
-    ax.vlines(
-        places, (queues - errors).clip(min=0), queues + errors, color="black" if policies else BLUE
-    )
-    if (queues > 0).any():
+            ax.plot(places[chosen], totals[chosen], marker, color=colour, ms=5, label=verdict)
+    lower = totals - errors if key == "growth" else (totals - errors).clip(min=0)
+    ax.vlines(places, lower, totals + errors, color="black" if policies else BLUE)
+    if key == "growth":
+        ax.set_ylabel("Growth of all the queues (requests a slot)")
+        return
+    if (totals > 0).any():
         ax.set_yscale("log", nonpositive="mask")
     ax.set_ylabel("Mean requests waiting, of all types")
 

@@ -59,7 +59,7 @@ class Run(Result):
             so arrivals = served + backlog.
         mean_queue, mean_wait, throughput, growth: Means after the warm-up, which is the first fifth
             of each replication. The queue is taken at the start of a slot, and the wait is the
-            queue over the arrivals a slot, by Little's law.
+            queue over the arrivals a slot, by Little's law. Both are NaN in a stepwise network.
         mean_fidelity, least_fidelity: Of the states delivered: the mean after the warm-up, and the
             least of the whole run.
         key_rate: Secret bits a slot after the warm-up: the throughput times BB84's key fraction at

@@ -13,6 +13,7 @@ Otherwise, or under a time limit, steps 2 and 3 are repeated at growing lengths.
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -29,7 +30,13 @@ from simulate.engine.pacing import checked_deadline
 from simulate.engine.policies import PolicyLike
 from simulate.engine.randomness import branch, checked_seed
 from simulate.engine.waits import WaitQuestion
-from simulate.evidence.batch_means import CONFIDENCE, Estimate, checked_confidence, ratio_estimate
+from simulate.evidence.batch_means import (
+    CONFIDENCE,
+    Batches,
+    Estimate,
+    checked_confidence,
+    ratio_estimate,
+)
 from simulate.evidence.experiments import MAX_SLOTS, Experiment, Observations, RunLengthControl
 from simulate.evidence.models import system_for
 from simulate.evidence.secret_key import key_rate
@@ -220,22 +227,26 @@ def _overall_waits(
 ) -> dict[str, tuple[float, float, float]]:
     """Return the mean wait of all requests, and the worst type's tails, each with its interval.
 
-    `percentiles` and `within` are the tails by type, at this `risk`.
-    Any of many types may look bad by chance, so at the hopeful end they share the risk
-    (Bonferroni). The other end errs only if that of the truly worst type does.
+    `percentiles` and `within` are the tails by type, at this `risk`. There are no intervals unless
+    every type with requests is `stationary`: one that was too rare to be seen may be the worst.
+
+    The end that says how good the worst type could be errs if that of any type does, so the types
+    share its risk (Bonferroni). The other end errs only if that of the truly worst type does.
     """
     active = (experiment.arrivals.rates > 0) | (experiment.initial_queues > 0)
-    batches = observed.after_warm_up.in_pairs()
-    totals = (each.sum(axis=2, keepdims=True) for each in (batches.area, batches.arrived))
-    mean = _mean_wait(experiment, next(totals), next(totals), risk)
-    wait = Bounded(mean.mean, mean.lower.clip(min=0), mean.upper)
-    overall = {"mean_wait": wait.valid_if(bool(stationary[active].all())).worst(np.max)}
+    settled = bool(stationary[active].all())
+    batches = _batches_for_queues(experiment, observed)
+    area, arrived = (each.sum(axis=2, keepdims=True) for each in (batches.area, batches.arrived))
+    mean = ratio_estimate(area, arrived, risk)
+    waits = {"mean_wait": Bounded(mean.mean, mean.lower.clip(min=0), mean.upper)}
     shared_risk = risk / max(active.sum(), 1)
     wider, wider_within = _wait_tails(experiment, observed, stationary, shared_risk)
     for key, each in percentiles.items():
-        overall[f"wait_{key}"] = each._replace(lower=wider[key].lower).worst(np.max)
+        waits[f"wait_{key}"] = each._replace(lower=wider[key].lower)
+    overall = {key: each.valid_if(settled).worst(np.max) for key, each in waits.items()}
     if within and wider_within:
-        overall["within_deadline"] = within._replace(upper=wider_within.upper).worst(np.min)
+        within = within._replace(upper=wider_within.upper)
+        overall["within_deadline"] = within.valid_if(settled).worst(np.min)
     return overall
 
 
@@ -256,12 +267,10 @@ def _steady_state_means(
     def valid_if(valid: Bools | bool, estimate: Estimate) -> Estimate:
         return Estimate(estimate.mean, np.where(valid, estimate.error, math.nan))
 
-    longer = batches.in_pairs()  # A queue's length is correlated for longer than its changes are.
+    longer = _batches_for_queues(experiment, observed)
     return {
         "mean_queue": valid_if(stationary, ratio_estimate(longer.area, longer.slots, risk)),
-        "mean_wait": valid_if(
-            stationary, _mean_wait(experiment, longer.area, longer.arrived, risk)
-        ),
+        "mean_wait": valid_if(stationary, ratio_estimate(longer.area, longer.arrived, risk)),
         "throughput": valid_if(independent, batches.throughput(risk)),
         "growth": valid_if(independent, batches.growth(risk)),
         "mean_fidelity": valid_if(independent, fidelity),
@@ -269,10 +278,16 @@ def _steady_state_means(
     }
 
 
-def _mean_wait(experiment: Experiment, area: Floats, arrived: Ints, risk: float) -> Estimate:
-    """Estimate waits by Little's law, from batches' totals; NaN where they would mean nothing."""
-    is_meaningless = why_no_waits(experiment.engine.switch)
-    return ratio_estimate(area * math.nan if is_meaningless else area, arrived, risk)
+def _batches_for_queues(experiment: Experiment, observed: Observations) -> Batches:
+    """Return the batches from which mean queues follow, and by Little's law mean waits.
+
+    They are joined in pairs, since a queue's length is correlated for longer than its changes are.
+    Where waits would mean nothing, neither would queues, so the areas under those are NaN.
+    """
+    batches = observed.after_warm_up.in_pairs()
+    if why_no_waits(experiment.engine.switch):
+        return replace(batches, area=np.full_like(batches.area, math.nan))
+    return batches
 
 
 def _fidelities(switch: Switch, observed: Observations, risk: float) -> tuple[Estimate, Floats]:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from capacity.model import Rates, Switch, durations, values
+from capacity.model.cautions import scope_note
 from capacity.model.delivery import UnpurifiableError
 from capacity.model.ranges import Fits, KeyRange, written
 from capacity.model.settings import find_key
@@ -42,8 +43,8 @@ SHARE, PRECISION = 0.95, 0.05
 # Two histories give twice the batches and use two cores. More would each be slower to settle.
 _REPLICATIONS = 2
 
-# The shortest trial expects so many misses of the rarest type at the target, and from so many to so
-# many events in all.
+# The shortest trial is long enough for the rarest type, if it just met the target, to be late
+# _FIRST_MISSES times, and for _FEWEST_EVENTS arrivals in all. But it is cut at _MOST_EVENTS.
 _FIRST_MISSES, _FEWEST_EVENTS, _MOST_EVENTS = 50, 20_000, 200_000
 
 # With fewer requests than this in the switch, on average, they hardly ever delay each other.
@@ -87,7 +88,11 @@ class WaitThreshold(Result):
     def _report(self) -> str:
         stopped = "" if self.precise else f" Time ran out: {self.reason} Raise --time-limit."
         setting = f"Policy {self.policy}, {percent(self.confidence)} confidence, seed {self.seed}."
-        return sections(f"{paragraph(self._answer().strip() + stopped)}\n{setting}", self._caveat())
+        return sections(
+            f"{paragraph(self._answer().strip() + stopped)}\n{setting}",
+            self._caveat(),
+            "" if self.key == "max_routes" else scope_note(self.switch),
+        )
 
     def _answer(self) -> str:
         deadline = re.sub(r"(?<=\d)(?=[^\W\deE])", " ", self.deadline)  # "50ms" is "50 ms".
@@ -318,8 +323,8 @@ class _Trials:
     def _judge(self, experiment: Experiment, observed: Observations, risk: float) -> Trial:
         """Tell whether a run shows that every type meets the target, or that one fails.
 
-        To say "meets" wrongly, the interval of a type that fails must err, so each type can have
-        all the risk. Any type's can wrongly say "fails", so there they share it (Bonferroni).
+        "Meets" is wrong only if the lower end of the truly worst type errs, so each lower end has
+        all the risk. "Fails" is wrong if any upper end errs, so those share it (Bonferroni).
         """
         assert observed.waits
         active, verdict = experiment.arrivals.rates > 0, observed.verdict

@@ -122,10 +122,12 @@ class Sweep(Result):
             )
         if any(row.get("perfect_memories") for row in self.rows):
             notes.append(PERFECT_MEMORIES_NOTE)
-        if "growth" in shown:
+        if "mean_queue" in shown:
             notes.append(
                 "mean_queue and growth (requests a slot) are totals over all request types."
             )
+        elif "growth" in shown:
+            notes.append("growth (requests a slot) is the total over all request types.")
         if "mean_wait" in shown:
             notes.append("Waits are in slots. Only in a stable run are they long-run figures.")
         if "percentiles" in self.settings or "deadline" in self.settings:

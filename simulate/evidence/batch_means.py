@@ -68,9 +68,7 @@ class Batches:
         slots: The batch's length, in one column.
         arrived, served: The requests of each type.
         area: Each queue's length, summed over the slots.
-        fidelity: By type, summed over the requests served. Empty unless pairs are stored.
-        bit_errors: By type, the error rate in the Z basis, summed over those requests. Likewise.
-        expired, stocked: By link, the pairs lost and the rise in those held. Likewise.
+        fidelity, bit_errors, expired, stocked: As in a `Tally`, which is one batch's totals.
     """
 
     slots: Floats

@@ -139,7 +139,11 @@ class RootSearch:
         return in_range and above and (self.meets_at is None or ease(value) < ease(self.meets_at))
 
     def _steps_toward(self, end: float) -> Iterator[float]:
-        """Yield open values from 1 to an end, by factors of 2, 4, 8, …; then the end while open."""
+        """Yield values from 1 toward an end of the range, by factors of 2, 4, 8, …; then the end.
+
+        Values whose outcome already follows from other trials are left out. The end is repeated
+        until its trial is decided.
+        """
         sign = 1 if end == self._key.easiest else -1
         for step in count():
             distance = math.log(2) * step * (step + 1) / 2
@@ -193,7 +197,7 @@ class RootSearch:
         return float(np.mean(undecided or [low, high]))
 
     def _place(self, value: float) -> float:
-        """Put a value on a logarithmic scale that rises toward the easiest end."""
+        """Return a value's *place*: its logarithm, signed so as to rise toward the easiest end."""
         if self._key.key.field in _FIDELITIES:
             place = -math.log(max(10 * (1 - value), math.exp(-_FARTHEST / 3)))  # 0.9 is at 0.
         else:

@@ -175,8 +175,56 @@ def test_stepwise_reports_no_waits():
     result = simulate.run(dumbbell(**STEPWISE), [0.1, 0.1], arrivals="bursty", burst=5, **ONE)
     assert result.verdict == "stable"
     assert np.isnan(result.mean_wait).all()
+    assert result.to_dict()["mean_queue"] == [None, None]  # By Little's law, that is a wait.
     assert "No waits are reported" in str(result)
     assert "Mean wait" not in str(result)
+
+
+def test_a_stepwise_sweep_shows_growth_in_place_of_queues():
+    network = parallel(0.3, 0.5, **STEPWISE)
+    result = simulate.sweep(network, {"load": [0.4, 1.0]}, slots=10**5, theory=False, **ONE)
+    assert [row["mean_queue"] for row in result.rows] == [None, None]
+    assert "mean_queue" not in str(result)
+    ax = simulate.plots.sweep(result)
+    assert "Growth" in ax.get_ylabel()
+    assert ax.lines[0].get_ydata() == pytest.approx([0, 1.0 - 0.8], abs=0.02)
+
+
+class WheneverUp(simulate.Policy):
+    def decide(self, state):
+        return [0] if state.pairs[0] else []
+
+
+@pytest.mark.parametrize("p", [0.5, 1e-6])
+def test_your_own_policy_has_the_waits_of_its_one_route(p):
+    # With single arrivals and one server, the wait is geometric.
+    network, rate, slots = parallel(p, p / 2, max_routes=1), p / 2, round(4 / p)
+    late = ((1 - p) / (1 - rate)) ** slots
+    options = {"arrivals": "bernoulli", "backlog": [20], "replications": 2, "slots": 4e4 / p}
+    result = simulate.run(
+        network, [rate], policy=WheneverUp(), deadline=f"{slots} slots", **options, **ONE
+    )
+    interval = result.intervals["within_deadline"]
+    assert interval.lower[0] < 1 - late < interval.upper[0] < interval.lower[0] + 0.1
+
+
+def test_a_threshold_and_a_comparison_say_that_routes_were_left_out():
+    network = parallel(0.5, 0.5, max_routes=1).with_settings(load=0.6)
+    found = simulate.threshold(network, "q", deadline="20 slots", **ONE)
+    assert found.fits == "never"
+    assert "listed routes only" in str(found)
+    assert simulate.threshold(network, "max_routes", deadline="20 slots", **ONE).value == 2
+    compared = simulate.compare(network, policies=["max-weight"], load=0.1, **ONE)
+    assert "listed routes only" in str(compared)
+
+
+def test_the_worst_type_has_no_interval_if_one_was_too_rare_to_be_seen():
+    network = numbered({(0, 1): 0.5, (2, 3): 1e-12}, [(0, 1), (2, 3)])
+    result = simulate.run(network, [0.1, 1e-13], deadline="20 slots", percentiles=[95], **ONE)
+    assert (result.verdict, result.arrivals[1]) == ("stable", 0)
+    assert result.intervals["within_deadline"].lower[0] > 0.99
+    for key in ("mean_wait", "wait_95", "within_deadline"):
+        assert np.isnan(result._overall[key][1:]).all()
 
 
 @pytest.mark.parametrize(
