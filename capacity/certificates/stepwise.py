@@ -94,7 +94,7 @@ class StepwiseEvidence:
 
 
 def _rows(entries: dict[str, Any], key: str, size: int) -> Sequence[tuple[list[object], Fraction]]:
-    """Yield the rows under `key`, which each have `size` items and then a number of at least 0."""
+    """Read the rows under `key`, which each have `size` items and then a number of at least 0."""
 
     def read(row: object) -> tuple[list[object], Fraction]:
         *items, number = read_sized(row, "a row", size + 1)

@@ -144,6 +144,12 @@ class Bracket:
     cut: Cut
     on_edge: bool
 
+    def binding(self) -> tuple[PolicyMixture, Cut]:
+        """Return the mixture of the group that `cut` belongs to, and the cut in its order."""
+        weights = self.cut.weights
+        mixture = next(each for each in self.mixtures if each.group.take(weights).any())
+        return mixture, replace(self.cut, weights=mixture.group.take(weights))
+
 
 class SingleClass(Protocol):
     """Single-class capacities: what each type can be served when it has the switch to itself.

@@ -87,7 +87,8 @@ def ghz_fidelity(
     if parties == 2:
         each = [math.prod(each), 1.0]
     elif parties is not None:
-        each = sorted([*each, 1.0])[:parties]  # This also drops a virtual link, which is perfect.
+        # The perfect link that stands for a node's `max_swaps` has no user, and is dropped.
+        each = sorted([*each, 1.0])[:parties]
     unflipped = math.prod((1 + werner) / 2 for werner in each)
     flipped = math.prod((1 - werner) / 2 for werner in each)
     after_perfect_swap = (unflipped + flipped + phase * math.prod(each)) / 2

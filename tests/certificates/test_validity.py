@@ -48,13 +48,13 @@ def test_an_upper_bound_of_zero_cannot_come_from_underflow(tmp_path):
     assert "as low as `upper`" in verified(forged("trials") | claim | {"upper": 0}, tmp_path).reason
 
 
-def test_nor_from_underflow_in_one_cut_of_a_sum(tmp_path):
-    """The cut's heavy type is too rare for a double, and so is the light one's weight × rate."""
+def test_a_low_upper_bound_cannot_come_from_underflow_in_one_cut_of_a_sum(tmp_path):
+    """The margin is 1e-30. In the cut, each type's weight × rate is too small for a double."""
     requests = [{"users": ["d"]}, {"users": ["a", "b", "c"]}]
     switch = {"links": dict.fromkeys("abc", 1e-150) | {"d": 1e-30}, "requests": requests}
     cut = {"requests": [0, 1], "weights": [1e-300, 1], "witness": {"kind": "subsets"}}
     claim = {"switch": switch, "witness": {"kind": "sum", "cuts": [cut]}, "schedule": []}
-    claim |= {"lower": 0, "upper": 0, "direction": [1, 0], "weights": [1, 0]}
+    claim |= {"lower": 0, "upper": 1e-100, "direction": [1, 0], "weights": [1, 0]}
     claim |= {"from": [0, 0], "service": [0, 0]}
     verdict = verified(forged("trials") | claim, tmp_path)
     assert verdict.reason == "the weights do not prove a bound as low as `upper`"

@@ -18,9 +18,8 @@ import numpy as np
 
 from capacity.analysis.budget import Budget
 from capacity.analysis.margins.bracket import bracket, require_servable
-from capacity.lp.bounds import Bracket, Cut, PolicyMixture, relative_gap
+from capacity.lp.bounds import Bracket, relative_gap
 from capacity.lp.column_generation import GroupSolver
-from capacity.lp.groups import Group
 from capacity.lp.methods import Methods
 from capacity.lp.models.registry import model_of
 from capacity.lp.stopping import StoppingRule
@@ -178,7 +177,7 @@ class Perturbations:
         links = len(self.switch.links)
         if key < links:
             # A solver can read another's policies only if it numbers the same routes alike.
-            other = _binding_mixture(evidence).group.switch
+            other = evidence.binding()[0].group.switch
             methods = (
                 self._methods if routes_of(self.switch) == routes_of(other) else Methods(other)
             )
@@ -194,18 +193,19 @@ def gap_of(found: Bracket) -> float:
 
 def _keys_behind(found: Bracket) -> Bools:
     """Mark each p and each q that enters the bound of the bottleneck's cut."""
-    group = _binding_mixture(found).group
-    switch, links = group.switch, np.zeros(len(group.switch.links), dtype=bool)
-    links[list(model_of(group).links_behind(group, _within(group, found.cut)))] = True
+    mixture, cut = found.binding()
+    group, switch = mixture.group, mixture.group.switch
+    links = np.zeros(len(switch.links), dtype=bool)
+    links[list(model_of(group).links_behind(group, cut))] = True
     return np.append(links, swappers_for(switch, np.flatnonzero(found.cut.weights).tolist()))
 
 
 def _q_derivatives(switch: Switch, found: Bracket) -> Floats:
     """Return the derivative of the margin in each q. The evidence may be for a higher q."""
-    mixture = _binding_mixture(found)
+    mixture, cut = found.binding()
     group, weights, chances = mixture.group, found.cut.weights, swap_chances(switch)
     rates = found.lower * group.take(found.direction)
-    slopes = model_of(group).q_slopes(mixture, _within(group, found.cut), rates)
+    slopes = model_of(group).q_slopes(mixture, cut, rates)
     # It is the derivative in log q that carries over from the evidence's own q.
     by_log_q = slopes * swap_chances(group.switch) / float(weights @ found.direction)
     return by_log_q / np.where(chances > 0, chances, 1.0)
@@ -215,22 +215,10 @@ def _p_derivatives(methods: Methods, found: Bracket) -> Floats:
     """Return the derivative of the margin in each link's chance that one try succeeds."""
     switch = methods.switch
     weights, slopes = found.cut.weights, np.zeros(len(switch.links))
-    mixture = _binding_mixture(found)
+    mixture, cut = found.binding()
     group = replace(mixture.group, switch=switch)
     solver = methods.of(group)  # Building a new oracle could take longer than the time limit.
     assert isinstance(solver, GroupSolver)
-    slopes[list(group.links)] = solver.oracle.slopes_of(_within(group, found.cut), mixture)
+    slopes[list(group.links)] = solver.oracle.slopes_of(cut, mixture)
     slopes[[link.pairs is not None for link in switch.links]] = np.nan
     return slopes / float(weights @ found.direction)
-
-
-def _binding_mixture(found: Bracket) -> PolicyMixture:
-    """Return the mixture of the group that the bottleneck's cut belongs to."""
-    return next(
-        mixture for mixture in found.mixtures if mixture.group.take(found.cut.weights).any()
-    )
-
-
-def _within(group: Group, cut: Cut) -> Cut:
-    """Return a cut over all the switch's types as one of the group that it belongs to."""
-    return replace(cut, weights=group.take(cut.weights))

@@ -1,7 +1,6 @@
 """The links and nodes behind a network's bottleneck, and the link that is best to improve."""
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 
@@ -104,9 +103,8 @@ def priced_shares(network: Network, witness: Witness | None) -> tuple[Floats, Fl
 
 def _elasticities_in_p(network: Network, found: Bracket) -> Floats:
     """Return d log(bound)/d log(p) for each link; 0 for one that has no p, or cannot improve."""
-    mixture = next(each for each in found.mixtures if each.group.take(found.cut.weights).any())
+    mixture, cut = found.binding()
     group, slopes = mixture.group, np.zeros(len(network.links))
-    cut = replace(found.cut, weights=group.take(found.cut.weights))
     slopes[list(group.links)] = solver_for(group).oracle.slopes_of(cut, mixture)
     chances = np.array([link.try_probability for link in network.links])
     return np.where(chances < 1, slopes * chances / cut.bound, 0.0)

@@ -29,6 +29,8 @@ def route_switch_of(routing: Routing, routes: Sequence[Route], slot: str | None)
     hardware = routing.hardware
     links = [replace(link, between=None) for link in hardware.stated_links]
     virtual = {node: _virtual_link(routing, node) for node in _limited_nodes(routing, routes)}
+    # Each request's first route is its best.
+    best = {route.request: route for route in reversed(routes)}
     types = tuple(
         RouteType(
             (
@@ -37,7 +39,7 @@ def route_switch_of(routing: Routing, routes: Sequence[Route], slot: str | None)
             ),
             route.q,
             # Solvers spend less effort on a type with a rate of 0: here, any but a best route.
-            rate=0.0 if number > 1 and routes[number - 2].request == route.request else None,
+            rate=None if route is best[route.request] else 0.0,
             name=f"{routing.names[route.request]} (route {number})",
             swap_fidelity=route.swap_fidelity,
             parties=len(routing.wanted[route.request].users),

@@ -98,7 +98,7 @@ class Relaxation:
         return routed.split_as(rates, load), weights
 
     def _rows(self) -> tuple[list[Term], list[SparseRow]]:
-        """Return the known cuts, and a row for each whose right side is 1."""
+        """Return the known cuts, and each as a row of the LP, scaled to have a bound of 1."""
         terms, rows = [*self._lasting, *self._found], []
         for part, cut, _ in terms:
             weighted = np.flatnonzero(cut.weights)
