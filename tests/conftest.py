@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -5,6 +6,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import capacity
+
+# numba makes millions of objects as it compiles. Collecting less often saves a tenth of that time.
+gc.set_threshold(100_000, 50, 100)
 
 # Seeded and quick by default. HYPOTHESIS_PROFILE=search looks further, with fresh seeds.
 settings.register_profile(
