@@ -66,6 +66,20 @@ def routes_of(switch: Switch) -> tuple[Switch, Routes]:
     return route_switch, Routes(starts, owners)
 
 
+def require_one_route_each(switch: Switch, routes: Routes) -> None:
+    """Refuse a user's policy, which chooses types and not routes, unless the two are the same."""
+    rule = "your own policy can run a network only if each request has exactly one route"
+    for request, number in enumerate(np.diff(routes.starts)):
+        if number == 0:
+            raise InputError(
+                f"{rule}, and {quote(switch.request_names[request])} cannot be served: "
+                f"{switch.why_unservable(request)}. "
+                "Give it a route or remove it, or use a policy that is built in."
+            )
+    if not routes.one_each:
+        raise InputError(f"{rule}. Set max_routes = 1, or use a policy that is built in.")
+
+
 def priority_of_routes(
     switch: Switch, routes: Routes, names: Sequence[str] | None
 ) -> Sequence[str] | None:

@@ -23,7 +23,7 @@ from simulate.engine.policies.custom import agent, interface
 from simulate.engine.policies.pool import contended_memories, require_shareable
 from simulate.engine.policies.schedule import Schedule
 from simulate.engine.rate_bounds import margin_upper_bound, single_class_rates
-from simulate.engine.routes import priority_of_routes, routes_of
+from simulate.engine.routes import priority_of_routes, require_one_route_each, routes_of
 from simulate.engine.switch_arrays import switch_arrays_of
 from simulate.engine.system import System
 
@@ -67,11 +67,8 @@ class Engine(System):
         self.switch = switch
         self.route_switch, self.routes = routes_of(switch)
         priority = priority_of_routes(switch, self.routes, priority)
-        if not (isinstance(policy, str | Schedule) or self.routes.one_each):
-            raise InputError(
-                "your own policy can run a network only if each request has exactly one route. "
-                "Set max_routes = 1, or use a policy that is built in."
-            )
+        if not isinstance(policy, str | Schedule):
+            require_one_route_each(switch, self.routes)
         switch = self.route_switch
         self.arrays = switch_arrays_of(switch)
         self.shares_pool = contended_memories(switch) > 0 and not isinstance(policy, Schedule)

@@ -252,6 +252,13 @@ def test_what_cannot_be_run_on_a_network_is_refused():
         simulate.run(diamond(), policy=lambda queues, pairs: [])
 
 
+def test_an_own_policy_is_told_which_request_has_no_route():
+    links = [Link("near", 0.5, between=("a", "b")), Link("far", 0.5, between=("c", "d"))]
+    network = Network(links, [Request(("a", "b"), rate=0.1), Request(("a", "d"), rate=0.1)])
+    with pytest.raises(InputError, match=r'"a-d" cannot be served: .* no path .* Give it a route'):
+        simulate.run(network, policy=lambda queues, pairs: [])
+
+
 @pytest.mark.parametrize(
     ("trials", "chance"), [(7, 0.3), (90, 0.5), (5000, 0.93), (1e18, 4e-17), (1e12, 0.3)]
 )
