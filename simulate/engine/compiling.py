@@ -52,6 +52,13 @@ def subroutine(function: _Function) -> _Function:
     return cast(_Function, register_jitable(**options)(function))
 
 
+def compiled_for(loop: Any, *arguments: Any) -> Any:
+    """Return `loop` compiled for these arguments' types, which a call then need not infer again."""
+    if numba.config.DISABLE_JIT:
+        return loop
+    return loop.compile(tuple(map(numba.typeof, arguments)))
+
+
 def compiled_with(
     loop: Any, choose: Any, workspace: Any, arrays: Any, slot: Any, *others: Any
 ) -> Any:

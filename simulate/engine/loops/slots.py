@@ -26,7 +26,7 @@ from numpy.random import Generator
 
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.arrivals import ArrivalEvents
-from simulate.engine.compiling import STEPS_A_CALL, compiled_with, lean_kernel, subroutine
+from simulate.engine.compiling import STEPS_A_CALL, compiled_for, compiled_with, lean_kernel, subroutine
 from simulate.engine.link_states import (
     UNCONDITIONED,
     LinkIndex,
@@ -37,6 +37,7 @@ from simulate.engine.link_states import (
     search_steps,
 )
 from simulate.engine.policies.chooser import Choose
+from simulate.engine.policies.custom.callback import Callback, consult
 from simulate.engine.queues import QueueCounters, depart, join
 from simulate.engine.randomness import count_below, find_leaf, geometric, new_sum_tree, set_leaf
 from simulate.engine.routes import routes_for
@@ -88,8 +89,13 @@ class OneSlotLoop:
             candidate_chance=engine.candidate_chance,
         )
         index, self._rng = engine.link_index.for_replication(), rng
-        self._arguments = chooser.choose, chooser.new_workspace(), arrays, slot, index, counters
-        self._advance = compiled_with(advance, *self._arguments, self._chunk, 0, rng)
+        workspace = chooser.new_workspace()
+        self._arguments: tuple[Any, ...] = workspace, arrays, slot, index, counters
+        if isinstance(workspace, Callback):
+            self._advance = compiled_for(_advance_own, *self._arguments, self._chunk, 0, rng)
+        else:
+            self._arguments = chooser.choose, *self._arguments
+            self._advance = compiled_with(advance, *self._arguments, self._chunk, 0, rng)
         self.failure = chooser.failure
 
     def max_chunk(self, start: int) -> float:
@@ -115,8 +121,8 @@ class OneSlotLoop:
         return self._advance(*self._arguments, self._chunk, now, self._rng)
 
 
-@lean_kernel
-def advance(
+@subroutine
+def _advance(
     choose: Choose,
     workspace: Any,
     arrays: SwitchArrays,
@@ -177,6 +183,28 @@ def advance(
         now += 1
         joined = _join_before(now, arrays, slot.queues, chunk, counters, joined)
     return now, departures, steps, False
+
+
+advance = lean_kernel(_advance)
+
+
+@lean_kernel
+def _advance_own(
+    callback: Callback,
+    arrays: SwitchArrays,
+    slot: Slot,
+    index: LinkIndex,
+    counters: QueueCounters,
+    chunk: Chunk,
+    now: int,
+    rng: Generator,
+) -> tuple[int, int, int, bool]:
+    """Do as `advance` does, with the call to a user's policy compiled into the loop.
+
+    A call through the pointer `choose` copies some 200 words of array headers in every slot, which
+    takes about as long as a small compiled policy does.
+    """
+    return _advance(consult, callback, arrays, slot, index, counters, chunk, now, rng)
 
 
 @subroutine

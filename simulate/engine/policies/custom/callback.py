@@ -120,8 +120,8 @@ class Caller:
             self._error = error
 
 
-@lean_kernel
-def choose(
+@subroutine
+def consult(
     callback: Callback, arrays: SwitchArrays, slot: Slot, ready: int, rng: Generator
 ) -> tuple[int, int]:
     """Let a user's policy choose the swaps. `Chooser.choose` is the contract.
@@ -137,6 +137,10 @@ def choose(
         if not use_memories(arrays, slot, callback.greedy.allocation, ready, rng):
             return 0, callback.steps
     return decide(callback, arrays, slot), callback.steps
+
+
+# The same as a kernel of its own, for the loops that call a policy through a pointer.
+choose = lean_kernel(consult)
 
 
 @subroutine
