@@ -163,16 +163,18 @@ def decide(callback: Callback, arrays: SwitchArrays, slot: Slot) -> int:
     if not 0 <= listed <= arrays.max_swaps or not _is_matching(callback, arrays, slot, listed):
         _show(callback, slot)  # The error quotes these, and they may have been overwritten.
         return FAILED
-    for request in callback.chosen[:listed]:
-        callback.repeats[request] += 1
+    for place in range(listed):
+        callback.repeats[np.uint64(callback.chosen[place])] += 1
     swaps = 0
-    for request in callback.chosen[:listed]:
-        if arrays.chances[request]:  # It is 0 for a type that can never be served.
-            useful = useful_swaps(arrays, request, slot.queues[request])
-            for _ in range(min(callback.repeats[request], useful)):
-                slot.swaps[swaps] = request
+    for place in range(listed):
+        request = callback.chosen[place]
+        entry = np.uint64(request)
+        if arrays.chances[entry]:  # It is 0 for a type that can never be served.
+            useful = useful_swaps(arrays, request, slot.queues[entry])
+            for _ in range(min(callback.repeats[entry], useful)):
+                slot.swaps[np.uint64(swaps)] = request
                 swaps += 1
-        callback.repeats[request] = 0
+        callback.repeats[entry] = 0
     return swaps
 
 
@@ -182,10 +184,12 @@ def _is_matching(callback: Callback, arrays: SwitchArrays, slot: Slot, listed: i
     left = callback.pairs
     for link in range(len(left)):
         left[link] = slot.pairs[link]
-    for request in callback.chosen[:listed]:
+    for place in range(listed):
+        request = callback.chosen[place]
         if not 0 <= request < len(slot.queues):
             return False
-        for link in arrays.links[arrays.starts[request] : arrays.starts[request + 1]]:
+        for entry in range(arrays.starts[request], arrays.starts[request + 1]):
+            link = np.uint64(arrays.links[np.uint64(entry)])
             left[link] -= 1
             if left[link] < 0:
                 return False
