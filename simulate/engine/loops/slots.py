@@ -26,7 +26,13 @@ from numpy.random import Generator
 
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.arrivals import ArrivalEvents
-from simulate.engine.compiling import STEPS_A_CALL, compiled_for, compiled_with, lean_kernel, subroutine
+from simulate.engine.compiling import (
+    STEPS_A_CALL,
+    compiled_for,
+    compiled_with,
+    lean_kernel,
+    subroutine,
+)
 from simulate.engine.link_states import (
     UNCONDITIONED,
     LinkIndex,

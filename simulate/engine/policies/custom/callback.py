@@ -189,9 +189,9 @@ def _is_matching(callback: Callback, arrays: SwitchArrays, slot: Slot, listed: i
         if not 0 <= request < len(slot.queues):
             return False
         for entry in range(arrays.starts[request], arrays.starts[request + 1]):
-            link = np.uint64(arrays.links[np.uint64(entry)])
-            left[link] -= 1
-            if left[link] < 0:
+            needed = np.uint64(arrays.links[np.uint64(entry)])
+            left[needed] -= 1
+            if left[needed] < 0:
                 return False
     return True
 
