@@ -12,7 +12,6 @@ these kernels are `policies/max_weight/definition.py` and `policies/ordered.py`.
 
 import math
 from collections.abc import Sized
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ from simulate.engine.arrivals import ArrivalEvents, Arrivals, Poisson
 from simulate.engine.compiling import lean_kernel, subroutine
 from simulate.engine.policies.chooser import Ranking
 from simulate.engine.policies.max_weight.ties import ROUNDING
-from simulate.engine.queues import QueueCounters
+from simulate.engine.queues import QueueCounters, SlotBlock
 from simulate.engine.switch_arrays import SwitchArrays
 
 # The table has a row for each of 2^links states, a set of types must fit a 32-bit mask, and every
@@ -215,20 +214,9 @@ class Loop:
         types, matchings_a_state, swaps_a_matching = map(len, table.sizes)
         return slots * (5 + matchings_a_state * swaps_a_matching + types)
 
-    def history(self, slots: int) -> tuple[ArrivalEvents, Ints, Ints]:
-        """Return the last block's arrivals, and the slot and type of each request that left.
-
-        The block had `slots` slots. Both lists go type by type, and the next call overwrites them.
-        """
-        arriving, served = self._arriving[:slots], self._successes[:slots]
-        arrivals, departures = _list_events(arriving, served, *self._events)
-        events = ArrivalEvents(*self._events[:3, :arrivals])
-        return events, self._events[3, :departures], self._events[4, :departures]
-
-    @cached_property
-    def _events(self) -> Ints:
-        """Room for the five lists that `history` returns, and for one entry past their ends."""
-        return np.empty((5, self._arriving.size + 1), np.int64)
+    def history(self, slots: int) -> SlotBlock:
+        """Return what happened in the last block, which had so many slots, until the next."""
+        return SlotBlock(self._arriving[:slots], self._successes[:slots])
 
 
 @subroutine
@@ -429,31 +417,3 @@ def _count_bits(masks: Masks, totals: Ints) -> None:
         for slot in range(len(masks)):
             total += (masks[slot] >> bit) & 1
         totals[bit] += total
-
-
-@lean_kernel
-def _list_events(
-    arriving: Counts,
-    served: Masks,
-    arrival_slots: Ints,
-    arrival_types: Ints,
-    arrival_counts: Ints,
-    departure_slots: Ints,
-    departure_types: Ints,
-) -> tuple[int, int]:
-    """List the nonzero counts of `arriving` and the set bits of `served`. Return their numbers.
-
-    Every slot is written down, and is overwritten unless it had an event, which spares a branch.
-    """
-    arrivals = departures = 0
-    for request in range(arriving.shape[1]):
-        first_arrival, first_departure = arrivals, departures
-        for slot in range(len(served)):
-            count = arriving[slot, request]
-            arrival_slots[np.uint64(arrivals)], arrival_counts[np.uint64(arrivals)] = slot, count
-            arrivals += count > 0
-            departure_slots[np.uint64(departures)] = slot
-            departures += (served[slot] >> request) & 1
-        arrival_types[first_arrival:arrivals] = request
-        departure_types[first_departure:departures] = request
-    return arrivals, departures

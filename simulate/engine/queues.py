@@ -8,6 +8,7 @@ that length changes. Recorders are optional, and never change a run.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.arrivals import ArrivalEvents
@@ -37,6 +38,18 @@ class QueueCounters(NamedTuple):
     since: Ints
     departure_slots: Ints
     departure_types: Ints
+
+
+class SlotBlock(NamedTuple):
+    """What happened in each of some consecutive slots, in none of which a type is served twice.
+
+    Attributes:
+        arriving: The requests that arrived, by slot and type.
+        served: For each slot, a bit for each type that was served.
+    """
+
+    arriving: NDArray[np.int32]
+    served: NDArray[np.uint32]
 
 
 def new_counters(routes: Routes, backlog: Ints, departures: int) -> QueueCounters:
@@ -111,6 +124,16 @@ class TraceRecorder:
     def depart(self, start: int, slots: Ints, types: Ints) -> None:
         """Record one departure of each of `types`, in `slots` counted from slot `start`."""
         self._add(start, slots, types, -1)
+
+    def record_block(self, start: int, block: SlotBlock) -> None:
+        """Record the arrivals and departures of a block of slots, which begins at slot `start`."""
+        # Cut the block at the recorded slots, and total each piece.
+        cuts = range(-start % self._spacing, len(block.served), self._spacing)
+        firsts = np.union1d([0], np.array(cuts, np.int64))
+        for request, arriving in enumerate(block.arriving.T):
+            changes = arriving - (block.served >> request & 1).view(np.int32)
+            totals = np.add.reduceat(changes, firsts, dtype=np.int64)
+            self._add(start, firsts, np.full_like(firsts, request), totals)
 
     def queues(self) -> Ints:
         """Return the queues, with a row for each recorded slot and a column for each type."""

@@ -24,7 +24,7 @@ from simulate.engine.pair_store import LONGEST_CHUNK, PairStore
 from simulate.engine.policies.custom.agent import Agent
 from simulate.engine.policies.custom.checks import in_slot
 from simulate.engine.policies.custom.waits import HeadOfLine
-from simulate.engine.queues import new_counters
+from simulate.engine.queues import SlotBlock, new_counters
 from simulate.engine.rate_bounds import bounds_by_type
 from simulate.engine.setup import Engine
 from simulate.engine.switch_arrays import new_slot
@@ -51,6 +51,9 @@ class Observer(Protocol):
 
     def depart(self, start: int, slots: Ints, types: Ints) -> None:
         """Take note of one departure of each of `types`, in `slots` counted from `start`."""
+
+    def record_block(self, start: int, block: SlotBlock) -> None:
+        """Take note of the arrivals and departures of a block of slots that begins at `start`."""
 
 
 class SlotLoop(Protocol):
@@ -248,11 +251,8 @@ class Replication:
     def _run_table(self, loop: lookup.Loop, slots: int, pacer: Pacer) -> None:
         """Simulate one chunk by a small switch's lookup table, whose loop draws the arrivals."""
         self.steps += loop.advance(self.queues, slots, self._counters)
-        if self._observers:
-            arrivals, *departures = loop.history(slots)
-            for observer in self._observers:
-                observer.arrive(self.now, arrivals)
-                observer.depart(self.now, *departures)
+        for observer in self._observers:
+            observer.record_block(self.now, loop.history(slots))
         pacer.tick(slots)
 
     def _draw_arrivals(self, slots: int) -> tuple[ArrivalEvents, Ints]:

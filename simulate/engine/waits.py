@@ -3,6 +3,9 @@
 A request that arrives in slot s and is served in slot t waits t − s slots, which is at least 1.
 Each departure is matched with the oldest arrival of its type. Its wait is compared with the
 deadline, and counted in a histogram whose bins widen with the wait, as floating-point numbers do.
+
+Most loops list their events. The lookup loop is too fast for that to pay, so its blocks of slots
+are read as they are, one type at a time.
 """
 
 from bisect import bisect_right
@@ -14,10 +17,14 @@ import numpy as np
 from capacity.support.arrays import Floats, Ints
 from simulate.engine.arrivals import ArrivalEvents
 from simulate.engine.compiling import lean_kernel, subroutine
+from simulate.engine.queues import SlotBlock
 
 # A queue that holds more slots of arrival than this has them rounded down, by about 1/_AGE_PARTS
 # of their age. So an unstable queue needs no more memory than a long one.
 _EXACT_ENTRIES, _AGE_PARTS = 4096, 1024
+
+# A block's departures are taken from this many slots at a time, to stay in the fastest cache.
+_SLOTS_AT_ONCE = 1024
 
 
 class WaitQuestion(NamedTuple):
@@ -37,6 +44,17 @@ class _Fifos(NamedTuple):
     counts: Ints
     heads: Ints
     tails: Ints
+
+
+class _Totals(NamedTuple):
+    """Where a batch's waits are counted. `WaitRecorder` explains the fields."""
+
+    counted: Ints
+    late: Ints
+    longest: Ints
+    histogram: Ints
+    deadline: int
+    bits: int
 
 
 class TailSums(NamedTuple):
@@ -77,27 +95,22 @@ class WaitRecorder:
         heads = np.arange(types)
         self._fifos = _Fifos(np.full(types, -1), backlog.copy(), heads, heads + (backlog > 0))
         self._spare = _Fifos(*np.zeros((4, types), np.int64))
+        self._work = np.zeros((2, _SLOTS_AT_ONCE), np.int64)
 
     def arrive(self, start: int, arrivals: ArrivalEvents) -> None:
         """Queue arrivals, whose slots count from slot `start` and rise within each type."""
-        old, new = self._fifos, self._spare
-        entries = int((old.tails - old.heads).sum()) + len(arrivals.slots)
-        if entries > len(new.slots):
-            slots, counts = np.empty((2, 2 * entries), np.int64)
-            new = new._replace(slots=slots, counts=counts)
-        _enqueue(old, new, arrivals, start)
-        self._fifos, self._spare = new, old
+        _enqueue(*self._swap_fifos(len(arrivals.slots)), arrivals, start)
 
     def depart(self, start: int, slots: Ints, types: Ints) -> None:
         """Record the waits of departures, whose slots count from `start` and lie in one batch."""
-        # The slots of departure become the waits, in a copy that is reused.
-        waits = self._spare.slots[: len(slots)]
-        if len(waits) < len(slots):
-            waits = np.empty_like(slots)
-        _dequeue(self._fifos, start, slots, types, waits)
         self._enter_batch(bisect_right(self._edges, start) - 1)
-        if self._batch >= 0:
-            self._count(types, waits, None)
+        _dequeue(self._fifos, start, slots, types, self._totals(), self._batch >= 0)
+
+    def record_block(self, start: int, block: SlotBlock) -> None:
+        """Record the waits in a block of slots, which begins at `start` and lies in one batch."""
+        _enqueue_block(*self._swap_fifos(block.arriving.size), block, start)
+        self._enter_batch(bisect_right(self._edges, start) - 1)
+        _dequeue_block(self._fifos, start, block, self._work, self._totals(), self._batch >= 0)
 
     def finish(self, settled: bool) -> Ints:
         """Count the requests that are still waiting. Return how many are late only by assumption.
@@ -113,7 +126,7 @@ class WaitRecorder:
         assumed = np.zeros_like(self.longest)
         late_before = self.late[last].copy()
         np.maximum.at(self.longest, types, waits)
-        self._count(types, waits if settled else self.longest[types], counts)
+        _tally_entries(self._totals(), types, waits if settled else self.longest[types], counts)
         if not settled:
             self.late[last] = late_before
             np.add.at(self.late[last], types, counts)
@@ -121,10 +134,20 @@ class WaitRecorder:
         self._enter_batch(last + 1)
         return assumed
 
-    def _count(self, types: Ints, waits: Ints, counts: Ints | None) -> None:
-        """Add waits to the present batch: `counts` of each, or one."""
-        totals = self.counted[self._batch], self.late[self._batch], self.longest
-        _tally(types, waits, counts, self._deadline, *totals, self._histogram, self.bits)
+    def _swap_fifos(self, events: int) -> tuple[_Fifos, _Fifos]:
+        """Return the old queues, and new ones to fill, with room for so many more entries."""
+        old, new = self._fifos, self._spare
+        entries = int((old.tails - old.heads).sum()) + events
+        if entries > len(new.slots):
+            slots, counts = np.empty((2, 2 * entries), np.int64)
+            new = new._replace(slots=slots, counts=counts)
+        self._fifos, self._spare = new, old
+        return old, new
+
+    def _totals(self) -> _Totals:
+        """Return the totals of the present batch."""
+        counted, late = self.counted[self._batch], self.late[self._batch]
+        return _Totals(counted, late, self.longest, self._histogram, self._deadline, self.bits)
 
     def _enter_batch(self, batch: int) -> None:
         """If this is a new batch, move the last one's histogram into the sums."""
@@ -162,38 +185,36 @@ def _log2(number: int) -> int:
 def _enqueue(old: _Fifos, new: _Fifos, arrivals: ArrivalEvents, start: int) -> None:
     """Fill `new` with each type's entries in `old`, followed by its arrivals: a counting sort."""
     new.tails[:] = 0
-    first = 0
-    while first < len(arrivals.types):
-        last = _end_of_run(arrivals.types, first)
-        new.tails[arrivals.types[first]] += last - first
-        first = last
+    for request in arrivals.types:
+        new.tails[np.uint64(request)] += 1
     end = 0
     for request in range(len(old.heads)):
         arriving = new.tails[request]
         new.heads[request] = end
         new.tails[request] = _copy_queue(old, new, request, start)
         end = new.tails[request] + arriving
-    first = 0
-    while first < len(arrivals.types):
-        request, last = arrivals.types[first], _end_of_run(arrivals.types, first)
-        shift = new.tails[request] - first
-        for event in range(first, last):
-            source, entry = np.uint64(event), np.uint64(event + shift)
-            new.slots[entry] = start + arrivals.slots[source]
-            new.counts[entry] = arrivals.counts[source]
-        new.tails[request], first = last + shift, last
+    for event in range(len(arrivals.types)):
+        place = np.uint64(arrivals.types[event])
+        tail = np.uint64(new.tails[place])
+        new.slots[tail], new.counts[tail] = start + arrivals.slots[event], arrivals.counts[event]
+        new.tails[place] += 1
 
 
-@subroutine
-def _end_of_run(types: Ints, first: int) -> int:
-    """Return where the run of equal types that begins at `first` ends.
+@lean_kernel
+def _enqueue_block(old: _Fifos, new: _Fifos, block: SlotBlock, start: int) -> None:
+    """Do as `_enqueue` does, for the arrivals of a block.
 
-    The lookup loop lists events type by type. Taking a run at a time keeps its counts in registers.
+    Every slot is written down, and is overwritten unless it had an arrival, which spares a branch.
     """
-    last = first + 1
-    while last < len(types) and types[np.uint64(last)] == types[first]:
-        last += 1
-    return last
+    tail = 0
+    for request in range(len(old.heads)):
+        new.heads[request] = tail
+        tail = _copy_queue(old, new, request, start)
+        for slot in range(len(block.arriving)):
+            count = block.arriving[slot, request]
+            new.slots[np.uint64(tail)], new.counts[np.uint64(tail)] = start + slot, count
+            tail += count > 0
+        new.tails[request] = tail
 
 
 @subroutine
@@ -202,72 +223,117 @@ def _copy_queue(old: _Fifos, new: _Fifos, request: int, now: int) -> int:
 
     A long queue's slots are rounded down to multiples of powers of two, so errors do not add up.
     """
-    entry, end, tail = old.heads[request], old.tails[request], new.heads[request]
-    is_long = end - entry > _EXACT_ENTRIES
-    while entry < end:
-        slot, span, count = old.slots[entry], 1, 0
-        if is_long and slot >= 0:
-            span = 1 << _log2(max((now - slot) // _AGE_PARTS, 1))
-            slot -= slot % span
-        while entry < end and old.slots[np.uint64(entry)] < slot + span:
-            count += old.counts[np.uint64(entry)]
-            entry += 1
-        new.slots[tail], new.counts[tail] = slot, count
-        tail += 1
+    head, end, tail = old.heads[request], old.tails[request], new.heads[request]
+    is_long = end - head > _EXACT_ENTRIES
+    span = 1 << _log2(now + 1) if is_long else 1  # Slots are rounded to multiples of this.
+    # The entry being written stands for `count` requests, from slot `rounded` to before `limit`.
+    rounded, limit, count = -1, -1, 0
+    for entry in range(head, end):
+        slot = old.slots[np.uint64(entry)]
+        while span > 1 and (now - slot) // _AGE_PARTS < span:
+            span //= 2
+        if_merged = (slot - limit) >> 63  # All ones if so, and else 0. A branch would be slower.
+        multiple = slot & -span
+        rounded = (rounded & if_merged) | (max(multiple, -1) & ~if_merged)  # The backlog's is −1.
+        limit = (limit & if_merged) | ((multiple + span) & ~if_merged)
+        count = (count & if_merged) + old.counts[np.uint64(entry)]
+        tail += 1 + if_merged
+        new.slots[np.uint64(tail - 1)], new.counts[np.uint64(tail - 1)] = rounded, count
     return int(tail)
 
 
 @lean_kernel
-def _dequeue(fifos: _Fifos, start: int, slots: Ints, types: Ints, waits: Ints) -> None:
-    """Take the oldest request of each of `types` from its queue, and write its wait in `waits`.
-
-    The rise in the slot of arrival is written at each entry's first departure, and a running sum
-    then gives every departure's. That needs no branch on whether an entry is used up.
-    """
-    first = 0
-    while first < len(types):
-        request, last = types[first], _end_of_run(types, first)
-        for event in range(first, last):
-            waits[np.uint64(event)] = 0
-        entry, event, previous = fifos.heads[request], first, 0
-        while event < last:
-            arrived = fifos.slots[np.uint64(entry)]
-            waits[np.uint64(event)], previous = arrived - previous, arrived
-            event += fifos.counts[np.uint64(entry)]
-            entry += 1
-        if event > last:  # Some of the last entry's requests stay.
-            entry -= 1
-            fifos.counts[entry] = event - last
-        fifos.heads[request] = entry
-        arrived = 0
-        for event in range(first, last):
-            arrived += waits[np.uint64(event)]
-            waits[np.uint64(event)] = start + slots[np.uint64(event)] - arrived
-        first = last
+def _dequeue(
+    fifos: _Fifos, start: int, slots: Ints, types: Ints, totals: _Totals, is_counted: bool
+) -> None:
+    """Take the oldest request of each of `types` from its queue, and tally its wait if counted."""
+    for event in range(len(types)):
+        request = np.uint64(types[event])
+        head = np.uint64(fifos.heads[request])
+        fifos.counts[head] -= 1
+        fifos.heads[request] += fifos.counts[head] == 0
+        if is_counted:
+            _tally(totals, types[event], start + slots[event] - fifos.slots[head], 1)
 
 
 @lean_kernel
-def _tally(
-    types: Ints,
-    waits: Ints,
-    counts: Ints | None,
-    deadline: int,
-    counted: Ints,
-    late: Ints,
-    longest: Ints,
-    histogram: Ints,
-    bits: int,
+def _dequeue_block(
+    fifos: _Fifos, start: int, block: SlotBlock, work: Ints, totals: _Totals, is_counted: bool
 ) -> None:
-    """Add waits to their types' totals and histograms: `counts` of each, or one."""
-    for event in range(len(types)):
-        request, wait = np.uint64(types[event]), waits[event]
-        number = 1 if counts is None else counts[event]
-        counted[request] += number
-        late[request] += number * (wait > deadline)
-        if wait > longest[request]:
-            longest[request] = wait
-        if histogram.shape[1]:
-            histogram[request, np.uint64(_bin_of(wait, bits))] += number
+    """Do as `_dequeue` does, for the departures of a block. `work` is two rows of work space."""
+    left = work[0]  # The slots in which requests left.
+    for request in range(len(fifos.heads)):
+        for first in range(0, len(block.served), _SLOTS_AT_ONCE):
+            served, departures = block.served[first : first + _SLOTS_AT_ONCE], 0
+            for slot in range(len(served)):
+                left[np.uint64(departures)] = slot  # This is overwritten unless one left.
+                departures += (served[slot] >> request) & 1
+            waits = work[1, :departures]
+            _pop_many(fifos, request, waits)
+            if is_counted:
+                for event in range(departures):
+                    waits[event] = start + first + left[event] - waits[event]
+                _tally_many(totals, request, waits)
+
+
+@subroutine
+def _pop_many(fifos: _Fifos, request: int, arrived: Ints) -> None:
+    """Take a type's oldest requests from its queue, enough to fill `arrived` with their slots.
+
+    The rise in the slot of arrival is written at each entry's first request, and a running sum
+    then gives every request's. So no step waits to learn whether an entry is used up.
+    """
+    for event in range(len(arrived)):
+        arrived[event] = 0
+    entry, event, previous = fifos.heads[request], 0, 0
+    while event < len(arrived):
+        slot = fifos.slots[np.uint64(entry)]
+        arrived[np.uint64(event)], previous = slot - previous, slot
+        event += fifos.counts[np.uint64(entry)]
+        entry += 1
+    if event > len(arrived):  # Some of the last entry's requests stay.
+        entry -= 1
+        fifos.counts[entry] = event - len(arrived)
+    fifos.heads[request] = entry
+    slot = 0
+    for event in range(len(arrived)):
+        slot += arrived[event]
+        arrived[event] = slot
+
+
+@subroutine
+def _tally(totals: _Totals, request: int, wait: int, number: int) -> None:
+    """Add so many requests of one type, with one wait, to the totals."""
+    place = np.uint64(request)
+    totals.counted[place] += number
+    totals.late[place] += number * (wait > totals.deadline)
+    totals.longest[place] = max(totals.longest[place], wait)
+    if totals.histogram.shape[1]:
+        totals.histogram[place, np.uint64(_bin_of(wait, totals.bits))] += number
+
+
+@subroutine
+def _tally_many(totals: _Totals, request: int, waits: Ints) -> None:
+    """Do as `_tally` would for each of `waits`, mostly in vector instructions. Overwrite them."""
+    late, longest = 0, totals.longest[request]
+    for event in range(len(waits)):
+        late += waits[event] > totals.deadline
+        longest = max(longest, waits[event])
+    totals.counted[request] += len(waits)
+    totals.late[request] += late
+    totals.longest[request] = longest
+    if totals.histogram.shape[1]:
+        for event in range(len(waits)):
+            waits[event] = _bin_of(waits[event], totals.bits)
+        for event in range(len(waits)):
+            totals.histogram[request, np.uint64(waits[event])] += 1
+
+
+@lean_kernel
+def _tally_entries(totals: _Totals, types: Ints, waits: Ints, counts: Ints) -> None:
+    """Add `counts[k]` requests of `types[k]`, with `waits[k]`, to the totals."""
+    for entry in range(len(types)):
+        _tally(totals, types[entry], waits[entry], counts[entry])
 
 
 @lean_kernel

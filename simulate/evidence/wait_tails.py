@@ -49,6 +49,7 @@ class WaitTails:
         self._assumed_late = np.sum([each.finish(settled) for each in recorders], axis=0)
         self._recorders, self._bits = recorders, recorders[0].bits
         self._counted = np.concatenate([each.counted for each in recorders]).astype(float)
+        self._counted_squared = np.square(self._counted).sum(axis=0)
         self._late = np.concatenate([each.late for each in recorders]).astype(float)
         self._longest = np.max([each.longest for each in recorders], axis=0)
         # With no request of a type, all its figures are NaN.
@@ -104,7 +105,7 @@ class WaitTails:
             [[sums[cells] for sums in each.tails] for each in self._recorders], axis=0
         )
         share = late / self._total
-        residuals = squares - 2 * share * products + share**2 * np.square(self._counted).sum(axis=0)
+        residuals = squares - 2 * share * products + share**2 * self._counted_squared
         return late, residuals.clip(min=0)
 
     def _largest_share(self, count: Floats, residuals: Floats, risk: float) -> Floats:
