@@ -12,14 +12,13 @@ import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import combinations, pairwise
 from pathlib import Path
 
 import capacity
-from benchmarks.measuring import duration, heading, measure, row
+from benchmarks.measuring import allocated, duration, heading, measure, row
 from benchmarks.switches import CASES
 from capacity import Switch
 
@@ -85,14 +84,6 @@ def describe_switch(file: Path) -> None:
 
 def check_table(file: Path) -> None:
     capacity.check_table(capacity.load("example:paper"), file)
-
-
-def allocated(task: Callable[[], None]) -> int:
-    tracemalloc.start()
-    task()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def growth(file: Path) -> Iterator[bool]:

@@ -5,6 +5,7 @@ import resource
 import statistics
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -43,6 +44,15 @@ def _repeat(task: Callable[[], Any], warm: Any, seconds: float) -> Measurement:
     return Measurement(
         statistics.median(times), peak / 2 ** (20 if sys.platform == "darwin" else 10), value
     )
+
+
+def allocated(task: Callable[[], Any]) -> int:
+    """Return the most bytes that `task` holds at once, leaving out what the process had before."""
+    tracemalloc.start()
+    task()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def scale(switch: Switch, method: str = "generate") -> float:

@@ -13,13 +13,14 @@ from itertools import combinations
 import capacity
 import simulate
 from benchmarks import measuring
-from benchmarks.measuring import duration, heading, measure, relative, row, target
+from benchmarks.measuring import allocated, duration, heading, measure, relative, row, target
 from capacity import Link, Request, Switch
 
 ASKED = {"deadline": "20 slots", "percentiles": (50, 95, 99)}
 
-# A run that is ten times as long may need this much more memory.
-MOST_GROWTH = 1.1
+# A run that is ten times as long may need so many more megabytes. Its histogram has room for longer
+# waits, and its chunks of slots may be fuller.
+MOST_GROWTH = 10
 
 
 def hub() -> Switch:
@@ -50,13 +51,15 @@ def tails() -> bool:
     heading("Switch", "Run", "With tails", "Ratio", "Target", "Memory", "At 10× the slots", "Met")
     met = True
     for name, (switch, slots) in cases.items():
+        simulated(switch, 1e4, **ASKED)  # Compile now, so that no measurement includes it.
         plain = measure(partial(simulated, switch, slots), seconds=4)
         asked = measure(partial(simulated, switch, slots, **ASKED), seconds=4)
-        longer = measure(partial(simulated, switch, 10 * slots, **ASKED), seconds=1e-9)
+        runs = (partial(simulated, switch, length, **ASKED) for length in (slots, 10 * slots))
+        usual, longer = (allocated(run) / 2**20 for run in runs)
         ratio = asked.seconds / plain.seconds
         times = [duration(plain.seconds), duration(asked.seconds), relative(ratio), target(2)]
-        memory = [f"{each.megabytes:.0f} MB" for each in (asked, longer)]
-        is_flat = longer.megabytes <= MOST_GROWTH * asked.megabytes
+        memory = [f"{megabytes:.1f} MB" for megabytes in (usual, longer)]
+        is_flat = longer <= usual + MOST_GROWTH
         met &= row([name, *times, *memory], ratio <= 2 and is_flat)
     return met
 
@@ -68,6 +71,7 @@ def efficiency(seed: int) -> tuple[float, float]:
 
 def threshold() -> bool:
     """Time the search for the efficiency at which the hub serves 95% within 500 ms."""
+    simulated(hub(), 1e4, **ASKED)  # Compile now, so that no timing includes it.
     baseline, met = measuring.baseline_seconds(), True
     heading("Seed", "Efficiency", "Time", measuring.against_baseline(baseline), "Target", "Met")
     for seed in range(3):
@@ -83,8 +87,6 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     chosen = parser.parse_args().only
-    for switch in (capacity.load("example:paper"), capacity.load("example:metro"), hub()):
-        simulated(switch, 1e4, **ASKED)  # Compile now, so that no timing includes it.
     met = [parts[name]() for name in chosen]
     return int(not all(met))
 
