@@ -180,14 +180,17 @@ class _PolicyTable:
         (occupation,), _ = as_integers([exact_shares])  # Its scale is divided out at the end.
         pre_decision, scale = self._next_epoch(occupation)
 
-        total_share: dict[int, Fraction] = defaultdict(Fraction)
+        share_left: dict[int, Fraction] = defaultdict(Fraction)
         for action in self._actions:
-            total_share[action.state] += Fraction(action.share)
-        inflow, swaps = Counter[int](), Counter[int]()
+            share_left[action.state] += Fraction(action.share)
+        flow_left, inflow, swaps = Counter(pre_decision), Counter[int](), Counter[int]()
         for action in self._actions:
             self._require_feasible(action)
-            chance = Fraction(action.share) / total_share[action.state]
-            flow = pre_decision.get(action.state, 0) * chance.numerator // chance.denominator
+            # Each action takes its part of what is left, so rounding down loses none of the flow.
+            chance = Fraction(action.share) / share_left[action.state]
+            flow = flow_left[action.state] * chance.numerator // chance.denominator
+            share_left[action.state] -= Fraction(action.share)
+            flow_left[action.state] -= flow
             inflow[action.post_decision] += flow
             for request in action.matching:
                 swaps[request] += flow

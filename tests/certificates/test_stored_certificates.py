@@ -145,3 +145,22 @@ def test_verifying_needs_no_solver(paper, path, monkeypatch):
     monkeypatch.delattr(highspy, "Highs")
     monkeypatch.delattr("capacity.lp.models.stored.mdp.kernels")
     assert capacity.verify(path).valid
+
+
+def test_a_table_that_never_leaves_a_state_loses_no_flow_to_rounding(tmp_path):
+    """One pair is always kept, and each further pair goes to one of two types at random."""
+    switch = capacity.Switch.from_arrays([0.7], [(0,), (0,)]).with_settings(buffer=2)
+    capacity.save_certificate(capacity.margin(switch, [1, 2]), path := tmp_path / "proof.json")
+    document = json.loads(path.read_text())
+    link = {"link": 0, "buffer": 2, "cutoff": None, "generous": False}
+    table = {
+        "stride": 1,
+        "offset": 0,
+        "views": [link | {"holdings": [[], [[0, 1]], [[0, 2]]]}],
+        "kept": [[1, 1.0]],
+        "rows": [[1, [], 1, 1.0], [2, [0], 1, 0.3], [2, [1], 1, 0.65]],
+    }
+    turn = {"kind": "stored", "share": 1, "phases": [{"share": 1, "tables": [table]}]}
+    document["schedule"][0]["turns"] = [turn | {"swaps": [0.2, 0.4]}]
+    path.write_text(json.dumps(document | {"lower": 0.19, "service": [0.2, 0.4]}))
+    assert capacity.verify(path).reason is None
