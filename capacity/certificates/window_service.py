@@ -100,7 +100,10 @@ def priority_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) 
         chances = single_class_tails(switch, i)
         rates[i] = float(switch.q[i] * chances.sum() * all_down)
         most_swaps += len(chances)
-    return Service(rates, most_swaps, exact=False)
+    # Types that share links cannot all swap at once: each swap takes so many of the pairs.
+    pairs = sum(switch.supplies[link].most for link in links)
+    fewest = min((len(switch.request_links[i]) for i in requests), default=1)
+    return Service(rates, min(most_swaps, pairs // fewest), exact=False)
 
 
 def window_service(switch: Switch, group: GroupSchedule, policy: PolicyEntry) -> Service:
