@@ -28,9 +28,6 @@ UNCONDITIONED = -2
 # 2.2 times faster on the benchmark city(100, 0.002).
 _LINKS_A_SKIP = 8
 
-# So few types are tested sooner than the buckets are searched, whose branches are hard to predict.
-_FEW_TYPES = 4
-
 # A link that is always up is given this hazard, and then fails once in 1e17 slots.
 _MAX_HAZARD = 40.0
 
@@ -244,14 +241,14 @@ def _keep_with_enough_pairs(arrays: SwitchArrays, slot: Slot, ready: int) -> int
 def _list_with_links_up(arrays: SwitchArrays, index: LinkIndex, slot: Slot) -> int:
     """List in `slot.ready` the types with a request waiting and all links up. Return their number.
 
-    If types are few or many links are up, test every type. Otherwise take each two links that are
-    up, and test only the types that `index.buckets` files under those two. To avoid a branch, each
-    type is written at the end of the list, and the list grows only if it passes.
+    If many links are up, test every type. Otherwise take each two links that are up, and test only
+    the types that `index.buckets` files under those two. To avoid a branch, each type is written at
+    the end of the list, and the list grows only if it passes.
     """
     up, ready = index.up[0], 0
     # `index.up` is a count, and then the positions of the links that have a pair. They give
     # up·(up + 1)/2 buckets to visit, counting a link with itself for the types of one link.
-    if len(arrays.order) <= _FEW_TYPES or up * (up + 1) > 2 * len(arrays.order):
+    if up * (up + 1) > 2 * len(arrays.order):
         for request in arrays.order:
             slot.ready[np.uint64(ready)] = request
             ready += _is_ready(arrays, slot, np.uint64(request), 0)  # 0 are known to be up.
