@@ -159,3 +159,9 @@ def test_a_slice_of_the_pairwise_switches_has_no_fault_and_runs_every_check():
 def test_the_forger_knows_every_kind_of_evidence():
     assert set(WITNESSES) <= set(forgeries.WITNESSES)
     assert set(POLICIES) <= set(forgeries.TURNS)
+
+
+def test_a_max_swaps_that_cannot_bind_does_not_spoil_a_certificate_of_priorities():
+    links = {"a": {"p": 0.3}, "b": {"p": 0.2}, "c": {"p": 0.6}}
+    document = switch_of(["ab", "bc", "abc"], None, max_swaps=1) | {"links": links}
+    assert against_brute_force(document, forging=False).faults == []
