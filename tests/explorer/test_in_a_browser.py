@@ -12,6 +12,7 @@ import pytest
 from browsing import (
     Relay,
     chromium,
+    click,
     drawn,
     find_chromium,
     opened,
@@ -157,7 +158,7 @@ def test_a_slider_flips_the_verdict_at_the_threshold(metro):
 
 
 def test_a_click_moves_the_load_and_the_download_gives_the_margin_shown(metro, in_empty_folder):
-    metro.mouse.click(*place_of(metro, "plot", 0.16, 0.5))
+    click(metro, *place_of(metro, "plot", 0.16, 0.5))
     expect(metro.locator(".verdict")).to_contain_text("Not feasible")
     settle(metro)
     switch = download(metro, "switch.toml")
@@ -188,7 +189,7 @@ def test_a_bad_value_shows_its_message_and_loses_nothing(metro, tmp_path):
 
 def test_choosing_a_link_an_axis_and_a_new_key(metro):
     assert drawn(metro, "links")["marked"] == ["no", "yes", "no", "yes"]
-    metro.mouse.click(*place_of(metro, "diagram", -1, 0))
+    click(metro, *place_of(metro, "diagram", -1, 0))
     expect(metro.locator(".key-length input")).to_have_value("16 km")
     metro.get_by_label("Across").select_option(label="campus-bank")
     expect(metro.locator("code").nth(2)).to_contain_text("campus-bank,bank-observatory")
@@ -224,7 +225,7 @@ def test_a_key_that_displaces_others_says_so_and_is_not_advised(metro):
 def test_a_click_outside_the_axes_changes_nothing(metro, tmp_path):
     left, bottom = place_of(metro, "plot", 0, 0)
     for across, down in [(200, 35), (-40, -150), (-30, 20)]:  # The two titles, and a corner.
-        metro.mouse.click(left + across, bottom + down)
+        click(metro, left + across, bottom + down)
     type_into(metro, "length", "50 km")  # It arrives after the clicks.
     expect(metro.locator(".file")).to_contain_text("50 km")
     settle(metro)
@@ -360,9 +361,9 @@ def test_a_network_shows_the_link_node_and_routes_that_are_chosen(tab, tmp_path)
         opened(tab, address)
         nodes, links = drawn(tab, "nodes"), drawn(tab, "targets")
         link, node = links["name"].index("d"), nodes["name"].index("west")
-        tab.mouse.click(*place_of(tab, "diagram", links["xs"][link][3], links["ys"][link][3]))
+        click(tab, *place_of(tab, "diagram", links["xs"][link][3], links["ys"][link][3]))
         expect(tab.get_by_role("textbox", name="d.p")).to_have_value("0.6")
-        tab.mouse.click(*place_of(tab, "diagram", nodes["x"][node], nodes["y"][node]))
+        click(tab, *place_of(tab, "diagram", nodes["x"][node], nodes["y"][node]))
         expect(tab.get_by_role("textbox", name="west.q")).to_have_value("0.8")
         expect(tab.get_by_role("textbox", name="d.p")).to_be_visible()
         for request, route in [

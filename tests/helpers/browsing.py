@@ -123,6 +123,12 @@ def type_into(tab, key, text):
     box.press("Enter")
 
 
+def click(tab, x, y):
+    """Click once. Bokeh takes a second click within 300 ms for a double one, wherever it is."""
+    tab.mouse.click(x, y)
+    tab.wait_for_timeout(350)
+
+
 def place_of(tab, plot, x, y):
     """Scroll a plot into view, and return where in the window a point of it is."""
     script = """([name, x, y]) => {
